@@ -1,0 +1,41 @@
+"""Tomographic reconstruction with incremental solvers, from a laptop to a Ray cluster.
+
+The names in `__all__` are the public interface. Submodules are internal, and may change.
+"""
+
+import importlib
+from typing import TYPE_CHECKING
+
+from distrecon.errors import InputError, RunError
+
+if TYPE_CHECKING:
+    from distrecon.api import export, import_scan, info, read_volume, reconstruct, simulate_idt
+    from distrecon.results import Reconstruction, Volume
+    from distrecon.settings import Settings
+    from distrecon.simulate.idt import IdtSimulation
+
+__all__ = [
+    "IdtSimulation",
+    "InputError",
+    "Reconstruction",
+    "RunError",
+    "Settings",
+    "Volume",
+    "export",
+    "import_scan",
+    "info",
+    "read_volume",
+    "reconstruct",
+    "simulate_idt",
+]
+
+
+def __getattr__(name: str) -> object:
+    """Import the API on first use, so that `distrecon --help` does not wait for torch."""
+    if name in __all__:
+        return getattr(importlib.import_module("distrecon.api"), name)
+    raise AttributeError(f"module 'distrecon' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

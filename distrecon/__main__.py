@@ -1,0 +1,5 @@
+"""`python -m distrecon` is the command line."""
+
+from distrecon.cli import main
+
+main()

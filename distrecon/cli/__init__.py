@@ -1,0 +1,43 @@
+"""The command line. Each command parses its options, calls the API and prints."""
+
+import importlib.metadata
+from typing import Annotated
+
+import typer
+
+from distrecon.cli import export, import_scan, info, reconstruct, simulate
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+)
+app.command("reconstruct")(reconstruct.command)
+app.command("import")(import_scan.command)
+app.command("info")(info.command)
+app.command("export")(export.command)
+app.add_typer(simulate.app, name="simulate")
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print("distrecon", importlib.metadata.version("distrecon"))
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool,
+        typer.Option(
+            "--version", callback=_print_version, is_eager=True, help="Print the version."
+        ),
+    ] = False,
+) -> None:
+    """Reconstruct a volume from tomographic frames, in this process or on Ray."""
+
+
+def main() -> None:
+    """Run the command that `sys.argv` names."""
+    app(prog_name="distrecon")

@@ -1,0 +1,124 @@
+"""What a command shows: progress and warnings on stderr, its result on stdout, and its failure."""
+
+import contextlib
+import json
+import logging
+import re
+import signal
+import sys
+import time
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any, NoReturn
+
+import typer
+
+from distrecon.errors import InputError, RunError
+from distrecon.feedback import Progress, logger
+
+Result = Mapping[str, Any]
+
+_LOG_SECONDS = 10  # between lines of progress, where stderr is not a terminal
+_CONTROL = re.compile("[\x00-\x09\x0b-\x1f\x7f-\x9f\ud800-\udfff]")
+
+
+def execute(
+    work: Callable[[Progress], Result], lines: Callable[[Result], Iterable[str]], as_json: bool
+) -> None:
+    """Do a command's work and print its result, or exit with one message."""
+    try:
+        with _terminable(), _warnings(), _progress() as progress:
+            result = work(progress)
+    except InputError as error:
+        _fail(str(error), 2, as_json)
+    except RunError as error:
+        _fail(str(error), 1, as_json)
+    except OSError as error:
+        _fail(f"{error}. Earlier results are untouched; mend that and run again.", 1, as_json)
+    except MemoryError:
+        _fail("Memory ran out. Try --crop, fewer slices or a smaller --cache.", 1, as_json)
+    except KeyboardInterrupt as stop:
+        number = stop.args[0] if stop.args else signal.SIGINT
+        _fail("Interrupted. Earlier results are untouched.", 128 + number, as_json)
+    print(json.dumps(result, allow_nan=False) if as_json else plain("\n".join(lines(result))))
+
+
+def plain(text: str) -> str:
+    """Spell out control characters, so that a file's name cannot steer the terminal."""
+    return _CONTROL.sub(lambda match: ascii(match[0])[1:-1], text)
+
+
+def _fail(message: str, code: int, as_json: bool) -> NoReturn:
+    print(f"Error: {plain(message)}", file=sys.stderr)
+    if as_json:
+        print(json.dumps({"error": message}))
+    raise typer.Exit(code)
+
+
+@contextlib.contextmanager
+def _terminable() -> Iterator[None]:
+    """Treat SIGTERM like Ctrl-C, so that it cleans up too."""
+
+    def interrupt(number: int, _: object) -> NoReturn:
+        raise KeyboardInterrupt(number)
+
+    before = signal.signal(signal.SIGTERM, interrupt)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before)
+
+
+class _Warnings(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        print(f"Warning: {plain(record.getMessage())}", file=sys.stderr)
+
+
+@contextlib.contextmanager
+def _warnings() -> Iterator[None]:
+    logger.addHandler(handler := _Warnings())
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+
+
+def _progress() -> contextlib.AbstractContextManager[Progress]:
+    return _bars() if sys.stderr.isatty() else contextlib.nullcontext(_Lines())
+
+
+@contextlib.contextmanager
+def _bars() -> Iterator[Progress]:
+    from rich import console, progress  # not needed for --help
+
+    bars = progress.Progress(
+        progress.TextColumn("{task.description:27}"),
+        progress.BarColumn(),
+        progress.TaskProgressColumn("{task.completed}/{task.total}"),
+        progress.TimeElapsedColumn(),
+        console=console.Console(stderr=True),
+        redirect_stdout=False,
+    )
+
+    def show(stage: str, done: int, total: int | None, /) -> None:
+        if not bars.tasks or bars.tasks[-1].description != stage:
+            if bars.tasks and bars.tasks[-1].total is None:
+                bars.remove_task(bars.task_ids[-1])
+            bars.add_task(stage, total=total)
+        bars.update(bars.task_ids[-1], completed=done, total=total)
+
+    with bars:
+        yield show
+        if bars.tasks and bars.tasks[-1].total is None:
+            bars.remove_task(bars.task_ids[-1])
+
+
+class _Lines:
+    """Progress for a log file: a line when a stage starts, and then one now and again."""
+
+    def __init__(self) -> None:
+        self._stage, self._printed_at = "", 0.0
+
+    def __call__(self, stage: str, done: int, total: int | None, /) -> None:
+        if stage != self._stage or time.monotonic() - self._printed_at > _LOG_SECONDS:
+            print(f"{stage}: {done}/{total}" if total else stage, file=sys.stderr)
+            self._stage, self._printed_at = stage, time.monotonic()

@@ -1,0 +1,67 @@
+"""distrecon reconstruct."""
+
+from collections.abc import Iterator
+from typing import Annotated
+
+import typer
+
+import distrecon
+from distrecon.cli.console import Result, execute
+from distrecon.cli.options import Json, Overwrite, given, option, output
+from distrecon.feedback import counted, in_bytes
+
+_STOPS = {
+    "tolerance": "converged",
+    "iterations": "stopped at the limit",
+    "no_signal": "found no signal",
+}
+
+
+def command(
+    context: typer.Context,
+    source: Annotated[str, typer.Argument(metavar="INPUT", help="A scan.toml or a dataset.")],
+    output: Annotated[str, output("The volume to write, NAME.ome.zarr.")],
+    strength: Annotated[float | None, option("Multiplies the prior's weight. [1]", "X")] = None,
+    prior: Annotated[str | None, option("tv or none. [tv]", "NAME")] = None,
+    solver: Annotated[str | None, option("ipa.", "NAME")] = None,
+    loss: Annotated[str | None, option("l2.", "NAME")] = None,
+    model: Annotated[str | None, option("born.", "NAME")] = None,
+    crop: Annotated[str | None, option("Use part of each frame.", "R0:R1,C0:C1")] = None,
+    max_na: Annotated[float | None, option("Use only LEDs below this NA.", "X")] = None,
+    holdout: Annotated[int | None, option("Hold out every N-th frame, and predict it.")] = None,
+    iterations: Annotated[int | None, option("The most iterations. [100, or 3 epochs]")] = None,
+    tolerance: Annotated[
+        float | None, option("Stop at this relative change in an epoch; 0: never. [0.01]", "X")
+    ] = None,
+    gamma: Annotated[float | None, option("IPA's penalty parameter. [from the data]", "X")] = None,
+    block_size: Annotated[int | None, option("The most frames in a block. [up to 20]")] = None,
+    minibatch: Annotated[int | None, option("Blocks in an iteration. [up to 8]")] = None,
+    selection: Annotated[str | None, option("Draw blocks by epoch or iid. [epoch]", "NAME")] = None,
+    seed: Annotated[int | None, option("Seeds the draws. [0]")] = None,
+    workers: Annotated[int | None, option("Ray workers; 0 runs in process. [0]")] = None,
+    cluster: Annotated[str | None, option("Use the Ray that runs there.", "HOST:PORT")] = None,
+    memory: Annotated[str | None, option("Budget on this machine, like 2GB.", "SIZE")] = None,
+    cache: Annotated[str | None, option("The most memory for keeping frames.", "SIZE")] = None,
+    device: Annotated[str | None, option("cpu or cuda, in process. [a GPU if any]", "NAME")] = None,
+    overwrite: Overwrite = False,
+    as_json: Json = False,
+) -> None:
+    """Reconstruct a volume, and leave a PNG preview beside it."""
+    execute(
+        lambda progress: distrecon.reconstruct(**given(context), progress=progress).summary,
+        _lines,
+        as_json,
+    )
+
+
+def _lines(run: Result) -> Iterator[str]:
+    yield (
+        f"Used {run['frames_used']} of {counted(run['frames'], 'frame')}, and "
+        f"{_STOPS[run['stop_reason']]} after {counted(run['iterations'], 'iteration')} "
+        f"({run['seconds']:.1f} s, {in_bytes(run['peak_memory_bytes'])})."
+    )
+    for key, frames in (("fit_explained", "fitted"), ("holdout_explained", "held-out")):
+        if run.get(key) is not None:
+            yield f"The volume explains {run[key]:.1%} of the variance of the {frames} frames."
+    yield f"Volume:  {run['output']}"
+    yield f"Preview: {run['preview']}"

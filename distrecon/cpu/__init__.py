@@ -1,0 +1,1 @@
+"""What the CPU kernels are built from: threads, SIMD values and large allocations."""

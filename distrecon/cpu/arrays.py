@@ -1,0 +1,58 @@
+"""Large float32 tensors that are quick to get.
+
+NumPy asks Linux for huge pages and torch does not. At the size of a volume, the page faults on
+torch's fresh memory cost several times the arithmetic that fills it.
+"""
+
+import math
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+Floats = NDArray[np.float32]
+
+CPU = torch.device("cpu")
+
+
+def empty(shape: Sequence[int], device: torch.device = CPU) -> Tensor:
+    """Return an uninitialised tensor."""
+    if device.type == "cpu":
+        return torch.from_numpy(np.empty(shape, np.float32))
+    return torch.empty(tuple(shape), device=device)
+
+
+def zeros(shape: Sequence[int], device: torch.device = CPU) -> Tensor:
+    """Return a tensor of zeros."""
+    if device.type == "cpu":
+        return torch.from_numpy(np.zeros(shape, np.float32))
+    return torch.zeros(tuple(shape), device=device)
+
+
+def add(first: Tensor, second: Tensor, alpha: float = 1.0) -> Tensor:
+    """Return first + alpha·second as a new tensor."""
+    return torch.add(first, second, alpha=alpha, out=empty(first.shape, first.device))
+
+
+def borrow(array: Floats) -> Tensor:
+    """Wrap an array without copying it. It may be read-only: the caller must not write to it."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The given NumPy array is not writable")
+        return torch.from_numpy(array)
+
+
+def copy(source: Tensor, target: Tensor) -> Tensor:
+    """Copy into `target` and return it, in the calling thread alone. Torch would start its own."""
+    if source.is_cpu:
+        np.copyto(target.numpy(), source.numpy())
+        return target
+    return target.copy_(source)
+
+
+def norm(tensor: Tensor) -> float:
+    """Return the Euclidean norm."""
+    flat = tensor.reshape(-1)
+    return math.sqrt(flat @ flat)

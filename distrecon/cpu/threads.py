@@ -1,0 +1,41 @@
+"""One thread pool for the Numba kernels and FFTs, which all release the GIL.
+
+Its size is torch's thread count, so that one setting shares out a process's cores. Numba's own
+`prange` is not used: it loads a second OpenMP runtime, whose idle threads spin against torch's.
+"""
+
+import functools
+import itertools
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+import torch
+
+Item = TypeVar("Item")
+
+_NAME = "distrecon-cpu"
+_RANGES_PER_THREAD = 8  # evens out ranges of unequal cost
+
+
+@functools.cache
+def _pool(threads: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(threads, thread_name_prefix=_NAME)
+
+
+def for_each(function: Callable[[Item], object], items: Sequence[Item]) -> None:
+    """Call `function` on every item, in parallel. Nested calls run in their caller's thread."""
+    threads = torch.get_num_threads()
+    if min(threads, len(items)) < 2 or threading.current_thread().name.startswith(_NAME):
+        for item in items:
+            function(item)
+    else:
+        list(_pool(threads).map(function, items))
+
+
+def for_ranges(kernel: Callable[..., object], count: int, *arguments: object) -> None:
+    """Call `kernel(start, stop, *arguments)` in parallel on ranges that cover 0..count."""
+    pieces = max(1, min(count, _RANGES_PER_THREAD * torch.get_num_threads()))
+    edges = [count * piece // pieces for piece in range(pieces + 1)]
+    for_each(lambda span: kernel(*span, *arguments), list(itertools.pairwise(edges)))

@@ -1,0 +1,1 @@
+"""Users' files in, the Zarr dataset, and the OME-Zarr volume out."""

@@ -1,0 +1,42 @@
+"""Average the dark frames, without those that are not dark."""
+
+import numpy as np
+
+from distrecon.cpu.arrays import Floats
+from distrecon.data.stack import Stack
+from distrecon.data.streaming import map_frames
+from distrecon.data.survey import survey
+from distrecon.feedback import Notes, Progress, counted, listing
+
+_AS_BRIGHT_AS_A_FRAME = 0.7
+_OUTLIER_DEVIATIONS = 10  # median absolute deviations
+_OUTLIER_OF_SIGNAL = 0.01  # a smaller difference does no harm, however steady the other darks are
+
+
+def mean_dark(darks: Stack, bright_level: float, notes: Notes, progress: Progress) -> Floats:
+    """Return the mean dark frame. `bright_level` is the raw level of a lit frame."""
+    levels = np.array(
+        map_frames(lambda _, dark: survey(dark).level, darks, "Reading darks", progress)
+    )
+    good = levels < _AS_BRIGHT_AS_A_FRAME * bright_level
+    if good.any():
+        usual = np.quantile(levels[good], 0.5, method="lower")
+        deviation = np.quantile(abs(levels[good] - usual), 0.5, method="lower")
+        limit = max(_OUTLIER_DEVIATIONS * deviation, _OUTLIER_OF_SIGNAL * (bright_level - usual))
+        good &= abs(levels - usual) <= limit
+    if not good.all():
+        names = [name for name, keep in zip(darks.names, good, strict=True) if not keep]
+        notes.add(
+            f"Left out {len(names)} of {counted(len(darks), 'dark frame')} as too bright or unlike "
+            f"the others: {listing(names, len(names))}."
+            + ("" if good.any() else " No dark frame was subtracted.")
+        )
+    total, count = np.zeros(darks.frame_shape), np.zeros(darks.frame_shape)
+    for index in np.flatnonzero(good).tolist():
+        dark = darks.read(index, index + 1)[0]
+        finite = np.isfinite(dark)
+        np.add(total, dark, out=total, where=finite)
+        count += finite
+    # A pixel that no dark frame knows is a bad pixel.
+    unknown = np.full_like(total, np.nan if good.any() else 0)
+    return np.divide(total, count, out=unknown, where=count > 0).astype(np.float32)

@@ -1,0 +1,149 @@
+"""The Zarr dataset: preprocessed frames with their geometry. docs/formats.md describes it."""
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+import zarr
+from zarr.codecs import Crc32cCodec
+
+from distrecon.cpu.arrays import Floats
+from distrecon.data import stores
+from distrecon.data.faults import reading
+from distrecon.errors import InputError
+from distrecon.feedback import Notes, Progress
+from distrecon.physics import Geometry
+from distrecon.physics.protocols import Window
+from distrecon.validation import Record
+
+_CHUNK_SIDE = 512
+_MISSING = np.inf  # Zarr reads a lost chunk as the fill value, so that must not look like data
+
+
+class FrameRecord(Record):
+    """What the import found out about one frame."""
+
+    name: str
+    left_out: str | None
+    """Why the frame is not used, or None if it is."""
+    background: float
+    """The mean of what the frame was divided by, in the camera's units."""
+    noise: float
+    """The standard deviation of the noise in the stored values."""
+    bad_pixels: int
+
+
+class Contents(Record):
+    """A dataset's attributes."""
+
+    geometry: Geometry
+    frames: tuple[FrameRecord, ...]
+    source: str
+    notes: tuple[str, ...]
+    software: str
+
+
+class Scan(Protocol):
+    """Raw frames whose headers and geometry have been checked, but whose pixels are unread."""
+
+    @property
+    def geometry(self) -> Geometry:
+        """The geometry of all frames."""
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """(frame, row, column)."""
+
+    def preprocess(
+        self, write: Callable[[int, Floats], None], progress: Progress
+    ) -> Sequence[FrameRecord]:
+        """Pass each frame's index and values to `write`, from any thread. NaN marks a bad pixel."""
+
+
+@dataclass(frozen=True)
+class Frames:
+    """A dataset's pixels. It is only an address, so any worker can be sent it."""
+
+    location: str
+
+    @functools.cached_property
+    def _array(self) -> zarr.Array[Any]:
+        with reading(self.location):
+            array = stores.open_group(self.location, "r")["frames"]
+            assert isinstance(array, zarr.Array)
+            return array
+
+    def __reduce__(self) -> tuple[type["Frames"], tuple[str]]:
+        return Frames, (self.location,)
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        count, rows, columns = self._array.shape
+        return count, rows, columns
+
+    def read(self, indices: Sequence[int], region: Window) -> Floats:
+        """Return this region of these frames."""
+        with reading(self.location):
+            values = np.asarray(self._array.oindex[np.array(indices), region[0], region[1]])
+        if np.isinf(values).any():
+            raise InputError(
+                f"{self.location}: chunks of frames are missing. Copy or import it again."
+            )
+        return values
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """A complete dataset."""
+
+    frames: Frames
+    contents: Contents
+
+    @property
+    def geometry(self) -> Geometry:
+        return self.contents.geometry
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return self.frames.shape
+
+
+def open_dataset(location: str) -> Dataset:
+    """Open a dataset and check its attributes."""
+    contents = Contents.checked(stores.read_contents(location, "dataset"), location)
+    dataset = Dataset(Frames(location), contents)
+    if not dataset.shape[0] == len(contents.frames) == contents.geometry.frame_count:
+        raise InputError(
+            f"{location}: it holds {dataset.shape[0]} frames, but describes {len(contents.frames)} "
+            f"and has the geometry of {contents.geometry.frame_count}. Import it again."
+        )
+    return dataset
+
+
+def write_dataset(
+    scan: Scan, location: str, source: str, notes: Notes, progress: Progress
+) -> Dataset:
+    """Stream a scan into a new dataset."""
+    group = stores.create(location, "dataset")
+    array = group.create_array(
+        "frames",
+        shape=scan.shape,
+        dtype="float32",
+        chunks=(1, *(stores.even_chunk(side, _CHUNK_SIDE) for side in scan.shape[1:])),
+        compressors=Crc32cCodec(),  # noisy floats hardly compress
+        fill_value=_MISSING,
+        dimension_names=("frame", "row", "column"),
+        chunk_key_encoding={"name": "default", "separator": "."},
+    )
+    records = scan.preprocess(array.__setitem__, progress)
+    contents = Contents(
+        geometry=scan.geometry,
+        frames=tuple(records),
+        source=source,
+        notes=tuple(notes),
+        software=stores.software(),
+    )
+    stores.seal(group, contents.model_dump(mode="json"))
+    return Dataset(Frames(location), contents)

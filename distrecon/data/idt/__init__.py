@@ -1,0 +1,1 @@
+"""Read and preprocess the frames of an LED-array microscope."""

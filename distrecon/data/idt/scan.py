@@ -1,0 +1,176 @@
+"""An IDT scan: its keys, and the two passes over its frames."""
+
+from collections import Counter, defaultdict
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pydantic import Field
+
+from distrecon.cpu.arrays import Floats
+from distrecon.data.darks import mean_dark
+from distrecon.data.dataset import FrameRecord
+from distrecon.data.idt import background as correction
+from distrecon.data.idt.illumination import match_leds
+from distrecon.data.idt.screening import DARK_FIELD, screen, screen_backgrounds
+from distrecon.data.stack import Stack, open_stack
+from distrecon.data.streaming import map_frames
+from distrecon.data.survey import Survey, saturation_level, survey
+from distrecon.errors import InputError
+from distrecon.feedback import Notes, Progress, counted, listing
+from distrecon.physics.idt.geometry import IdtGeometry, Optics
+from distrecon.validation import Whole
+
+_PROBED_FRAMES = 5
+_MOST_NAMED = 50
+
+
+class _Keys(Optics):
+    frames: Any
+    illumination: Any
+    frame_axis: Whole = Field(0, ge=-3, le=2)
+    background: Any = None
+    darks: Any = None
+
+
+def open_idt_scan(values: Mapping[str, Any], where: str, folder: Path, notes: Notes) -> "IdtScan":
+    """Check a scan's keys, the headers of its files and its LEDs."""
+    keys = _Keys.checked(values, where)
+    extras = {
+        key: open_stack(key, value, folder, keys.frame_axis, notes)
+        for key in ("background", "darks")
+        if (value := getattr(keys, key)) is not None
+    }
+    taken = {path for stack in extras.values() for path in stack.paths}
+    frames = open_stack("frames", keys.frames, folder, keys.frame_axis, notes, taken)
+    leds = match_leds(keys.illumination, frames, where, folder, notes)
+    for key, stack in extras.items():
+        if stack.frame_shape != frames.frame_shape:
+            raise InputError(
+                f"{stack.where}: {key} has the shape {stack.frame_shape}, but the frames have "
+                f"{frames.frame_shape}. Save them with the same size and the same frame_axis."
+            )
+        if key == "background" and len(stack) not in (1, len(frames)):
+            raise InputError(
+                f"{stack.where}: there are {len(stack)} backgrounds for {len(frames)} frames. "
+                "Give one for each frame, or one for all."
+            )
+    optics = {key: getattr(keys, key) for key in Optics.model_fields}
+    geometry = IdtGeometry.checked({**optics, "illumination_na": leds.tolist()}, where)
+    return IdtScan(geometry, frames, extras.get("background"), extras.get("darks"), notes)
+
+
+@dataclass(frozen=True)
+class IdtScan:
+    """A `Scan` that is stored as I/B − 1.
+
+    A frame that is left out has no background of its own. It is stored too, with the usual level
+    of the bright frames as B.
+    """
+
+    geometry: IdtGeometry
+    frames: Stack
+    backgrounds: Stack | None
+    darks: Stack | None
+    notes: Notes
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return (len(self.frames), *self.frames.frame_shape)
+
+    def preprocess(
+        self, write: Callable[[int, Floats], None], progress: Progress
+    ) -> Sequence[FrameRecord]:
+        dark = self._dark(progress)
+        surveys = map_frames(
+            lambda _, raw: survey(raw, dark), self.frames, "Checking frames", progress
+        )
+        measured = []
+        if self.backgrounds:
+            measured = map_frames(
+                lambda _, raw: survey(raw, dark), self.backgrounds, "Checking backgrounds", progress
+            )
+        saturation = saturation_level(s.peak for s in (*surveys, *measured))
+        reasons = screen(self.geometry, surveys, saturation)
+        reasons = screen_backgrounds(reasons, surveys, measured, saturation)
+        names = self.frames.names
+        usual_level = self._usual_level(surveys, reasons)
+
+        def correct(index: int, raw: Floats) -> FrameRecord:
+            frame = correction.light(raw, dark, saturation)
+            background = np.full((1, 1), usual_level)
+            if reasons[index] is None:
+                frame = correction.positive(frame)
+                background = self._background(index, frame, dark, saturation)
+            values = correction.contrast(frame, background)
+            write(index, values)
+            known = background[~np.isnan(background)]
+            level = float(known.mean()) if len(known) else usual_level
+            return FrameRecord(
+                name=names[index],
+                left_out=reasons[index],
+                background=level,
+                noise=surveys[index].noise / level,
+                bad_pixels=int(np.isnan(values).sum()),
+            )
+
+        records = map_frames(correct, self.frames, "Importing frames", progress)
+        self._report(records, surveys, usual_level)
+        return records
+
+    def _dark(self, progress: Progress) -> Floats | float:
+        if self.darks is None:
+            return 0.0
+        on_axis = np.argsort(self.geometry.led_na)[:_PROBED_FRAMES].tolist()
+        bright = max(survey(self.frames.read(i, i + 1)[0]).level for i in on_axis)
+        return mean_dark(self.darks, bright, self.notes, progress)
+
+    def _background(
+        self, index: int, frame: correction.Light, dark: Floats | float, saturation: float
+    ) -> correction.Light:
+        if self.backgrounds is None:
+            return correction.box_background(frame)
+        index %= len(self.backgrounds)
+        measured = correction.light(self.backgrounds.read(index, index + 1)[0], dark, saturation)
+        return correction.scaled_background(frame, measured)
+
+    def _usual_level(self, surveys: Sequence[Survey], reasons: Sequence[str | None]) -> float:
+        levels = [s.level for s, reason in zip(surveys, reasons, strict=True) if reason is None]
+        if not levels:
+            causes = listing(f"{reason} ({count})" for reason, count in Counter(reasons).items())
+            raise InputError(
+                f"{self.frames.where}: no frame is usable; they are {causes}. IDT needs bright-field "
+                "intensities. Check the frames, any background, objective_na and the LEDs."
+            )
+        return float(np.median(levels))
+
+    def _report(
+        self, records: Sequence[FrameRecord], surveys: Sequence[Survey], usual_level: float
+    ) -> None:
+        left_out = defaultdict(list)
+        for record in records:
+            if record.left_out:
+                left_out[record.left_out].append(record.name)
+        for reason, names in left_out.items():
+            # Dark-field frames can be hundreds, and follow from the geometry.
+            shown = listing(names) if reason == DARK_FIELD else listing(names, _MOST_NAMED)
+            self.notes.add(
+                f"Left out {len(names)} of {counted(len(records), 'frame')} as {reason}: {shown}."
+            )
+        bright = [
+            record.name
+            for record, s in zip(records, surveys, strict=True)
+            if record.left_out == DARK_FIELD and s.level > 0.7 * usual_level
+        ]
+        if bright:
+            self.notes.add(
+                f"{counted(len(bright), 'frame')} should be dark-field but look bright "
+                f"({listing(bright)}). Check objective_na and the order of the LEDs."
+            )
+        if bad := [r.bad_pixels for r in records if r.bad_pixels and not r.left_out]:
+            self.notes.add(
+                f"Gave no weight to {counted(sum(bad), 'pixel')} in {counted(len(bad), 'frame')}: "
+                "saturated, zero, negative or NaN, in the frame or in its background."
+            )

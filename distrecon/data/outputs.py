@@ -1,0 +1,160 @@
+"""Write an output so that a failure, a kill or a full disk loses nothing.
+
+An output is built in a work folder beside its place, and moved there when it is complete.
+"""
+
+import contextlib
+import shutil
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import filelock
+
+from distrecon.data import stores
+from distrecon.errors import InputError
+from distrecon.feedback import in_bytes
+
+WORK_SUFFIX = ".distrecon-work"
+
+
+class Product(NamedTuple):
+    """A kind of output."""
+
+    name: str
+    is_at: Callable[[str], bool]
+    """Whether a location holds one. Nothing else is ever replaced by one."""
+
+
+DATASET = Product("distrecon dataset", lambda location: stores.kind_of(location) == "dataset")
+VOLUME = Product("distrecon volume", lambda location: stores.kind_of(location) == "volume")
+FILE = Product("file", lambda location: Path(location).is_file())
+
+
+class Output:
+    """The place for one product."""
+
+    def __init__(self, location: str | Path, product: Product, overwrite: bool) -> None:
+        self.location = stores.normalise(location)
+        self.work = self.location + WORK_SUFFIX
+        self.staged = f"{self.work}/new"
+        """Where to build the output."""
+        self._product = product
+        self._overwrite = overwrite
+        self._attached: list[str] = []
+        self._system, self._path = stores.file_system(self.location)
+        self._work_path = self._path + WORK_SUFFIX
+
+    @contextlib.contextmanager
+    def writing(self) -> Iterator[None]:
+        """Provide the work folder. If the block succeeds, publish `staged`."""
+        with self._claim():
+            self._clean_up()
+            try:
+                self._check_replaceable()
+                self._system.makedirs(self._work_path, exist_ok=True)
+                yield
+                self._check_replaceable()
+                self._publish()
+            finally:
+                self._clean_up()
+
+    def need_space(self, size: int) -> None:
+        """Refuse at once if the disk cannot take `size` more bytes."""
+        if not stores.is_url(self.work) and (free := shutil.disk_usage(self.work).free) < size:
+            raise InputError(
+                f"{self.location}: this needs {in_bytes(size)} of disk, and {in_bytes(free)} is "
+                "free. Free some space, or write to another disk."
+            )
+
+    def attach(self, suffix: str, content: bytes) -> str:
+        """Have a small file published beside the output, under its name. Returns where."""
+        self._system.pipe_file(f"{self._work_path}/new{suffix}", content)
+        self._attached.append(suffix)
+        return _stem(self.location) + suffix
+
+    def _check_replaceable(self) -> None:
+        system, path = self._system, self._path
+        if not system.exists(path) or (
+            self._product != FILE and system.isdir(path) and not system.ls(path)
+        ):
+            return
+        if not self._product.is_at(self.location):
+            raise InputError(
+                f"{self.location}: this exists and is not a {self._product.name}, so even "
+                "--overwrite will not replace it. Choose another output."
+            )
+        if not self._overwrite:
+            raise InputError(
+                f"{self.location}: this exists. Choose another output, or add --overwrite."
+            )
+
+    @contextlib.contextmanager
+    def _claim(self) -> Iterator[None]:
+        """Keep other runs out. The system releases the lock if this process is killed."""
+        if stores.is_url(self.location):
+            yield
+            return
+        lock = filelock.FileLock(f"{self.work}.lock", blocking=False)
+        try:
+            lock.acquire()
+        except filelock.Timeout:
+            raise InputError(
+                f"{self.location}: another run is writing this. Wait for it, or choose another output."
+            ) from None
+        except OSError as error:
+            raise InputError(
+                f"{self.location}: cannot write here ({error.strerror}). Choose another output."
+            ) from None
+        try:
+            yield
+        finally:
+            with contextlib.suppress(OSError):
+                Path(lock.lock_file).unlink()
+            lock.release()
+
+    def _publish(self) -> None:
+        if self._system.exists(self._path):
+            self._move(self._path, f"{self._work_path}/old")
+        self._move(f"{self._work_path}/new", self._path)
+        for suffix in self._attached:
+            self._move(f"{self._work_path}/new{suffix}", _stem(self._path) + suffix)
+
+    def _clean_up(self) -> None:
+        """Remove the work folder. If a run died while publishing, first put the old output back."""
+        old = f"{self._work_path}/old"
+        if self._is_whole(old) and not self._is_whole(self._path):
+            self._move(old, self._path)
+        if self._system.exists(self._work_path):
+            self._remove(self._work_path)
+
+    def _is_whole(self, path: str) -> bool:
+        remote = stores.is_url(self.location)
+        return bool(self._system.exists(f"{path}/zarr.json" if remote else path))
+
+    def _move(self, source: str, target: str) -> None:
+        if not stores.is_url(self.location):
+            Path(source).replace(target)
+            return
+        # Object stores cannot rename. The root's metadata makes a store whole, so it is the last
+        # to arrive and the first to go.
+        root = f"{source}/zarr.json"
+        files = sorted(self._system.find(source), key=lambda file: file == root)
+        if self._system.exists(target):
+            self._remove(target)
+        for file in files:
+            self._system.cp_file(file, target + file.removeprefix(source))
+        self._system.rm_file(files[-1])
+        self._remove(source)
+
+    def _remove(self, path: str) -> None:
+        # Not fsspec's `rm`, which would read brackets and stars in a name as a pattern.
+        if stores.is_url(self.location):
+            for file in self._system.find(path):
+                self._system.rm_file(file)
+        else:
+            shutil.rmtree(path)
+
+
+def _stem(location: str) -> str:
+    return location.removesuffix(".zarr").removesuffix(".ome")

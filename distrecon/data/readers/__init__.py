@@ -1,0 +1,31 @@
+"""One reader for each file format, by the file's ending."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+from distrecon.data.readers.hdf5 import open_hdf5
+from distrecon.data.readers.matlab import open_matlab
+from distrecon.data.readers.npy import open_npy
+from distrecon.data.readers.picture import open_picture
+from distrecon.data.readers.source import Source
+from distrecon.data.readers.tiff import open_tiff
+from distrecon.data.readers.zarr_array import is_zarr, open_zarr
+
+Reader = Callable[[Path, str | None], Source]
+"""reader(path, name) opens the array called `name`. Formats that hold one array ignore it."""
+
+READERS: dict[str, Reader] = {
+    **dict.fromkeys((".tif", ".tiff", ".btf"), open_tiff),
+    **dict.fromkeys((".png", ".bmp", ".jpg", ".jpeg"), open_picture),
+    **dict.fromkeys((".h5", ".hdf5", ".hdf", ".nxs"), open_hdf5),
+    ".mat": open_matlab,
+    ".npy": open_npy,
+    ".zarr": open_zarr,
+}
+
+
+def reader_for(path: Path) -> Reader | None:
+    """Return the reader of this file or Zarr folder, if there is one."""
+    if path.is_dir():
+        return open_zarr if is_zarr(path) else None
+    return READERS.get(path.suffix.lower())

@@ -1,0 +1,62 @@
+"""Open a scan.toml, or a mapping with the same keys."""
+
+import tomllib
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+from distrecon.data.dataset import Scan
+from distrecon.data.idt.scan import open_idt_scan
+from distrecon.data.readers import reader_for
+from distrecon.data.text import read_text
+from distrecon.errors import InputError
+from distrecon.feedback import Notes
+from distrecon.validation import nearest
+
+MODALITIES: dict[str, Callable[[Mapping[str, Any], str, Path, Notes], Scan]] = {
+    "idt": open_idt_scan,
+}
+"""open_scan(keys, where they come from, the folder that paths start in, notes)."""
+
+
+def open_scan(source: str | Mapping[str, Any], notes: Notes) -> Scan:
+    """Check all of a scan that can be checked without reading its pixels."""
+    if isinstance(source, Mapping):
+        keys, where, folder = source, "The scan", Path.cwd()
+    else:
+        path = _scan_file(source)
+        keys, where, folder = _read_toml(path, notes), str(path), path.parent
+    if "modality" not in keys:
+        raise InputError(
+            f"{where}: modality is missing. Add it; choose from {', '.join(MODALITIES)}."
+        )
+    modality = str(keys["modality"]).strip().lower()
+    if modality not in MODALITIES:
+        raise InputError(
+            f"{where}: modality {modality!r} is not supported; {nearest(modality, MODALITIES)}"
+        )
+    return MODALITIES[modality]({**keys, "modality": modality}, where, folder, notes)
+
+
+def _scan_file(location: str) -> Path:
+    path = Path(location)
+    if (path / "scan.toml").is_file():
+        return path / "scan.toml"
+    if not path.exists():
+        raise InputError(f"{location}: there is no such file or dataset. Check the path.")
+    if path.is_dir() or reader_for(path):
+        raise InputError(
+            f"{location}: this is neither a scan.toml nor a distrecon dataset. Write a scan.toml "
+            "that names the frames and describes the optics, and give that."
+        )
+    return path
+
+
+def _read_toml(path: Path, notes: Notes) -> dict[str, Any]:
+    try:
+        return tomllib.loads(read_text(path, notes))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(
+            f"{path}: this is not valid TOML: {error}. Write key = value, with decimal points, "
+            'straight "quotes" around text, and / in paths.'
+        ) from None

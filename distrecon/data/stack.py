@@ -1,0 +1,156 @@
+"""A stack of frames, whatever files or arrays it lies in."""
+
+import bisect
+import itertools
+import math
+from collections import Counter
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from distrecon.cpu.arrays import Floats
+from distrecon.data.faults import reading
+from distrecon.data.files import find_files, split_name
+from distrecon.data.readers import reader_for
+from distrecon.data.readers.source import Source
+from distrecon.errors import InputError
+from distrecon.feedback import Notes
+
+MAX_FRAMES = 1_000_000
+MAX_FRAME_SIDE = 16_384
+
+
+@dataclass(frozen=True)
+class _Part:
+    """One file's frames."""
+
+    path: Path
+    source: Source
+    axes: tuple[int, ...]
+    """Which of the source's axes are (frame, row, column), or (row, column) in a single frame."""
+
+    @property
+    def count(self) -> int:
+        return self.source.shape[self.axes[0]] if len(self.axes) == 3 else 1
+
+    @property
+    def frame_shape(self) -> tuple[int, int]:
+        return self.source.shape[self.axes[-2]], self.source.shape[self.axes[-1]]
+
+    def read(self, start: int, stop: int) -> Floats:
+        index = [slice(None)] * len(self.source.shape)
+        if len(self.axes) == 3:
+            index[self.axes[0]] = slice(start, stop)
+        with reading(self.path), np.errstate(over="ignore"):
+            values = np.moveaxis(self.source.read(tuple(index)), self.axes, range(len(self.axes)))
+            return values.astype(np.float32, order="C").reshape(-1, *self.frame_shape)
+
+
+class Stack:
+    """Frames of one shape, read on demand as float32 (frame, row, column)."""
+
+    def __init__(self, parts: Sequence[_Part]) -> None:
+        self._parts = parts
+        self._starts = [0, *itertools.accumulate(part.count for part in parts)]
+        self.frame_shape = Counter(part.frame_shape for part in parts).most_common(1)[0][0]
+        self.paths = [part.path for part in parts]
+        self.where = str(self.paths[0] if len(parts) == 1 else self.paths[0].parent)
+        for part in parts:
+            if part.frame_shape != self.frame_shape:
+                raise InputError(
+                    f"{part.path}: its frames have the shape {part.frame_shape}, but the others "
+                    f"have {self.frame_shape}. Move the file away, or narrow the pattern."
+                )
+        if len(self) > MAX_FRAMES or max(self.frame_shape) > MAX_FRAME_SIDE:
+            raise InputError(
+                f"{self.where}: {len(self):,} frames of shape {self.frame_shape} are over the "
+                f"limit of {MAX_FRAMES:,} frames and {MAX_FRAME_SIDE:,} pixels a side. "
+                "Check the file's header and frame_axis."
+            )
+
+    def __len__(self) -> int:
+        return self._starts[-1]
+
+    @property
+    def names(self) -> list[str]:
+        """Each frame's name: its file's, with a zero-based index if that holds several."""
+        return [
+            f"{part.path.name}[{i}]" if part.count > 1 else part.path.name
+            for part in self._parts
+            for i in range(part.count)
+        ]
+
+    def read(self, start: int, stop: int) -> Floats:
+        """Return the frames from `start` up to `stop`, as a new array."""
+        pieces = []
+        while start < stop:
+            number = bisect.bisect_right(self._starts, start) - 1
+            offset, end = self._starts[number], min(stop, self._starts[number + 1])
+            pieces.append(self._parts[number].read(start - offset, end - offset))
+            start = end
+        return pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
+
+
+def open_stack(
+    key: str,
+    value: object,
+    folder: Path,
+    frame_axis: int,
+    notes: Notes,
+    taken: Collection[Path] = (),
+) -> Stack:
+    """Open what a scan gives under `key`: a description of files, an array or a tensor."""
+    if not isinstance(value, str | Path):
+        return Stack([_part(Path(key), _in_memory(key, value), frame_axis)])
+    pattern, name = split_name(str(value))
+    parts = []
+    for path in find_files(folder, pattern, notes, taken):
+        reader = reader_for(path)
+        assert reader is not None
+        with reading(path):
+            parts.append(_part(path, reader(path, name), frame_axis))
+    return Stack(parts)
+
+
+def as_array(value: object) -> NDArray[Any]:
+    """Return a tensor, an array or nested lists as an array."""
+    if isinstance(value, torch.Tensor):
+        value = value.detach().cpu()
+        return (value.float() if value.dtype == torch.bfloat16 else value).numpy()
+    return np.asarray(value)
+
+
+def _in_memory(key: str, value: object) -> Source:
+    if not (hasattr(value, "shape") or isinstance(value, list | tuple)):
+        raise InputError(f"{key} is {value!r:.60}. Give a file, a pattern of files or an array.")
+    if isinstance(value, list | tuple) and any(isinstance(item, str) for item in value):
+        raise InputError(f"{key} is a list of names. Give one pattern, such as 'images/*.tif'.")
+    with reading(key):
+        array = as_array(value)
+    return Source(array.shape, array.dtype, array.__getitem__)
+
+
+def _part(path: Path, source: Source, frame_axis: int) -> _Part:
+    shape = source.shape
+    if source.dtype.kind not in "uif":
+        raise InputError(
+            f"{path}: its values are of type {source.dtype}. Frames must be a plain array of "
+            "real numbers."
+        )
+    axes = list(range(len(shape)))
+    for axis in reversed([axis for axis in axes if shape[axis] == 1]):
+        if len(axes) > 3:
+            axes.remove(axis)
+    if len(axes) not in (2, 3) or math.prod(shape) == 0:
+        raise InputError(
+            f"{path}: its shape is {shape}. Save the frames as (frame, row, column), or one frame "
+            "as (row, column)."
+        )
+    if len(axes) == 3 and shape[axes[0]] > 1:  # a lone page is one frame, whatever frame_axis is
+        axes.insert(0, axes.pop(frame_axis))
+    return _Part(path, source, tuple(axes))

@@ -1,0 +1,108 @@
+"""What all of distrecon's Zarr stores share: a place, a kind, a version and a last write."""
+
+import importlib.metadata
+import json
+import math
+import os
+from pathlib import Path
+from typing import Any, Literal
+
+import fsspec
+import zarr
+
+from distrecon.errors import InputError
+
+Kind = Literal["dataset", "volume"]
+
+VERSIONS: dict[Kind, int] = {"dataset": 1, "volume": 1}
+_KEY = "distrecon"
+
+
+def is_url(location: str) -> bool:
+    """Return whether fsspec, and not the local file system, holds this location."""
+    return "://" in location
+
+
+def normalise(location: str | Path) -> str:
+    """Return a URL, or an absolute path that means the same to every worker."""
+    text = str(location).removeprefix("file://")
+    return text.rstrip("/") if is_url(text) else os.path.abspath(os.path.expanduser(text))  # noqa: PTH100, PTH111
+
+
+def file_system(location: str) -> tuple[Any, str]:
+    """Return the fsspec file system that holds a location, and the path within it."""
+    if not is_url(location):
+        return fsspec.filesystem("file"), location
+    try:
+        return fsspec.core.url_to_fs(location)  # type: ignore[no-any-return]
+    except (ImportError, ValueError) as error:
+        raise InputError(f"{location}: {error}. Use a local path, or install the driver.") from None
+
+
+def open_group(location: str, mode: Literal["r", "w-"]) -> zarr.Group:
+    """Open a store's root."""
+    return zarr.open_group(
+        location if is_url(location) else Path(location), mode=mode, zarr_format=3
+    )
+
+
+def software() -> str:
+    """Return the name and version of what is writing."""
+    return f"distrecon {importlib.metadata.version('distrecon')}"
+
+
+def even_chunk(size: int, most: int) -> int:
+    """Return a chunk's side that wastes little: Zarr stores the last chunk at full size."""
+    return math.ceil(size / math.ceil(size / most))
+
+
+def create(location: str, kind: Kind) -> zarr.Group:
+    """Start a store. It counts as incomplete until `seal` is called."""
+    group = open_group(location, "w-")
+    group.attrs[_KEY] = {"format": kind, "version": VERSIONS[kind], "complete": False}
+    return group
+
+
+def seal(group: zarr.Group, contents: dict[str, Any], **others: Any) -> None:
+    """Make a store's last write. `others` are attributes outside distrecon's own."""
+    header: Any = group.attrs[_KEY]
+    group.update_attributes({**others, _KEY: {**header, "complete": True, "contents": contents}})
+
+
+def _header(location: str) -> dict[str, Any]:
+    system, path = file_system(location)
+    try:
+        return dict(json.loads(system.cat_file(f"{path}/zarr.json"))["attributes"][_KEY])
+    except (FileNotFoundError, NotADirectoryError, KeyError, TypeError, ValueError):
+        return {}
+    except OSError as error:
+        raise InputError(
+            f"{location}: cannot be read ({error}). Check your access to it."
+        ) from None
+
+
+def kind_of(location: str) -> str | None:
+    """Return "dataset" or "volume", or None for anything that distrecon did not write."""
+    return _header(location).get("format")
+
+
+def read_contents(location: str, kind: Kind) -> Any:
+    """Return what `seal` wrote, if the store is of this kind, complete, and not from the future."""
+    header = _header(location)
+    if header.get("format") != kind:
+        system, path = file_system(location)
+        found = f"a {header['format']}" if "format" in header else "something else"
+        found = found if system.exists(path) else "nothing"
+        raise InputError(
+            f"{location}: expected a distrecon {kind}, but found {found}. Check the path."
+        )
+    if header.get("version") != VERSIONS[kind]:
+        raise InputError(
+            f"{location}: this {kind} has format version {header.get('version')}, and this release "
+            f"reads version {VERSIONS[kind]}. Upgrade distrecon."
+        )
+    if header.get("complete") is not True:
+        raise InputError(
+            f"{location}: this {kind} is incomplete; its writing was cut off. Make it again."
+        )
+    return header.get("contents")

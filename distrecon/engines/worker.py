@@ -1,0 +1,66 @@
+"""The work on blocks, which is the same in process and in a Ray actor."""
+
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from distrecon.engines.job import Job
+from distrecon.physics.protocols import Basis
+from distrecon.solvers.protocols import BlockFunction, Mean, Total
+
+
+class BlockWorker:
+    """Reads blocks from the dataset, and sums a function over them.
+
+    The cache keeps the first blocks that fit. Blocks come round in cycles, and then evicting the
+    oldest would always evict the one that is needed next.
+    """
+
+    def __init__(self, job: Job, device: torch.device, cache_bytes: int) -> None:
+        self._job = job
+        self._device = device
+        self._cache: dict[int, Tensor] = {}
+        self._room = cache_bytes
+        self._reader = ThreadPoolExecutor(1, thread_name_prefix="distrecon-read")
+
+    def run(
+        self, function: BlockFunction, blocks: Sequence[int], points: Sequence[Tensor]
+    ) -> Total:
+        """Return the sum of `function` over these blocks, at these coefficients."""
+        job = self._job
+        total = Total(job.model.basis.shape, self._device)
+        for block, frames in zip(blocks, self._prefetched(blocks), strict=True):
+            operator = job.model.operator(job.blocks[block], self._device)
+            function(job.loss(operator, frames.to(self._device), job.term_weight), total, *points)
+        return total
+
+    def _prefetched(self, blocks: Sequence[int]) -> Iterator[Tensor]:
+        """Yield each block's frames, and read the next while they are in use."""
+        upcoming = self._reader.submit(self._read, blocks[0])
+        for block in blocks[1:]:
+            frames = upcoming.result()
+            upcoming = self._reader.submit(self._read, block)
+            yield frames
+        yield upcoming.result()
+
+    def _read(self, block: int) -> Tensor:
+        if block in self._cache:
+            return self._cache[block]
+        frames = torch.from_numpy(self._job.frames.read(self._job.blocks[block], self._job.region))
+        if frames.nbytes <= self._room:
+            self._cache[block] = frames
+            self._room -= frames.nbytes
+        return frames
+
+
+def to_mean(
+    coefficients: Tensor | None, numbers: NDArray[np.float64], count: int, basis: Basis
+) -> Mean:
+    """Turn sums over `count` blocks into their mean."""
+    if coefficients is None:
+        return Mean(torch.empty(0), numbers / count)
+    return Mean(basis.synthesise(coefficients).div_(count), numbers / count)

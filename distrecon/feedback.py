@@ -1,0 +1,48 @@
+"""How a long command keeps its user informed."""
+
+import logging
+from collections.abc import Iterable
+from typing import Protocol
+
+logger = logging.getLogger("distrecon")
+
+_NAMES_SHOWN = 8
+
+
+class Progress(Protocol):
+    """A function that is told how far a stage of the work has come."""
+
+    def __call__(self, stage: str, done: int, total: int | None, /) -> None:
+        """Receive a report. `total` is None while it is unknown."""
+
+
+def silent(stage: str, done: int, total: int | None, /) -> None:
+    """Show no progress."""
+
+
+class Notes(list[str]):
+    """The guesses, repairs and doubts of one command. Each is logged, and kept for the result."""
+
+    def add(self, text: str) -> None:
+        logger.warning("%s", text)
+        self.append(text)
+
+
+def listing(names: Iterable[object], most: int = _NAMES_SHOWN) -> str:
+    """Join names for a message, and say how many more there are."""
+    names = list(names)
+    more = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(map(str, names[:most])) + more if names else "nothing"
+
+
+def counted(count: int, noun: str) -> str:
+    """Return '1 frame' or '2 frames'."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def in_bytes(count: float) -> str:
+    """Return a size such as '1.25 GB', in powers of ten."""
+    for unit, size in (("TB", 1e12), ("GB", 1e9), ("MB", 1e6), ("kB", 1e3)):
+        if count >= 0.9995 * size:
+            return f"{count / size:.3g} {unit}"
+    return f"{count:.0f} B"

@@ -1,0 +1,13 @@
+"""What the instruments do to a volume: one folder for each modality, and the table of models."""
+
+from collections.abc import Callable
+from typing import TypeAlias
+
+from distrecon.physics.idt.born import BornModel
+from distrecon.physics.idt.geometry import IdtGeometry
+from distrecon.physics.protocols import Model, Window
+
+Geometry: TypeAlias = IdtGeometry
+"""Any modality's geometry."""
+
+MODELS: dict[str, Callable[[Geometry, Window], Model]] = {"born": BornModel}

@@ -1,0 +1,98 @@
+"""The microscope, its LEDs, and the depths to reconstruct."""
+
+import math
+from collections.abc import Sequence
+from typing import Annotated, Literal, Self
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import Field, model_validator
+
+from distrecon.validation import Number, Record, plausible
+
+MAX_SLICES = 4096
+
+_MICROMETRES = "give it in micrometres, not in nanometres, millimetres or metres"
+
+
+class DepthRange(Record):
+    """Evenly spaced slices, `stop` included. Zero is the focal plane, and light goes toward +z."""
+
+    start: Annotated[Number, plausible(-2e4, 2e4, _MICROMETRES)]
+    stop: Annotated[Number, plausible(-2e4, 2e4, _MICROMETRES)]
+    step: Number = Field(gt=0)
+
+    @property
+    def count(self) -> int:
+        return math.floor((self.stop - self.start) / self.step + 1e-6) + 1
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.stop < self.start:
+            raise ValueError(f"stop ({self.stop:g}) lies before start ({self.start:g}); swap them")
+        steps = (self.stop - self.start) / self.step
+        if steps >= MAX_SLICES:
+            raise ValueError(
+                f"this makes {steps + 1:,.0f} slices, and the limit is {MAX_SLICES}; "
+                "use a larger step or a shorter range"
+            )
+        if not 1e-3 <= self.step <= 2e4:
+            raise ValueError(f"a step of {self.step:g} is implausible; {_MICROMETRES}")
+        return self
+
+
+class Optics(Record):
+    """All of the geometry but the LEDs. `pixel_um` is measured at the sample."""
+
+    modality: Literal["idt"] = "idt"
+    wavelength_um: Annotated[Number, plausible(0.1, 20, _MICROMETRES)]
+    pixel_um: Annotated[Number, plausible(0.005, 50, _MICROMETRES)]
+    objective_na: Annotated[Number, plausible(0.005, 2, "give the objective's numerical aperture")]
+    medium_index: Annotated[Number, plausible(1, 4, "give the refractive index, 1.33 for water")]
+    z_um: DepthRange
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.objective_na >= self.medium_index:
+            raise ValueError(
+                f"objective_na ({self.objective_na:g}) is implausible: it must be below "
+                f"medium_index ({self.medium_index:g}); check both"
+            )
+        return self
+
+
+class IdtGeometry(Optics):
+    """The optics, with one LED for each frame."""
+
+    illumination_na: tuple[tuple[Number, Number], ...] = Field(min_length=1)
+    """(na_row, na_col): the LED sends the wave exp(+2πi(na_row·y + na_col·x)/λ)."""
+
+    @property
+    def frame_count(self) -> int:
+        return len(self.illumination_na)
+
+    @property
+    def led_na(self) -> NDArray[np.float64]:
+        """The magnitude of each LED's NA."""
+        return np.hypot(*np.transpose(self.illumination_na))  # type: ignore[no-any-return]
+
+    @model_validator(mode="after")
+    def _check_leds(self) -> Self:
+        worst = int(self.led_na.argmax())
+        if self.led_na[worst] >= self.medium_index:
+            raise ValueError(
+                f"LED {worst + 1} has an implausible NA of {self.led_na[worst]:.3g}, not below "
+                f"medium_index ({self.medium_index:g}); give na_row and na_col as numerical "
+                "apertures, not as angles or positions"
+            )
+        return self
+
+    def aliasing(self, frames: Sequence[int]) -> str | None:
+        """Return a warning if the pixels are too large for these frames."""
+        finest = self.wavelength_um / (2 * (self.objective_na + self.led_na[list(frames)].max()))
+        if self.pixel_um <= finest:
+            return None
+        return (
+            f"The frames are aliased: pixel_um is {self.pixel_um:g}, and these optics need "
+            f"{finest:.3g} or less. The finest detail is unreliable; --max-na can help."
+        )

@@ -1,0 +1,123 @@
+"""One block's Born operator, twice: Numba kernels for CPUs, and plain torch for any device."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from distrecon.cpu import threads
+from distrecon.cpu.arrays import Floats
+from distrecon.cpu.cholesky import ROUNDING
+from distrecon.cpu.simd import LANES
+from distrecon.physics.idt import kernels
+from distrecon.physics.idt.passband import Passband
+from distrecon.physics.protocols import Window
+
+_TORCH_ENTRIES = 2**23  # how many entries of B the torch path holds at a time
+
+
+@dataclass(frozen=True)
+class _Block:
+    passband: Passband
+    constants: kernels.Constants
+    leds: Floats
+    """(frame, na_row or na_col)."""
+    window: Window
+
+    @property
+    def frames_shape(self) -> tuple[int, int, int]:
+        return len(self.leds), self.passband.rows, self.passband.columns
+
+    @property
+    def _fewer_unknowns_than_frames(self) -> bool:
+        return 2 * self.passband.slices < len(self.leds)
+
+
+class NumbaOperator(_Block):
+    """An `Operator` for CPUs."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        spectra = np.empty((len(x), len(self.leds), 2, LANES), np.float32)
+        self._run(kernels.forward, x.numpy(), spectra)
+        return self.passband.to_frames(spectra)
+
+    def add_adjoint(self, frames: Tensor, total: Tensor) -> None:
+        self._run(kernels.add_adjoint, self.passband.to_spectra(frames), total.numpy())
+
+    def add_prox_step(self, v: Tensor, frames: Tensor, gamma: float, total: Tensor) -> None:
+        kernel = (
+            kernels.add_prox_step_by_unknowns
+            if self._fewer_unknowns_than_frames
+            else kernels.add_prox_step_by_frames
+        )
+        self._run(kernel, v.numpy(), self.passband.to_spectra(frames), float(gamma), total.numpy())
+
+    def _run(self, kernel: Callable[..., None], *arguments: object) -> None:
+        frequencies = self.passband.frequencies
+        threads.for_ranges(
+            kernel, len(frequencies), frequencies, self.leds, self.constants, *arguments
+        )
+
+
+class TorchOperator(_Block):
+    """An `Operator` for GPUs. It runs wherever its arguments lie."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        spectra = [b @ _columns(x[tiles]) for tiles, b in self._matrices(x.device)]
+        return self.passband.ifft(torch.cat(spectra)[..., 0].T)
+
+    def add_adjoint(self, frames: Tensor, total: Tensor) -> None:
+        spectra = self._spectra(frames)
+        for tiles, b in self._matrices(frames.device):
+            total[tiles] += _coefficients(b.mH @ spectra[tiles].flatten(0, 1))
+
+    def add_prox_step(self, v: Tensor, frames: Tensor, gamma: float, total: Tensor) -> None:
+        spectra = self._spectra(frames)
+        for tiles, b in self._matrices(v.device):
+            misfit = spectra[tiles].flatten(0, 1) - b @ _columns(v[tiles])
+            if self._fewer_unknowns_than_frames:
+                step = _solve(b.mH @ b, 1 / gamma, b.mH @ misfit)
+            else:
+                step = b.mH @ _solve(b @ b.mH, 1 / gamma, misfit)
+            total[tiles] += _coefficients(step)
+
+    def _spectra(self, frames: Tensor) -> Tensor:
+        """Return the frames' spectra as columns: (tile, lane, frame, 1)."""
+        return self.passband.fft(frames).T.reshape(-1, LANES, len(frames), 1)
+
+    def _matrices(self, device: torch.device) -> Iterator[tuple[slice, Tensor]]:
+        """Yield ranges of tiles, each with B as (frequency, frame, side and slice)."""
+        c, slices = self.constants, self.passband.slices
+        leds = torch.as_tensor(self.leds, device=device)
+        led_square = leds.square().sum(1, keepdim=True)
+        sign = torch.tensor([1.0, -1.0], device=device)
+        z = c.z_start + c.z_step * torch.arange(slices, device=device)
+        count = max(1, _TORCH_ENTRIES // (LANES * len(leds) * 2 * slices))
+        for start in range(0, len(self.passband.frequencies), count):
+            tiles = slice(start, start + count)
+            u = torch.as_tensor(self.passband.frequencies[tiles], device=device).mT.flatten(0, 1)
+            growth = u.square().sum(1)[:, None, None] + 2 * (u @ leds.T)[..., None] * sign
+            inside = growth < c.pupil_squared - led_square
+            growth = growth * inside
+            axial = (c.index_squared - led_square - growth).sqrt()
+            rate = growth * sign / (axial + (c.index_squared - led_square).sqrt())
+            size = (inside * c.gain / axial)[..., None]
+            yield tiles, (size * torch.exp(2j * math.pi * rate[..., None] * z)).flatten(2)
+
+
+def _columns(coefficients: Tensor) -> Tensor:
+    return Passband.unpack(coefficients).flatten(0, 1).T[..., None]
+
+
+def _coefficients(columns: Tensor) -> Tensor:
+    return Passband.pack(columns[..., 0].T.unflatten(0, (2, -1)))
+
+
+def _solve(gram: Tensor, ridge: float, right: Tensor) -> Tensor:
+    diagonal = gram.diagonal(dim1=-2, dim2=-1)
+    diagonal += (diagonal.real * (ROUNDING * gram.shape[-1])).clamp(min=ridge)
+    solution: Tensor = torch.linalg.solve(gram, right)
+    return solution

@@ -1,0 +1,93 @@
+"""What the rest of the package needs from a modality's physics.
+
+Block i's linear model is split as A_i = B_i·T. The basis T is the same for every block (for IDT,
+each slice's Fourier transform), so it is applied once an iteration, not once a block. Operators
+are the B_i: they map coefficients to frames. All tensors are float32.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+Window = tuple[slice, slice]
+"""A range of rows and a range of columns."""
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Where a volume's voxels lie. Triples are (z, y, x)."""
+
+    channels: tuple[str, ...]
+    voxel_um: tuple[float, float, float]
+    origin_um: tuple[float, float, float]
+    """The centre of the first voxel."""
+
+
+class Basis(Protocol):
+    """A transform T with orthonormal rows, which keeps all that the frames can see of a volume."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the coefficients."""
+
+    def analyse(self, volume: Tensor) -> Tensor:
+        """Return T·volume."""
+
+    def synthesise(self, coefficients: Tensor) -> Tensor:
+        """Return Tᵀ·coefficients, as a new tensor."""
+
+
+class Operator(Protocol):
+    """One block's physics, B. Frames are (frame, row, column), margins included.
+
+    Methods that lead back to coefficients add their result to `total`, because that result is as
+    large as the volume and is only ever wanted as part of a sum over blocks.
+    """
+
+    @property
+    def window(self) -> Window:
+        """The part of each frame that the camera sees."""
+
+    @property
+    def frames_shape(self) -> tuple[int, int, int]:
+        """The shape of what `forward` returns."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        """Return B·x, as a new tensor."""
+
+    def add_adjoint(self, frames: Tensor, total: Tensor) -> None:
+        """Add Bᵀ·frames to `total`."""
+
+    def add_prox_step(self, v: Tensor, frames: Tensor, gamma: float, total: Tensor) -> None:
+        """Add z − v to `total`, where z minimises ‖z − v‖² + γ‖B·z − frames‖²."""
+
+
+class Model(Protocol):
+    """The physics of a whole scan. It is small, and is sent to every worker."""
+
+    @property
+    def grid(self) -> Grid:
+        """The grid of the finished volume."""
+
+    @property
+    def volume_shape(self) -> tuple[int, int, int, int]:
+        """The shape (c, z, y, x) of the volume that is solved for, margins included."""
+
+    @property
+    def basis(self) -> Basis:
+        """The transform that all blocks share."""
+
+    def operator(self, frames: Sequence[int], device: torch.device) -> Operator:
+        """Return the operator of the frames with these indices."""
+
+    def voxel_gain(self, frames: Sequence[int]) -> float:
+        """Estimate ‖A·e‖ over these frames, for a unit voxel e: the gain of noise in Aᵀy."""
+
+    def spread(self, frames: Sequence[int]) -> list[int]:
+        """Order frames so that every n-th of them covers the directions of view evenly."""
+
+    def finish(self, volume: Tensor) -> Tensor:
+        """Return the volume as the user gets it, on `grid`."""

@@ -1,0 +1,77 @@
+"""A PNG of a volume, to judge a run at a glance."""
+
+import io
+import math
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
+
+from distrecon.cpu.arrays import Floats
+from distrecon.data.volume import display_range
+from distrecon.physics.protocols import Grid
+
+_SLICES_SHOWN = 3
+_PANEL_INCHES = 3.6
+
+
+def render_preview(values: Floats, grid: Grid, title: str) -> bytes:
+    """Draw, for each channel, the slices with the most detail and a section along z."""
+    channels, slices, rows, columns = values.shape
+    shown = _busiest_slices(values)
+    row = int(np.einsum("czyx,czyx->y", values, values).argmax())
+    panels = len(shown) + (slices > 1)
+    aspect = min(max(rows / columns, 0.4), 1.5)
+    size = (_PANEL_INCHES * panels + 1.2, (_PANEL_INCHES * aspect + 0.3) * channels + 0.4)
+    figure = Figure(size, layout="constrained")
+    figure.suptitle(title, parse_math=False)
+    z_edges, y_edges, x_edges = (
+        (origin - side / 2, origin + (count - 0.5) * side)
+        for origin, side, count in zip(grid.origin_um, grid.voxel_um, values.shape[1:], strict=True)
+    )
+    grid_of_axes = figure.subplots(channels, panels, squeeze=False)
+    for label, channel, axes in zip(grid.channels, values, grid_of_axes, strict=True):
+        low, high = display_range(channel)
+        style = {"cmap": "gray", "vmin": low, "vmax": high}
+        for z, panel in zip(shown, axes, strict=False):
+            picture = panel.imshow(channel[z], extent=(*x_edges, *y_edges[::-1]), **style)
+            panel.set_title(f"z = {grid.origin_um[0] + z * grid.voxel_um[0]:.4g} µm", size=10)
+            panel.set_axis_off()
+        _add_scale_bar(axes[0], x_edges[1] - x_edges[0])
+        if slices > 1:
+            axes[-1].imshow(
+                channel[:, row], extent=(*x_edges, *z_edges[::-1]), aspect="auto", **style
+            )
+            axes[-1].set_title(f"y = {grid.origin_um[1] + row * grid.voxel_um[1]:.4g} µm", size=10)
+            axes[-1].set(xlabel="x (µm)", ylabel="z (µm)")
+        figure.colorbar(picture, ax=axes, label=label, pad=0.01)
+    png = io.BytesIO()
+    figure.savefig(png, format="png", dpi=110)
+    return png.getvalue()
+
+
+def _busiest_slices(values: Floats) -> list[int]:
+    """Return the slices with the strongest edges, and no two neighbours if that can be helped."""
+    slices = values.shape[1]
+    detail = np.array([np.square(np.diff(values[:, z])).sum() for z in range(slices)], np.float64)
+    gap = max(slices // 8, 1) if slices > 2 * _SLICES_SHOWN else 0
+    chosen = []
+    for _ in range(min(_SLICES_SHOWN, slices)):
+        chosen.append(z := int(detail.argmax()))
+        detail[max(z - gap, 0) : z + gap + 1] = -1
+    return sorted(chosen)
+
+
+def _add_scale_bar(panel: Axes, width_um: float) -> None:
+    decade = 10 ** math.floor(math.log10(width_um / 4))
+    length = max(n * decade for n in (1, 2, 5) if n * decade <= width_um / 3.99)
+    bar = AnchoredSizeBar(
+        panel.transData,
+        length,
+        f"{length:g} µm",
+        "lower right",
+        size_vertical=width_um / 150,
+        sep=4,
+    )
+    panel.add_artist(bar)

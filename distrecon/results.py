@@ -1,0 +1,31 @@
+"""What the public functions return."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from distrecon.cpu.arrays import Floats
+
+
+@dataclass(frozen=True)
+class Volume:
+    """A volume in memory. Triples are (z, y, x)."""
+
+    values: Floats = field(repr=False)
+    """float32, with the axes (c, z, y, x)."""
+    channels: tuple[str, ...]
+    voxel_um: tuple[float, float, float]
+    origin_um: tuple[float, float, float]
+    """The centre of the first voxel."""
+
+    def __getitem__(self, channel: str) -> Floats:
+        """Return the channel with this label, as (z, y, x)."""
+        return dict(zip(self.channels, self.values, strict=True))[channel]
+
+
+@dataclass(frozen=True)
+class Reconstruction:
+    """A volume, and the facts of the run that made it."""
+
+    volume: Volume
+    summary: dict[str, Any]
+    """What `distrecon reconstruct --json` prints. docs/command-line.md lists its keys."""

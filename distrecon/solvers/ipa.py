@@ -1,0 +1,63 @@
+"""The incremental plug-and-play ADMM, with minibatches.
+
+Sun, Wu, Wohlberg and Kamilov, "Scalable Plug-and-Play ADMM with Convergence Guarantees",
+Algorithms 1 and 2:
+
+    z = mean over the minibatch of prox_{γg_i}(x + s)
+    x = D_σ(z − s)
+    s = s + x − z
+"""
+
+import functools
+import math
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from distrecon.cpu import arrays
+from distrecon.solvers.protocols import Problem, Term, Total
+
+# The default γ, times the data term's curvature. Random minibatches add an error that grows with γ.
+_GAMMA_ALL_BLOCKS = 50.0
+_GAMMA_RANDOM_BLOCKS = 15.0
+
+
+@dataclass(frozen=True)
+class IpaState:
+    """The estimate x, and the scaled dual variable s."""
+
+    x: Tensor
+    s: Tensor
+    iteration: int = 0
+
+
+@dataclass(frozen=True)
+class Ipa:
+    """IPA as a `Solver`. A larger γ converges sooner, but further from the batch solution."""
+
+    gamma: float | None = None
+
+    def parameters(self, problem: Problem) -> dict[str, float]:
+        relative = _GAMMA_RANDOM_BLOCKS if problem.schedule.is_random else _GAMMA_ALL_BLOCKS
+        gamma = self.gamma or relative / problem.curvature
+        return {"gamma": gamma, "sigma": math.sqrt(gamma * problem.weight)}
+
+    def start(self, problem: Problem) -> IpaState:
+        return IpaState(
+            problem.initial, arrays.zeros(problem.initial.shape, problem.initial.device)
+        )
+
+    def step(self, problem: Problem, state: IpaState) -> IpaState:
+        parameters = self.parameters(problem)
+        prox_step = functools.partial(_add_prox_step, gamma=parameters["gamma"])
+        minibatch = problem.schedule.draw(state.iteration)
+
+        # Blocks return z − (x + s), so adding x gives z − s, and z itself is never formed.
+        step = problem.blocks.mean(prox_step, minibatch, arrays.add(state.x, state.s), state.x)
+        z_minus_s = step.volume.add_(state.x)
+        x = problem.denoise(z_minus_s, parameters["sigma"])
+        return IpaState(x, arrays.add(x, z_minus_s, alpha=-1), state.iteration + 1)
+
+
+def _add_prox_step(term: Term, total: Total, v: Tensor, estimate: Tensor, gamma: float) -> None:
+    term.add_prox_step(v, gamma, estimate, total.volume)

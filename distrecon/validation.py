@@ -1,0 +1,78 @@
+"""Frozen records that are checked once, at the edge, and messages for those that fail."""
+
+import difflib
+from collections.abc import Iterable, Mapping
+from typing import Annotated, Any, Self
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    ValidationError,
+    model_validator,
+)
+
+from distrecon.errors import InputError
+
+
+def _no_truth_value(value: object) -> object:
+    if isinstance(value, bool):
+        raise ValueError(f"{str(value).lower()} is not a number")
+    return value
+
+
+Number = Annotated[float, BeforeValidator(_no_truth_value)]
+Whole = Annotated[int, BeforeValidator(_no_truth_value)]
+
+
+class Record(BaseModel):
+    """An immutable record that refuses unknown keys, NaN and infinity."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_unknown_keys(cls, values: Any) -> Any:
+        if isinstance(values, Mapping):
+            for key in values:
+                if key not in cls.model_fields:
+                    raise ValueError(f"unknown key {key!r}; {nearest(str(key), cls.model_fields)}")
+        return values
+
+    @classmethod
+    def checked(cls, values: object, where: object) -> Self:
+        """Build the record, or raise an `InputError` that starts with `where`."""
+        try:
+            return cls.model_validate(values)
+        except ValidationError as error:
+            raise InputError(f"{where}: {'. '.join(map(_describe, error.errors()))}.") from None
+
+
+def _describe(fault: Mapping[str, Any]) -> str:
+    key = ".".join(map(str, fault["loc"]))
+    if fault["type"] == "missing":
+        return f"{key} is missing; add it"
+    if fault["type"] == "value_error":
+        return f"{key}: {fault['ctx']['error']}" if key else str(fault["ctx"]["error"])
+    if fault["type"] == "model_type":
+        return f"{key or 'this'} should be a table of keys and values, not {fault['input']!r:.60}"
+    return f"{key} {fault['msg'].removeprefix('Input ')}, not {fault['input']!r:.60}"
+
+
+def nearest(name: str, known: Iterable[str]) -> str:
+    """Suggest what a mistyped name should have been."""
+    names = list(known)
+    close = difflib.get_close_matches(name.lower(), names, n=1)
+    return f"did you mean {close[0]!r}?" if close else f"choose from {', '.join(names)}"
+
+
+def plausible(low: float, high: float, remedy: str) -> AfterValidator:
+    """Refuse a quantity outside low..high, which is usually one typed in the wrong unit."""
+
+    def check(value: float) -> float:
+        if not low <= value <= high:
+            raise ValueError(f"{value:g} is implausible (expected {low:g} to {high:g}); {remedy}")
+        return value
+
+    return AfterValidator(check)
