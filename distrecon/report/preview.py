@@ -19,9 +19,7 @@ _PANEL_INCHES = 3.6
 def render_preview(values: Floats, grid: Grid, title: str) -> bytes:
     """Draw, for each channel, the slices with the most detail and a section along z."""
     channels, slices, rows, columns = values.shape
-    shown = _busiest_slices(values)
-    row = int(np.einsum("czyx,czyx->y", values, values).argmax())
-    panels = len(shown) + (slices > 1)
+    panels = min(_SLICES_SHOWN, slices) + (slices > 1)
     aspect = min(max(rows / columns, 0.4), 1.5)
     size = (_PANEL_INCHES * panels + 1.2, (_PANEL_INCHES * aspect + 0.3) * channels + 0.4)
     figure = Figure(size, layout="constrained")
@@ -34,12 +32,13 @@ def render_preview(values: Floats, grid: Grid, title: str) -> bytes:
     for label, channel, axes in zip(grid.channels, values, grid_of_axes, strict=True):
         low, high = display_range(channel)
         style = {"cmap": "gray", "vmin": low, "vmax": high}
-        for z, panel in zip(shown, axes, strict=False):
+        for z, panel in zip(_busiest_slices(channel), axes, strict=False):
             picture = panel.imshow(channel[z], extent=(*x_edges, *y_edges[::-1]), **style)
             panel.set_title(f"z = {grid.origin_um[0] + z * grid.voxel_um[0]:.4g} µm", size=10)
             panel.set_axis_off()
         _add_scale_bar(axes[0], x_edges[1] - x_edges[0])
         if slices > 1:
+            row = int(np.einsum("zyx,zyx->y", channel, channel).argmax())
             axes[-1].imshow(
                 channel[:, row], extent=(*x_edges, *z_edges[::-1]), aspect="auto", **style
             )
@@ -51,10 +50,10 @@ def render_preview(values: Floats, grid: Grid, title: str) -> bytes:
     return png.getvalue()
 
 
-def _busiest_slices(values: Floats) -> list[int]:
+def _busiest_slices(channel: Floats) -> list[int]:
     """Return the slices with the strongest edges, and no two neighbours if that can be helped."""
-    slices = values.shape[1]
-    detail = np.array([np.square(np.diff(values[:, z])).sum() for z in range(slices)], np.float64)
+    slices = len(channel)
+    detail = np.array([np.square(np.diff(plane)).sum() for plane in channel], np.float64)
     gap = max(slices // 8, 1) if slices > 2 * _SLICES_SHOWN else 0
     chosen = []
     for _ in range(min(_SLICES_SHOWN, slices)):
@@ -73,5 +72,7 @@ def _add_scale_bar(panel: Axes, width_um: float) -> None:
         "lower right",
         size_vertical=width_um / 150,
         sep=4,
+        pad=0.5,
+        borderpad=0.4,
     )
     panel.add_artist(bar)

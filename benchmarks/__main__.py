@@ -1,0 +1,25 @@
+"""Run the benchmarks that are named, or all of them."""
+
+import argparse
+import platform
+
+import torch
+
+from benchmarks import accuracy, engines, idt_operator, memory, total_variation
+
+BENCHMARKS = {
+    module.__name__.rpartition(".")[2]: module
+    for module in (idt_operator, total_variation, engines, memory, accuracy)
+}
+
+parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(BENCHMARKS))
+names = parser.parse_args().names or list(BENCHMARKS)
+if unknown := set(names) - set(BENCHMARKS):
+    parser.error(f"there is no benchmark {', '.join(unknown)}")
+
+print(f"{platform.machine()}, {torch.get_num_threads()} threads, torch {torch.__version__}")
+for name in names:
+    print(f"\n{name}: {(BENCHMARKS[name].__doc__ or '').splitlines()[0]}")
+    for figure in BENCHMARKS[name].run():
+        print(f"  {figure}", flush=True)

@@ -1,0 +1,41 @@
+"""Whole commands with default settings, on simulated beads and on the measured algae.
+
+The algae are read from $DISTRECON_DATA/idt-algae; docs/development.md says where they come from.
+"""
+
+import os
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+import distrecon
+from benchmarks.harness import Figure, command
+
+DATA = Path(os.environ.get("DISTRECON_DATA", Path(__file__).parents[2] / "shared" / "data"))
+YARDSTICK = ("--max-na", 0.215, "--crop", "128:384,128:384", "--holdout", 8)
+
+
+def run() -> Iterator[Figure]:
+    """Yield the figures."""
+    with tempfile.TemporaryDirectory() as folder:
+        output = ("-o", f"{folder}/volume.ome.zarr", "--overwrite")
+        for frames in (48, 480):
+            scan = distrecon.simulate_idt(f"{folder}/{frames}", frames=frames)
+            truth = distrecon.read_volume(scan["truth"]).values
+            volume = distrecon.reconstruct(scan["scan"]).volume.values
+            error = np.linalg.norm(volume - truth) / np.linalg.norm(truth)
+            yield Figure(f"Beads from {frames} frames: relative error", float(error))
+
+        algae = DATA / "idt-algae" / "scan.toml"
+        if not algae.exists():
+            print(f"  Skipped the algae: {algae} is absent.")
+            return
+        held_out = command("reconstruct", algae, *output, *YARDSTICK)["holdout_explained"]
+        yield Figure("Algae yardstick: held-out variance explained", held_out, at_least=0.87)
+        for workers in (0, 2):
+            whole = command("reconstruct", algae, *output, "--workers", workers)
+            name = f"Whole algae scan, --workers {workers}, {whole['iterations']} iterations"
+            yield Figure(name, whole["wall_seconds"], "s", at_most=120)
+            yield Figure("  peak memory", whole["peak_memory_bytes"] / 1e9, "GB")

@@ -1,0 +1,45 @@
+"""An IPA iteration at 1024² × 32 slices and 80 frames, in process and on two Ray workers.
+
+The settings are the defaults: margins, TV, and all four blocks. Both engines are up at once.
+"""
+
+import contextlib
+import tempfile
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import distrecon
+from benchmarks.harness import Figure, race
+from benchmarks.scans import SIZE, SLICES, write_scan
+from distrecon.data.dataset import Dataset, open_dataset
+from distrecon.engines import open_engine
+from distrecon.engines.planner import make_plan
+from distrecon.engines.run import pose
+from distrecon.feedback import Notes
+from distrecon.solvers.ipa import Ipa
+
+FRAMES = 80
+
+
+@contextlib.contextmanager
+def stepper(dataset: Dataset, workers: int) -> Iterator[Callable[[], None]]:
+    """Yield a function that takes one more step."""
+    settings = distrecon.Settings(workers=workers)
+    plan = make_plan(dataset, settings, Notes())
+    with open_engine(plan, settings) as engine:
+        solver, problem = Ipa(), pose(engine, plan, settings.strength)
+        states = [solver.start(problem)]
+        yield lambda: states.append(solver.step(problem, states.pop()))
+        states.clear()
+
+
+def run() -> Iterator[Figure]:
+    """Yield the figures."""
+    with tempfile.TemporaryDirectory() as folder:
+        scan = write_scan(Path(folder, "scan"), FRAMES, SIZE, SLICES)
+        dataset = open_dataset(distrecon.import_scan(scan, f"{folder}/frames.zarr")["path"])
+        with stepper(dataset, 0) as local, stepper(dataset, 2) as on_ray:
+            seconds = race({"local": local, "ray": on_ray}, rounds=9, warm_up=2)
+    yield Figure("An iteration in process", seconds["local"], "s")
+    yield Figure("An iteration on two Ray workers", seconds["ray"], "s")
+    yield Figure("Ray over in process", seconds["ray"] / seconds["local"], "×", at_most=1.3)

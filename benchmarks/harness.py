@@ -1,0 +1,56 @@
+"""Timing side by side, and figures beside their targets."""
+
+import json
+import statistics
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Figure:
+    """One measurement."""
+
+    name: str
+    value: float
+    unit: str = ""
+    at_least: float | None = None
+    at_most: float | None = None
+
+    def __str__(self) -> str:
+        line = f"{self.name:62} {self.value:9.4g} {self.unit:3}"
+        if self.at_least is not None:
+            line += (
+                f" target ≥ {self.at_least:g}: {'met' if self.value >= self.at_least else 'MISSED'}"
+            )
+        if self.at_most is not None:
+            line += (
+                f" target ≤ {self.at_most:g}: {'met' if self.value <= self.at_most else 'MISSED'}"
+            )
+        return line
+
+
+def race(
+    rivals: Mapping[str, Callable[[], object]], rounds: int = 7, warm_up: int = 1
+) -> dict[str, float]:
+    """Return each rival's median seconds. They take turns, so a noisy machine slows all alike."""
+    seconds: dict[str, list[float]] = {name: [] for name in rivals}
+    for _ in range(warm_up + rounds):
+        for name, rival in rivals.items():
+            started = time.perf_counter()
+            rival()
+            seconds[name].append(time.perf_counter() - started)
+    return {name: statistics.median(times[warm_up:]) for name, times in seconds.items()}
+
+
+def command(*arguments: object) -> dict[str, Any]:
+    """Run the command line in a fresh process. Returns its JSON, with `wall_seconds` added."""
+    started = time.perf_counter()
+    line = [sys.executable, "-m", "distrecon", *map(str, arguments), "--json"]
+    finished = subprocess.run(line, capture_output=True, text=True, check=False)
+    if finished.returncode:
+        raise RuntimeError(finished.stderr)
+    return {**json.loads(finished.stdout), "wall_seconds": time.perf_counter() - started}
