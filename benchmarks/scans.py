@@ -23,7 +23,7 @@ def optics(slices: int = SLICES) -> dict[str, Any]:
 
 def leds(count: int) -> np.ndarray:
     """Return LEDs that fill the pupil evenly."""
-    na = 0.245 * np.sqrt((np.arange(count) + 0.5) / count)
+    na = 0.235 * np.sqrt((np.arange(count) + 0.5) / count)
     angle = np.pi * (3 - np.sqrt(5)) * np.arange(count)
     return np.stack([na * np.sin(angle), na * np.cos(angle)], axis=1)
 

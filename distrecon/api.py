@@ -32,7 +32,7 @@ from distrecon.simulate.idt import SIMULATION, TRUTH, IdtSimulation, write_idt_s
 Location = str | Path
 """A local path. A dataset or a volume may also lie at an fsspec URL."""
 Source = Location | Mapping[str, Any]
-"""A dataset, a scan.toml, or a mapping with a scan.toml's keys, where arrays may stand for files."""
+"""A dataset, a scan.toml, or a mapping with the same keys, where arrays may stand for files."""
 
 
 def reconstruct(
@@ -141,7 +141,7 @@ def export(volume: Location, output: Location, *, overwrite: bool = False) -> di
 def simulate_idt(
     output: Location, *, overwrite: bool = False, progress: Progress = silent, **options: Any
 ) -> dict[str, Any]:
-    """Write a folder with a simulated scan of beads. `options` are the fields of `IdtSimulation`."""
+    """Write a folder with a simulated scan. `options` are the fields of `IdtSimulation`."""
     simulation = IdtSimulation.checked(options, "Options")
     target = Output(output, SIMULATION, overwrite)
     if stores.is_url(target.location):

@@ -19,7 +19,8 @@ class Volume:
 
     def __getitem__(self, channel: str) -> Floats:
         """Return the channel with this label, as (z, y, x)."""
-        return dict(zip(self.channels, self.values, strict=True))[channel]
+        by_label: dict[str, Floats] = dict(zip(self.channels, self.values, strict=True))
+        return by_label[channel]
 
 
 @dataclass(frozen=True)

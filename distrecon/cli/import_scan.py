@@ -26,5 +26,6 @@ def command(
 
 def _lines(dataset: Result) -> Iterator[str]:
     frames, rows, columns = dataset["shape"]
-    yield f"Imported {counted(frames, 'frame')} of {rows} × {columns}, {dataset['frames_usable']} of them usable."
+    usable = dataset["frames_usable"]
+    yield f"Imported {counted(frames, 'frame')} of {rows} × {columns}, {usable} of them usable."
     yield f"Dataset: {dataset['path']}"

@@ -13,6 +13,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from distrecon.cpu.recycling import allocate
+
 Floats = NDArray[np.float32]
 
 CPU = torch.device("cpu")
@@ -21,15 +23,17 @@ CPU = torch.device("cpu")
 def empty(shape: Sequence[int], device: torch.device = CPU) -> Tensor:
     """Return an uninitialised tensor."""
     if device.type == "cpu":
-        return torch.from_numpy(np.empty(shape, np.float32))
+        return torch.from_numpy(allocate(math.prod(shape)).reshape(shape))
     return torch.empty(tuple(shape), device=device)
 
 
 def zeros(shape: Sequence[int], device: torch.device = CPU) -> Tensor:
     """Return a tensor of zeros."""
-    if device.type == "cpu":
-        return torch.from_numpy(np.zeros(shape, np.float32))
-    return torch.zeros(tuple(shape), device=device)
+    tensor = empty(shape, device)
+    if tensor.is_cpu:
+        tensor.numpy().fill(0)  # in the calling thread alone, like `copy`
+        return tensor
+    return tensor.zero_()
 
 
 def add(first: Tensor, second: Tensor, alpha: float = 1.0) -> Tensor:

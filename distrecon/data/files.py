@@ -1,5 +1,6 @@
 """From a scan's description of its files to the files themselves."""
 
+import functools
 import glob
 import re
 import unicodedata
@@ -58,9 +59,8 @@ def _glob(folder: Path, pattern: str) -> list[Path]:
     reader = READERS.get(written.suffix.lower())
     loose = str(written.with_suffix(".*") if reader else written)
     forms = {unicodedata.normalize(form, loose) for form in ("NFC", "NFD")}  # macOS splits accents
-    found = {
-        folder / name for form in forms for name in glob.glob(form, root_dir=folder, recursive=True)
-    }
+    search = functools.partial(glob.glob, root_dir=folder, recursive=True)  # skips hidden files
+    found = {folder / name for form in forms for name in search(form)}
     ending = written.suffix.lower()[:4]
     return [path for path in found if not reader or path.suffix.lower()[:4] == ending]
 

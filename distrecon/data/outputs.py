@@ -100,7 +100,7 @@ class Output:
             lock.acquire()
         except filelock.Timeout:
             raise InputError(
-                f"{self.location}: another run is writing this. Wait for it, or choose another output."
+                f"{self.location}: another run is writing this. Wait, or choose another output."
             ) from None
         except OSError as error:
             raise InputError(

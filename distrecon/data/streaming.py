@@ -20,7 +20,7 @@ _MOST_THREADS = 8  # beyond these the disk is the limit, and each thread holds a
 
 
 def dask_threads() -> ThreadPoolExecutor:
-    """Return a pool for Dask. Leaving it waits for running tasks, so none writes after a failure."""
+    """Return a pool for Dask. Leaving it waits for its tasks, so none writes after a failure."""
     return ThreadPoolExecutor(min(torch.get_num_threads(), _MOST_THREADS))
 
 

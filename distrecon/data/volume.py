@@ -67,7 +67,8 @@ def write_volume(values: Floats, grid: Grid, location: str, record: Mapping[str,
     """Write values (c, z, y, x) with their pyramid, which halves y and x at each level."""
     group = stores.create(location, "volume")
     level = dask.array.from_array(values, chunks=(1, 1, -1, -1), name=False)
-    levels, stored = [level], []
+    levels = [level]
+    stored: list[Any] = []
     while max(level.shape[2:]) > _SMALLEST_LEVEL and min(level.shape[2:]) > 1:
         level = dask.array.coarsen(np.mean, level, {2: 2, 3: 2}, trim_excess=True)
         levels.append(level)

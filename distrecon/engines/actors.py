@@ -3,6 +3,7 @@
 They take and return NumPy arrays, which Ray passes through shared memory without a copy.
 """
 
+import contextlib
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ from numpy.typing import NDArray
 
 from distrecon.cpu import arrays
 from distrecon.cpu.arrays import Floats
+from distrecon.cpu.recycling import recycling
 from distrecon.engines.job import Job
 from distrecon.engines.worker import BlockWorker
 from distrecon.priors.patches import PatchedDenoiser
@@ -37,11 +39,20 @@ def add_sums(*sums: Sum) -> Sum:
     return Sum(parts[0].numpy() if parts else None, np.sum([part.numbers for part in sums], axis=0))
 
 
-class BlockActor:
+class _Actor:
+    """Sets up the process that it has to itself."""
+
+    def __init__(self, threads: int) -> None:
+        torch.set_num_threads(threads)
+        self._lifetime = contextlib.ExitStack()
+        self._lifetime.enter_context(recycling())
+
+
+class BlockActor(_Actor):
     """A `BlockWorker` in a process of its own."""
 
     def __init__(self, job: Job, threads: int, cache_bytes: int) -> None:
-        torch.set_num_threads(threads)
+        super().__init__(threads)
         self._worker = BlockWorker(job, arrays.CPU, cache_bytes)
 
     def run(self, function: BlockFunction, blocks: Sequence[int], *points: Floats) -> Sum:
@@ -54,11 +65,11 @@ class BlockActor:
         return add_sums(*sums)
 
 
-class DenoiserActor:
+class DenoiserActor(_Actor):
     """A `PatchedDenoiser` in a process of its own, which also holds its warm starts."""
 
     def __init__(self, prior: Prior, threads: int) -> None:
-        torch.set_num_threads(threads)
+        super().__init__(threads)
         self._denoiser = PatchedDenoiser(prior)
 
     def denoise(self, x: Floats, sigma: float) -> Floats:

@@ -137,7 +137,8 @@ def _reread_environment() -> None:
     from ray import _raylet
     from ray._private import ray_constants
 
-    ray_constants.ENABLE_RAY_CLUSTER = ray_constants.env_bool(_MULTI_NODE, sys.platform == "linux")
+    multi_node = os.environ.get(_MULTI_NODE, str(sys.platform == "linux"))
+    ray_constants.ENABLE_RAY_CLUSTER = multi_node.lower() in ("1", "true")
     _raylet.Config.initialize("")  # type: ignore[attr-defined]
     _raylet.AuthenticationTokenLoader.instance().reset_cache()  # type: ignore[attr-defined]
 

@@ -4,7 +4,8 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from distrecon.cpu import arrays
+import torch
+
 from distrecon.engines.job import Engine
 from distrecon.engines.planner import Plan
 from distrecon.feedback import Notes, Progress
@@ -33,7 +34,7 @@ class Outcome:
 def pose(engine: Engine, plan: Plan, strength: float) -> Problem:
     """Return the problem, with its scales taken from one pass over the frames."""
     model = plan.job.model
-    zero = arrays.zeros(model.volume_shape, plan.device)
+    zero = torch.zeros((), device=plan.device).expand(model.volume_shape)  # takes no memory
     gain = model.voxel_gain(plan.frames_of(plan.fitted))
     scales = measure_scales(engine, plan.fitted, zero, plan.noise, gain)
     weight = 0.0 if plan.job.prior is None else strength * scales.weight

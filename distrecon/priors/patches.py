@@ -13,7 +13,7 @@ from distrecon.priors.protocols import Prior
 PATCH = (64, 160, 320)
 """The largest patch (z, y, x) without its halo. A few slices of one fit in a processor's cache."""
 
-Box = tuple[slice, ...]
+Box = tuple[slice, slice, slice]
 
 
 class Patch(NamedTuple):
@@ -59,12 +59,12 @@ class PatchedDenoiser:
 
         def denoise(index: int) -> None:
             patch = patches[index]
-            view = x[(..., *patch.outer)]
+            view = x[:, *patch.outer]
             noisy = arrays.copy(view, arrays.empty(view.shape, x.device))
             if index not in self._states:
                 self._states[index] = self._prior.warm_start(noisy)
             clean = self._prior(noisy, sigma, self._states[index])
-            arrays.copy(clean[(..., *patch.inner)], denoised[(..., *patch.core)])
+            arrays.copy(clean[:, *patch.inner], denoised[:, *patch.core])
 
         threads.for_each(denoise, range(len(patches)))
         return denoised

@@ -22,8 +22,8 @@ def layer(
     beads: Sequence[Bead],
     z_um: float,
     thickness_um: float,
-    y_um: NDArray[np.float64],
-    x_um: NDArray[np.float64],
+    y_um: NDArray[np.floating],
+    x_um: NDArray[np.floating],
 ) -> NDArray[np.complex64]:
     """Return delta_n + i·kappa at the points (y, x), averaged over a layer centred on `z_um`."""
     index = np.zeros((len(y_um), len(x_um)), np.complex64)
@@ -50,7 +50,7 @@ def scatter_beads(
     contrast: float,
     generator: np.random.Generator,
 ) -> list[Bead]:
-    """Place up to `count` beads that do not touch in a box. Every third absorbs; the rest are clear."""
+    """Place up to `count` beads in a box, apart from each other. Every third absorbs."""
     low, high = np.add(corner_um, radius_um), np.subtract(far_corner_um, radius_um)
     middle = (low + high) / 2
     beads: list[Bead] = []

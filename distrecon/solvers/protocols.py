@@ -15,7 +15,7 @@ from distrecon.solvers.selection import Schedule
 
 
 class Term(Protocol):
-    """One block's share g_i of the data term. Its arguments are coefficients in the model's basis."""
+    """One block's share g_i of the data term. It acts on coefficients in the model's basis."""
 
     @property
     def frames(self) -> Tensor:
@@ -70,7 +70,7 @@ class Blocks(Protocol):
     """All that a solver sees of data and machines."""
 
     def mean(self, function: BlockFunction, blocks: Sequence[int], *volumes: Tensor) -> Mean:
-        """Run `function` on these blocks' terms at `volumes`, and return the mean of the results."""
+        """Run `function` on these blocks' terms at `volumes`, and return the results' mean."""
 
 
 Denoiser = Callable[[Tensor, float], Tensor]

@@ -48,5 +48,5 @@ def scaled_background(frame: Light, measured: Light) -> Light:
 
 
 def contrast(frame: Light, background: Light | float) -> Floats:
-    """Return I/B − 1. Rounding comes before the subtraction, so a blank frame gives exactly zero."""
+    """Return I/B − 1. The ratio is rounded first, so that a blank frame gives exactly zero."""
     return (frame / background).astype(np.float32) - np.float32(1)

@@ -57,7 +57,7 @@ class Board(Record):
         if self.order == "spiral":
             return np.array(list(itertools.islice(_spiral(), self.rows * self.columns)))
         y, x = (np.arange(count) - (count - 1) / 2 for count in (self.rows, self.columns))
-        grid = x + 1j * y[:, None]
+        grid: NDArray[np.complex128] = x + 1j * y[:, None]
         if self.order == "snake":
             grid[1::2] = grid[1::2, ::-1]
         return grid.ravel("F" if self.order == "columns" else "C")

@@ -149,16 +149,14 @@ class IdtScan:
     def _report(
         self, records: Sequence[FrameRecord], surveys: Sequence[Survey], usual_level: float
     ) -> None:
-        left_out = defaultdict(list)
+        left_out, total = defaultdict(list), counted(len(records), "frame")
         for record in records:
             if record.left_out:
                 left_out[record.left_out].append(record.name)
         for reason, names in left_out.items():
             # Dark-field frames can be hundreds, and follow from the geometry.
             shown = listing(names) if reason == DARK_FIELD else listing(names, _MOST_NAMED)
-            self.notes.add(
-                f"Left out {len(names)} of {counted(len(records), 'frame')} as {reason}: {shown}."
-            )
+            self.notes.add(f"Left out {len(names)} of {total} as {reason}: {shown}.")
         bright = [
             record.name
             for record, s in zip(records, surveys, strict=True)

@@ -58,7 +58,7 @@ def screen_backgrounds(
     backgrounds: Sequence[Survey],
     saturation: float,
 ) -> list[str | None]:
-    """Add the frames whose measured background is broken, or unlike the others against its frame."""
+    """Add the frames whose measured background is broken, or far too bright or dim for them."""
     reasons = list(reasons)
     ratios = {}
     for index, (frame, background) in enumerate(zip(surveys, itertools.cycle(backgrounds))):

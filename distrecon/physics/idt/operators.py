@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -40,7 +39,7 @@ class NumbaOperator(_Block):
     """An `Operator` for CPUs."""
 
     def forward(self, x: Tensor) -> Tensor:
-        spectra = np.empty((len(x), len(self.leds), 2, LANES), np.float32)
+        spectra = self.passband.new_spectra(len(self.leds))
         self._run(kernels.forward, x.numpy(), spectra)
         return self.passband.to_frames(spectra)
 

@@ -99,10 +99,14 @@ class Passband:
         threads.for_each(transform, range(self.slices))
         return volume
 
+    def new_spectra(self, frames: int) -> Floats:
+        """Return room for frames' spectra: (tile, frame, real or imaginary part, lane)."""
+        return arrays.empty((len(self.starts), frames, 2, LANES)).numpy()
+
     def to_spectra(self, frames: Tensor) -> Floats:
-        """Transform frames on the CPU, to the axes (tile, frame, real or imaginary part, lane)."""
+        """Transform frames on the CPU, to the layout of `new_spectra`."""
         planes = frames.numpy()
-        spectra = np.empty((len(self.starts), len(planes), 2, LANES), np.float32)
+        spectra = self.new_spectra(len(planes))
         threads.for_each(
             lambda i: packing.gather(self._spectrum(planes[i]), self.starts, i, spectra),
             range(len(planes)),
