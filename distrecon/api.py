@@ -3,13 +3,13 @@
 import dataclasses
 import math
 import tempfile
-import time
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from distrecon.cpu.arrays import Floats
 from distrecon.data import stores
 from distrecon.data.dataset import Dataset, Scan, open_dataset, write_dataset
 from distrecon.data.describe import describe_dataset, describe_scan, describe_volume
@@ -18,12 +18,13 @@ from distrecon.data.outputs import DATASET, FILE, VOLUME, Output
 from distrecon.data.scans import open_scan
 from distrecon.data.volume import open_volume, write_volume
 from distrecon.engines import open_engine
-from distrecon.engines.memory import PeakMemory
+from distrecon.engines.meter import Meter
 from distrecon.engines.planner import check_before_import, make_plan
 from distrecon.engines.run import run
 from distrecon.engines.summary import summarise
 from distrecon.errors import InputError
 from distrecon.feedback import Notes, Progress, silent
+from distrecon.physics.protocols import Grid
 from distrecon.report.preview import render_preview
 from distrecon.results import Reconstruction, Volume
 from distrecon.settings import Settings
@@ -48,45 +49,28 @@ def reconstruct(
     `options` are the fields of `Settings`. Raises `InputError` before the long work starts if the
     input is at fault, and `RunError` if the work fails.
     """
-    started, notes = time.perf_counter(), Notes()
-    settings = Settings.checked(options, "Options")
-    opened = _open(source, notes)
-    if not isinstance(opened, Dataset):
-        check_before_import(opened, settings)
-
-    with PeakMemory() as peak, tempfile.TemporaryDirectory() as scratch:
-        target = Output(f"{scratch}/volume" if output is None else output, VOLUME, overwrite)
-        with target.writing():
-            if isinstance(opened, Dataset):
-                dataset = opened
-                for note in dataset.contents.notes:
-                    notes.add(note)
-            else:
-                dataset = _import(
-                    opened, source, target, f"{target.work}/frames.zarr", notes, progress
+    settings, notes = Settings.checked(options, "Options"), Notes()
+    with Meter() as meter:
+        opened = _open(source, notes)
+        if not isinstance(opened, Dataset):
+            check_before_import(opened, settings)
+        if output is None:
+            with tempfile.TemporaryDirectory() as work:
+                values, grid, summary = _solve(
+                    opened, _name(source), work, settings, notes, progress
                 )
-            plan = make_plan(dataset, settings, notes)
-            model = plan.job.model
-            target.need_space(6 * math.prod(model.volume_shape))  # float32, and the pyramid
-
-            progress("Starting", 0, None)
-            with open_engine(plan, settings) as engine:
-                outcome = run(engine, plan, settings, notes, progress)
-                values = model.finish(outcome.solution.x).numpy()
-            summary = summarise(_name(source), dataset, plan, outcome, values.shape, notes)
-
-            def cost() -> dict[str, float]:
-                return {"seconds": time.perf_counter() - started, "peak_memory_bytes": peak.bytes}
-
-            if output is not None:
+        else:
+            target = Output(output, VOLUME, overwrite, _name(source))
+            with target.writing():
+                values, grid, summary = _solve(
+                    opened, _name(source), target.work, settings, notes, progress
+                )
                 progress("Writing the volume", 0, None)
-                write_volume(values, model.grid, target.staged, {**summary, **cost()})
-                png = render_preview(values, model.grid, Path(target.location).name)
-                summary |= {
-                    "output": target.location,
-                    "preview": target.attach(".preview.png", png),
-                }
-        return Reconstruction(Volume(values, **vars(model.grid)), {**summary, **cost()})
+                write_volume(values, grid, target.staged, {**summary, **meter.reading()})
+                preview = render_preview(values, grid, Path(target.location).name)
+                summary["preview"] = target.add_preview(preview)
+                summary["output"] = target.location
+        return Reconstruction(Volume(values, **vars(grid)), {**summary, **meter.reading()})
 
 
 def import_scan(
@@ -97,9 +81,9 @@ def import_scan(
     scan = _open(source, notes)
     if isinstance(scan, Dataset):
         raise InputError(f"{source}: this is a dataset already. Give it to reconstruct as it is.")
-    target = Output(output, DATASET, overwrite)
+    target = Output(output, DATASET, overwrite, _name(source))
     with target.writing():
-        _import(scan, source, target, target.staged, notes, progress)
+        write_dataset(scan, target.staged, _name(source), notes, progress)
     return info(target.location)
 
 
@@ -129,7 +113,7 @@ def export(volume: Location, output: Location, *, overwrite: bool = False) -> di
     target = Output(output, FILE, overwrite)
     write = exporter_for(target.location)
     with target.writing():
-        target.need_space(4 * math.prod(stored.shape))
+        stores.need_space(target.work, 4 * math.prod(stored.shape))
         write(stored, Path(target.staged))
     return {
         "output": target.location,
@@ -147,7 +131,9 @@ def simulate_idt(
     if stores.is_url(target.location):
         raise InputError(f"{output}: simulate writes to a local folder. Give a path.")
     with target.writing():
-        target.need_space(simulation.size**2 * (2 * simulation.frames + 8 * simulation.slices))
+        stores.need_space(
+            target.work, simulation.size**2 * (2 * simulation.frames + 8 * simulation.slices)
+        )
         beads = write_idt_scan(simulation, Path(target.staged), progress)
     return {
         "scan": f"{target.location}/scan.toml",
@@ -170,8 +156,26 @@ def _open(source: Source, notes: Notes) -> Dataset | Scan:
     return open_scan(location, notes)
 
 
-def _import(
-    scan: Scan, source: Source, target: Output, location: str, notes: Notes, progress: Progress
-) -> Dataset:
-    target.need_space(4 * math.prod(scan.shape))
-    return write_dataset(scan, location, _name(source), notes, progress)
+def _solve(
+    opened: Dataset | Scan,
+    name: str,
+    work: str,
+    settings: Settings,
+    notes: Notes,
+    progress: Progress,
+) -> tuple[Floats, Grid, dict[str, Any]]:
+    """Return the finished volume and the run's summary. Raw frames are imported into `work`."""
+    if isinstance(opened, Dataset):
+        dataset = opened
+        for note in dataset.contents.notes:
+            notes.add(note)
+    else:
+        dataset = write_dataset(opened, f"{work}/frames.zarr", name, notes, progress)
+    plan = make_plan(dataset, settings, notes)
+    model = plan.job.model
+    stores.need_space(work, 6 * math.prod(model.volume_shape))  # float32, and the pyramid
+    progress("Starting", 0, None)
+    with open_engine(plan, settings) as engine:
+        outcome = run(engine, plan, settings, notes, progress)
+        values = model.finish(outcome.solution.x).numpy()
+    return values, model.grid, summarise(name, dataset, plan, outcome, values.shape, notes)

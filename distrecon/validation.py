@@ -15,6 +15,8 @@ from pydantic import (
 
 from distrecon.errors import InputError
 
+_MOST_FAULTS = 6
+
 
 def _no_truth_value(value: object) -> object:
     if isinstance(value, bool):
@@ -46,7 +48,9 @@ class Record(BaseModel):
         try:
             return cls.model_validate(values)
         except ValidationError as error:
-            raise InputError(f"{where}: {'. '.join(map(_describe, error.errors()))}.") from None
+            faults = [_describe(fault) for fault in error.errors()[:_MOST_FAULTS]]
+            sentences = (fault if fault.endswith("?") else f"{fault}." for fault in faults)
+            raise InputError(f"{where}: {' '.join(sentences)}") from None
 
 
 def _describe(fault: Mapping[str, Any]) -> str:

@@ -76,6 +76,7 @@ class _Warnings(logging.Handler):
 @contextlib.contextmanager
 def _warnings() -> Iterator[None]:
     logger.addHandler(handler := _Warnings())
+    logging.getLogger("tifffile").addHandler(logging.NullHandler())  # its failures are reported
     try:
         yield
     finally:

@@ -9,6 +9,7 @@ from distrecon.data.survey import survey
 from distrecon.feedback import Notes, Progress, counted, listing
 
 _AS_BRIGHT_AS_A_FRAME = 0.7
+_SUSPICIOUSLY_BRIGHT = 0.3
 _OUTLIER_DEVIATIONS = 10  # median absolute deviations
 _OUTLIER_OF_SIGNAL = 0.01  # a smaller difference does no harm, however steady the other darks are
 
@@ -31,6 +32,8 @@ def mean_dark(darks: Stack, bright_level: float, notes: Notes, progress: Progres
             f"the others: {listing(names, len(names))}."
             + ("" if good.any() else " No dark frame was subtracted.")
         )
+    if good.any() and (share := levels[good].mean() / bright_level) > _SUSPICIOUSLY_BRIGHT:
+        notes.add(f"The darks have {share:.0%} of the frames' level. Check that no light was on.")
     total, count = np.zeros(darks.frame_shape), np.zeros(darks.frame_shape)
     for index in np.flatnonzero(good).tolist():
         dark = darks.read(index, index + 1)[0]

@@ -1,6 +1,7 @@
 """The Zarr dataset: preprocessed frames with their geometry. docs/formats.md describes it."""
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -126,6 +127,7 @@ def write_dataset(
     scan: Scan, location: str, source: str, notes: Notes, progress: Progress
 ) -> Dataset:
     """Stream a scan into a new dataset."""
+    stores.need_space(location, 4 * math.prod(scan.shape))
     group = stores.create(location, "dataset")
     array = group.create_array(
         "frames",

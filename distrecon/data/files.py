@@ -23,8 +23,13 @@ def split_name(description: str) -> tuple[str, str | None]:
 
 def resolve(folder: Path, written: str) -> Path:
     """Return the path that a scan file means, also if it was written on Windows."""
-    path = folder / Path(written).expanduser()
-    return path if path.exists() else folder / Path(written.replace("\\", "/")).expanduser()
+    path = folder / written
+    return path if path.exists() else folder / _portable(written)
+
+
+def _portable(written: str) -> Path:
+    path = Path(written.replace("\\", "/"))
+    return path.expanduser() if path.parts[:1] == ("~",) else path
 
 
 def find_files(
@@ -40,7 +45,7 @@ def find_files(
     if path.is_file():
         raise InputError(f"{path}: unknown format. Use one of {', '.join(READERS)}.")
     matches = list(path.glob("[!.]*")) if path.is_dir() else _glob(folder, pattern)
-    files = sorted((p for p in matches if reader_for(p) and p not in taken), key=_natural_key)
+    files = sorted((p for p in matches if reader_for(p) and p not in taken), key=natural_key)
     if not files:
         near = next(parent for parent in (path, *path.absolute().parents) if parent.is_dir())
         raise InputError(
@@ -55,7 +60,9 @@ def find_files(
 
 def _glob(folder: Path, pattern: str) -> list[Path]:
     """Match a pattern's ending in any case, and .tif and .tiff alike."""
-    written = Path(pattern.replace("\\", "/")).expanduser()
+    written = _portable(pattern)
+    if (folder / written.parent).is_dir():  # then brackets in its name are not a pattern
+        folder, written = folder / written.parent, Path(written.name)
     reader = READERS.get(written.suffix.lower())
     loose = str(written.with_suffix(".*") if reader else written)
     forms = {unicodedata.normalize(form, loose) for form in ("NFC", "NFD")}  # macOS splits accents
@@ -65,6 +72,7 @@ def _glob(folder: Path, pattern: str) -> list[Path]:
     return [path for path in found if not reader or path.suffix.lower()[:4] == ending]
 
 
-def _natural_key(path: Path) -> tuple[list[str | int], str]:
-    pieces = re.split(r"([0-9]+)", str(path.with_suffix("")).casefold())
+def natural_key(path: Path) -> tuple[list[str | int], str]:
+    """Return what sorts 2 before 10."""
+    pieces = re.split(r"([0-9]+)", str(path).removesuffix(path.suffix).casefold())
     return [int(piece) if i % 2 else piece for i, piece in enumerate(pieces)], path.name

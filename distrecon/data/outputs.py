@@ -13,9 +13,9 @@ import filelock
 
 from distrecon.data import stores
 from distrecon.errors import InputError
-from distrecon.feedback import in_bytes
 
 WORK_SUFFIX = ".distrecon-work"
+_PREVIEW = "preview.png"
 
 
 class Product(NamedTuple):
@@ -34,14 +34,20 @@ FILE = Product("file", lambda location: Path(location).is_file())
 class Output:
     """The place for one product."""
 
-    def __init__(self, location: str | Path, product: Product, overwrite: bool) -> None:
+    def __init__(
+        self, location: str | Path, product: Product, overwrite: bool, source: str = ""
+    ) -> None:
         self.location = stores.normalise(location)
+        if source.startswith(f"{self.location}/") and overwrite:
+            raise InputError(
+                f"{self.location}: this holds the input, so even --overwrite will not replace it. "
+                "Choose another output."
+            )
         self.work = self.location + WORK_SUFFIX
         self.staged = f"{self.work}/new"
         """Where to build the output."""
         self._product = product
         self._overwrite = overwrite
-        self._attached: list[str] = []
         self._system, self._path = stores.file_system(self.location)
         self._work_path = self._path + WORK_SUFFIX
 
@@ -59,22 +65,27 @@ class Output:
             finally:
                 self._clean_up()
 
-    def need_space(self, size: int) -> None:
-        """Refuse at once if the disk cannot take `size` more bytes."""
-        if not stores.is_url(self.work) and (free := shutil.disk_usage(self.work).free) < size:
-            raise InputError(
-                f"{self.location}: this needs {in_bytes(size)} of disk, and {in_bytes(free)} is "
-                "free. Free some space, or write to another disk."
-            )
+    def add_preview(self, png: bytes) -> str:
+        """Have a picture published beside the output. Returns where."""
+        self._system.pipe_file(f"{self._work_path}/{_PREVIEW}", png)
+        return _preview_of(self.location)
 
-    def attach(self, suffix: str, content: bytes) -> str:
-        """Have a small file published beside the output, under its name. Returns where."""
-        self._system.pipe_file(f"{self._work_path}/new{suffix}", content)
-        self._attached.append(suffix)
-        return _stem(self.location) + suffix
+    def _check_preview(self) -> None:
+        """Refuse to lose a file of the user's. An earlier preview may always be replaced."""
+        path = _preview_of(self._path)
+        if self._system.exists(path) and not (
+            self._system.isfile(path)
+            and (self._overwrite or b"distrecon" in self._system.cat_file(path, 0, 512))
+        ):
+            raise InputError(
+                f"{_preview_of(self.location)}: the preview would replace this. Move it away, or "
+                "choose another output."
+            )
 
     def _check_replaceable(self) -> None:
         system, path = self._system, self._path
+        if self._product == VOLUME:
+            self._check_preview()
         if not system.exists(path) or (
             self._product != FILE and system.isdir(path) and not system.ls(path)
         ):
@@ -117,8 +128,8 @@ class Output:
         if self._system.exists(self._path):
             self._move(self._path, f"{self._work_path}/old")
         self._move(f"{self._work_path}/new", self._path)
-        for suffix in self._attached:
-            self._move(f"{self._work_path}/new{suffix}", _stem(self._path) + suffix)
+        if self._product == VOLUME:
+            self._move(f"{self._work_path}/{_PREVIEW}", _preview_of(self._path))
 
     def _clean_up(self) -> None:
         """Remove the work folder. If a run died while publishing, first put the old output back."""
@@ -156,5 +167,5 @@ class Output:
             shutil.rmtree(path)
 
 
-def _stem(location: str) -> str:
-    return location.removesuffix(".zarr").removesuffix(".ome")
+def _preview_of(location: str) -> str:
+    return f"{location.removesuffix('.zarr').removesuffix('.ome')}.{_PREVIEW}"

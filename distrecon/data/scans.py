@@ -21,6 +21,13 @@ MODALITIES: dict[str, Callable[[Mapping[str, Any], str, Path, Notes], Scan]] = {
 
 def open_scan(source: str | Mapping[str, Any], notes: Notes) -> Scan:
     """Check all of a scan that can be checked without reading its pixels."""
+    try:
+        return _open(source, notes)
+    except OSError as error:  # a folder that may not be listed, or a name that is too long
+        raise InputError(f"{error.filename}: {error.strerror}. Check the path.") from None
+
+
+def _open(source: str | Mapping[str, Any], notes: Notes) -> Scan:
     if isinstance(source, Mapping):
         keys, where, folder = source, "The scan", Path.cwd()
     else:

@@ -4,6 +4,7 @@ import importlib.metadata
 import json
 import math
 import os
+import shutil
 from pathlib import Path
 from typing import Any, Literal
 
@@ -11,6 +12,7 @@ import fsspec
 import zarr
 
 from distrecon.errors import InputError
+from distrecon.feedback import in_bytes
 
 Kind = Literal["dataset", "volume"]
 
@@ -37,6 +39,16 @@ def file_system(location: str) -> tuple[Any, str]:
         return fsspec.core.url_to_fs(location)  # type: ignore[no-any-return]
     except (ImportError, ValueError) as error:
         raise InputError(f"{location}: {error}. Use a local path, or install the driver.") from None
+
+
+def need_space(location: str, size: int) -> None:
+    """Refuse at once if the disk that will hold `location` cannot take `size` more bytes."""
+    folder = Path(location).parent
+    if not is_url(location) and (free := shutil.disk_usage(folder).free) < size:
+        raise InputError(
+            f"{folder}: this needs {in_bytes(size)} of disk, and {in_bytes(free)} is free. "
+            "Free some space, or write to another disk."
+        )
 
 
 def open_group(location: str, mode: Literal["r", "w-"]) -> zarr.Group:

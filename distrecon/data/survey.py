@@ -1,6 +1,6 @@
 """A few numbers for each frame, from which the import makes its decisions."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,11 +8,12 @@ from numpy.typing import NDArray
 
 from distrecon.cpu.arrays import Floats
 
-_TILES = 4  # along each side
-_LEAST_TILE_SIDE = 8
 _LIGHT_QUANTILE = 0.75  # a sample mostly darkens, so the brighter pixels show the illumination
+_BORDER = 0.1  # of the frame's side
+_STRETCHES = 3  # along each edge
 _SAMPLES = 2**16
 _NOISE_QUANTILE, _NOISE_QUANTILE_OF_NORMAL = 0.25, 0.3186  # of |noise|; low, to pass over edges
+_MOST_BAD = 1 / 3
 
 # The largest values of 8- to 16-bit cameras, also when shifted to the top of 16 bits.
 _FULL_SCALES = {(2**bits - 1) << shift for bits in (8, 10, 12, 14, 16) for shift in (0, 16 - bits)}
@@ -22,41 +23,50 @@ _FULL_SCALES = {(2**bits - 1) << shift for bits in (8, 10, 12, 14, 16) for shift
 class Survey:
     """One frame, after the dark frame is taken off."""
 
-    tiles: NDArray[np.float64]
-    """The illumination's brightness on a coarse grid; NaN where no pixel is finite."""
+    level: float
+    """The illumination's brightness. NaN if no pixel is finite."""
+    border: NDArray[np.float64]
+    """The same on stretches of the frame's border, where a shadow from outside must enter."""
     noise: float
+    invalid: float
+    """The share of the pixels that are zero, negative or not finite."""
     peak: float
     """The largest raw value."""
     at_peak: float
     """The share of the pixels that have it."""
-    invalid: float
-    """The share of the pixels that are zero, negative or not finite."""
+    clipped: bool
+    """Whether that value looks like the camera's limit."""
 
-    @property
-    def level(self) -> float:
-        known = self.tiles[~np.isnan(self.tiles)]
-        return float(np.median(known)) if len(known) else 0.0
-
-    def mostly_bad(self, saturation: float) -> bool:
-        """Return whether over half of the pixels are invalid or saturated."""
-        return self.invalid + self.at_peak * (self.peak >= saturation) > 0.5
+    def is_spoilt(self, saturation: float) -> bool:
+        """Return whether too many of the pixels are invalid or saturated."""
+        return self.invalid + self.at_peak * (self.peak >= saturation) > _MOST_BAD
 
 
 def survey(raw: Floats, dark: Floats | float = 0.0) -> Survey:
     """Measure one frame."""
-    peak = float(raw.max(where=np.isfinite(raw), initial=-np.inf))
     frame = raw - dark
     frame[np.isinf(frame)] = np.nan
-    rows, columns = (min(_TILES, max(1, side // _LEAST_TILE_SIDE)) for side in frame.shape)
-    tiles = [
-        [_quantile(tile, _LIGHT_QUANTILE) for tile in np.array_split(band, columns, axis=1)]
-        for band in np.array_split(frame, rows)
-    ]
+    rows, columns = (max(1, round(_BORDER * side)) for side in frame.shape)
+    edges = (frame[:rows].T, frame[-rows:].T, frame[:, :columns], frame[:, -columns:])
+    stretches = [part for edge in edges for part in np.array_split(edge, _STRETCHES)]
     # Second differences along both axes leave white noise, times 6, and little else.
     rough = abs(np.diff(np.diff(frame, 2, axis=0), 2, axis=1))
     noise = _quantile(rough, _NOISE_QUANTILE) / (6 * _NOISE_QUANTILE_OF_NORMAL)
-    at_peak, invalid = float(np.mean(raw == peak)), 1 - float(np.mean(frame > 0))
-    return Survey(np.array(tiles), float(np.nan_to_num(noise)), peak, at_peak, invalid)
+
+    peak = float(raw.max(where=np.isfinite(raw), initial=-np.inf))
+    runner_up = raw.max(where=raw < peak, initial=-np.inf)
+    at_peak = np.count_nonzero(raw == peak)
+    # Noise thins out toward the top, so a heap there, with other values just below, is clipping.
+    heaped = at_peak > 8 + 4 * np.count_nonzero(raw == runner_up) and runner_up > 0.99 * peak
+    return Survey(
+        level=_quantile(frame, _LIGHT_QUANTILE),
+        border=np.array([_quantile(stretch, _LIGHT_QUANTILE) for stretch in stretches]),
+        noise=float(np.nan_to_num(noise)),
+        invalid=1 - float(np.mean(frame > 0)),
+        peak=peak,
+        at_peak=float(at_peak / raw.size),
+        clipped=bool(peak in _FULL_SCALES or (heaped and at_peak < _MOST_BAD * raw.size)),
+    )
 
 
 def _quantile(values: Floats, share: float) -> float:
@@ -65,7 +75,7 @@ def _quantile(values: Floats, share: float) -> float:
     return float(np.quantile(sample, share)) if len(sample) else np.nan
 
 
-def saturation_level(peaks: Iterable[float]) -> float:
+def saturation_level(surveys: Sequence[Survey]) -> float:
     """Return the value at which the camera clipped, or infinity if it never did."""
-    peak = max(peaks)
-    return peak if peak in _FULL_SCALES else np.inf
+    peak = max(survey.peak for survey in surveys)
+    return peak if any(s.clipped and s.peak == peak for s in surveys) else np.inf

@@ -13,6 +13,7 @@ from distrecon.feedback import Notes
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _COMMENT = re.compile(r"""\s*["']?(#|%|//)+""")
+_TRAILING_COMMENT = re.compile(r"(?<=\d)\s+#(?!\d).*")  # but not the name "scan 2 #3.tif"
 _BLANK = re.compile(r"""[\s,;|"]*""")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE)
 
@@ -85,12 +86,15 @@ def _as_header(line: str, required: Collection[str], where: str) -> _Header | No
             for name in filter(None, columns):
                 if columns.count(name) > 1:
                     raise InputError(f"{where}: two columns are called {name}. Remove one.")
-            return _Header(delimiter, columns)
+            lined_up = delimiter == "\t" and "" in columns[1:]
+            return _Header(delimiter, list(filter(None, columns)) if lined_up else columns)
     return None
 
 
 def _as_row(line: str, header: _Header, where: str) -> Row:
-    cells = _split(re.sub(r"(?<=\d)\s+#(\s.*)?$", "", line), header.delimiter)
+    cells = _split(_TRAILING_COMMENT.sub("", line), header.delimiter)
+    if header.delimiter == "\t" and len(cells) > len(header.columns):
+        cells = list(filter(None, cells))  # lined up with extra tabs
     # Between spaces, an empty cell cannot be told from a short row.
     short = header.delimiter == " " and len(cells) < len(header.columns)
     if short or len(cells) > len(header.columns):

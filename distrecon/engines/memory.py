@@ -1,12 +1,9 @@
-"""How much memory a run will take, and how much it took."""
+"""How much memory a run will take."""
 
 import contextlib
 import math
-import threading
 from dataclasses import dataclass
 from pathlib import Path
-from types import TracebackType
-from typing import Self
 
 import psutil
 
@@ -26,8 +23,6 @@ _DRIVER_VOLUMES = 6.0
 _PRIOR_VOLUMES = 3.6  # TV's dual variable, with halos
 # In blocks of frames with their margins: two that were read, the prediction and its spectra.
 _WORKER_BLOCKS = 4.5
-
-_SAMPLE_SECONDS = 0.05
 
 
 @dataclass(frozen=True)
@@ -79,49 +74,3 @@ def available_memory() -> int:
         with contextlib.suppress(OSError, ValueError):  # absent, or "max"
             available = min(available, int(Path(limit).read_text()))
     return available
-
-
-class PeakMemory:
-    """Samples the resident memory of this process, and of those that it starts meanwhile."""
-
-    def __init__(self) -> None:
-        self._peak = 0
-        self._process = psutil.Process()
-        self._unrelated = set(self._process.children(recursive=True))
-        self._stop = threading.Event()
-        self._sampler = threading.Thread(target=self._watch, daemon=True)
-
-    @property
-    def bytes(self) -> int:
-        """The peak so far."""
-        return max(self._peak, _resident([self._process]))
-
-    def __enter__(self) -> Self:
-        self._sampler.start()
-        return self
-
-    def __exit__(
-        self, kind: type[BaseException] | None, error: BaseException | None, _: TracebackType | None
-    ) -> None:
-        self._stop.set()
-        self._sampler.join()
-
-    def _watch(self) -> None:
-        family, samples = [self._process], 0
-        while not self._stop.wait(_SAMPLE_SECONDS):
-            if samples % 20 == 0:  # listing children is slow
-                children = set(self._process.children(recursive=True)) - self._unrelated
-                family = [self._process, *children]
-            self._peak = max(self._peak, _resident(family))
-            samples += 1
-
-
-def _resident(processes: list[psutil.Process]) -> int:
-    """Count each process's private memory, and the libraries and Ray's object store once."""
-    private, shared = 0, 0
-    for process in processes:
-        with contextlib.suppress(psutil.Error):
-            memory = process.memory_info()
-            private += memory.rss - getattr(memory, "shared", 0)
-            shared = max(shared, getattr(memory, "shared", 0))
-    return private + shared

@@ -12,7 +12,6 @@ import secrets
 import signal
 import socket
 import sys
-import tempfile
 import threading
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -21,11 +20,11 @@ from urllib.parse import urlsplit
 
 import torch
 
+from distrecon.engines.janitor import tended_folder
 from distrecon.errors import InputError, RunError
 
 _NO_STATISTICS = {"RAY_USAGE_STATS_ENABLED": "0", "RAY_USAGE_STATS_REPORT_URL": ""}
 _MULTI_NODE = "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"  # at 0, Ray binds to 127.0.0.1 on any system
-_LONGEST_TEMP_FOLDER = 24  # characters; Ray's sockets lie below it, and their paths end at 107
 _CONNECT_SECONDS = 10
 
 
@@ -51,18 +50,12 @@ def embedded_ray(cores: int, object_store_bytes: int) -> Iterator[None]:
         "RAY_AUTH_MODE": "token",
         "RAY_AUTH_TOKEN": secrets.token_hex(32),
     }
-    parent = None if len(tempfile.gettempdir()) <= _LONGEST_TEMP_FOLDER else "/tmp"
     real_home = str(Path.home())
-    with (
-        tempfile.TemporaryDirectory(
-            prefix="ray-", dir=parent, ignore_cleanup_errors=True
-        ) as folder,
-        _configured_ray(variables) as ray,
-    ):
+    with tended_folder() as (folder, hand_over), _configured_ray(variables) as ray:
         # This file in the head's home folder ends the search for a cloud.
-        Path(folder, "ray_bootstrap_config.yaml").write_text("provider: {type: local}\n")
+        (folder / "ray_bootstrap_config.yaml").write_text("provider: {type: local}\n")
         try:
-            with _environment({"HOME": folder}):
+            with _environment({"HOME": str(folder)}):
                 _init(
                     ray,
                     address="local",
@@ -71,10 +64,12 @@ def embedded_ray(cores: int, object_store_bytes: int) -> Iterator[None]:
                     object_store_memory=object_store_bytes,
                     include_dashboard=False,
                     runtime_env={"env_vars": {"HOME": real_home}},
-                    _temp_dir=folder,
+                    _temp_dir=str(folder),
                 )
         except (ValueError, RuntimeError, OSError) as error:
             raise RunError(f"Ray did not start ({error}). --workers 0 runs without it.") from error
+        finally:
+            hand_over()
         yield
 
 

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
 from distrecon.cpu.arrays import Floats
+from distrecon.data.stores import software
 from distrecon.data.volume import display_range
 from distrecon.physics.protocols import Grid
 
@@ -46,7 +47,7 @@ def render_preview(values: Floats, grid: Grid, title: str) -> bytes:
             axes[-1].set(xlabel="x (µm)", ylabel="z (µm)")
         figure.colorbar(picture, ax=axes, label=label, pad=0.01)
     png = io.BytesIO()
-    figure.savefig(png, format="png", dpi=110)
+    figure.savefig(png, format="png", dpi=110, metadata={"Software": software()})
     return png.getvalue()
 
 

@@ -9,8 +9,9 @@ from pathlib import Path, PureWindowsPath
 import numpy as np
 from numpy.typing import NDArray
 
-from distrecon.data.files import resolve
+from distrecon.data.files import natural_key, resolve
 from distrecon.data.idt.board import Board
+from distrecon.data.readers import READERS
 from distrecon.data.stack import Stack, as_array
 from distrecon.data.table import read_table
 from distrecon.errors import InputError
@@ -18,6 +19,7 @@ from distrecon.feedback import Notes, counted, listing
 from distrecon.validation import Number, Record
 
 _FILE_COLUMNS = ("file", "filename", "file_name")
+_SIGNED_OR_DECIMAL = re.compile(r"(^|[_ ,=xy])-\d|\d\.\d")
 
 
 class _Columns(Record):
@@ -58,14 +60,37 @@ def match_leds(
                 else "Each frame needs one LED."
             )
         )
+    if files is not None:
+        _check_order_of_stack(files, frames, where, notes)
+    elif odd := [path.name for path in frames.paths[1:] if _SIGNED_OR_DECIMAL.search(path.stem)]:
+        notes.add(
+            f"Names such as {odd[0]} sort by their digits, without regard to signs or decimal "
+            "points. If the LEDs are listed in another order, add a file column."
+        )
     return leds
+
+
+def _check_order_of_stack(files: Sequence[str], frames: Stack, where: str, notes: Notes) -> None:
+    """Refuse if the rows and the names disagree: the stack could follow either."""
+    if len(files) == 1:
+        return
+    names = list(files)
+    if names not in (sorted(names), sorted(names, key=lambda name: natural_key(Path(name)))):
+        raise InputError(
+            f"{where}: the table names files out of their order, but {frames.where} is one stack. "
+            "Remove the file column, and list the LEDs in the order of the stack's frames."
+        )
+    notes.add("The frames are one stack, so they follow the table's rows, and not its file names.")
 
 
 def _from_file(path: Path, notes: Notes) -> tuple[NDArray[np.float64], list[str] | None]:
     rows = read_table(path, ("na_row", "na_col"), notes)
     leds = np.array([(row.number("na_row"), row.number("na_col")) for row in rows])
     columns = {name for row in rows for name, cell in row.cells.items() if cell}
-    named = next((name for name in _FILE_COLUMNS if name in columns), None)
+    file_like = [
+        name for name, cell in rows[0].cells.items() if cell.lower().endswith(tuple(READERS))
+    ]
+    named = next((name for name in (*_FILE_COLUMNS, *file_like) if name in columns), None)
     if unused := sorted(columns - {"na_row", "na_col", named or "", ""}):
         notes.add(f"{path.name}: passed over {counted(len(unused), 'column')}: {listing(unused)}.")
     return leds, [row.cells.get(named, "") for row in rows] if named else None

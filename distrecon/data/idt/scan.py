@@ -1,6 +1,6 @@
 """An IDT scan: its keys, and the two passes over its frames."""
 
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,17 +14,17 @@ from distrecon.data.darks import mean_dark
 from distrecon.data.dataset import FrameRecord
 from distrecon.data.idt import background as correction
 from distrecon.data.idt.illumination import match_leds
-from distrecon.data.idt.screening import DARK_FIELD, screen, screen_backgrounds
+from distrecon.data.idt.remarks import remarks
+from distrecon.data.idt.screening import screen
 from distrecon.data.stack import Stack, open_stack
 from distrecon.data.streaming import map_frames
 from distrecon.data.survey import Survey, saturation_level, survey
 from distrecon.errors import InputError
-from distrecon.feedback import Notes, Progress, counted, listing
+from distrecon.feedback import Notes, Progress, listing
 from distrecon.physics.idt.geometry import IdtGeometry, Optics
 from distrecon.validation import Whole
 
 _PROBED_FRAMES = 5
-_MOST_NAMED = 50
 
 
 class _Keys(Optics):
@@ -38,6 +38,9 @@ class _Keys(Optics):
 def open_idt_scan(values: Mapping[str, Any], where: str, folder: Path, notes: Notes) -> "IdtScan":
     """Check a scan's keys, the headers of its files and its LEDs."""
     keys = _Keys.checked(values, where)
+    last_um = keys.z_um.start + (keys.z_um.count - 1) * keys.z_um.step
+    if keys.z_um.stop - last_um > 1e-3 * keys.z_um.step:
+        notes.add(f"z_um's steps do not reach its stop exactly: the last slice is at {last_um:g}.")
     extras = {
         key: open_stack(key, value, folder, keys.frame_axis, notes)
         for key in ("background", "darks")
@@ -92,9 +95,8 @@ class IdtScan:
             measured = map_frames(
                 lambda _, raw: survey(raw, dark), self.backgrounds, "Checking backgrounds", progress
             )
-        saturation = saturation_level(s.peak for s in (*surveys, *measured))
-        reasons = screen(self.geometry, surveys, saturation)
-        reasons = screen_backgrounds(reasons, surveys, measured, saturation)
+        saturation = saturation_level([*surveys, *measured])
+        reasons = screen(self.geometry, surveys, measured, saturation)
         names = self.frames.names
         usual_level = self._usual_level(surveys, reasons)
 
@@ -117,15 +119,16 @@ class IdtScan:
             )
 
         records = map_frames(correct, self.frames, "Importing frames", progress)
-        self._report(records, surveys, usual_level)
+        for remark in remarks(records, surveys, measured):
+            self.notes.add(remark)
         return records
 
     def _dark(self, progress: Progress) -> Floats | float:
         if self.darks is None:
             return 0.0
         on_axis = np.argsort(self.geometry.led_na)[:_PROBED_FRAMES].tolist()
-        bright = max(survey(self.frames.read(i, i + 1)[0]).level for i in on_axis)
-        return mean_dark(self.darks, bright, self.notes, progress)
+        levels = [survey(self.frames.read(i, i + 1)[0]).level for i in on_axis]
+        return mean_dark(self.darks, float(np.nan_to_num(levels).max()), self.notes, progress)
 
     def _background(
         self, index: int, frame: correction.Light, dark: Floats | float, saturation: float
@@ -141,34 +144,7 @@ class IdtScan:
         if not levels:
             causes = listing(f"{reason} ({count})" for reason, count in Counter(reasons).items())
             raise InputError(
-                f"{self.frames.where}: no frame is usable; they are {causes}. IDT needs bright-field "
-                "intensities. Check the frames, any background, objective_na and the LEDs."
+                f"{self.frames.where}: no frame is usable; they are {causes}. IDT needs bright "
+                "frames. Check them, any background, objective_na and the LEDs."
             )
         return float(np.median(levels))
-
-    def _report(
-        self, records: Sequence[FrameRecord], surveys: Sequence[Survey], usual_level: float
-    ) -> None:
-        left_out, total = defaultdict(list), counted(len(records), "frame")
-        for record in records:
-            if record.left_out:
-                left_out[record.left_out].append(record.name)
-        for reason, names in left_out.items():
-            # Dark-field frames can be hundreds, and follow from the geometry.
-            shown = listing(names) if reason == DARK_FIELD else listing(names, _MOST_NAMED)
-            self.notes.add(f"Left out {len(names)} of {total} as {reason}: {shown}.")
-        bright = [
-            record.name
-            for record, s in zip(records, surveys, strict=True)
-            if record.left_out == DARK_FIELD and s.level > 0.7 * usual_level
-        ]
-        if bright:
-            self.notes.add(
-                f"{counted(len(bright), 'frame')} should be dark-field but look bright "
-                f"({listing(bright)}). Check objective_na and the order of the LEDs."
-            )
-        if bad := [r.bad_pixels for r in records if r.bad_pixels and not r.left_out]:
-            self.notes.add(
-                f"Gave no weight to {counted(sum(bad), 'pixel')} in {counted(len(bad), 'frame')}: "
-                "saturated, zero, negative or NaN, in the frame or in its background."
-            )

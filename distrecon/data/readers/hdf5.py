@@ -11,6 +11,7 @@ from distrecon.data.readers.source import Index, Source, choose
 from distrecon.errors import InputError
 
 _MOST_LISTED = 1000
+_MOST_HOPS = 16  # from link to link
 
 
 def open_hdf5(path: Path, name: str | None) -> Source:
@@ -37,7 +38,7 @@ def _get(group: h5py.Group, key: str) -> Any:
         return None
 
 
-def _follow(path: Path, file: h5py.File, key: str) -> Any:
+def _follow(path: Path, file: h5py.File, key: str, hops: int = 0) -> Any:
     """Return what is at `key`, or None. A broken link on the way is an error that names it."""
     steps = PurePosixPath(key)
     for step in map(str, [*reversed(steps.parents), steps]):
@@ -45,6 +46,8 @@ def _follow(path: Path, file: h5py.File, key: str) -> Any:
             link = file.get(step, getlink=True)
             if link is None:
                 return None
+            if isinstance(link, h5py.SoftLink) and hops < _MOST_HOPS:
+                _follow(path, file, str(PurePosixPath(step).parent / link.path), hops + 1)
             target = f"{link.filename}:{link.path}" if hasattr(link, "filename") else link.path
             raise InputError(
                 f"{path}: {step} is a link to {target}, which is missing. Put it back."

@@ -25,9 +25,11 @@ def open_tiff(path: Path, name: str | None) -> Source:
         for number, page in pages:
             _check(path, number, page, first, file.filehandle.size)
         dtype = np.dtype(first.dtype)
-        declared = (file.imagej_metadata or {}).get("images", 1)
-        if declared > len(pages) == 1 and first.is_contiguous:
-            # Past 4 GB, ImageJ writes one header for all its images.
+        if (
+            len(pages) == 1
+            and first.is_contiguous
+            and (declared := _declared_pages(file, first)) > 1
+        ):
             shape = (declared, *first.shape)
             return open_raw(path, first.dataoffsets[0], shape, dtype.newbyteorder(file.byteorder))
     numbers = [number for number, _ in pages]
@@ -39,6 +41,13 @@ def open_tiff(path: Path, name: str | None) -> Source:
             )
 
     return Source((len(pages), *first.shape), dtype, read)
+
+
+def _declared_pages(file: tifffile.TiffFile, page: Any) -> int:
+    """Past 4 GB, ImageJ writes one header for all its images. tifffile can do the same."""
+    if file.is_imagej:
+        return int((file.imagej_metadata or {}).get("images", 1))
+    return int(file.series[0].size // page.size) if file.is_shaped else 1
 
 
 def _check(path: Path, number: int, page: Any, first: Any, file_size: int) -> None:

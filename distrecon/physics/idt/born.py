@@ -10,7 +10,6 @@ import scipy.fft
 import torch
 from torch import Tensor
 
-from distrecon.cpu.simd import LANES
 from distrecon.physics.idt.geometry import IdtGeometry, Optics
 from distrecon.physics.idt.kernels import Constants
 from distrecon.physics.idt.operators import NumbaOperator, TorchOperator
@@ -121,5 +120,5 @@ class BornModel:
 
 
 def _fast_length(least: int) -> int:
-    """Return a length that the FFT is quick at, and that fills whole tiles."""
-    return int(scipy.fft.next_fast_len(math.ceil(least / LANES), real=True)) * LANES
+    """Return a length that the FFT is quick at."""
+    return 4 * int(scipy.fft.next_fast_len(math.ceil(least / 4), real=True))

@@ -1,0 +1,59 @@
+"""What the import tells the user about the frames."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from distrecon.data.dataset import FrameRecord
+from distrecon.data.idt.screening import BACKGROUND_MISMATCH, DARK_FIELD, relative_border
+from distrecon.data.survey import Survey
+from distrecon.feedback import counted, listing
+
+_MOST_NAMED = 50
+_LOOKS_BRIGHT = 0.7  # of the usable frames' level
+_VIGNETTED = 0.7  # of a frame's level, along a third of its border
+
+
+def remarks(
+    records: Sequence[FrameRecord], frames: Sequence[Survey], backgrounds: Sequence[Survey]
+) -> Iterator[str]:
+    """Yield what was left out or masked, and what looks wrong."""
+    left_out, total = defaultdict(list), counted(len(records), "frame")
+    for record in records:
+        if record.left_out:
+            left_out[record.left_out].append(record.name)
+    for reason, names in left_out.items():
+        # Dark-field frames can be hundreds, and follow from the geometry.
+        shown = listing(names) if reason == DARK_FIELD else listing(names, _MOST_NAMED)
+        yield f"Left out {len(names)} of {total} as {reason}: {shown}."
+    if bad := [r.bad_pixels for r in records if r.bad_pixels and not r.left_out]:
+        yield (
+            f"Gave no weight to {counted(sum(bad), 'pixel')} in {counted(len(bad), 'frame')}: "
+            "saturated, zero, negative or NaN, in the frame or in its background."
+        )
+
+    usable = [frame for frame, record in zip(frames, records, strict=True) if not record.left_out]
+    level = np.median([frame.level for frame in usable])
+    bright = [
+        record.name
+        for record, frame in zip(records, frames, strict=True)
+        if record.left_out == DARK_FIELD and frame.level > _LOOKS_BRIGHT * level
+    ]
+    if bright:
+        yield (
+            f"{counted(len(bright), 'frame')} should be dark-field but look bright "
+            f"({listing(bright)}). Check objective_na and the order of the LEDs."
+        )
+    if backgrounds:
+        ratio = np.nanmax([background.level for background in backgrounds]) / level
+        if not 1 / BACKGROUND_MISMATCH < ratio < BACKGROUND_MISMATCH:
+            yield (
+                f"The background is {ratio:.2g} times as bright as the frames, and was scaled to "
+                "them. Check that it shows the light without a sample."
+            )
+    elif (border := np.quantile(np.median(relative_border(usable), axis=0), 1 / 3)) < _VIGNETTED:
+        yield (
+            f"All frames are about {1 - border:.0%} darker at their edges, which will show as "
+            "absorption. If that is not the sample, give a measured background."
+        )
