@@ -1,0 +1,135 @@
+import contextlib
+import json
+import os
+import pty
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import typer.main
+from PIL import Image
+from typer.testing import CliRunner
+
+import distrecon
+from distrecon.cli import app
+
+
+def invoke(*arguments):
+    return CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
+
+
+def as_json(*arguments):
+    result = invoke(*arguments, "--json")
+    assert result.exit_code == 0, result.stderr
+    return json.loads(result.stdout)
+
+
+def test_the_commands_chain_from_simulation_to_export(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    scan = as_json("simulate", "idt", "-o", "s", "--size", 32, "--slices", 3, "--frames", 12)
+    assert as_json("info", scan["scan"])["shape"] == [12, 32, 32]
+    assert as_json("import", scan["scan"], "-o", "d.zarr")["frames_usable"] == 12
+    run = as_json("reconstruct", "d.zarr", "-o", "v.ome.zarr", "--holdout", 4, "--iterations", 5)
+    assert (run["iterations"], run["stop_reason"]) == (5, "iterations")
+    assert min(run["seconds"], run["objective"], run["holdout_explained"]) > 0
+    assert run["peak_memory_bytes"] > 10**8
+    assert all(run["parameters"][key] for key in ("gamma", "weight", "block_size", "minibatch"))
+    assert as_json("info", "v.ome.zarr")["parameters"] == run["parameters"]
+    assert Image.open(run["preview"]).width > 500
+    assert as_json("export", "v.ome.zarr", "-o", "v.npy")["shape"] == [2, 3, 32, 32]
+    same = distrecon.reconstruct("s/scan.toml", holdout=4, iterations=5)
+    assert np.array_equal(np.load("v.npy"), same.volume.values)
+    for path, line in (
+        ("s", "kind: scan"),
+        ("d.zarr", "frames: 12"),
+        ("v.ome.zarr", "delta_n, kappa"),
+    ):
+        assert line in invoke("info", path).stdout
+
+
+def test_the_command_line_and_python_have_the_same_options():
+    commands = typer.main.get_command(app).commands
+    shared = {"source", "output", "overwrite", "as_json"}
+    for command, record in (
+        (commands["reconstruct"], distrecon.Settings),
+        (commands["simulate"].commands["idt"], distrecon.IdtSimulation),
+    ):
+        assert {option.name for option in command.params} - shared == set(record.model_fields)
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        (["--solver", "ipaa"], "did you mean 'ipa'"),
+        (["--prior", "zzz"], "tv, none"),
+        (["--crop", "1:2"], "R0:R1,C0:C1"),
+        (["--crop", "0:99,0:9"], "rows 0:32"),
+        (["--crop", "0:9,9:9"], "columns 9:9"),
+        (["--holdout", 1], "holdout"),
+        (["--holdout", 99], "0 of 12"),
+        (["--max-na", 0.1], "least usable NA is 0.2"),
+        (["--iterations", 0], "iterations"),
+        (["--strength", -1], "strength"),
+        (["--gamma", "nan"], "gamma"),
+        (["--block-size", 0], "block_size"),
+        (["--selection", "best"], "'epoch' or 'iid'"),
+        (["--workers", -1], "workers"),
+        (["--workers", 0, "--cluster", "auto"], "drop one"),
+        (["--cluster", "nonsense"], "HOST:PORT"),
+        (["--memory", "lots"], "2GB"),
+        (["--device", "tpu"], "cpu"),
+    ],
+)
+def test_a_bad_option_exits_2_with_one_message(scan, tmp_path, options, words):
+    result = invoke("reconstruct", scan.toml, "-o", tmp_path / "v.zarr", "--json", *options)
+    assert result.exit_code == 2
+    assert result.stderr.count("Error:") == 1
+    assert words in result.stderr
+    assert words in json.loads(result.stdout)["error"]
+    assert list(tmp_path.iterdir()) == [scan.path]
+
+
+def test_a_run_that_diverges_exits_1_and_writes_nothing(scan, tmp_path, monkeypatch):
+    monkeypatch.setattr("distrecon.engines.local.LocalEngine.denoise", lambda _, x, sigma: 3 * x)
+    result = invoke("reconstruct", scan.toml, "-o", tmp_path / "v.zarr", "--iterations", 8)
+    assert (result.exit_code, result.stdout) == (1, "")
+    assert "diverged" in result.stderr
+    assert list(tmp_path.iterdir()) == [scan.path]
+
+
+def test_a_full_disk_exits_1_with_the_cause(scan, tmp_path, monkeypatch):
+    def full(*_):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr("distrecon.api.write_volume", full)
+    result = invoke("reconstruct", scan.toml, "-o", tmp_path / "v.zarr", "--iterations", 1)
+    assert result.exit_code == 1
+    assert "No space left" in result.stderr
+
+
+def test_names_stay_text_in_a_terminal_and_in_the_preview(scan, tmp_path):
+    (scan.path / "images/[bold]\x1b[2J.txt").touch()
+    scan.set(frames="images")
+    ours, theirs = pty.openpty()
+    line = ["reconstruct", scan.toml, "-o", tmp_path / r"$\bad{$ [red].zarr", "--iterations=2"]
+    environment = {**os.environ, "TERM": "xterm", "COLUMNS": "200"}
+    with subprocess.Popen(
+        [sys.executable, "-m", "distrecon", *line], stderr=theirs, env=environment
+    ) as run:
+        os.close(theirs)
+        shown = b""
+        with contextlib.suppress(OSError), os.fdopen(ours, "rb", buffering=0) as terminal:
+            while chunk := terminal.read(4096):
+                shown += chunk
+    assert run.returncode == 0
+    assert rb"[bold]\x1b[2J.txt" in shown
+    assert b"Reconstructing" in shown
+    assert "━".encode() in shown
+
+
+def test_help_imports_nothing_heavy():
+    code = (
+        "import sys, distrecon.cli; print({'torch', 'numpy', 'ray', 'pydantic'} & set(sys.modules))"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"

@@ -1,0 +1,62 @@
+import os
+import sys
+import tempfile
+from pathlib import Path
+
+import pytest
+import torch
+from hypothesis import settings
+
+import distrecon
+from tests import scans
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
+settings.load_profile("seeded")
+
+GUARD = Path(__file__).parent / "guard"
+DATA = Path(os.environ.get("DISTRECON_DATA", Path(__file__).parents[2] / "shared" / "data"))
+
+
+def pytest_configure(config):
+    sys.path.insert(0, str(GUARD))
+    import loopback_guard
+
+    log = tempfile.NamedTemporaryFile(prefix="network-")  # noqa: SIM115
+    config.add_cleanup(log.close)
+    os.environ[loopback_guard.LOG] = log.name
+    os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(GUARD), os.getenv("PYTHONPATH")]))
+    loopback_guard.install()
+
+
+@pytest.fixture(autouse=True)
+def _seeded_and_on_loopback():
+    log = Path(os.environ["DISTRECON_TEST_NETWORK_LOG"])
+    torch.manual_seed(0)
+    yield
+    attempts = log.read_text()
+    log.write_text("")
+    assert not attempts, "something reached beyond loopback"
+
+
+@pytest.fixture
+def measured():
+    def folder(name):
+        if not (DATA / name).is_dir():
+            reason = f"the measured data {name} is not in {DATA}; see docs/development.md"
+            (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
+        return DATA / name
+
+    return folder
+
+
+@pytest.fixture
+def scan(tmp_path):
+    """A small clean scan on disk, for a test to change."""
+    return scans.ScanFolder(tmp_path / "scan")
+
+
+@pytest.fixture(scope="session")
+def beads(tmp_path_factory):
+    """A small simulated scan's scan.toml. Tests leave it as it is."""
+    folder = tmp_path_factory.mktemp("simulated") / "beads"
+    return distrecon.simulate_idt(folder, size=48, slices=5, frames=24, beads=3)["scan"]

@@ -1,0 +1,78 @@
+import numpy as np
+import pytest
+import torch
+
+import distrecon
+from distrecon.data.dataset import Frames, open_dataset
+from distrecon.engines.local import LocalEngine
+from distrecon.engines.planner import make_plan
+from distrecon.feedback import Notes
+from distrecon.solvers.fit import measure_fit
+from distrecon.solvers.ipa import Ipa
+from distrecon.solvers.protocols import Problem
+from tests.scans import counts, in_memory, ring
+
+
+@pytest.fixture(scope="module")
+def plan(tmp_path_factory):
+    leds = np.concatenate([ring(0.2, 10), ring(0.6, 3), ring(0.45, 30)])
+    location = tmp_path_factory.mktemp("planner") / "d.zarr"
+    distrecon.import_scan(in_memory(counts((43, 16, 16)), leds), location)
+    dataset = open_dataset(str(location))
+    return lambda **options: make_plan(dataset, distrecon.Settings(**options), Notes())
+
+
+def test_holdout_counts_among_the_usable_frames(plan):
+    planned = plan(holdout=8)
+    assert planned.frames_of(planned.held_out) == [3, 14, 22, 30, 38]
+    assert len(planned.frames_of(planned.fitted)) == 35
+    assert not {3, 10, 11, 12, 14} & set(planned.frames_of(planned.fitted))
+
+
+def test_max_na_keeps_the_inner_leds(plan):
+    planned = plan(max_na=0.3)
+    assert planned.frames_of(planned.fitted) == list(range(10))
+
+
+def test_blocks_respect_their_size_and_look_from_all_sides(plan):
+    job = plan(block_size=9).job
+    assert [len(block) for block in job.blocks] == [8] * 5
+    leds = np.array(job.model.geometry.illumination_na)
+    assert max(np.linalg.norm(leds[list(block)].mean(0)) for block in job.blocks) < 0.1
+
+
+def test_workers_and_memory_do_not_shape_the_result(plan):
+    alone, shared = plan(), plan(workers=3, memory="9GB", cache=0)
+    assert (alone.job.blocks, alone.schedule) == (shared.job.blocks, shared.schedule)
+
+
+@pytest.mark.parametrize(("cache", "rereads"), [(None, 0), ("25kB", 2), (0, 4)])
+def test_only_the_blocks_that_fit_the_cache_are_kept(plan, monkeypatch, cache, rereads):
+    planned, reads, read = plan(cache=cache), [], Frames.read
+    engine = LocalEngine(planned.job, planned.device, planned.memory.cache)
+    x = torch.zeros(planned.job.model.volume_shape)
+    first = measure_fit(engine, planned.fitted, x)
+    monkeypatch.setattr(Frames, "read", lambda *a: reads.append(a) or read(*a))
+    assert measure_fit(engine, planned.fitted, x) == first
+    assert len(reads) == rereads
+
+
+@pytest.mark.parametrize("block_size", [4, 40], ids=["by frames", "by unknowns"])
+def test_a_step_stays_on_its_device(plan, block_size):
+    planned, meta = plan(block_size=block_size), torch.device("meta")
+    engine = LocalEngine(planned.job, meta, 0)
+    zero = torch.zeros(planned.job.model.volume_shape, device=meta)
+    problem = Problem(engine, planned.schedule, engine.denoise, 1.0, 1.0, zero)
+    state = Ipa().step(problem, Ipa().start(problem))
+    assert (state.x.device, state.s.device, state.x.dtype) == (meta, meta, torch.float32)
+
+
+@pytest.mark.parametrize(
+    ("scan", "options"),
+    [({}, {"memory": "50MB"}), ({"z_um": {"start": -20000, "stop": 20000, "step": 10}}, {})],
+)
+def test_a_job_that_cannot_fit_is_refused_before_a_pixel_is_read(scan, options):
+    with pytest.raises(distrecon.InputError, match=r"needs about .* of memory.*--crop"):
+        distrecon.reconstruct(
+            in_memory(**scan), progress=lambda *_: pytest.fail("began"), **options
+        )

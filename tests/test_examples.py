@@ -1,0 +1,40 @@
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import distrecon
+
+ROOT = Path(__file__).parents[1]
+
+
+def run_example(name, monkeypatch, capsys, *arguments):
+    monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
+    runpy.run_path(str(ROOT / "examples" / name))
+    return [float(number) for number in re.findall(r"\d\.\d+", capsys.readouterr().out)]
+
+
+def test_from_arrays_finds_the_beads(monkeypatch, capsys):
+    largest, explained = run_example("from_arrays.py", monkeypatch, capsys)
+    assert 0.008 < largest < 0.013
+    assert explained > 0.8
+
+
+def test_compare_with_truth_prints_the_error(beads, tmp_path, monkeypatch, capsys):
+    distrecon.reconstruct(beads, tmp_path / "v.zarr")
+    truth = Path(beads).with_name("truth.ome.zarr")
+    assert (
+        0.02
+        < run_example("compare_with_truth.py", monkeypatch, capsys, tmp_path / "v.zarr", truth)[0]
+        < 0.4
+    )
+
+
+def test_the_manual_names_every_public_name_and_option():
+    python, commands = (
+        (ROOT / "docs" / name).read_text() for name in ("python.md", "command-line.md")
+    )
+    assert all(getattr(distrecon, name) and name in python for name in distrecon.__all__)
+    assert all(
+        f"--{name.replace('_', '-')}" in commands for name in distrecon.Settings.model_fields
+    )
