@@ -19,7 +19,8 @@ _RAY_BYTES = 400 * 10**6
 _LEAST_OBJECT_STORE = 100 * 2**20
 
 # Arrays that are alive at once, in volumes.
-_DRIVER_VOLUMES = 6.0
+_DRIVER_VOLUMES = 7.0
+_ACTOR_VOLUMES = 3.0  # its sum, and its share of the object store
 _PRIOR_VOLUMES = 3.6  # TV's dual variable, with halos
 # In blocks of frames with their margins: two that were read, the prediction and its spectra.
 _WORKER_BLOCKS = 4.5
@@ -51,7 +52,7 @@ def plan_memory(model: Model, block_frames: int, data_bytes: int, settings: Sett
             _RAY_BYTES
             + _ACTOR_BYTES
             + prior
-            + settings.workers * (_ACTOR_BYTES + blocks + 2 * volume)
+            + settings.workers * (_ACTOR_BYTES + blocks + _ACTOR_VOLUMES * volume)
         )
 
     budget = available_memory() if settings.memory is None else settings.memory

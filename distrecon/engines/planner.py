@@ -95,6 +95,11 @@ def make_plan(dataset: Dataset, settings: Settings, notes: Notes) -> Plan:
     minibatch = min(settings.minibatch or _MINIBATCH, count)
     if (settings.minibatch or 0) > count:
         notes.add(f"The frames make only {counted(count, 'block')}, so the minibatch is {count}.")
+    if (settings.workers or 0) > minibatch:
+        notes.add(
+            f"An iteration has {counted(minibatch, 'block')}, so some workers will stay idle. "
+            "A smaller --block-size and a larger --minibatch would use them."
+        )
     schedule = Schedule(count, minibatch, settings.selection, settings.seed)
 
     prior = PRIORS[settings.prior](model.grid)

@@ -76,3 +76,10 @@ def test_a_job_that_cannot_fit_is_refused_before_a_pixel_is_read(scan, options):
         distrecon.reconstruct(
             in_memory(**scan), progress=lambda *_: pytest.fail("began"), **options
         )
+
+
+def test_workers_that_would_stay_idle_get_a_warning(plan, caplog):
+    plan(workers=4)
+    assert "idle" not in caplog.text
+    plan(workers=5)
+    assert "4 blocks, so some workers will stay idle" in caplog.text
