@@ -76,7 +76,9 @@ def test_a_background_that_is_all_dark_is_refused(run):
 def test_an_outlying_background_costs_only_its_frame(run):
     backgrounds = np.full((12, 32, 40), 180.0)
     backgrounds[7] = 4
-    assert run(background=backgrounds)[1] == {7: "without a usable background"}
+    _, reasons, notes = run(background=backgrounds)
+    assert reasons == {7: "without a usable background"}
+    assert "background[7]" in notes
 
 
 @pytest.mark.parametrize("levels", [(20, 170, 20), (20, 60, 20), (170, 20), (20, 20, 0)])

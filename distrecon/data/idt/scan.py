@@ -15,7 +15,7 @@ from distrecon.data.dataset import FrameRecord
 from distrecon.data.idt import background as correction
 from distrecon.data.idt.illumination import match_leds
 from distrecon.data.idt.remarks import remarks
-from distrecon.data.idt.screening import screen
+from distrecon.data.idt.screening import BAD_BACKGROUND, screen
 from distrecon.data.stack import Stack, open_stack
 from distrecon.data.streaming import map_frames
 from distrecon.data.survey import Survey, saturation_level, survey
@@ -121,6 +121,10 @@ class IdtScan:
         records = map_frames(correct, self.frames, "Importing frames", progress)
         for remark in remarks(records, surveys, measured):
             self.notes.add(remark)
+        if self.backgrounds and BAD_BACKGROUND in reasons:
+            named = zip(self.backgrounds.names, reasons, strict=True)
+            faulty = listing(name for name, reason in named if reason == BAD_BACKGROUND)
+            self.notes.add(f"These backgrounds are spoilt or unlike the others: {faulty}.")
         return records
 
     def _dark(self, progress: Progress) -> Floats | float:
