@@ -50,21 +50,18 @@ def reconstruct(
     input is at fault, and `RunError` if the work fails.
     """
     settings, notes = Settings.checked(options, "Options"), Notes()
+    name = _name(source)
     with Meter() as meter:
         opened = _open(source, notes)
         if not isinstance(opened, Dataset):
             check_before_import(opened, settings)
         if output is None:
             with tempfile.TemporaryDirectory() as work:
-                values, grid, summary = _solve(
-                    opened, _name(source), work, settings, notes, progress
-                )
+                values, grid, summary = _solve(opened, name, work, settings, notes, progress)
         else:
-            target = Output(output, VOLUME, overwrite, _name(source))
+            target = Output(output, VOLUME, overwrite, name)
             with target.writing():
-                values, grid, summary = _solve(
-                    opened, _name(source), target.work, settings, notes, progress
-                )
+                values, grid, summary = _solve(opened, name, target.work, settings, notes, progress)
                 progress("Writing the volume", 0, None)
                 write_volume(values, grid, target.staged, {**summary, **meter.reading()})
                 preview = render_preview(values, grid, Path(target.location).name)

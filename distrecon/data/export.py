@@ -9,6 +9,7 @@ import h5py
 import numpy as np
 import tifffile
 
+from distrecon.data.stores import is_url
 from distrecon.data.volume import StoredVolume
 from distrecon.errors import InputError
 
@@ -78,7 +79,7 @@ EXPORTERS: dict[str, Exporter] = {
 def exporter_for(location: str) -> Exporter:
     """Return the writer that a file's ending asks for."""
     exporter = EXPORTERS.get(Path(location).suffix.lower())
-    if exporter is None or "://" in location:
+    if exporter is None or is_url(location):
         raise InputError(
             f"{location}: export writes a local .ome.tif, .h5 or .npy file. Rename it."
         )

@@ -16,9 +16,12 @@ _VIGNETTED = 0.7  # of a frame's level, along a third of its border
 
 
 def remarks(
-    records: Sequence[FrameRecord], frames: Sequence[Survey], backgrounds: Sequence[Survey]
+    records: Sequence[FrameRecord],
+    frames: Sequence[Survey],
+    backgrounds: Sequence[Survey],
+    level: float,
 ) -> Iterator[str]:
-    """Yield what was left out or masked, and what looks wrong."""
+    """Yield what was left out or masked, and what looks wrong. `level` is the usable frames'."""
     left_out, total = defaultdict(list), counted(len(records), "frame")
     for record in records:
         if record.left_out:
@@ -34,7 +37,6 @@ def remarks(
         )
 
     usable = [frame for frame, record in zip(frames, records, strict=True) if not record.left_out]
-    level = np.median([frame.level for frame in usable])
     bright = [
         record.name
         for record, frame in zip(records, frames, strict=True)

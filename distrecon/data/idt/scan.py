@@ -1,5 +1,6 @@
 """An IDT scan: its keys, and the two passes over its frames."""
 
+import functools
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -99,13 +100,14 @@ class IdtScan:
         reasons = screen(self.geometry, surveys, measured, saturation)
         names = self.frames.names
         usual_level = self._usual_level(surveys, reasons)
+        background_of = self._background_finder(dark, saturation)
 
         def correct(index: int, raw: Floats) -> FrameRecord:
             frame = correction.light(raw, dark, saturation)
             background = np.full((1, 1), usual_level)
             if reasons[index] is None:
                 frame = correction.positive(frame)
-                background = self._background(index, frame, dark, saturation)
+                background = background_of(index, frame)
             values = correction.contrast(frame, background)
             write(index, values)
             known = background[~np.isnan(background)]
@@ -119,7 +121,7 @@ class IdtScan:
             )
 
         records = map_frames(correct, self.frames, "Importing frames", progress)
-        for remark in remarks(records, surveys, measured):
+        for remark in remarks(records, surveys, measured, usual_level):
             self.notes.add(remark)
         if self.backgrounds and BAD_BACKGROUND in reasons:
             named = zip(self.backgrounds.names, reasons, strict=True)
@@ -134,14 +136,18 @@ class IdtScan:
         levels = [survey(self.frames.read(i, i + 1)[0]).level for i in on_axis]
         return mean_dark(self.darks, float(np.nan_to_num(levels).max()), self.notes, progress)
 
-    def _background(
-        self, index: int, frame: correction.Light, dark: Floats | float, saturation: float
-    ) -> correction.Light:
-        if self.backgrounds is None:
-            return correction.box_background(frame)
-        index %= len(self.backgrounds)
-        measured = correction.light(self.backgrounds.read(index, index + 1)[0], dark, saturation)
-        return correction.scaled_background(frame, measured)
+    def _background_finder(
+        self, dark: Floats | float, saturation: float
+    ) -> Callable[[int, correction.Light], correction.Light]:
+        """Return the function that gives B for a frame and its index."""
+        if (stack := self.backgrounds) is None:
+            return lambda _, frame: correction.box_background(frame)
+
+        @functools.lru_cache(maxsize=1)  # one background may serve all frames
+        def measured(index: int) -> correction.Light:
+            return correction.light(stack.read(index, index + 1)[0], dark, saturation)
+
+        return lambda i, frame: correction.scaled_background(frame, measured(i % len(stack)))
 
     def _usual_level(self, surveys: Sequence[Survey], reasons: Sequence[str | None]) -> float:
         levels = [s.level for s, reason in zip(surveys, reasons, strict=True) if reason is None]
