@@ -9,24 +9,26 @@ from typing import TYPE_CHECKING
 from distrecon.errors import InputError, RunError
 
 if TYPE_CHECKING:
-    from distrecon.api import export, import_scan, info, read_volume, reconstruct, simulate_idt
-    from distrecon.results import Reconstruction, Volume
-    from distrecon.settings import Settings
-    from distrecon.simulate.idt import IdtSimulation
+    from distrecon.api import *  # noqa: F403
 
-__all__ = [
+__all__ = [  # noqa: F405
+    "Estimate",
     "IdtSimulation",
     "InputError",
+    "MatrixOperator",
     "Reconstruction",
     "RunError",
     "Settings",
     "Volume",
+    "denoise",
     "export",
     "import_scan",
     "info",
     "read_volume",
     "reconstruct",
     "simulate_idt",
+    "solve",
+    "train_denoiser",
 ]
 
 

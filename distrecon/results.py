@@ -30,3 +30,12 @@ class Reconstruction:
     volume: Volume
     summary: dict[str, Any]
     """What `distrecon reconstruct --json` prints. docs/command-line.md lists its keys."""
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """What `denoise` and `solve` find, and the facts of the run."""
+
+    values: Floats = field(repr=False)
+    """float32, in the shape of the image or of the unknowns."""
+    summary: dict[str, Any]

@@ -1,34 +1,41 @@
-"""The options of a reconstruction."""
+"""The options of a reconstruction, and the combinations of them that are refused."""
 
+import dataclasses
 import re
-from collections.abc import Collection
+from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import Annotated, Any, Self
 
 import torch
-from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    PlainSerializer,
+    PlainValidator,
+    model_validator,
+)
 
+from distrecon.feedback import listing
 from distrecon.losses import LOSSES
 from distrecon.physics import MODELS
-from distrecon.priors import PRIORS
+from distrecon.priors import PRIORS, PriorOptions
+from distrecon.priors.custom import CustomPrior
+from distrecon.priors.networks import NETWORKS
+from distrecon.priors.networks.prior import Precision
+from distrecon.priors.protocols import Prior
 from distrecon.solvers import SOLVERS
+from distrecon.solvers.protocols import Solver, Traits
 from distrecon.solvers.selection import Selection
-from distrecon.validation import Number, Record, Whole, nearest
+from distrecon.validation import Number, Record, Whole, nearest, one_of
 
 MAX_WORKERS = 1024
 
 _SIZE = re.compile(r"\s*(\d+\.?\d*|\.\d+)\s*([kmgt]?)(i?)b?\s*", re.IGNORECASE)
 _CROP = re.compile(r"(\d*):(\d*),(\d*):(\d*)")
+_SOLVER_FIELDS = {"gamma": "gamma", "step": "step_size", "tau": "tau"}
 
 Span = tuple[Annotated[Whole, Field(ge=0)], Whole | None]
-
-
-def _one_of(table: Collection[str]) -> AfterValidator:
-    def check(name: str) -> str:
-        if name not in table:
-            raise ValueError(f"{name!r} is not available; {nearest(name, table)}")
-        return name
-
-    return AfterValidator(check)
 
 
 def _parse_size(value: Any) -> Any:
@@ -57,37 +64,80 @@ def _check_device(name: str) -> str:
     return name
 
 
+def _check_prior(prior: Any) -> Any:
+    if callable(prior) or (isinstance(prior, str) and prior in PRIORS):
+        return prior
+    raise ValueError(f"{prior!r:.60} is not available; {nearest(str(prior), PRIORS)}")
+
+
+def _name_prior(prior: Any) -> str:
+    if isinstance(prior, str):
+        return prior
+    return f"{getattr(prior, '__name__', type(prior).__name__)} (given in Python)"
+
+
 Bytes = Annotated[Whole, Field(ge=0), BeforeValidator(_parse_size)]
+Positive = Annotated[Number, Field(ge=1e-20, le=1e20)]
+AnyPrior = Annotated[
+    str | Callable[..., Any], PlainValidator(_check_prior), PlainSerializer(_name_prior)
+]
 
 
-class Settings(Record):
-    """The keyword options of `reconstruct`. None stands for a value that comes from the data."""
+class PriorSettings(Record):
+    """The options that choose a prior."""
 
-    solver: Annotated[str, _one_of(SOLVERS)] = "ipa"
-    prior: Annotated[str, _one_of(PRIORS)] = "tv"
-    loss: Annotated[str, _one_of(LOSSES)] = "l2"
-    model: Annotated[str, _one_of(MODELS)] = "born"
+    prior: AnyPrior = "tv"
+    """A name, or your own function or torch module."""
     strength: Number = Field(1.0, ge=0, le=1e6)
     """Multiplies the prior's default weight."""
-    gamma: Number | None = Field(None, ge=1e-20, le=1e20)
-    """IPA's penalty parameter."""
+    weights: Annotated[Path, AfterValidator(Path.expanduser)] | None = None
+    """A network's weights, in place of the shipped ones."""
+    precision: Precision = "float32"
+    """Of a network's layers."""
+
+    def build_prior(self, voxel_um: tuple[float, float, float] = (1.0, 1.0, 1.0)) -> Prior | None:
+        """Return the prior. Raises `InputError` if its weights or its package are at fault."""
+        if not isinstance(self.prior, str):
+            return CustomPrior(self.prior)
+        return PRIORS[self.prior](PriorOptions(voxel_um, self.weights, self.precision))
+
+    @model_validator(mode="after")
+    def _check_network(self) -> Self:
+        is_network = isinstance(self.prior, str) and self.prior in NETWORKS
+        for name, given in (("weights", self.weights), ("precision", self.precision != "float32")):
+            if given and not is_network:
+                raise ValueError(
+                    f"{name} is for the priors {listing(NETWORKS)}, not {_name_prior(self.prior)}; "
+                    "choose one of those, or drop it"
+                )
+        return self
+
+
+class Method(PriorSettings):
+    """The options that apply to any operator. None stands for a value that comes from the data."""
+
+    solver: Annotated[str, one_of(SOLVERS)] = "ipa"
+    loss: Annotated[str, one_of(LOSSES)] = "l2"
+    gamma: Positive | None = None
+    """The penalty parameter of IPA and ADMM."""
+    step: Positive | None = None
+    """The step of the gradient solvers."""
+    tau: Positive | None = None
+    """RED's weight on x − D(x)."""
+    warm_start: bool = False
+    """Start from the direct solution."""
     iterations: Whole | None = Field(None, ge=1)
     """The most iterations."""
-    tolerance: Number = Field(0.01, ge=0)
+    tolerance: Number | None = Field(None, ge=0)
     """Stop when an epoch changes the volume by less than this share of its norm."""
-    block_size: Whole | None = Field(None, ge=1)
-    """The most frames in a block."""
     minibatch: Whole | None = Field(None, ge=1)
     """Blocks in an iteration."""
     selection: Selection = "epoch"
     seed: Whole = Field(0, ge=0)
-
     holdout: Whole | None = Field(None, ge=2)
     """Leave out every N-th usable frame, and report how well the volume predicts those."""
-    crop: Annotated[tuple[Span, Span], BeforeValidator(_parse_crop)] = ((0, None), (0, None))
-    """Rows and columns to use, as "R0:R1,C0:C1" or ((R0, R1), (C0, C1))."""
-    max_na: Number | None = Field(None, gt=0)
-    """Use only the LEDs below this NA."""
+    residual: bool = False
+    """Report the fixed-point residual at the end."""
 
     workers: Whole | None = Field(None, ge=0, le=MAX_WORKERS)
     """Ray workers; 0 runs in process. By default 0, or one for each node of `cluster`."""
@@ -96,7 +146,7 @@ class Settings(Record):
     memory: Bytes | None = None
     """The budget of all processes on this machine, in bytes or like "2GB"."""
     cache: Bytes | None = None
-    """The most memory that all workers together spend on keeping frames."""
+    """The most memory that all workers together spend on frames and on what blocks keep."""
     device: Annotated[str, AfterValidator(_check_device)] | None = None
     """Where an in-process run computes. By default a GPU, if there is one."""
 
@@ -105,8 +155,24 @@ class Settings(Record):
         """Whether the work runs on Ray."""
         return bool(self.workers or self.cluster)
 
+    @property
+    def traits(self) -> Traits:
+        """Those of the solver."""
+        return SOLVERS[self.solver].traits
+
+    def build_solver(self) -> Solver[Any]:
+        """Return the solver."""
+        given = {field: getattr(self, name) for name, field in _SOLVER_FIELDS.items()}
+        return SOLVERS[self.solver](**{k: v for k, v in given.items() if v is not None})
+
+    @model_validator(mode="before")
+    @classmethod
+    def _default_to_no_prior(cls, values: Any) -> Any:
+        solver = SOLVERS.get(str(values.get("solver"))) if isinstance(values, Mapping) else None
+        return {"prior": "none", **values} if solver and not solver.traits.takes_prior else values
+
     @model_validator(mode="after")
-    def _check(self) -> Self:
+    def _check_engine(self) -> Self:
         if self.cluster and self.workers == 0:
             raise ValueError(
                 "workers 0 runs in process, so it cannot use a cluster; drop one of them"
@@ -114,3 +180,61 @@ class Settings(Record):
         if self.on_ray and self.device not in (None, "cpu"):
             raise ValueError("Ray workers compute on CPUs; use workers 0 for a GPU")
         return self
+
+    @model_validator(mode="after")
+    def _check_solver(self) -> Self:
+        robust = not LOSSES[self.loss].is_quadratic
+        if robust:
+            self._need(
+                f"the loss {self.loss}, which has no gradient", lambda s: not s.traits.quadratic
+            )
+        if self.prior != "none":
+            self._need("a prior", lambda s: s.traits.takes_prior)
+        if self.minibatch is not None or self.selection != "epoch":
+            self._need("minibatches", lambda s: not s.traits.batch)
+        if self.residual:
+            self._need("residual", lambda s: hasattr(s, "split"))
+        for name, field in _SOLVER_FIELDS.items():
+            if getattr(self, name) is not None:
+                self._need(name, lambda s, f=field: f in {x.name for x in dataclasses.fields(s)})
+        if robust and self.warm_start:
+            raise ValueError("warm_start fits by l2, and so would start from the outliers; drop it")
+        if not self.traits.takes_prior and self.strength == 0:
+            raise ValueError(f"the solver {self.solver} needs a strength above 0; raise it")
+        return self
+
+    def _need(self, what: str, able: Callable[..., bool]) -> None:
+        if not able(SOLVERS[self.solver]):
+            others = listing(name for name, solver in SOLVERS.items() if able(solver))
+            raise ValueError(f"the solver {self.solver} cannot take {what}; choose from {others}")
+
+
+class Settings(Method):
+    """The keyword options of `reconstruct`."""
+
+    model: Annotated[str, one_of(MODELS)] = "born"
+    periodic: bool = False
+    """The sample repeats beyond the frames, as in many simulations, so no margins are needed."""
+    block_size: Whole | None = Field(None, ge=1)
+    """The most frames in a block."""
+    crop: Annotated[tuple[Span, Span], BeforeValidator(_parse_crop)] = ((0, None), (0, None))
+    """Rows and columns to use, as "R0:R1,C0:C1" or ((R0, R1), (C0, C1))."""
+    max_na: Number | None = Field(None, gt=0)
+    """Use only the LEDs below this NA."""
+
+
+class CustomSettings(Method):
+    """The keyword options of `solve`."""
+
+    shape: tuple[Annotated[Whole, Field(ge=1)], ...] = Field(min_length=1, max_length=4)
+    """Of the unknowns: (x,), (y, x), (z, y, x) or (c, z, y, x)."""
+    noise: Number = Field(0.0, ge=0)
+    """The standard deviation of the noise in a measurement. It raises the prior's weight."""
+
+
+class DenoiseSettings(PriorSettings):
+    """The keyword options of `denoise`."""
+
+    prior: AnyPrior = "cnn"
+    sigma: Number | None = Field(None, ge=0, le=1e30)
+    """The standard deviation of the noise, on the image's scale. By default it is estimated."""

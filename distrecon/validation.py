@@ -1,7 +1,7 @@
 """Frozen records that are checked once, at the edge, and messages for those that fail."""
 
 import difflib
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Annotated, Any, Self
 
 from pydantic import (
@@ -69,6 +69,17 @@ def nearest(name: str, known: Iterable[str]) -> str:
     names = list(known)
     close = difflib.get_close_matches(name.lower(), names, n=1)
     return f"did you mean {close[0]!r}?" if close else f"choose from {', '.join(names)}"
+
+
+def one_of(table: Collection[str]) -> AfterValidator:
+    """Refuse a name that is not in the table."""
+
+    def check(name: str) -> str:
+        if name not in table:
+            raise ValueError(f"{name!r} is not available; {nearest(name, table)}")
+        return name
+
+    return AfterValidator(check)
 
 
 def plausible(low: float, high: float, remedy: str) -> AfterValidator:

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from distrecon.cli import export, import_scan, info, reconstruct, simulate
+from distrecon.cli import export, import_scan, info, reconstruct, restore, simulate, train
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -17,7 +17,9 @@ app.command("reconstruct")(reconstruct.command)
 app.command("import")(import_scan.command)
 app.command("info")(info.command)
 app.command("export")(export.command)
+app.add_typer(restore.app, name="restore")
 app.add_typer(simulate.app, name="simulate")
+app.add_typer(train.app, name="train")
 
 
 def _print_version(asked: bool) -> None:

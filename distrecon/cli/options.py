@@ -19,6 +19,16 @@ def option(description: str, metavar: str = "N") -> Any:
     return typer.Option(help=description, metavar=metavar, show_default=False)
 
 
+def flag(name: str, description: str) -> Any:
+    """Declare an option that takes no value."""
+    return typer.Option(name, help=description)
+
+
+Strength = Annotated[float | None, option("Multiplies the prior's weight. [1]", "X")]
+Weights = Annotated[str | None, option("A network's weights. [the shipped ones]", "FILE")]
+Precision = Annotated[str | None, option("Of a network: float32 or bfloat16. [float32]", "NAME")]
+
+
 def given(context: typer.Context) -> Mapping[str, Any]:
     """Return the arguments that the user gave, for the API function with the same names."""
     return {k: v for k, v in context.params.items() if v is not None and k != "as_json"}

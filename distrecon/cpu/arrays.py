@@ -56,7 +56,16 @@ def copy(source: Tensor, target: Tensor) -> Tensor:
     return target.copy_(source)
 
 
+def dot(first: Tensor, second: Tensor) -> float:
+    """Return the inner product."""
+    return float(first.reshape(-1) @ second.reshape(-1))
+
+
 def norm(tensor: Tensor) -> float:
     """Return the Euclidean norm."""
-    flat = tensor.reshape(-1)
-    return math.sqrt(flat @ flat)
+    return math.sqrt(dot(tensor, tensor))
+
+
+def distance(first: Tensor, second: Tensor) -> float:
+    """Return ‖first − second‖."""
+    return norm(add(first, second, alpha=-1))

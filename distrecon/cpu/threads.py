@@ -21,7 +21,18 @@ _RANGES_PER_THREAD = 8  # evens out ranges of unequal cost
 
 @functools.cache
 def _pool(threads: int) -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(threads, thread_name_prefix=_NAME)
+    """Start threads in which torch works alone, so that the cores are not oversubscribed."""
+    pool = ThreadPoolExecutor(threads, thread_name_prefix=_NAME)
+    everyone = threading.Barrier(threads)
+
+    def work_alone(_: int) -> None:
+        torch.get_num_threads()  # torch sets a thread up on first use, which would undo this
+        everyone.wait()
+        torch.set_num_threads(1)
+
+    list(pool.map(work_alone, range(threads)))
+    torch.set_num_threads(threads)  # the last value set is also what new threads start with
+    return pool
 
 
 def for_each(function: Callable[[Item], object], items: Sequence[Item]) -> None:

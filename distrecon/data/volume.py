@@ -47,6 +47,13 @@ class StoredVolume:
                 )
             yield plane
 
+    def read(self) -> Floats:
+        """Return the whole volume."""
+        values = np.empty(self.shape, np.float32)
+        for index, plane in zip(np.ndindex(*self.shape[:2]), self.planes(), strict=True):
+            values[index] = plane
+        return values
+
 
 def open_volume(location: str) -> StoredVolume:
     """Open a volume that `write_volume` completed."""

@@ -6,17 +6,18 @@ from collections.abc import Iterator
 from distrecon.cpu.recycling import recycling
 from distrecon.engines.job import Engine
 from distrecon.engines.local import LocalEngine
-from distrecon.engines.planner import Plan
+from distrecon.engines.plan import Plan
 from distrecon.engines.ray_session import ray_session
-from distrecon.settings import Settings
 
 
 @contextlib.contextmanager
-def open_engine(plan: Plan, settings: Settings) -> Iterator[Engine]:
+def open_engine(plan: Plan) -> Iterator[Engine]:
     """Start the engine that the settings ask for, and leave nothing running afterwards."""
+    settings = plan.settings
     if not settings.on_ray:
-        with recycling():
-            yield LocalEngine(plan.job, plan.device, plan.memory.cache)
+        local = LocalEngine(plan.job, plan.device, plan.memory.cache)
+        with recycling(), contextlib.closing(local):
+            yield local
         return
     with ray_session(settings.cluster, settings.workers or 1, plan.memory.object_store):
         # Ray reads its environment on import, so it is imported only once that is set.

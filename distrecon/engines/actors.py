@@ -15,6 +15,7 @@ from distrecon.cpu import arrays
 from distrecon.cpu.arrays import Floats
 from distrecon.cpu.recycling import recycling
 from distrecon.engines.job import Job
+from distrecon.engines.memory import Room
 from distrecon.engines.worker import BlockWorker
 from distrecon.priors.patches import PatchedDenoiser
 from distrecon.priors.protocols import Prior
@@ -51,9 +52,9 @@ class _Actor:
 class BlockActor(_Actor):
     """A `BlockWorker` in a process of its own."""
 
-    def __init__(self, job: Job, threads: int, cache_bytes: int) -> None:
+    def __init__(self, job: Job, threads: int, room: Room) -> None:
         super().__init__(threads)
-        self._worker = BlockWorker(job, arrays.CPU, cache_bytes)
+        self._worker = BlockWorker(job, arrays.CPU, room)
 
     def run(self, function: BlockFunction, blocks: Sequence[int], *points: Floats) -> Sum:
         total = self._worker.run(function, blocks, [arrays.borrow(point) for point in points])

@@ -1,30 +1,45 @@
 """What an engine is given, and what it offers."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
 from torch import Tensor
 
-from distrecon.data.dataset import Frames
+from distrecon.cpu.arrays import Floats
+from distrecon.losses.memory import Memory
 from distrecon.physics.protocols import Model, Operator, Window
 from distrecon.priors.protocols import Prior
 from distrecon.solvers.protocols import Blocks, Term
 
 
+class FrameSource(Protocol):
+    """Where workers get frames from."""
+
+    def read(self, indices: Sequence[int], region: Window) -> Floats:
+        """Return this region of these frames."""
+
+
 @dataclass(frozen=True)
 class Job:
-    """All that a worker needs to build any block's term. It holds no pixels."""
+    """All that a worker needs to build any block's term."""
 
-    frames: Frames
+    frames: FrameSource
     region: Window
     model: Model
-    loss: Callable[[Operator, Tensor, float], Term]
+    loss: Callable[[Operator, Tensor, float, Memory, float], Term]
+    """build(operator, frames, term_weight, the block's memory, noise)."""
     blocks: tuple[tuple[int, ...], ...]
     """Each block's frames."""
     term_weight: float
     """The number of blocks that are fitted, so that the mean of their terms is the whole loss."""
+    noise: float
+    """The usual standard deviation in a pixel of the fitted frames."""
     prior: Prior | None
+    remembers: bool
+    """Whether blocks keep anything between iterations. Then each stays with one worker."""
+    scratch: str | None = None
+    """A folder for what does not fit in memory. By default the system's temporary one."""
 
 
 class Engine(Blocks, Protocol):

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from distrecon.engines.job import Job
+from distrecon.engines.memory import Room
 from distrecon.engines.worker import BlockWorker, to_mean
 from distrecon.priors.patches import PatchedDenoiser
 from distrecon.solvers.protocols import BlockFunction, Mean
@@ -16,9 +17,9 @@ class LocalEngine:
 
     workers = 0
 
-    def __init__(self, job: Job, device: torch.device, cache_bytes: int) -> None:
+    def __init__(self, job: Job, device: torch.device, room: Room) -> None:
         self._basis = job.model.basis
-        self._worker = BlockWorker(job, device, cache_bytes)
+        self._worker = BlockWorker(job, device, room)
         self._denoiser = None if job.prior is None else PatchedDenoiser(job.prior)
 
     def mean(self, function: BlockFunction, blocks: Sequence[int], *volumes: Tensor) -> Mean:
@@ -27,3 +28,6 @@ class LocalEngine:
 
     def denoise(self, x: Tensor, sigma: float) -> Tensor:
         return x if self._denoiser is None else self._denoiser(x, sigma)
+
+    def close(self) -> None:
+        self._worker.close()

@@ -17,6 +17,7 @@ from torch import Tensor
 from distrecon.cpu import arrays
 from distrecon.engines.actors import BlockActor, DenoiserActor, add_sums
 from distrecon.engines.job import Job
+from distrecon.engines.memory import Room
 from distrecon.engines.worker import to_mean
 from distrecon.errors import InputError, RunError
 from distrecon.feedback import counted
@@ -31,6 +32,7 @@ class RayEngine:
 
     def __init__(self, job: Job, actors: Sequence[Any], denoiser: Any) -> None:
         self._basis = job.model.basis
+        self._pinned = job.remembers
         self._actors = actors
         self._denoiser = denoiser
 
@@ -40,7 +42,7 @@ class RayEngine:
 
     def mean(self, function: BlockFunction, blocks: Sequence[int], *volumes: Tensor) -> Mean:
         points = [ray.put(self._basis.analyse(x).numpy()) for x in volumes]
-        shares = zip(self._actors, share_out(blocks, self.workers), strict=True)
+        shares = zip(self._actors, share_out(blocks, self.workers, self._pinned), strict=True)
         sums = [(actor, actor.run.remote(function, own, *points)) for actor, own in shares if own]
         del points
         while len(sums) > _FAN_IN:
@@ -56,9 +58,12 @@ class RayEngine:
         return arrays.borrow(ray.get(self._denoiser.denoise.remote(x.numpy(), sigma)))
 
 
-def share_out(blocks: Sequence[int], workers: int) -> list[list[int]]:
-    """Give each block to its usual worker, who may have it cached, unless that one has enough."""
-    most = math.ceil(len(blocks) / workers)
+def share_out(blocks: Sequence[int], workers: int, pinned: bool = False) -> list[list[int]]:
+    """Give each block to its usual worker, who may have it cached, unless that one has enough.
+
+    Pinned blocks always go to their usual worker.
+    """
+    most = len(blocks) if pinned else math.ceil(len(blocks) / workers)
     shares: list[list[int]] = [[] for _ in range(workers)]
     spare: list[int] = []
     for block in blocks:
@@ -70,7 +75,7 @@ def share_out(blocks: Sequence[int], workers: int) -> list[list[int]]:
 
 
 @contextlib.contextmanager
-def ray_engine(job: Job, workers: int | None, cache_bytes: int) -> Iterator[RayEngine]:
+def ray_engine(job: Job, workers: int | None, room: Room) -> Iterator[RayEngine]:
     """Start the actors on the Ray that this process is connected to, and end them afterwards."""
     cores = [int(n["Resources"].get("CPU", 0)) for n in ray.nodes() if n["Alive"]]
     cores = [count for count in cores if count]
@@ -78,7 +83,7 @@ def ray_engine(job: Job, workers: int | None, cache_bytes: int) -> Iterator[RayE
     threads = _threads_each(cores, workers)
     block_actor: Any = ray.remote(num_cpus=threads, scheduling_strategy="SPREAD")(BlockActor)
     denoiser_actor: Any = ray.remote(num_cpus=0)(DenoiserActor)
-    actors = [block_actor.remote(job, threads, cache_bytes // workers) for _ in range(workers)]
+    actors = [block_actor.remote(job, threads, room.share(workers)) for _ in range(workers)]
     denoiser = None
     if job.prior is not None:
         denoiser = denoiser_actor.remote(job.prior, min(*cores, torch.get_num_threads()))

@@ -6,7 +6,7 @@ from typing import Any
 from distrecon.data.dataset import Dataset
 from distrecon.data.describe import left_out
 from distrecon.data.stores import software
-from distrecon.engines.planner import Plan
+from distrecon.engines.plan import Plan
 from distrecon.engines.run import Outcome
 
 
@@ -20,24 +20,16 @@ def summarise(
 ) -> dict[str, Any]:
     """Return all but the run's cost and its output."""
     names = [frame.name for frame in dataset.contents.frames]
-    holdout = {
-        "holdout_explained": outcome.holdout_explained,
-        "held_out": [names[frame] for frame in plan.frames_of(plan.held_out)],
-    }
+    held_out = [names[frame] for frame in plan.frames_of(plan.held_out)]
     return {
         "input": source,
         "shape": list(shape),
-        "iterations": outcome.solution.iterations,
-        "stop_reason": outcome.solution.stop_reason,
-        "objective": outcome.objective,
-        "fit_explained": outcome.fit_explained,
-        **(holdout if plan.held_out else {}),
+        **outcome.facts,
+        **({"held_out": held_out} if held_out else {}),
         "frames": len(names),
         "frames_used": len(plan.frames_of(plan.fitted)),
         "left_out": left_out(dataset),
-        "parameters": outcome.parameters,
         "geometry": dataset.geometry.model_dump(mode="json", exclude={"illumination_na"}),
-        "history": [epoch._asdict() for epoch in outcome.solution.history],
         "notes": list(notes),
         "software": software(),
     }

@@ -9,6 +9,8 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from distrecon.engines.job import Job
+from distrecon.engines.keeper import Keeper
+from distrecon.engines.memory import Room
 from distrecon.physics.protocols import Basis
 from distrecon.solvers.protocols import BlockFunction, Mean, Total
 
@@ -20,11 +22,12 @@ class BlockWorker:
     oldest would always evict the one that is needed next.
     """
 
-    def __init__(self, job: Job, device: torch.device, cache_bytes: int) -> None:
+    def __init__(self, job: Job, device: torch.device, room: Room) -> None:
         self._job = job
         self._device = device
         self._cache: dict[int, Tensor] = {}
-        self._room = cache_bytes
+        self._room = room.frames
+        self._keeper = Keeper(room.kept, job.scratch, device)
         self._reader = ThreadPoolExecutor(1, thread_name_prefix="distrecon-read")
 
     def run(
@@ -35,8 +38,14 @@ class BlockWorker:
         total = Total(job.model.basis.shape, self._device)
         for block, frames in zip(blocks, self._prefetched(blocks), strict=True):
             operator = job.model.operator(job.blocks[block], self._device)
-            function(job.loss(operator, frames.to(self._device), job.term_weight), total, *points)
+            memory = self._keeper.of(block)
+            term = job.loss(operator, frames.to(self._device), job.term_weight, memory, job.noise)
+            function(term, total, *points)
         return total
+
+    def close(self) -> None:
+        self._reader.shutdown(cancel_futures=True)
+        self._keeper.close()
 
     def _prefetched(self, blocks: Sequence[int]) -> Iterator[Tensor]:
         """Yield each block's frames, and read the next while they are in use."""

@@ -10,4 +10,5 @@ from distrecon.physics.protocols import Model, Window
 Geometry: TypeAlias = IdtGeometry
 """Any modality's geometry."""
 
-MODELS: dict[str, Callable[[Geometry, Window], Model]] = {"born": BornModel}
+MODELS: dict[str, Callable[[Geometry, Window, bool], Model]] = {"born": BornModel}
+"""build(geometry, the part of the frames that is used, whether the sample is periodic)."""

@@ -7,7 +7,7 @@ are the B_i: they map coefficients to frames. All tensors are float32.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 import torch
 from torch import Tensor
@@ -61,8 +61,23 @@ class Operator(Protocol):
     def add_adjoint(self, frames: Tensor, total: Tensor) -> None:
         """Add Bᵀ·frames to `total`."""
 
+
+@runtime_checkable
+class Proximal(Protocol):
+    """Finds the z that minimises ‖z − v‖² + γ‖B·z − frames‖². An operator may be one itself."""
+
     def add_prox_step(self, v: Tensor, frames: Tensor, gamma: float, total: Tensor) -> None:
-        """Add z − v to `total`, where z minimises ‖z − v‖² + γ‖B·z − frames‖²."""
+        """Add z − v to `total`."""
+
+    def fit(self, v: Tensor, frames: Tensor, gamma: float, total: Tensor | None) -> Tensor:
+        """Return B·z as a new tensor, and add z − v to `total` if there is one."""
+
+
+class NormalEquations(Protocol):
+    """The normal equations of some frames' model A, as if all their pixels were observed."""
+
+    def solve(self, right: Tensor, gamma: float) -> Tensor:
+        """Return the volume (I + γAᵀA)⁻¹·right, as a new tensor."""
 
 
 class Model(Protocol):
@@ -80,8 +95,15 @@ class Model(Protocol):
     def basis(self) -> Basis:
         """The transform that all blocks share."""
 
+    @property
+    def frame_pixels(self) -> int:
+        """The size of a frame with its margins."""
+
     def operator(self, frames: Sequence[int], device: torch.device) -> Operator:
         """Return the operator of the frames with these indices."""
+
+    def normal_equations(self, frames: Sequence[int]) -> NormalEquations | None:
+        """Return those of these frames together, if they have a closed form."""
 
     def voxel_gain(self, frames: Sequence[int]) -> float:
         """Estimate ‖A·e‖ over these frames, for a unit voxel e: the gain of noise in Aᵀy."""

@@ -1,12 +1,32 @@
 """Priors, by the names that users give them."""
 
 from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
 
-from distrecon.physics.protocols import Grid
+from distrecon.priors.bm3d import Bm3d
+from distrecon.priors.networks import NETWORKS
+from distrecon.priors.networks.prior import NetworkPrior, Precision
+from distrecon.priors.networks.weights import Weights
 from distrecon.priors.protocols import Prior
 from distrecon.priors.total_variation import TotalVariation
 
-PRIORS: dict[str, Callable[[Grid], Prior | None]] = {
-    "tv": lambda grid: TotalVariation(grid.voxel_um),
-    "none": lambda grid: None,
+
+class PriorOptions(NamedTuple):
+    """All that any prior is built from."""
+
+    voxel_um: tuple[float, float, float] = (1.0, 1.0, 1.0)
+    weights: Path | None = None
+    precision: Precision = "float32"
+
+
+def _network(name: str) -> Callable[[PriorOptions], Prior]:
+    return lambda options: NetworkPrior(Weights.read(name, options.weights), options.precision)
+
+
+PRIORS: dict[str, Callable[[PriorOptions], Prior | None]] = {
+    "tv": lambda options: TotalVariation(options.voxel_um),
+    **{name: _network(name) for name in NETWORKS},
+    "bm3d": lambda options: Bm3d(),
+    "none": lambda options: None,
 }

@@ -8,12 +8,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from distrecon.cpu import arrays, threads
-from distrecon.priors.protocols import Prior
-
-PATCH = (64, 160, 320)
-"""The largest patch (z, y, x) without its halo. A few slices of one fit in a processor's cache."""
-
-Box = tuple[slice, slice, slice]
+from distrecon.priors.protocols import Box, Prior, Tiling
 
 
 class Patch(NamedTuple):
@@ -27,13 +22,16 @@ class Patch(NamedTuple):
     """The same part, in the patch."""
 
 
-def cut(shape: Sequence[int], halo: Sequence[int], largest: Sequence[int] = PATCH) -> list[Patch]:
+def cut(shape: Sequence[int], tiling: Tiling) -> list[Patch]:
     """Cover a volume of this shape (z, y, x) with patches of nearly equal size."""
     axes = []
-    for size, margin, most in zip(shape, halo, largest, strict=True):
-        count = math.ceil(size / most)
+    strides = (1, tiling.stride, tiling.stride)
+    for size, margin, most, stride in zip(shape, tiling.halo, tiling.largest, strides, strict=True):
+        steps = math.ceil(size / stride)
+        count = math.ceil(steps / max(most // stride, 1))
+        edges = (min(stride * (steps * i // count), size) for i in range(count + 1))
         spans = []
-        for start, stop in itertools.pairwise(size * i // count for i in range(count + 1)):
+        for start, stop in itertools.pairwise(edges):
             first, last = max(start - margin, 0), min(stop + margin, size)
             spans.append(
                 (slice(first, last), slice(start, stop), slice(start - first, stop - first))
@@ -48,13 +46,13 @@ class PatchedDenoiser:
     The patches depend on the volume's shape alone, so the result is the same on every engine.
     """
 
-    def __init__(self, prior: Prior, largest: Sequence[int] = PATCH) -> None:
+    def __init__(self, prior: Prior, largest: tuple[int, int, int] | None = None) -> None:
         self._prior = prior
-        self._largest = largest
+        self._tiling = prior.tiling._replace(largest=largest or prior.tiling.largest)
         self._states: dict[int, Tensor | None] = {}
 
     def __call__(self, x: Tensor, sigma: float) -> Tensor:
-        patches = cut(x.shape[1:], self._prior.halo, self._largest)
+        patches = cut(x.shape[1:], self._tiling)
         denoised = arrays.empty(x.shape, x.device)
 
         def denoise(index: int) -> None:
@@ -63,8 +61,8 @@ class PatchedDenoiser:
             noisy = arrays.copy(view, arrays.empty(view.shape, x.device))
             if index not in self._states:
                 self._states[index] = self._prior.warm_start(noisy)
-            clean = self._prior(noisy, sigma, self._states[index])
-            arrays.copy(clean[:, *patch.inner], denoised[:, *patch.core])
+            clean = self._prior(noisy, sigma, self._states[index], patch.inner)
+            arrays.copy(clean, denoised[:, *patch.core])
 
         threads.for_each(denoise, range(len(patches)))
         return denoised

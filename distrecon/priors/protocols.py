@@ -1,22 +1,50 @@
 """What solvers and engines need from a prior."""
 
-from typing import Protocol, runtime_checkable
+from typing import NamedTuple, Protocol, runtime_checkable
 
 from torch import Tensor
+
+Box = tuple[slice, slice, slice]
+"""Ranges along (z, y, x)."""
+
+WHOLE: Box = (slice(None), slice(None), slice(None))
+UNLIMITED = 2**31
+
+
+class Tiling(NamedTuple):
+    """How a prior wants a volume cut into patches. Triples are (z, y, x)."""
+
+    halo: tuple[int, int, int] = (0, 0, 0)
+    """How many voxels of context a patch needs on each side."""
+    largest: tuple[int, int, int] = (UNLIMITED, UNLIMITED, UNLIMITED)
+    """The largest patch, without its halo."""
+    stride: int = 1
+    """Patches start at multiples of this along y and x."""
 
 
 class Prior(Protocol):
     """A denoiser of float32 volumes (c, z, y, x)."""
 
     @property
-    def halo(self) -> tuple[int, int, int]:
-        """How many voxels of context a patch needs on each side, along z, y and x."""
+    def tiling(self) -> Tiling:
+        """The patches that it works in."""
+
+    def weight(self, slope: float, curvature: float) -> float:
+        """Return the default weight, given those `Scales` of the data. Then σ² = step·weight."""
+
+    def working_bytes(self, volume_bytes: int, threads: int) -> float:
+        """Estimate the memory that it takes, besides its input and its result."""
 
     def warm_start(self, x: Tensor) -> Tensor | None:
         """Return the blank state that an iterative denoiser carries from call to call, if any."""
 
-    def __call__(self, x: Tensor, sigma: float, state: Tensor | None = None) -> Tensor:
-        """Remove noise of level `sigma`. `x` is left as it is, and `state` is updated in place."""
+    def __call__(
+        self, x: Tensor, sigma: float, state: Tensor | None = None, core: Box = WHOLE
+    ) -> Tensor:
+        """Remove noise of level `sigma`, and return the part `core`.
+
+        `x` is left as it is, and `state` is updated in place.
+        """
 
 
 @runtime_checkable

@@ -8,8 +8,10 @@ from torch import Tensor
 
 from distrecon.cpu import arrays, threads
 from distrecon.priors import total_variation_kernels as kernels
+from distrecon.priors.protocols import WHOLE, Box, Tiling
 
 _HALO = 8  # of the finest voxel side
+_PATCH = (64, 160, 320)  # a few slices of one fit in a processor's cache
 _STEP = 1.8  # over ‖∇‖²; the limit is 2
 
 
@@ -29,16 +31,26 @@ class TotalVariation:
     iterations: int = 4
 
     @property
-    def halo(self) -> tuple[int, int, int]:
+    def tiling(self) -> Tiling:
         z, y, x = (max(2, round(_HALO * min(self.voxel_um) / side)) for side in self.voxel_um)
-        return z, y, x
+        return Tiling((z, y, x), _PATCH)
+
+    def weight(self, slope: float, curvature: float) -> float:
+        return slope
+
+    def working_bytes(self, volume_bytes: int, threads: int) -> float:
+        return 3.6 * volume_bytes  # p, with halos
 
     def warm_start(self, x: Tensor) -> Tensor:
         """Return p = 0, with the axes (c, component, z, y, x)."""
         return arrays.zeros((len(x), 3, *x.shape[1:]), x.device)
 
-    def __call__(self, x: Tensor, sigma: float, state: Tensor | None = None) -> Tensor:
-        weight = sigma**2
+    def __call__(
+        self, x: Tensor, sigma: float, state: Tensor | None = None, core: Box = WHOLE
+    ) -> Tensor:
+        return self._prox(x, sigma**2, state)[:, *core]
+
+    def _prox(self, x: Tensor, weight: float, state: Tensor | None) -> Tensor:
         if weight < torch.finfo(torch.float32).tiny ** 0.5 or x[0].numel() == 1:
             return x.clone()
         dual = self.warm_start(x) if state is None else state

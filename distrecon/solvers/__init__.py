@@ -1,5 +1,22 @@
 """Solvers, by the names that users give them."""
 
-from distrecon.solvers.ipa import Ipa
+from typing import Any
 
-SOLVERS = {"ipa": Ipa}
+from distrecon.solvers.admm import Admm
+from distrecon.solvers.direct import Direct
+from distrecon.solvers.fista import Fista, Sgd
+from distrecon.solvers.ipa import Ipa
+from distrecon.solvers.ipa_vr import VarianceReducedIpa
+from distrecon.solvers.protocols import Solver
+from distrecon.solvers.red import Red
+
+SOLVERS: dict[str, type[Solver[Any]]] = {
+    "ipa": Ipa,
+    "ipa-vr": VarianceReducedIpa,
+    "admm": Admm,
+    "fista": Fista,
+    "sgd": Sgd,
+    "red": Red,
+    "direct": Direct,
+}
+"""Each is a dataclass, whose fields are the settings that it takes."""

@@ -1,10 +1,12 @@
 """How well a volume predicts frames."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 from torch import Tensor
 
+from distrecon.cpu import arrays
 from distrecon.solvers.protocols import Blocks, Term, Total
 
 
@@ -29,10 +31,14 @@ def measure_fit(blocks: Blocks, indices: Sequence[int], x: Tensor) -> Fit:
     return Fit(value, 1 - misfit / frames if frames > 0 else None)
 
 
+def moments(frames: Tensor) -> tuple[int, float, float]:
+    """Return the count, the sum and the sum of squares of the pixels that are not NaN."""
+    if math.isnan(total := float(frames.sum())):
+        frames = frames[~frames.isnan()]
+        total = float(frames.sum())
+    return frames.numel(), total, arrays.dot(frames, frames)
+
+
 def _add_moments(term: Term, total: Total, x: Tensor) -> None:
-    moments = [
-        float(power.nansum())
-        for values in (term.misfit(x), term.frames)
-        for power in (values, values.square())
-    ]
-    total.add_numbers(term.value(x), float((~term.frames.isnan()).sum()), *moments)
+    value, misfit = term.assess(x)
+    total.add_numbers(value, *moments(misfit), *moments(term.frames)[1:])

@@ -11,11 +11,12 @@ Algorithms 1 and 2:
 import functools
 import math
 from dataclasses import dataclass
+from typing import ClassVar
 
 from torch import Tensor
 
 from distrecon.cpu import arrays
-from distrecon.solvers.protocols import Problem, Term, Total
+from distrecon.solvers.protocols import Problem, Split, Term, Total, Traits
 
 # The default γ, times the data term's curvature. Random minibatches add an error that grows with γ.
 _GAMMA_ALL_BLOCKS = 50.0
@@ -33,22 +34,22 @@ class IpaState:
 
 @dataclass(frozen=True)
 class Ipa:
-    """IPA as a `Solver`. A larger γ converges sooner, but further from the batch solution."""
+    """A `SplittingSolver`. A larger γ converges sooner, but further from the batch solution."""
+
+    traits: ClassVar = Traits(volumes=7)
 
     gamma: float | None = None
 
-    def parameters(self, problem: Problem) -> dict[str, float]:
+    def parameters(self, problem: Problem, state: IpaState) -> dict[str, float]:
         relative = _GAMMA_RANDOM_BLOCKS if problem.schedule.is_random else _GAMMA_ALL_BLOCKS
         gamma = self.gamma or relative / problem.curvature
         return {"gamma": gamma, "sigma": math.sqrt(gamma * problem.weight)}
 
     def start(self, problem: Problem) -> IpaState:
-        return IpaState(
-            problem.initial, arrays.zeros(problem.initial.shape, problem.initial.device)
-        )
+        return IpaState(problem.initial, problem.zero)
 
     def step(self, problem: Problem, state: IpaState) -> IpaState:
-        parameters = self.parameters(problem)
+        parameters = self.parameters(problem, state)
         prox_step = functools.partial(_add_prox_step, gamma=parameters["gamma"])
         minibatch = problem.schedule.draw(state.iteration)
 
@@ -57,6 +58,9 @@ class Ipa:
         z_minus_s = step.volume.add_(state.x)
         x = problem.denoise(z_minus_s, parameters["sigma"])
         return IpaState(x, arrays.add(x, z_minus_s, alpha=-1), state.iteration + 1)
+
+    def split(self, problem: Problem, state: IpaState) -> Split:
+        return Split(state.s, self.parameters(problem, state)["gamma"])
 
 
 def _add_prox_step(term: Term, total: Total, v: Tensor, estimate: Tensor, gamma: float) -> None:

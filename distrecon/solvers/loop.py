@@ -2,7 +2,7 @@
 
 import math
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
 from torch import Tensor
@@ -10,7 +10,7 @@ from torch import Tensor
 from distrecon.cpu import arrays
 from distrecon.errors import RunError
 from distrecon.feedback import Progress, silent
-from distrecon.solvers.protocols import Problem, S, Solver
+from distrecon.solvers.protocols import Problem, S, Solver, Split, SplittingSolver
 
 StopReason = Literal["tolerance", "iterations", "no_signal"]
 
@@ -32,6 +32,8 @@ class Solution:
     iterations: int
     stop_reason: StopReason
     history: tuple[Epoch, ...]
+    parameters: dict[str, float] = field(default_factory=dict)
+    split: Split | None = None
 
 
 def solve(
@@ -56,7 +58,7 @@ def solve(
         if not math.isfinite(size):
             raise diverged(state.iteration)
         if state.iteration % problem.schedule.epoch == 0:
-            moved = arrays.norm(arrays.add(state.x, epoch_start, alpha=-1))
+            moved = arrays.distance(state.x, epoch_start)
             change = moved / max(size, moved) if moved else 0.0
             history.append(Epoch(state.iteration, time.perf_counter() - started, change))
             epoch_start = state.x
@@ -64,12 +66,14 @@ def solve(
                 reason = "tolerance"
         progress("Reconstructing", state.iteration, iterations)
     progress("Reconstructing", state.iteration, state.iteration)
-    return Solution(state.x, state.iteration, reason, tuple(history))
+    split = solver.split(problem, state) if isinstance(solver, SplittingSolver) else None
+    parameters = solver.parameters(problem, state)
+    return Solution(state.x, state.iteration, reason, tuple(history), parameters, split)
 
 
 def diverged(iteration: int) -> RunError:
     """Return the error for a run whose volume has blown up."""
     return RunError(
         f"The solver had diverged by iteration {iteration}, so no volume was written. "
-        "Try a smaller --gamma or a larger --minibatch."
+        "Try a smaller --gamma or --step, or a larger --minibatch."
     )

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol, TypeVar
+from typing import ClassVar, NamedTuple, Protocol, TypeVar, runtime_checkable
 
 import numpy as np
 import torch
@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from distrecon.cpu import arrays
+from distrecon.physics.protocols import NormalEquations
 from distrecon.solvers.selection import Schedule
 
 
@@ -21,17 +22,37 @@ class Term(Protocol):
     def frames(self) -> Tensor:
         """The measured frames, with NaN where nothing was observed."""
 
-    def misfit(self, x: Tensor) -> Tensor:
-        """Return the predicted frames minus the measured ones."""
+    @property
+    def typical_frames(self) -> Tensor:
+        """The same, with what the loss takes for outliers cut down."""
 
-    def value(self, x: Tensor) -> float:
-        """Return g_i(x)."""
+    @property
+    def is_complete(self) -> bool:
+        """Whether every pixel that the operator predicts was observed."""
+
+    def assess(self, x: Tensor) -> tuple[float, Tensor]:
+        """Return g_i(x), and the predicted frames minus the measured ones."""
+
+    def add_back_projection(self, total: Tensor) -> None:
+        """Add this block's share of Aᵀy to `total`, for the typical frames."""
 
     def add_gradient(self, x: Tensor, total: Tensor) -> None:
-        """Add ∇g_i(x) to `total`."""
+        """Add ∇g_i(x) to `total`.
+
+        A loss that is not quadratic takes a step in its own dual variable, and adds the gradient
+        of its augmented Lagrangian. Only `passes.approach_prox` can use that.
+        """
+
+    def add_curvature(self, direction: Tensor, total: Tensor) -> None:
+        """Add the change in that gradient along `direction` to `total`."""
 
     def add_prox_step(self, v: Tensor, gamma: float, estimate: Tensor, total: Tensor) -> None:
         """Add prox_{γg_i}(v) − v to `total`. The estimate stands in for unobserved pixels."""
+
+    def add_reduced_prox_step(
+        self, v: Tensor, gamma: float, estimate: Tensor, total: Tensor
+    ) -> None:
+        """Add prox_{γg_i}(v + γw) − v, where w is g_i's gradient at the last such result, or 0."""
 
 
 class Total:
@@ -88,6 +109,21 @@ class Problem:
     curvature: float
     """The data term's typical curvature, from which solvers take their default steps."""
     initial: Tensor
+    ridge: float = 0.0
+    """The weight of ½‖x‖² for a solver that takes no prior."""
+    normal: NormalEquations | None = None
+    """Those of all blocks together, if the model can solve them."""
+    back_projection: Tensor | None = None
+    """Aᵀy, if the data term is exactly ½‖A·x − y‖²."""
+
+    @property
+    def all_blocks(self) -> range:
+        return range(self.schedule.blocks)
+
+    @property
+    def zero(self) -> Tensor:
+        """An empty volume. It takes no memory, and must not be written to."""
+        return self.initial.new_zeros(()).expand(self.initial.shape)
 
 
 class State(Protocol):
@@ -105,14 +141,49 @@ class State(Protocol):
 S = TypeVar("S", bound=State)
 
 
+class Traits(NamedTuple):
+    """What must be known of a solver before it runs."""
+
+    volumes: float
+    """How many arrays of the volume's size are alive at once."""
+    batch: bool = False
+    """Whether each iteration uses all blocks."""
+    quadratic: bool = False
+    """Whether it needs the l2 loss."""
+    takes_prior: bool = True
+    remembers: bool = False
+    """Whether each block keeps a residual for it."""
+    iterations: int = 100
+    epochs: int = 3
+    """The default limit is the larger of these two."""
+    tolerance: float = 0.01
+
+
 class Solver(Protocol[S]):
     """An algorithm's immutable settings. `solvers.loop` does the iterating."""
 
-    def parameters(self, problem: Problem) -> dict[str, float]:
-        """Return every value that the solver will use, defaults too."""
+    traits: ClassVar[Traits]
+
+    def parameters(self, problem: Problem, state: S) -> dict[str, float]:
+        """Return every value that the solver uses, defaults too."""
 
     def start(self, problem: Problem) -> S:
         """Return the state before the first step."""
 
     def step(self, problem: Problem, state: S) -> S:
         """Return the next state."""
+
+
+class Split(NamedTuple):
+    """An iterate as ADMM would hold it: x = D_σ(x − s), for the penalty parameter γ."""
+
+    s: Tensor
+    gamma: float
+
+
+@runtime_checkable
+class SplittingSolver(Solver[S], Protocol[S]):
+    """A solver that seeks the fixed point of batch ADMM, so that its residual can be measured."""
+
+    def split(self, problem: Problem, state: S) -> Split:
+        """Return this state's split."""

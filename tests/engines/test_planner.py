@@ -5,10 +5,10 @@ import torch
 import distrecon
 from distrecon.data.dataset import Frames, open_dataset
 from distrecon.engines.local import LocalEngine
+from distrecon.engines.memory import Room
 from distrecon.engines.planner import make_plan
 from distrecon.feedback import Notes
 from distrecon.solvers.fit import measure_fit
-from distrecon.solvers.ipa import Ipa
 from distrecon.solvers.protocols import Problem
 from tests.scans import counts, in_memory, ring
 
@@ -58,12 +58,15 @@ def test_only_the_blocks_that_fit_the_cache_are_kept(plan, monkeypatch, cache, r
 
 
 @pytest.mark.parametrize("block_size", [4, 40], ids=["by frames", "by unknowns"])
-def test_a_step_stays_on_its_device(plan, block_size):
-    planned, meta = plan(block_size=block_size), torch.device("meta")
-    engine = LocalEngine(planned.job, meta, 0)
+@pytest.mark.parametrize(("solver", "prior"), [("ipa", "tv"), ("ipa-vr", "cnn"), ("admm", "dncnn")])
+def test_a_step_stays_on_its_device(plan, block_size, solver, prior):
+    planned, meta = plan(block_size=block_size, solver=solver, prior=prior), torch.device("meta")
+    engine = LocalEngine(planned.job, meta, Room(kept=10**9))
     zero = torch.zeros(planned.job.model.volume_shape, device=meta)
-    problem = Problem(engine, planned.schedule, engine.denoise, 1.0, 1.0, zero)
-    state = Ipa().step(problem, Ipa().start(problem))
+    normal = planned.job.model.normal_equations(planned.job.blocks[0])
+    problem = Problem(engine, planned.schedule, engine.denoise, 1.0, 1.0, zero, normal=normal)
+    solver = planned.settings.build_solver()
+    state = solver.step(problem, solver.start(problem))
     assert (state.x.device, state.s.device, state.x.dtype) == (meta, meta, torch.float32)
 
 

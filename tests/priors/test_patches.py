@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 import distrecon
 from distrecon.engines import local
 from distrecon.priors.patches import PatchedDenoiser, cut
+from distrecon.priors.protocols import WHOLE, Tiling
 from distrecon.priors.total_variation import TotalVariation
 from tests.scans import relative_error
 
@@ -13,19 +14,20 @@ triples = st.tuples(*[st.integers(1, 12)] * 3)
 
 
 class BoxFilter:
-    halo = (1, 2, 2)
+    tiling = Tiling(halo=(1, 2, 2))
 
     def warm_start(self, x):
         return None
 
-    def __call__(self, x, sigma, state=None):
-        return torch.nn.functional.avg_pool3d(x, (3, 5, 5), stride=1, padding=self.halo)
+    def __call__(self, x, sigma, state=None, core=WHOLE):
+        return torch.nn.functional.avg_pool3d(x, (3, 5, 5), 1, self.tiling.halo)[:, *core]
 
 
-@given(shape=triples, halo=triples, largest=triples)
-def test_patches_cover_each_voxel_once(shape, halo, largest):
+@given(shape=triples, halo=triples, largest=triples, stride=st.integers(1, 4))
+def test_patches_cover_each_voxel_once(shape, halo, largest, stride):
     covered, index = np.zeros(shape), np.arange(np.prod(shape)).reshape(shape)
-    for patch in cut(shape, halo, largest):
+    for patch in cut(shape, Tiling(halo, largest, stride)):
+        assert patch.core[1].start % stride == patch.core[2].start % stride == 0
         covered[patch.core] += 1
         assert np.array_equal(index[patch.outer][patch.inner], index[patch.core])
     assert (covered == 1).all()

@@ -18,7 +18,7 @@ from distrecon.errors import InputError
 
 def open_tiff(path: Path, name: str | None) -> Source:
     """Open a TIFF as its pages in order. Thumbnails are passed over."""
-    with _strictly(), tifffile.TiffFile(path) as file:
+    with strictly(), tifffile.TiffFile(path) as file:
         pages = [(i, page.aspage()) for i, page in enumerate(file.pages)]
         pages = [(i, page) for i, page in pages if not page.is_reduced] or pages
         first = pages[0][1]
@@ -68,7 +68,7 @@ def _check(path: Path, number: int, page: Any, first: Any, file_size: int) -> No
 
 
 @contextlib.contextmanager
-def _strictly() -> Iterator[None]:
+def strictly() -> Iterator[None]:
     """Fail where the chain of pages breaks. tifffile would log it, and drop the later pages."""
     faults: list[str] = []
 

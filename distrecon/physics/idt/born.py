@@ -12,9 +12,10 @@ from torch import Tensor
 
 from distrecon.physics.idt.geometry import IdtGeometry, Optics
 from distrecon.physics.idt.kernels import Constants
-from distrecon.physics.idt.operators import NumbaOperator, TorchOperator
+from distrecon.physics.idt.normal import BornNormalEquations
+from distrecon.physics.idt.operators import BornOperator, NumbaOperator, TorchOperator
 from distrecon.physics.idt.passband import Passband
-from distrecon.physics.protocols import Grid, Operator, Window
+from distrecon.physics.protocols import Grid, Window
 
 CHANNELS = ("delta_n", "kappa")
 
@@ -79,7 +80,11 @@ class BornModel:
         max_na = (g.objective_na + float(g.led_na.max())) * _RIM
         return Passband(*self.volume_shape[1:], g.wavelength_um / g.pixel_um, max_na)
 
-    def operator(self, frames: Sequence[int], device: torch.device) -> Operator:
+    @property
+    def frame_pixels(self) -> int:
+        return math.prod(self.volume_shape[2:])
+
+    def operator(self, frames: Sequence[int], device: torch.device) -> BornOperator:
         g = self.geometry
         z_step = g.z_um.step / g.wavelength_um
         constants = Constants(
@@ -92,6 +97,9 @@ class BornModel:
         leds = np.array([g.illumination_na[frame] for frame in frames], np.float32)
         kind = NumbaOperator if device.type == "cpu" else TorchOperator
         return kind(self.basis, constants, leds, self.window)
+
+    def normal_equations(self, frames: Sequence[int]) -> BornNormalEquations:
+        return BornNormalEquations(self.basis, functools.partial(self.operator, frames))
 
     def voxel_gain(self, frames: Sequence[int]) -> float:
         # Each LED passes two pupils of frequencies, with |2·n0·H| = k0·dz/cosθ.

@@ -140,7 +140,11 @@ def add_prox_step_by_frames(
     gamma: float,
     total: Floats,
 ) -> None:
-    """Add Bᴴ(I/γ + BBᴴ)⁻¹(y − Bv) to `total`: a system with one row for each frame."""
+    """Add Bᴴ(I/γ + BBᴴ)⁻¹(y − Bv) to `total`: a system with one row for each frame.
+
+    `y` becomes B·(v + that step). If it has no frames, they count as blank. If `total` has no
+    tiles, the step is not added.
+    """
     h = _new_transfer(len(leds))
     lit = np.empty(len(leds), np.int64)
     matrix = np.empty((len(leds), len(leds), 2, LANES), np.float32)
@@ -151,8 +155,11 @@ def add_prox_step_by_frames(
         for led in range(len(leds)):
             if h.passes[led, 0] or h.passes[led, 1]:
                 lit[size] = led
-                store(vector, (size,), load(y, (tile, led)) - _predict(h, led, v, tile))
+                measured = load(y, (tile, led)) if y.shape[1] else pair(0, 0)
+                store(vector, (size,), measured - _predict(h, led, v, tile))
                 size += 1
+            elif y.shape[1]:
+                store(y, (tile, led), pair(0, 0))
         for i in range(size):
             for j in range(i + 1):
                 entry = pair(0, 0)
@@ -165,7 +172,10 @@ def add_prox_step_by_frames(
                 store(matrix, (i, j), entry)
         solve_hermitian(matrix, 1 / gamma, vector, size)
         for i in range(size):
-            _add_back(h, lit[i], load(vector, (i,)), total, tile)
+            if len(total):
+                _add_back(h, lit[i], load(vector, (i,)), total, tile)
+            if y.shape[1]:
+                store(y, (tile, lit[i]), load(y, (tile, lit[i])) - load(vector, (i,)) * (1 / gamma))
 
 
 @kernel
@@ -187,10 +197,15 @@ def add_prox_step_by_unknowns(
     matrix = np.empty((size, size, 2, LANES), np.float32)
     vector = np.empty((size, 2, LANES), np.float32)
     row = np.empty((size, 2, LANES), np.float32)  # one row of B
+    blank = y.shape[1] == 0
+    z = np.empty((1, 2, slices, 2, LANES), np.float32)
     for tile in range(start, stop):
         _generate(h, frequencies, tile, leds, c)
         matrix[:] = 0
         vector[:] = 0
+        if blank:  # solve for v + step itself, which may be far smaller than v
+            for i in range(size):
+                store(vector, (i,), load(v, (tile, i // slices, i % slices)) * (1 / gamma))
         for led in range(len(leds)):
             if not (h.passes[led, 0] or h.passes[led, 1]):
                 continue
@@ -201,7 +216,7 @@ def add_prox_step_by_unknowns(
                 for n in range(slices):
                     store(row, (side * slices + n,), entry)
                     entry = entry * ratio
-            misfit = load(y, (tile, led)) - _predict(h, led, v, tile)
+            misfit = pair(0, 0) if blank else load(y, (tile, led)) - _predict(h, led, v, tile)
             for i in range(size):
                 entry = conj(load(row, (i,)))
                 store(vector, (i,), load(vector, (i,)) + entry * misfit)
@@ -210,4 +225,9 @@ def add_prox_step_by_unknowns(
         solve_hermitian(matrix, 1 / gamma, vector, size)
         for i in range(size):
             place = (tile, i // slices, i % slices)
-            store(total, place, load(total, place) + load(vector, (i,)))
+            step = load(vector, (i,)) - load(v, place) if blank else load(vector, (i,))
+            store(z, (0, i // slices, i % slices), load(v, place) + step)
+            if len(total):
+                store(total, place, load(total, place) + step)
+        for led in range(y.shape[1]):
+            store(y, (tile, led), _predict(h, led, z, 0))

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import torch
 from torch import Tensor
@@ -36,7 +37,7 @@ class _Block:
 
 
 class NumbaOperator(_Block):
-    """An `Operator` for CPUs."""
+    """A `Proximal` `Operator` for CPUs."""
 
     def forward(self, x: Tensor) -> Tensor:
         spectra = self.passband.new_spectra(len(self.leds))
@@ -47,12 +48,24 @@ class NumbaOperator(_Block):
         self._run(kernels.add_adjoint, self.passband.to_spectra(frames), total.numpy())
 
     def add_prox_step(self, v: Tensor, frames: Tensor, gamma: float, total: Tensor) -> None:
+        self._step(v, self.passband.to_spectra(frames), gamma, total)
+
+    def fit(self, v: Tensor, frames: Tensor, gamma: float, total: Tensor | None) -> Tensor:
+        self._step(v, spectra := self.passband.to_spectra(frames), gamma, total)
+        return self.passband.to_frames(spectra)
+
+    def add_shrinkage(self, v: Tensor, gamma: float, total: Tensor) -> None:
+        """Add (I + γBᵀB)⁻¹·v − v to `total`: the proximal step for blank frames."""
+        self._step(v, self.passband.new_spectra(0), gamma, total)
+
+    def _step(self, v: Tensor, spectra: Floats, gamma: float, total: Tensor | None) -> None:
         kernel = (
             kernels.add_prox_step_by_unknowns
             if self._fewer_unknowns_than_frames
             else kernels.add_prox_step_by_frames
         )
-        self._run(kernel, v.numpy(), self.passband.to_spectra(frames), float(gamma), total.numpy())
+        sums = v.new_empty((0, *v.shape[1:])) if total is None else total
+        self._run(kernel, v.numpy(), spectra, float(gamma), sums.numpy())
 
     def _run(self, kernel: Callable[..., None], *arguments: object) -> None:
         frequencies = self.passband.frequencies
@@ -62,7 +75,7 @@ class NumbaOperator(_Block):
 
 
 class TorchOperator(_Block):
-    """An `Operator` for GPUs. It runs wherever its arguments lie."""
+    """A `Proximal` `Operator` for GPUs. It runs wherever its arguments lie."""
 
     def forward(self, x: Tensor) -> Tensor:
         spectra = [b @ _columns(x[tiles]) for tiles, b in self._matrices(x.device)]
@@ -74,9 +87,22 @@ class TorchOperator(_Block):
             total[tiles] += _coefficients(b.mH @ spectra[tiles].flatten(0, 1))
 
     def add_prox_step(self, v: Tensor, frames: Tensor, gamma: float, total: Tensor) -> None:
-        spectra = self._spectra(frames)
+        self._add_step(v, self._spectra(frames), gamma, total)
+
+    def fit(self, v: Tensor, frames: Tensor, gamma: float, total: Tensor | None) -> Tensor:
+        self.add_prox_step(v, frames, gamma, step := torch.zeros_like(v))
+        if total is not None:
+            total += step
+        return self.forward(step.add_(v))
+
+    def add_shrinkage(self, v: Tensor, gamma: float, total: Tensor) -> None:
+        """Add (I + γBᵀB)⁻¹·v − v to `total`: the proximal step for blank frames."""
+        self._add_step(v, None, gamma, total)
+
+    def _add_step(self, v: Tensor, spectra: Tensor | None, gamma: float, total: Tensor) -> None:
         for tiles, b in self._matrices(v.device):
-            misfit = spectra[tiles].flatten(0, 1) - b @ _columns(v[tiles])
+            measured = 0 if spectra is None else spectra[tiles].flatten(0, 1)
+            misfit = measured - b @ _columns(v[tiles])
             if self._fewer_unknowns_than_frames:
                 step = _solve(b.mH @ b, 1 / gamma, b.mH @ misfit)
             else:
@@ -105,6 +131,9 @@ class TorchOperator(_Block):
             rate = growth * sign / (axial + (c.index_squared - led_square).sqrt())
             size = (inside * c.gain / axial)[..., None]
             yield tiles, (size * torch.exp(2j * math.pi * rate[..., None] * z)).flatten(2)
+
+
+BornOperator: TypeAlias = NumbaOperator | TorchOperator
 
 
 def _columns(coefficients: Tensor) -> Tensor:

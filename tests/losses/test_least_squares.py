@@ -3,7 +3,7 @@ import pytest
 import torch
 
 from distrecon.cpu import arrays
-from distrecon.losses import LeastSquares
+from distrecon.losses.least_squares import LeastSquares
 from tests.born_reference import small_model, whole_operator
 from tests.scans import relative_error, ring
 
@@ -28,12 +28,12 @@ def gradient(model, term, x):
 
 def test_the_value_at_zero_is_the_energy_of_the_observed_pixels(model, term):
     expected = 4 / 2 * np.nansum(term.frames.numpy() ** 2)
-    assert term.value(arrays.zeros(model.basis.shape)) == pytest.approx(expected, rel=1e-5)
+    assert term.assess(arrays.zeros(model.basis.shape))[0] == pytest.approx(expected, rel=1e-5)
 
 
 def test_the_gradient_matches_finite_differences(model, term):
     x, d = (0.02 * torch.randn(model.volume_shape) for _ in range(2))
-    ahead, behind = (term.value(model.basis.analyse(x + sign * d)) for sign in (1, -1))
+    ahead, behind = (term.assess(model.basis.analyse(x + sign * d))[0] for sign in (1, -1))
     assert (ahead - behind) / 2 == pytest.approx(
         float((gradient(model, term, x) * d).sum()), rel=1e-3
     )
@@ -67,3 +67,16 @@ def test_the_mean_of_prox_steps_does_not_amplify_light_in_the_margins():
             term.add_prox_step(x, 3e-3, x, total)
         x = x + total / 4
     assert x.norm() < start
+
+
+def test_the_curvature_is_the_change_in_the_gradient(model, term):
+    x, d = (0.02 * torch.randn(model.volume_shape) for _ in range(2))
+    term.add_curvature(model.basis.analyse(d), total := arrays.zeros(model.basis.shape))
+    change = gradient(model, term, x + d) - gradient(model, term, x)
+    assert relative_error(model.basis.synthesise(total), change) < 1e-4
+
+
+def test_the_back_projection_is_minus_the_gradient_at_zero(model, term):
+    term.add_back_projection(total := arrays.zeros(model.basis.shape))
+    expected = -gradient(model, term, torch.zeros(model.volume_shape))
+    assert relative_error(model.basis.synthesise(total), expected) < 1e-5

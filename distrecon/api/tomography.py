@@ -1,4 +1,4 @@
-"""The public functions. Each command of the command line is one of them."""
+"""From a scan to a volume: import, describe, reconstruct, export and simulate."""
 
 import dataclasses
 import math
@@ -6,8 +6,6 @@ import tempfile
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 from distrecon.cpu.arrays import Floats
 from distrecon.data import stores
@@ -98,10 +96,7 @@ def info(source: Source) -> dict[str, Any]:
 def read_volume(location: Location) -> Volume:
     """Read a whole OME-Zarr volume that distrecon wrote."""
     stored = open_volume(stores.normalise(location))
-    values = np.empty(stored.shape, np.float32)
-    for index, plane in zip(np.ndindex(*stored.shape[:2]), stored.planes(), strict=True):
-        values[index] = plane
-    return Volume(values, **vars(stored.grid))
+    return Volume(stored.read(), **vars(stored.grid))
 
 
 def export(volume: Location, output: Location, *, overwrite: bool = False) -> dict[str, Any]:
@@ -168,11 +163,12 @@ def _solve(
             notes.add(note)
     else:
         dataset = write_dataset(opened, f"{work}/frames.zarr", name, notes, progress)
-    plan = make_plan(dataset, settings, notes)
+    plan = make_plan(dataset, settings, notes, work)
     model = plan.job.model
-    stores.need_space(work, 6 * math.prod(model.volume_shape))  # float32, and the pyramid
+    volume_bytes = 6 * math.prod(model.volume_shape)  # float32, and the pyramid
+    stores.need_space(work, max(volume_bytes, 0 if settings.cluster else plan.memory.spilled))
     progress("Starting", 0, None)
-    with open_engine(plan, settings) as engine:
-        outcome = run(engine, plan, settings, notes, progress)
+    with open_engine(plan) as engine:
+        outcome = run(engine, plan, notes, progress)
         values = model.finish(outcome.solution.x).numpy()
     return values, model.grid, summarise(name, dataset, plan, outcome, values.shape, notes)

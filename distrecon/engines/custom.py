@@ -1,0 +1,55 @@
+"""Plan the solution of a user's own operators and measurements."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+
+from distrecon.cpu.arrays import Floats
+from distrecon.engines.job import Job
+from distrecon.engines.memory import Load, plan_memory
+from distrecon.engines.plan import Plan, count_kept, make_schedule, split_off_holdout
+from distrecon.feedback import Notes
+from distrecon.losses import LOSSES
+from distrecon.physics.custom import CustomModel, LinearOperator
+from distrecon.physics.protocols import Window
+from distrecon.settings import CustomSettings
+
+
+@dataclass(frozen=True)
+class _Measurements:
+    """A `FrameSource` in memory. It travels to the workers with the job."""
+
+    blocks: Sequence[Floats]
+
+    def read(self, indices: Sequence[int], region: Window) -> Floats:
+        (index,) = indices
+        return self.blocks[index].reshape(1, 1, -1).copy()
+
+
+def plan_custom(
+    operators: Sequence[LinearOperator],
+    measurements: Sequence[Floats],
+    settings: CustomSettings,
+    notes: Notes,
+) -> Plan:
+    """Check the operators, and make each a block."""
+    model = CustomModel(operators, settings.shape, [block.shape for block in measurements])
+    prior = settings.build_prior()
+    device = torch.device(settings.device or "cpu")
+    fitted, held_out = split_off_holdout(list(range(len(operators))), settings)
+    kept = count_kept(settings) + (not model.has_closed_forms)
+    memory = plan_memory(model, prior, Load(1, len(operators), 0, kept), settings)
+    model.probe(device)
+    job = Job(
+        _Measurements(measurements),
+        region=(slice(0, 1), slice(0, model.frame_pixels)),
+        model=model,
+        loss=LOSSES[settings.loss],
+        blocks=tuple((index,) for index in (*fitted, *held_out)),
+        term_weight=len(fitted),
+        noise=settings.noise,
+        prior=prior,
+        remembers=kept > 0,
+    )
+    return Plan(job, make_schedule(len(fitted), settings, notes), settings, device, memory)

@@ -1,0 +1,105 @@
+"""A job, and how to run it. Nothing that shapes the result depends on the workers or machine."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+from distrecon.engines.job import Job
+from distrecon.engines.memory import MemoryPlan
+from distrecon.errors import InputError
+from distrecon.feedback import Notes, counted
+from distrecon.losses import LOSSES
+from distrecon.settings import Method
+from distrecon.solvers.selection import Schedule
+
+_MINIBATCH = 8
+
+
+@dataclass(frozen=True)
+class Plan:
+    """All that is decided before the work starts."""
+
+    job: Job
+    schedule: Schedule
+    settings: Method
+    device: torch.device
+    memory: MemoryPlan
+
+    @property
+    def iterations(self) -> int:
+        """The most iterations."""
+        traits = self.settings.traits
+        usual = max(traits.iterations, traits.epochs * self.schedule.epoch)
+        return self.settings.iterations or usual
+
+    @property
+    def tolerance(self) -> float:
+        given = self.settings.tolerance
+        return self.settings.traits.tolerance if given is None else given
+
+    @property
+    def fitted(self) -> range:
+        """The blocks that the solver sees."""
+        return range(self.schedule.blocks)
+
+    @property
+    def held_out(self) -> range:
+        """The blocks that only judge the result."""
+        return range(self.schedule.blocks, len(self.job.blocks))
+
+    def frames_of(self, blocks: Sequence[int]) -> list[int]:
+        """Return the frames in these blocks, in the dataset's order."""
+        return sorted(frame for block in blocks for frame in self.job.blocks[block])
+
+    def parameters(self) -> dict[str, Any]:
+        """Return the settings, with what was decided in place of their blanks."""
+        decided = {
+            "iterations": self.iterations,
+            "tolerance": self.tolerance,
+            "block_size": len(self.job.blocks[0]),
+            "minibatch": self.schedule.minibatch,
+            "crop": ",".join(f"{side.start}:{side.stop}" for side in self.job.region),
+            "memory": self.memory.budget,
+            "cache": sum(self.memory.cache),
+            "device": str(self.device),
+        }
+        given = self.settings.model_dump(mode="json")
+        return {
+            **{name: decided.get(name, value) for name, value in given.items()},
+            "blocks": self.schedule.blocks,
+            "noise": self.job.noise,
+        }
+
+
+def split_off_holdout(frames: list[int], settings: Method) -> tuple[list[int], list[int]]:
+    """Return the frames to fit, and those to hold out."""
+    if settings.holdout is None:
+        return frames, []
+    held_out = frames[(settings.holdout - 1) // 2 :: settings.holdout]
+    if not 0 < len(held_out) < len(frames):
+        raise InputError(
+            f"--holdout {settings.holdout} would hold out {len(held_out)} of "
+            f"{counted(len(frames), 'usable frame')}. Choose it so that some, but not all, are."
+        )
+    return sorted(set(frames).difference(held_out)), held_out
+
+
+def make_schedule(blocks: int, settings: Method, notes: Notes) -> Schedule:
+    """Decide how many of the fitted blocks an iteration uses."""
+    minibatch = blocks if settings.traits.batch else min(settings.minibatch or _MINIBATCH, blocks)
+    if (settings.minibatch or 0) > blocks:
+        notes.add(f"The frames make only {counted(blocks, 'block')}, so the minibatch is {blocks}.")
+    if (settings.workers or 0) > minibatch:
+        notes.add(
+            f"An iteration has {counted(minibatch, 'block')}, so some workers will stay idle. "
+            "A smaller --block-size and a larger --minibatch would use them."
+        )
+    return Schedule(blocks, minibatch, settings.selection, settings.seed)
+
+
+def count_kept(settings: Method) -> int:
+    """Return how many arrays the size of its frames each block keeps for the solver and loss."""
+    robust = not LOSSES[settings.loss].is_quadratic
+    return settings.traits.remembers + robust + (robust and settings.residual)

@@ -1,0 +1,152 @@
+"""The l2 loss."""
+
+import functools
+from dataclasses import dataclass, field
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from distrecon.cpu import arrays
+from distrecon.losses.inner import InnerIterations
+from distrecon.losses.memory import Kept, Memory
+from distrecon.physics.protocols import Operator, Proximal
+
+
+@dataclass(frozen=True)
+class LeastSquares:
+    """The `Term` g(x) = (weight/2)·Σ w·(B·x − y)², summed over the pixels of the operator's frames.
+
+    An observed pixel has w = 1, and a bad one w = 0. In the margins y = 0, and w climbs from 0 at
+    the camera's edge to 1 at the outer edge. With w = 0 all through the margins, each block's
+    proximal step is stable on its own but their mean is not: light that the camera never sees can
+    grow without bound, as it does under ring illumination.
+    """
+
+    is_quadratic: ClassVar[bool] = True
+
+    operator: Operator
+    frames: Tensor
+    """(frame, row, column), without margins. NaN marks a pixel that was not observed."""
+    weight: float
+    memory: Memory = field(default_factory=dict[Kept, Tensor])
+    noise: float = 0.0
+    """The usual standard deviation in a pixel."""
+
+    @property
+    def typical_frames(self) -> Tensor:
+        return self.frames
+
+    @property
+    def is_complete(self) -> bool:
+        return self.frames.shape == self.operator.frames_shape and self._bad is None
+
+    def assess(self, x: Tensor) -> tuple[float, Tensor]:
+        residual = self._residual(x)
+        misfit = self._seen(residual).clone()
+        value = self.weight * self._loss(residual)
+        return value, misfit if self._bad is None else misfit.masked_fill_(self._bad, torch.nan)
+
+    def add_back_projection(self, total: Tensor) -> None:
+        frames = arrays.zeros(self.operator.frames_shape, total.device)
+        self._observed(self._seen(frames).add_(self.typical_frames, alpha=self.weight))
+        self.operator.add_adjoint(frames, total)
+
+    def add_gradient(self, x: Tensor, total: Tensor) -> None:
+        self._add_weighted(self._residual(x), total)
+
+    def add_curvature(self, direction: Tensor, total: Tensor) -> None:
+        frames = self.operator.forward(direction)
+        self._observed(self._seen(frames))
+        self._add_weighted(frames, total)
+
+    def add_prox_step(self, v: Tensor, gamma: float, estimate: Tensor, total: Tensor) -> None:
+        self._proximal.add_prox_step(v, self._target(estimate), gamma * self.weight, total)
+
+    def add_reduced_prox_step(
+        self, v: Tensor, gamma: float, estimate: Tensor, total: Tensor
+    ) -> None:
+        # To add γ·weight·Bᵀr to v is to add r to the frames.
+        shift = self.memory.get(Kept.RESIDUAL)
+        self.memory[Kept.RESIDUAL] = self._fit(v, gamma, estimate, total, shift)
+
+    def _fit(
+        self, v: Tensor, gamma: float, estimate: Tensor, total: Tensor, shift: Tensor | None
+    ) -> Tensor:
+        """Add the step for frames that are shifted, and return the residual that it ends at."""
+        target = self._target(estimate)
+        shifted = target if shift is None else arrays.add(target, shift)
+        return self._proximal.fit(v, shifted, gamma * self.weight, total).sub_(target)
+
+    def _loss(self, residual: Tensor) -> float:
+        """Return g / weight. The residual is used up."""
+        return float(residual.square_().mul_(self._trust).sum()) / 2
+
+    def _target(self, estimate: Tensor) -> Tensor:
+        """Return w·y + (1 − w)·B·estimate, which must not be written to.
+
+        With every weight 1, it gives a majoriser of g that touches it at the estimate. That has
+        the same fixed points, and a closed form.
+        """
+        if self.is_complete:
+            return self.frames
+        target = self.operator.forward(estimate)
+        seen = self._seen(target)
+        for margin in self._margins:
+            target[margin] *= 1 - self._trust[margin]
+        if self._bad is None:
+            seen.copy_(self.frames)
+        else:
+            torch.where(self._bad, seen, self.frames, out=seen)
+        return target
+
+    def _residual(self, x: Tensor) -> Tensor:
+        """Return B·x − y with its margins, and zero at bad pixels."""
+        residual = self.operator.forward(x)
+        self._observed(self._seen(residual).sub_(self.frames))
+        return residual
+
+    def _add_weighted(self, frames: Tensor, total: Tensor) -> None:
+        self.operator.add_adjoint(frames.mul_(self.weight * self._trust), total)
+
+    def _seen(self, frames: Tensor) -> Tensor:
+        return frames[(..., *self.operator.window)]
+
+    def _observed(self, seen: Tensor) -> Tensor:
+        """Set the bad pixels to zero, in place."""
+        return seen if self._bad is None else seen.masked_fill_(self._bad, 0)
+
+    @functools.cached_property
+    def _bad(self) -> Tensor | None:
+        """Where the pixels are NaN. None if none is, but only on a CPU: a GPU would stall."""
+        clean = self.frames.is_cpu and not self.frames.sum().isnan()
+        return None if clean else self.frames.isnan()
+
+    @property
+    def _proximal(self) -> Proximal:
+        closed = self.operator
+        return closed if isinstance(closed, Proximal) else InnerIterations(closed, self.memory)
+
+    @property
+    def _margins(self) -> list[tuple[slice, slice, slice]]:
+        rows, columns = self.operator.window
+        every = slice(None)
+        return [
+            (every, slice(rows.start), every),
+            (every, slice(rows.stop, None), every),
+            (every, rows, slice(columns.start)),
+            (every, rows, slice(columns.stop, None)),
+        ]
+
+    @functools.cached_property
+    def _trust(self) -> Tensor:
+        """The weights w as (1, row, column), bad pixels aside."""
+        depths = []
+        for size, seen in zip(self.operator.frames_shape[1:], self.operator.window, strict=True):
+            place = torch.arange(size, device=self.frames.device)
+            before = (seen.start - place) / max(seen.start, 1)
+            after = (place + 1 - seen.stop) / max(size - seen.stop, 1)
+            depths.append(torch.maximum(before, after))
+        trust = torch.maximum(depths[0][:, None], depths[1])[None]
+        self._seen(trust).fill_(1)
+        return trust

@@ -1,0 +1,29 @@
+"""What a block keeps from one iteration to the next."""
+
+from enum import Enum, auto
+from typing import Protocol
+
+from torch import Tensor
+
+
+class Kept(Enum):
+    """The things that a block may keep. Each is at most the size of its frames with margins."""
+
+    RESIDUAL = auto()
+    """r, where weight·Bᵀr is the gradient that the block's last reduced step ended at."""
+    SPLIT = auto()
+    """Where the l1 loss's inner iterations had come to."""
+    MULTIPLIER = auto()
+    """The l1 loss's dual variable, in a proximal map of all blocks together."""
+    SOLUTION = auto()
+    """The warm start of conjugate gradients."""
+
+
+class Memory(Protocol):
+    """One block's store. A dict will do."""
+
+    def get(self, what: Kept, /) -> Tensor | None:
+        """Return what was stored last, if anything. It must not be written to."""
+
+    def __setitem__(self, what: Kept, value: Tensor, /) -> None:
+        """Store a tensor, which must not be written to afterwards."""

@@ -1,0 +1,63 @@
+"""A trained network as a prior, slice by slice."""
+
+from typing import Literal
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from distrecon.cpu.winograd import accelerate
+from distrecon.priors.gaussian import GaussianDenoiser
+from distrecon.priors.networks import NETWORKS, Network
+from distrecon.priors.networks.weights import Weights
+from distrecon.priors.protocols import Box, Tiling
+
+Precision = Literal["float32", "bfloat16"]
+
+_PATCH = (2, 384, 384)
+_PATCH_BYTES = 100 * 10**6
+_BATCH_PIXELS = 2**17  # smaller pictures go through the network together
+
+
+class NetworkPrior(GaussianDenoiser):
+    """The `Prior` D_σ(x) = x − σ·network(x/σ). Beyond its edges, the volume is mirrored."""
+
+    def __init__(self, weights: Weights, precision: Precision = "float32") -> None:
+        self._weights = weights
+        self._precision = precision
+        self._modules: dict[torch.device, Network] = {}
+
+    @property
+    def tiling(self) -> Tiling:
+        kind = NETWORKS[self._weights.network]
+        return Tiling((0, kind.halo, kind.halo), _PATCH, kind.stride)
+
+    def working_bytes(self, volume_bytes: int, threads: int) -> float:
+        return threads * _PATCH_BYTES
+
+    def _denoise(self, x: Tensor, sigma: float, core: Box) -> Tensor:
+        module, noisy = self._module(x.device), x[:, *core]
+        rows, columns = (
+            _with_halo(size, span, module, x.device)
+            for size, span in zip(x.shape[2:], core[1:], strict=True)
+        )
+        pictures = x[:, core[0]].flatten(0, 1)[:, None, rows][..., columns].div_(sigma)
+        batches = pictures.split(max(1, _BATCH_PIXELS // pictures[0].numel()))
+        noise = torch.cat([module(batch) for batch in batches])
+        noise = noise[..., : noisy.shape[2], : noisy.shape[3]].reshape(noisy.shape)
+        return noisy.sub(noise, alpha=sigma)
+
+    def _module(self, device: torch.device) -> Network:
+        if device not in self._modules:
+            module = self._weights.module().to(device, getattr(torch, self._precision))
+            accelerate(module)
+            self._modules[device] = module
+        return self._modules[device]
+
+
+def _with_halo(size: int, core: slice, module: Network, device: torch.device) -> Tensor:
+    """Return the indices of the core, up to a whole stride, and of its halo."""
+    start, stop, _ = core.indices(size)
+    stop += (start - stop) % module.stride
+    places = np.arange(start - module.halo, stop + module.halo) % (2 * size)
+    return torch.as_tensor(np.minimum(places, 2 * size - 1 - places), device=device)

@@ -1,0 +1,60 @@
+"""A network's weights, with the recipe that made them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from distrecon.errors import InputError
+from distrecon.priors.networks import NETWORKS, Network
+from distrecon.priors.networks.tensor_files import read_tensors, write_tensors
+
+_SHIPPED = Path(__file__).with_name("shipped")
+
+
+@dataclass(frozen=True)
+class Weights:
+    """What a weights file holds."""
+
+    network: str
+    state: Mapping[str, Tensor] = field(repr=False)
+    recipe: Mapping[str, Any]
+
+    @classmethod
+    def read(cls, network: str, path: Path | None = None) -> Self:
+        """Read this network's weights from a file, by default the shipped one."""
+        path = path or _SHIPPED / f"{network}.safetensors"
+        state, header = read_tensors(path, "weights")
+        if (found := header.get("network")) != network:
+            raise InputError(
+                f"{path}: these are weights for the prior {found!r}, not for {network!r}. "
+                "Name that one with --prior, or give other --weights."
+            )
+        weights = cls(network, state, header.get("recipe", {}))
+        if _layout(state) != _layout(weights._blank().state_dict()):
+            raise InputError(
+                f"{path}: its tensors do not fit the network {network!r}. Train it again."
+            )
+        if not all(tensor.isfinite().all() for tensor in state.values()):
+            raise InputError(f"{path}: it holds values that are not finite. Train it again.")
+        return weights
+
+    def write(self, path: Path) -> None:
+        write_tensors(path, "weights", self.state, {"network": self.network, "recipe": self.recipe})
+
+    def module(self) -> Network:
+        """Return a new, plain torch module with these weights."""
+        module = self._blank()
+        module.load_state_dict({k: v.clone() for k, v in self.state.items()}, assign=True)
+        return module.requires_grad_(False)
+
+    def _blank(self) -> Network:
+        with torch.device("meta"):
+            return NETWORKS[self.network]()
+
+
+def _layout(state: Mapping[str, Tensor]) -> dict[str, tuple[torch.Size, torch.dtype]]:
+    return {name: (tensor.shape, tensor.dtype) for name, tensor in state.items()}

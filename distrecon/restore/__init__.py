@@ -1,0 +1,1 @@
+"""Restore single images and stacks."""

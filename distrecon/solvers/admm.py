@@ -1,0 +1,56 @@
+"""Plug-and-play ADMM, with all frames in every iteration.
+
+Venkatakrishnan, Bouman and Wohlberg, "Plug-and-Play Priors for Model Based Reconstruction":
+
+    z = prox_{γg}(x + s)
+    x = D_σ(z − s)
+    s = s + x − z
+"""
+
+import math
+from dataclasses import dataclass
+from typing import ClassVar
+
+from torch import Tensor
+
+from distrecon.cpu import arrays
+from distrecon.solvers.passes import approach_prox
+from distrecon.solvers.protocols import Problem, Split, Traits
+
+_GAMMA = 50.0  # times the data term's curvature
+
+
+@dataclass(frozen=True)
+class AdmmState:
+    """The estimate x, the scaled dual variable s, and z, from which the next z is sought."""
+
+    x: Tensor
+    s: Tensor
+    z: Tensor
+    iteration: int = 0
+
+
+@dataclass(frozen=True)
+class Admm:
+    """A `SplittingSolver`. With a convex prior, γ sets its speed and not where it ends."""
+
+    traits: ClassVar = Traits(batch=True, volumes=10)
+
+    gamma: float | None = None
+
+    def parameters(self, problem: Problem, state: AdmmState) -> dict[str, float]:
+        gamma = self.gamma or _GAMMA / problem.curvature
+        return {"gamma": gamma, "sigma": math.sqrt(gamma * problem.weight)}
+
+    def start(self, problem: Problem) -> AdmmState:
+        return AdmmState(problem.initial, problem.zero, problem.initial)
+
+    def step(self, problem: Problem, state: AdmmState) -> AdmmState:
+        parameters = self.parameters(problem, state)
+        z = approach_prox(problem, arrays.add(state.x, state.s), parameters["gamma"], state.z)
+        z_minus_s = arrays.add(z, state.s, alpha=-1)
+        x = problem.denoise(z_minus_s, parameters["sigma"])
+        return AdmmState(x, arrays.add(x, z_minus_s, alpha=-1), z, state.iteration + 1)
+
+    def split(self, problem: Problem, state: AdmmState) -> Split:
+        return Split(state.s, self.parameters(problem, state)["gamma"])

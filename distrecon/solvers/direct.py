@@ -1,0 +1,36 @@
+"""Tikhonov's solution: the minimiser of g(x) + (ridge/2)·‖x‖², which is prox_{g/ridge}(0)."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+from torch import Tensor
+
+from distrecon.solvers.passes import approach_prox
+from distrecon.solvers.protocols import Problem, Traits
+
+
+@dataclass(frozen=True)
+class DirectState:
+    """The estimate x."""
+
+    x: Tensor
+    iteration: int = 0
+
+
+@dataclass(frozen=True)
+class Direct:
+    """A `Solver` whose first step is the closed form. Later ones fill in unobserved pixels."""
+
+    traits: ClassVar = Traits(
+        batch=True, quadratic=True, takes_prior=False, volumes=7, iterations=4, epochs=1
+    )
+
+    def parameters(self, problem: Problem, state: DirectState) -> dict[str, float]:
+        return {"ridge": problem.ridge}
+
+    def start(self, problem: Problem) -> DirectState:
+        return DirectState(problem.initial)
+
+    def step(self, problem: Problem, state: DirectState) -> DirectState:
+        x = approach_prox(problem, problem.zero, 1 / problem.ridge, state.x)
+        return DirectState(x, state.iteration + 1)

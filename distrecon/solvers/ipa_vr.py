@@ -1,0 +1,68 @@
+"""IPA with variance reduction, which ends where batch ADMM does.
+
+Each block remembers the gradient w_j that its last step ended at, and w̄ is the mean of them all:
+
+    u_j = x + s + γ(w_j − w̄),   z_j = prox_{γg_j}(u_j),   w_j = (u_j − z_j)/γ
+
+The rest is IPA. This is Defazio's Point-SAGA ("A Simple Practical Accelerated Method for Finite
+Sums") inside the ADMM loop. IPA's convergence theorem does not cover it.
+"""
+
+import functools
+import math
+from dataclasses import dataclass
+from typing import ClassVar
+
+from torch import Tensor
+
+from distrecon.cpu import arrays
+from distrecon.solvers.protocols import Problem, Split, Term, Total, Traits
+
+_GAMMA = 50.0  # times the data term's curvature
+
+
+@dataclass(frozen=True)
+class ReducedState:
+    """The estimate x, the scaled dual variable s, and γ·w̄."""
+
+    x: Tensor
+    s: Tensor
+    drift: Tensor
+    iteration: int = 0
+
+
+@dataclass(frozen=True)
+class VarianceReducedIpa:
+    """A `SplittingSolver`. With a convex prior, γ sets its speed and not where it ends."""
+
+    traits: ClassVar = Traits(remembers=True, volumes=8, epochs=6)
+
+    gamma: float | None = None
+
+    def parameters(self, problem: Problem, state: ReducedState) -> dict[str, float]:
+        gamma = self.gamma or _GAMMA / problem.curvature
+        return {"gamma": gamma, "sigma": math.sqrt(gamma * problem.weight)}
+
+    def start(self, problem: Problem) -> ReducedState:
+        return ReducedState(problem.initial, problem.zero, problem.zero)
+
+    def step(self, problem: Problem, state: ReducedState) -> ReducedState:
+        parameters = self.parameters(problem, state)
+        prox_step = functools.partial(_add_prox_step, gamma=parameters["gamma"])
+        minibatch = problem.schedule.draw(state.iteration)
+
+        # From v = x + s − γw̄, each block returns z_j − v, which is γ times the fall in its w_j.
+        step = problem.blocks.mean(
+            prox_step, minibatch, arrays.add(state.x, state.s).sub_(state.drift), state.x
+        ).volume
+        drift = arrays.add(state.drift, step, alpha=-len(minibatch) / problem.schedule.blocks)
+        z_minus_s = step.add_(state.x).sub_(state.drift)
+        x = problem.denoise(z_minus_s, parameters["sigma"])
+        return ReducedState(x, arrays.add(x, z_minus_s, alpha=-1), drift, state.iteration + 1)
+
+    def split(self, problem: Problem, state: ReducedState) -> Split:
+        return Split(state.s, self.parameters(problem, state)["gamma"])
+
+
+def _add_prox_step(term: Term, total: Total, v: Tensor, estimate: Tensor, gamma: float) -> None:
+    term.add_reduced_prox_step(v, gamma, estimate, total.volume)

@@ -1,0 +1,54 @@
+"""What solvers compute from whole passes over blocks."""
+
+import functools
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from distrecon.cpu import arrays, krylov
+from distrecon.solvers.protocols import Problem, Term, Total
+
+_LANCZOS_STEPS = 12
+_LANCZOS_SHORTFALL = 1.05
+_REDUCTION, _MOST_STEPS = 0.03, 50  # of conjugate gradients
+
+
+def gradient(problem: Problem, blocks: Sequence[int], x: Tensor) -> Tensor:
+    """Return the mean of these blocks' gradients, as a new tensor."""
+    return problem.blocks.mean(_add_gradient, blocks, x).volume
+
+
+def lipschitz(problem: Problem, blocks: Sequence[int]) -> float:
+    """Estimate the Lipschitz constant of that mean, and never less than the typical curvature."""
+    start = torch.randn(problem.initial.shape, generator=torch.Generator().manual_seed(0))
+    product = functools.partial(_curvature, problem, blocks)
+    largest = krylov.largest_eigenvalue(product, start.to(problem.initial.device), _LANCZOS_STEPS)
+    return _LANCZOS_SHORTFALL * max(largest, problem.curvature)
+
+
+def approach_prox(problem: Problem, v: Tensor, gamma: float, estimate: Tensor) -> Tensor:
+    """Take a step from the estimate to prox_{γg}(v), for the whole data term g. It is a new tensor.
+
+    This is Newton's step. Repeated, it converges to the proximal map. For l2, the first is exact if
+    the model can solve its normal equations and every pixel is observed; then no frame is read.
+    """
+    if problem.normal is not None and problem.back_projection is not None:
+        return problem.normal.solve(arrays.add(v, problem.back_projection, alpha=gamma), gamma)
+    right = gradient(problem, problem.all_blocks, estimate).mul_(-gamma).add_(v).sub_(estimate)
+    if problem.normal is not None:  # as if all pixels were observed, which shortens the step
+        return problem.normal.solve(right, gamma).add_(estimate)
+    product = functools.partial(_curvature, problem, problem.all_blocks)
+    return krylov.conjugate_gradients(product, gamma, right, _REDUCTION, _MOST_STEPS).add_(estimate)
+
+
+def _curvature(problem: Problem, blocks: Sequence[int], direction: Tensor) -> Tensor:
+    return problem.blocks.mean(_add_curvature, blocks, direction).volume
+
+
+def _add_gradient(term: Term, total: Total, x: Tensor) -> None:
+    term.add_gradient(x, total.volume)
+
+
+def _add_curvature(term: Term, total: Total, direction: Tensor) -> None:
+    term.add_curvature(direction, total.volume)
