@@ -3,17 +3,15 @@
 The algae are read from $DISTRECON_DATA/idt-algae; docs/development.md says where they come from.
 """
 
-import os
 import tempfile
 from collections.abc import Iterator
-from pathlib import Path
 
 import numpy as np
 
 import distrecon
 from benchmarks.harness import Figure, command
+from benchmarks.pictures import DATA, absent
 
-DATA = Path(os.environ.get("DISTRECON_DATA", Path(__file__).parents[2] / "shared" / "data"))
 YARDSTICK = ("--max-na", 0.215, "--crop", "128:384,128:384", "--holdout", 8)
 
 
@@ -29,8 +27,7 @@ def run() -> Iterator[Figure]:
             yield Figure(f"Beads from {frames} frames: relative error", float(error))
 
         algae = DATA / "idt-algae" / "scan.toml"
-        if not algae.exists():
-            print(f"  Skipped the algae: {algae} is absent.")
+        if absent("idt-algae"):
             return
         held_out = command("reconstruct", algae, *output, *YARDSTICK)["holdout_explained"]
         yield Figure("Algae yardstick: held-out variance explained", held_out, at_least=0.87)

@@ -26,8 +26,8 @@ def stepper(dataset: Dataset, workers: int) -> Iterator[Callable[[], None]]:
     """Yield a function that takes one more step."""
     settings = distrecon.Settings(workers=workers)
     plan = make_plan(dataset, settings, Notes())
-    with open_engine(plan, settings) as engine:
-        solver, problem = Ipa(), pose(engine, plan, settings.strength)
+    with open_engine(plan) as engine:
+        solver, problem = Ipa(), pose(engine, plan)
         states = [solver.start(problem)]
         yield lambda: states.append(solver.step(problem, states.pop()))
         states.clear()

@@ -21,9 +21,9 @@ def optics(slices: int = SLICES) -> dict[str, Any]:
     }
 
 
-def leds(count: int) -> np.ndarray:
+def leds(count: int, most_na: float = 0.235) -> np.ndarray:
     """Return LEDs that fill the pupil evenly."""
-    na = 0.235 * np.sqrt((np.arange(count) + 0.5) / count)
+    na = most_na * np.sqrt((np.arange(count) + 0.5) / count)
     angle = np.pi * (3 - np.sqrt(5)) * np.arange(count)
     return np.stack([na * np.sin(angle), na * np.cos(angle)], axis=1)
 

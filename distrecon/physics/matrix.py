@@ -23,6 +23,11 @@ class MatrixOperator:
 
     def forward(self, x: Tensor) -> Tensor:
         """Return A·x."""
+        if x.numel() != (columns := self.matrix.shape[1]):
+            raise InputError(
+                f"The matrix has {columns} columns, but the unknowns have the shape "
+                f"{tuple(x.shape)}. Check both."
+            )
         return self.matrix @ x.flatten()
 
     def adjoint(self, y: Tensor) -> Tensor:

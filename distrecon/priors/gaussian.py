@@ -7,7 +7,7 @@ from torch import Tensor
 
 from distrecon.priors.protocols import WHOLE, Box
 
-_LEVEL = 1.0
+_LEVEL = 6.0
 _LEAST_SIGMA = torch.finfo(torch.float32).tiny ** 0.5
 
 

@@ -13,6 +13,8 @@ from typer.testing import CliRunner
 
 import distrecon
 from distrecon.cli import app
+from distrecon.settings import DenoiseSettings
+from distrecon.training.denoiser import DenoiserTraining
 
 
 def invoke(*arguments):
@@ -48,12 +50,25 @@ def test_the_commands_chain_from_simulation_to_export(tmp_path, monkeypatch):
         assert line in invoke("info", path).stdout
 
 
+def test_trained_weights_serve_restore_and_reconstruct(scan, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Image.fromarray(np.random.default_rng(0).integers(0, 256, (80, 80), np.uint8)).save("a.png")
+    assert "2 steps" in invoke("train", "denoiser", "a.png", "-o", "w", "--steps", 2).stdout
+    run = as_json("restore", "denoise", "a.png", "-o", "b.png", "--weights", "w")
+    assert run["parameters"]["sigma"] == pytest.approx(12**-0.5, rel=0.1)  # of uniform noise
+    assert "as given" in invoke("restore", "denoise", "a.png", "-o", "c.tif", "--sigma", 0.1).stdout
+    options = "--prior", "cnn", "--weights", "w", "--iterations", 1, "--residual"
+    assert "residual is" in invoke("reconstruct", scan.toml, "-o", "v.zarr", *options).stdout
+
+
 def test_the_command_line_and_python_have_the_same_options():
     commands = typer.main.get_command(app).commands
-    shared = {"source", "output", "overwrite", "as_json"}
+    shared = {"source", "image", "images", "resume", "output", "overwrite", "as_json"}
     for command, record in (
         (commands["reconstruct"], distrecon.Settings),
         (commands["simulate"].commands["idt"], distrecon.IdtSimulation),
+        (commands["restore"].commands["denoise"], DenoiseSettings),
+        (commands["train"].commands["denoiser"], DenoiserTraining),
     ):
         assert {option.name for option in command.params} - shared == set(record.model_fields)
 
@@ -62,7 +77,17 @@ def test_the_command_line_and_python_have_the_same_options():
     ("options", "words"),
     [
         (["--solver", "ipaa"], "did you mean 'ipa'"),
-        (["--prior", "zzz"], "tv, none"),
+        (["--prior", "zzz"], "tv, cnn, dncnn, bm3d, none"),
+        (["--solver", "fista", "--loss", "l1"], "choose from ipa, ipa-vr, admm"),
+        (["--solver", "direct", "--prior", "tv"], "cannot take a prior"),
+        (["--solver", "direct", "--strength", 0], "above 0"),
+        (["--solver", "admm", "--minibatch", 2], "cannot take minibatches"),
+        (["--solver", "red", "--residual"], "cannot take residual"),
+        (["--solver", "sgd", "--gamma", 1], "cannot take gamma"),
+        (["--step", 1], "choose from fista, sgd, red"),
+        (["--loss", "l1", "--warm-start"], "outliers"),
+        (["--prior", "tv", "--weights", "w"], "for the priors cnn, dncnn"),
+        (["--prior", "tv", "--precision", "bfloat16"], "for the priors cnn, dncnn"),
         (["--crop", "1:2"], "R0:R1,C0:C1"),
         (["--crop", "0:99,0:9"], "rows 0:32"),
         (["--crop", "0:9,9:9"], "columns 9:9"),
@@ -102,7 +127,7 @@ def test_a_full_disk_exits_1_with_the_cause(scan, tmp_path, monkeypatch):
     def full(*_):
         raise OSError(28, "No space left on device")
 
-    monkeypatch.setattr("distrecon.api.write_volume", full)
+    monkeypatch.setattr("distrecon.api.tomography.write_volume", full)
     result = invoke("reconstruct", scan.toml, "-o", tmp_path / "v.zarr", "--iterations", 1)
     assert result.exit_code == 1
     assert "No space left" in result.stderr

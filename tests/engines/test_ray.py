@@ -12,6 +12,7 @@ from pathlib import Path
 import loopback_guard
 import psutil
 import pytest
+import torch
 
 import distrecon
 from distrecon.engines.ray_session import embedded_ray
@@ -42,7 +43,7 @@ def assert_all_end(processes):
 def assert_same(on_ray, scan, **options):
     local = distrecon.reconstruct(scan, **options)
     assert relative_error(on_ray.volume.values, local.volume.values) < 1e-4
-    for key in ("iterations", "objective", "holdout_explained"):
+    for key in ("iterations", "objective", "holdout_explained", "residual"):
         assert on_ray.summary.get(key, 0) == pytest.approx(local.summary.get(key, 0), rel=1e-4)
 
 
@@ -83,6 +84,40 @@ class TestOnARunningRay:
         assert_same(distrecon.reconstruct(beads, workers=5, **options), beads, **options)
         assert ray.is_initialized()
 
+    @pytest.mark.parametrize(
+        "options",
+        [
+            {"solver": "ipa-vr", "loss": "l1", "prior": "cnn", "cache": 0, **RANDOM},
+            {
+                "solver": "admm",
+                "prior": "tv",
+                "warm_start": True,
+                "residual": True,
+                "iterations": 4,
+            },
+            {"solver": "sgd", "prior": lambda x, sigma: 0.99 * x, **RANDOM},
+        ],
+        ids=lambda options: options["solver"],
+    )
+    def test_other_solvers_and_priors_equal_in_process(self, ray, beads, options):
+        assert_same(distrecon.reconstruct(beads, workers=2, **options), beads, **options)
+
+    def test_a_users_operator_and_module_need_no_registration(self, ray):
+        class Rolled:
+            def __init__(self, shift):
+                self.shift = shift
+
+            def forward(self, x):
+                return x + x.roll(self.shift) / 2
+
+            def adjoint(self, y):
+                return y + y.roll(-self.shift) / 2
+
+        problem = [Rolled(shift) for shift in (1, 2, 3)], torch.rand(3, 8, 8), (8, 8)
+        options = {"prior": torch.nn.AvgPool2d(3, 1, 1), "minibatch": 2, "iterations": 5}
+        on_ray, local = (distrecon.solve(*problem, workers=n, **options).values for n in (2, 0))
+        assert relative_error(on_ray, local) < 1e-4
+
     def test_another_process_joins_by_address(self, ray, beads, tmp_path):
         address = ray.get_runtime_context().gcs_address
         assert ipaddress.ip_address(address.rpartition(":")[0]).is_loopback
@@ -107,6 +142,7 @@ class TestOnARunningRay:
 
         assert share_out([0, 1, 2, 3], 2) == [[0, 2], [1, 3]]
         assert share_out([0, 2, 4, 6], 2) == [[0, 2], [4, 6]]
+        assert share_out([0, 2, 4, 6], 2, pinned=True) == [[0, 2, 4, 6], []]
 
     def test_more_workers_than_cores_are_refused_and_do_not_hang(self, ray, beads):
         with pytest.raises(distrecon.InputError, match="5 cores, too few for 6 workers"):

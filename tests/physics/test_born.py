@@ -5,6 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from distrecon.cpu import arrays
+from distrecon.physics.idt.normal import BornNormalEquations
 from distrecon.physics.idt.operators import NumbaOperator, TorchOperator
 from distrecon.simulate.beads import Bead
 from distrecon.simulate.idt import truth
@@ -121,3 +122,25 @@ def test_the_voxel_gain_is_near_the_norm_of_a_column():
     model = small_model((24, 24), 3, 6)
     columns = np.linalg.norm(dense_matrix(model), axis=0)
     assert model.voxel_gain(range(6)) == pytest.approx(np.sqrt(np.mean(columns**2)), rel=0.1)
+
+
+@both_paths
+@pytest.mark.parametrize(("slices", "leds"), [(1, 7), (3, 4)], ids=["by unknowns", "by frames"])
+def test_fit_returns_the_frames_of_the_prox(path, slices, leds):
+    model = small_model((9, 12), slices, leds)
+    operator = whole_operator(model, path)
+    v, y = model.basis.analyse(torch.randn(model.volume_shape)), 30 * torch.randn(leds, 9, 12)
+    step = added(operator.add_prox_step, model, v, y, 0.01)
+    assert relative_error(added(operator.fit, model, v, y, 0.01), step) < 1e-5
+    assert relative_error(operator.fit(v, y, 0.01, None), operator.forward(v + step)) < 1e-4
+
+
+@both_paths
+@pytest.mark.parametrize(("slices", "leds"), [(1, 1), (1, 7), (2, 5), (3, 4)])
+def test_the_normal_equations_equal_a_dense_solve(path, slices, leds):
+    model = small_model((9, 12), slices, leds)
+    a, right = dense_matrix(model), torch.randn(model.volume_shape)
+    normal = BornNormalEquations(model.basis, lambda _: whole_operator(model, path))
+    for gamma in np.array([0.1, 300]) / np.linalg.norm(a, 2) ** 2:
+        expected = np.linalg.solve(np.eye(a.shape[1]) + gamma * a.T @ a, right.numpy().ravel())
+        assert relative_error(normal.solve(right, gamma).ravel(), expected) < 1e-4

@@ -1,0 +1,113 @@
+"""The paper's tomography problem: a picture as one clear slice in focus, at 20 dB input SNR.
+
+The optics are the algae microscope's, with LEDs that fill the pupil. As in the paper, the frames
+come from the model that is inverted, which is periodic, and the object is known to be real.
+"""
+
+import dataclasses
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import torch
+
+import distrecon
+from benchmarks.pictures import snr_db
+from benchmarks.scans import leds, optics
+from distrecon.cpu import arrays
+from distrecon.data.dataset import Dataset, FrameRecord, write_dataset
+from distrecon.engines import open_engine
+from distrecon.engines.planner import make_plan
+from distrecon.engines.run import pose
+from distrecon.feedback import Notes, silent
+from distrecon.physics.idt.born import BornModel
+from distrecon.physics.idt.geometry import IdtGeometry
+from distrecon.solvers.protocols import Problem
+
+CONTRAST = 0.01  # delta_n of white
+INPUT_SNR_DB = 20
+
+
+@dataclass(frozen=True)
+class Simulated:
+    """A `Scan` of a picture."""
+
+    picture: np.ndarray
+    frames: int
+
+    @property
+    def geometry(self) -> IdtGeometry:
+        """The optics and the LEDs."""
+        keys = optics(slices=1)
+        return IdtGeometry(**keys, illumination_na=leds(self.frames, keys["objective_na"]).tolist())
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """(frame, row, column)."""
+        return self.frames, *self.picture.shape
+
+    def preprocess(self, write: Callable[[int, np.ndarray], None], _: object) -> list[FrameRecord]:
+        """Write the noisy frames."""
+        model = BornModel(self.geometry, tuple(slice(0, n) for n in self.picture.shape), True)
+        volume = torch.zeros(model.volume_shape)
+        volume[0, 0] = CONTRAST * torch.from_numpy(self.picture)
+        x, generator = model.basis.analyse(volume), torch.Generator().manual_seed(0)
+
+        def clean(frame: int) -> torch.Tensor:
+            return model.operator([frame], arrays.CPU).forward(x)[0]
+
+        power = np.mean([clean(frame).square().mean() for frame in range(self.frames)])
+        noise = float(np.sqrt(power)) * 10 ** (-INPUT_SNR_DB / 20)
+        for frame in range(self.frames):
+            write(
+                frame,
+                (clean(frame) + noise * torch.randn(self.shape[1:], generator=generator)).numpy(),
+            )
+        facts = {"left_out": None, "background": 1, "noise": noise, "bad_pixels": 0}
+        return [FrameRecord(name=str(frame), **facts) for frame in range(self.frames)]
+
+
+def simulate(picture: np.ndarray, frames: int, location: Path) -> Dataset:
+    """Write a dataset."""
+    return write_dataset(Simulated(picture, frames), str(location), "a picture", Notes(), silent)
+
+
+@dataclass(frozen=True)
+class Point:
+    """Where a run had come to."""
+
+    iteration: int
+    seconds: float
+    """Since the plan was made, with the pass that measures the scales, but without the scoring."""
+    snr_db: float
+    problem: Problem
+    solver: object
+    state: object
+
+
+def trace(
+    dataset: Dataset, picture: np.ndarray, relative_gamma: float | None = None, **options: object
+) -> Iterator[Point]:
+    """Yield every iterate. `relative_gamma` is γ times the data's curvature."""
+    started = time.perf_counter()
+    settings = distrecon.Settings(periodic=True, **options)
+    plan = make_plan(dataset, settings, Notes())
+    with open_engine(plan) as engine:
+
+        def denoise_real(x: torch.Tensor, sigma: float) -> torch.Tensor:
+            return torch.cat([engine.denoise(x[:1], sigma), torch.zeros_like(x[1:])])
+
+        problem = dataclasses.replace(pose(engine, plan), denoise=denoise_real)
+        solver = settings.build_solver()
+        if relative_gamma is not None:
+            solver = dataclasses.replace(solver, gamma=relative_gamma / problem.curvature)
+        state = solver.start(problem)
+        while state.iteration < plan.iterations:
+            state = solver.step(problem, state)
+            seconds = time.perf_counter() - started
+            yield Point(
+                state.iteration, seconds, snr_db(state.x[0], picture), problem, solver, state
+            )
+            started = time.perf_counter() - seconds
