@@ -25,8 +25,13 @@ demo: install
 	$(BIN)/distrecon reconstruct demo/beads/scan.toml -o demo/beads.ome.zarr --workers 2 --overwrite
 	$(BIN)/python examples/compare_with_truth.py demo/beads.ome.zarr demo/beads/truth.ome.zarr
 
-benchmarks: install
+# deepinv needs a newer torch than the one that is pinned here.
+.venv-deepinv:
+	$(PYTHON) -m venv $@
+	$@/bin/pip install --quiet torch==2.14.1 torchvision==0.29.1 deepinv==0.5.0 safetensors
+
+benchmarks: install .venv-deepinv
 	$(BIN)/python -m benchmarks
 
 clean:
-	rm -rf .venv demo
+	rm -rf .venv .venv-deepinv demo

@@ -5,11 +5,24 @@ import platform
 
 import torch
 
-from benchmarks import accuracy, engines, idt_operator, memory, total_variation
+from benchmarks import (
+    accuracy,
+    choices,
+    deepinv_race,
+    denoisers,
+    engines,
+    idt_operator,
+    ipa_paper,
+    memory,
+    total_variation,
+)
 
 BENCHMARKS = {
     module.__name__.rpartition(".")[2]: module
-    for module in (idt_operator, total_variation, engines, memory, accuracy)
+    for module in (
+        *(accuracy, choices, denoisers, ipa_paper, deepinv_race),
+        *(idt_operator, total_variation, engines, memory),
+    )
 }
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)

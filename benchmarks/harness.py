@@ -19,9 +19,12 @@ class Figure:
     unit: str = ""
     at_least: float | None = None
     at_most: float | None = None
+    paper: float | None = None
 
     def __str__(self) -> str:
         line = f"{self.name:62} {self.value:9.4g} {self.unit:3}"
+        if self.paper is not None:
+            line += f" paper: {self.paper:<8.4g}"
         if self.at_least is not None:
             line += (
                 f" target ≥ {self.at_least:g}: {'met' if self.value >= self.at_least else 'MISSED'}"

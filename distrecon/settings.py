@@ -116,7 +116,7 @@ class PriorSettings(Record):
 class Method(PriorSettings):
     """The options that apply to any operator. None stands for a value that comes from the data."""
 
-    solver: Annotated[str, one_of(SOLVERS)] = "ipa"
+    solver: Annotated[str, one_of(SOLVERS)] = "ipa-vr"
     loss: Annotated[str, one_of(LOSSES)] = "l2"
     gamma: Positive | None = None
     """The penalty parameter of IPA and ADMM."""

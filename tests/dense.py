@@ -1,6 +1,5 @@
 """Small dense problems, and their minimisers by means that share no code with the package."""
 
-import numpy as np
 import scipy.optimize
 import torch
 

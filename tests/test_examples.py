@@ -30,6 +30,11 @@ def test_compare_with_truth_prints_the_error(beads, tmp_path, monkeypatch, capsy
     )
 
 
+def test_compressive_sensing_needs_the_l1_loss(monkeypatch, capsys):
+    l2, l1 = run_example("compressive_sensing.py", monkeypatch, capsys)
+    assert l1 < 0.15 < 0.5 < l2
+
+
 def test_the_manual_names_every_public_name_and_option():
     python, commands = (
         (ROOT / "docs" / name).read_text() for name in ("python.md", "command-line.md")

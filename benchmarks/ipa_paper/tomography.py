@@ -6,9 +6,10 @@ come from the model that is inverted, which is periodic, and the object is known
 
 import dataclasses
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -24,10 +25,12 @@ from distrecon.engines.run import pose
 from distrecon.feedback import Notes, silent
 from distrecon.physics.idt.born import BornModel
 from distrecon.physics.idt.geometry import IdtGeometry
-from distrecon.solvers.protocols import Problem
+from distrecon.solvers.protocols import BlockFunction, Blocks, Mean, Problem, Solver, State
 
 CONTRAST = 0.01  # delta_n of white
 INPUT_SNR_DB = 20
+GAMMA = 5.0  # times the data's curvature
+PIXEL_UM = 0.625  # just short of aliasing
 
 
 @dataclass(frozen=True)
@@ -40,7 +43,7 @@ class Simulated:
     @property
     def geometry(self) -> IdtGeometry:
         """The optics and the LEDs."""
-        keys = optics(slices=1)
+        keys = {**optics(slices=1), "pixel_um": PIXEL_UM}
         return IdtGeometry(**keys, illumination_na=leds(self.frames, keys["objective_na"]).tolist())
 
     @property
@@ -80,34 +83,45 @@ class Point:
 
     iteration: int
     seconds: float
-    """Since the plan was made, with the pass that measures the scales, but without the scoring."""
+    """With the plan and the pass that measures the scales, but without the scoring."""
     snr_db: float
     problem: Problem
-    solver: object
-    state: object
+    solver: Solver[Any]
+    state: State
 
 
 def trace(
-    dataset: Dataset, picture: np.ndarray, relative_gamma: float | None = None, **options: object
+    dataset: Dataset, picture: np.ndarray, relative_gamma: float = GAMMA, **options: object
 ) -> Iterator[Point]:
     """Yield every iterate. `relative_gamma` is γ times the data's curvature."""
     started = time.perf_counter()
     settings = distrecon.Settings(periodic=True, **options)
     plan = make_plan(dataset, settings, Notes())
     with open_engine(plan) as engine:
-
-        def denoise_real(x: torch.Tensor, sigma: float) -> torch.Tensor:
-            return torch.cat([engine.denoise(x[:1], sigma), torch.zeros_like(x[1:])])
-
-        problem = dataclasses.replace(pose(engine, plan), denoise=denoise_real)
-        solver = settings.build_solver()
-        if relative_gamma is not None:
+        solver, posed = settings.build_solver(), pose(engine, plan)
+        problem = dataclasses.replace(posed, denoise=lambda x, s: _real(posed.denoise(x[:1], s)))
+        if hasattr(solver, "gamma"):
             solver = dataclasses.replace(solver, gamma=relative_gamma / problem.curvature)
+        else:
+            problem = dataclasses.replace(problem, blocks=_RealBlocks(engine))
         state = solver.start(problem)
         while state.iteration < plan.iterations:
             state = solver.step(problem, state)
             seconds = time.perf_counter() - started
-            yield Point(
-                state.iteration, seconds, snr_db(state.x[0], picture), problem, solver, state
-            )
+            snr = snr_db(state.x[0], picture)
+            yield Point(state.iteration, seconds, snr, problem, solver, state)
             started = time.perf_counter() - seconds
+
+
+class _RealBlocks(NamedTuple):
+    """`Blocks` of a real object. They allow a gradient solver a step several times as long."""
+
+    blocks: Blocks
+
+    def mean(self, function: BlockFunction, blocks: Sequence[int], *volumes: torch.Tensor) -> Mean:
+        volume, numbers = self.blocks.mean(function, blocks, *map(_real, volumes))
+        return Mean(_real(volume), numbers)
+
+
+def _real(x: torch.Tensor) -> torch.Tensor:
+    return torch.cat([x[:1], torch.zeros_like(x[:1])])

@@ -36,7 +36,7 @@ def command(
     weights: Weights = None,
     precision: Precision = None,
     solver: Annotated[
-        str | None, option("ipa, ipa-vr, admm, fista, sgd, red or direct. [ipa]", "NAME")
+        str | None, option("ipa-vr, ipa, admm, fista, sgd, red or direct. [ipa-vr]", "NAME")
     ] = None,
     loss: Annotated[str | None, option("l2, or l1 for hot pixels and dust. [l2]", "NAME")] = None,
     model: Annotated[str | None, option("born.", "NAME")] = None,

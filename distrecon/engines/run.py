@@ -16,6 +16,7 @@ from distrecon.solvers.direct import Direct
 from distrecon.solvers.fit import measure_fit
 from distrecon.solvers.loop import Solution, diverged, solve
 from distrecon.solvers.protocols import Problem
+from distrecon.solvers.relaxed import Relaxed
 from distrecon.solvers.residual import fixed_point_residual
 from distrecon.solvers.scales import measure_scales
 
@@ -34,13 +35,14 @@ def pose(engine: Engine, plan: Plan) -> Problem:
     """Return the problem, with its scales taken from one pass over the frames."""
     job, settings, frames = plan.job, plan.settings, plan.frames_of(plan.fitted)
     scales = measure_scales(engine, plan.fitted, job.noise, job.model.voxel_gain(frames))
-    weight = 0.0
+    weight = least_sigma = 0.0
     if job.prior is not None and scales.curvature:
         weight = settings.strength * job.prior.weight(scales.slope, scales.curvature)
+        least_sigma = job.prior.least_sigma * scales.contrast
     return Problem(
         engine,
         plan.schedule,
-        engine.denoise,
+        Relaxed(engine.denoise, least_sigma) if least_sigma else engine.denoise,
         weight,
         scales.curvature,
         initial=torch.zeros((), device=plan.device).expand(job.model.volume_shape),

@@ -29,6 +29,13 @@ class Prior(Protocol):
     def tiling(self) -> Tiling:
         """The patches that it works in."""
 
+    @property
+    def least_sigma(self) -> float:
+        """For a trained denoiser, the least σ to run it at, as a share of the volume's contrast.
+
+        With 0, solvers call it as it is.
+        """
+
     def weight(self, slope: float, curvature: float) -> float:
         """Return the default weight, given those `Scales` of the data. Then σ² = step·weight."""
 

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -26,6 +27,8 @@ class TotalVariation:
     A few iterations are enough inside a solver, because p is carried from call to call. Keep their
     number even. An odd number flips the sign of the finest modes, which makes ADMM diverge.
     """
+
+    least_sigma: ClassVar = 0.0
 
     voxel_um: tuple[float, float, float] = (1.0, 1.0, 1.0)
     iterations: int = 4

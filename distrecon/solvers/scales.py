@@ -11,7 +11,7 @@ from distrecon.solvers.fit import moments
 from distrecon.solvers.protocols import Blocks, Term, Total
 
 _SLOPE_PER_SIGNAL = 0.003
-_SLOPE_PER_NOISE = 0.3
+_SLOPE_PER_NOISE = 0.6
 _RIDGE = 5.0
 _LEAST_SIGNAL = 0.25  # share of the frames' energy that counts as signal, however noisy they seem
 
@@ -29,6 +29,8 @@ class Scales:
     slope: float = 0.0
     """How hard a prior should pull on a voxel: a share of max|Aᵀy| for what the model misses,
     and more for noise."""
+    contrast: float = 0.0
+    """max|Aᵀy| / curvature: roughly the range of the volume's values."""
     ridge: float = 0.0
     """Tikhonov's weight."""
     back_projection: Tensor | None = None
@@ -50,8 +52,9 @@ def measure_scales(
     signal = max(energy - pixels * noise**2, _LEAST_SIGNAL * energy)
     curvature = arrays.norm(back_projection) ** 2 / signal
     slope = math.hypot(_SLOPE_PER_SIGNAL * peak, _SLOPE_PER_NOISE * noise * voxel_gain)
-    ridge = _RIDGE * curvature * slope / peak
-    return Scales(curvature, slope, ridge, None if incomplete else back_projection)
+    contrast = peak / curvature
+    ridge = _RIDGE * slope / contrast
+    return Scales(curvature, slope, contrast, ridge, None if incomplete else back_projection)
 
 
 def _add_back_projection(term: Term, total: Total) -> None:

@@ -61,10 +61,11 @@ def train(
         torch.manual_seed(training.seed)
         trainee = TRAINEES[training.prior]().to(device)
     optimisers = trainee.optimisers()
-    peaks = [(group, group["lr"]) for each in optimisers for group in each.param_groups]
     run = {**training.model_dump(), **dataclasses.asdict(recipe), "pictures": examples.digest()}
     store = Checkpoint(checkpoint, json.loads(json.dumps(run)), trainee, optimisers)
     first, seconds = store.load() if resume else (0, 0.0)
+    # Only now, because loading replaces the groups.
+    peaks = [(group, group["lr"]) for each in optimisers for group in each.param_groups]
 
     saved_at = time.monotonic()
     started = saved_at - seconds

@@ -48,7 +48,7 @@ def test_workers_and_memory_do_not_shape_the_result(plan):
 
 @pytest.mark.parametrize(("cache", "rereads"), [(None, 0), ("25kB", 2), (0, 4)])
 def test_only_the_blocks_that_fit_the_cache_are_kept(plan, monkeypatch, cache, rereads):
-    planned, reads, read = plan(cache=cache), [], Frames.read
+    planned, reads, read = plan(cache=cache, solver="ipa"), [], Frames.read
     engine = LocalEngine(planned.job, planned.device, planned.memory.cache)
     x = torch.zeros(planned.job.model.volume_shape)
     first = measure_fit(engine, planned.fitted, x)

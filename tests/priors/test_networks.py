@@ -13,6 +13,7 @@ from distrecon.priors.networks import NETWORKS
 from distrecon.priors.networks.dncnn import operator_norm
 from distrecon.priors.networks.weights import Weights
 from distrecon.priors.patches import PatchedDenoiser
+from distrecon.solvers.relaxed import Relaxed
 from tests.scans import in_memory, relative_error
 
 SHIPPED = Path(distrecon.__file__).parent / "priors" / "networks" / "shipped"
@@ -56,7 +57,7 @@ def test_the_physical_scale_and_the_offset_do_not_matter(name, clean, scale, off
 @networks
 def test_a_negative_picture_is_denoised_as_well(name, clean):
     noisy = clean + 0.1 * torch.randn(clean.shape)
-    errors = [(sign * prior(name)(sign * noisy, 0.1) - clean).std() for sign in (1, -1)]
+    errors = [float((s * prior(name)(s * noisy, 0.1) - clean).std()) for s in (1, -1)]
     assert errors[1] == pytest.approx(errors[0], rel=0.03)
 
 
@@ -92,14 +93,14 @@ def test_no_convolution_of_dncnn_expands():
 
 @networks
 def test_inpainting_by_admm_settles(name, clean):
-    denoise, known = prior(name), torch.rand(64, 64) < 0.5
+    denoise, known = Relaxed(prior(name), least_sigma=0.025), torch.rand(64, 64) < 0.5
     x = y = clean[..., :64, :64] * known
     s = torch.zeros_like(x)
     for _ in range(150):
         z = torch.where(known, y, x + s)
         x, before = denoise(z - s, 0.08), x
         s = s + x - z
-    assert relative_error(x, before) < 2e-3
+    assert relative_error(x, before) < 1e-4
     assert relative_error(x, clean[..., :64, :64]) < 0.15
 
 
@@ -109,6 +110,11 @@ def test_the_shipped_weights_are_small_and_carry_their_recipe():
         recipe = Weights.read(name).recipe
         assert (recipe["prior"], recipe["picture_count"]) == (name, 384)
         assert recipe["seconds"] < 90 * 60
+
+
+def test_weights_of_version_1_open_and_denoise(clean):
+    stored = prior("cnn", weights=Path(__file__).parents[1] / "stored" / "weights-1.safetensors")
+    assert (stored(clean + 0.1 * torch.randn(clean.shape), 0.1) - clean).std() < 0.04
 
 
 def rewritten(path, change=None, **header):

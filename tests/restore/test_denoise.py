@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import scipy.ndimage
 import skimage.data
 import tifffile
 from PIL import Image
@@ -25,6 +26,7 @@ def test_each_prior_halves_noise_that_it_has_to_estimate(prior):
 @pytest.mark.parametrize("clean", [GREY, COLOUR, np.stack([GREY[:64], -GREY[64:]])], ids=np.shape)
 @pytest.mark.parametrize("sigma", [0.03, 0.2])
 def test_the_noise_is_estimated_within_a_tenth_on_any_scale(clean, sigma):
+    clean = scipy.ndimage.uniform_filter(clean, 2)  # the photographs have noise of their own
     found = distrecon.denoise(5e3 * noisy(clean, sigma))
     assert found.summary["parameters"]["sigma"] == pytest.approx(5e3 * sigma, rel=0.1)
     assert (found.values / 5e3 - clean).std() < 0.75 * sigma

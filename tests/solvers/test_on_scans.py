@@ -53,6 +53,15 @@ def test_the_defaults_fit_the_frames_and_find_the_beads(dataset, truth, options)
     assert relative_error(found.volume.values, truth) < 0.7
 
 
+def test_a_network_stays_stable_under_a_weak_weight_and_short_steps(dataset, truth):
+    options = {"solver": "fista", "strength": 0.02, "iterations": 150, "tolerance": 0}
+    plain, learned = (
+        relative_error(distrecon.reconstruct(dataset, prior=p, **options).volume.values, truth)
+        for p in ("none", "cnn")
+    )
+    assert learned < plain
+
+
 def test_a_warm_start_is_ahead_after_three_iterations(dataset):
     cold, warm = (
         distrecon.reconstruct(dataset, solver="fista", iterations=3, warm_start=start).summary
@@ -95,7 +104,7 @@ def test_admm_reads_periodic_frames_once_and_agrees_with_ipa_vr(monkeypatch, sli
     frames = 1 + predict(model.geometry, 1e-3 * np.random.default_rng(0).random(model.volume_shape))
     keys = {"pixel_um": 0.2, "z_um": model.geometry.z_um.model_dump()}
     scan = in_memory(frames, np.array(model.geometry.illumination_na), **keys)
-    options = {"periodic": True, "prior": "tv", "strength": 0.1, "iterations": 200, "tolerance": 0}
+    options = {"periodic": True, "prior": "tv", "iterations": 400, "tolerance": 0}
     expected = distrecon.reconstruct(scan, solver="ipa-vr", **options).volume.values
     monkeypatch.delattr("distrecon.losses.least_squares.LeastSquares.add_gradient")
     found = distrecon.reconstruct(scan, solver="admm", **options).volume.values

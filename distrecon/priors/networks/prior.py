@@ -22,6 +22,8 @@ _BATCH_PIXELS = 2**17  # smaller pictures go through the network together
 class NetworkPrior(GaussianDenoiser):
     """The `Prior` D_σ(x) = x − σ·network(x/σ). Beyond its edges, the volume is mirrored."""
 
+    least_sigma = 0.025  # about 6/255, where the noise in training ends
+
     def __init__(self, weights: Weights, precision: Precision = "float32") -> None:
         self._weights = weights
         self._precision = precision
@@ -33,7 +35,7 @@ class NetworkPrior(GaussianDenoiser):
         return Tiling((0, kind.halo, kind.halo), _PATCH, kind.stride)
 
     def working_bytes(self, volume_bytes: int, threads: int) -> float:
-        return threads * _PATCH_BYTES
+        return volume_bytes + threads * _PATCH_BYTES  # a solver relaxes the result into a copy
 
     def _denoise(self, x: Tensor, sigma: float, core: Box) -> Tensor:
         module, noisy = self._module(x.device), x[:, *core]

@@ -1,0 +1,171 @@
+"""deepinv's side of `deepinv_race`. It runs in deepinv's environment, without distrecon.
+
+    python -m benchmarks.deepinv_peer SMALL FULL
+
+It tries deepinv's PnP solvers on a grid of settings with the problem in the folder SMALL, times the
+best on the problem in FULL, and prints JSON.
+"""
+
+import contextlib
+import itertools
+import json
+import math
+import runpy
+import sys
+import time
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import deepinv
+import numpy as np
+import safetensors.torch
+import torch
+from torch import Tensor
+
+from benchmarks.pictures import snr_db
+
+NETWORKS = Path(__file__).parents[1] / "distrecon" / "priors" / "networks"
+CHUNK_PIXELS = 2**21  # temporaries of this size are reused, and larger ones are not
+MOST_PASSES = 150
+
+
+class Trial(NamedTuple):
+    """One of deepinv's solvers, and its settings."""
+
+    solver: str
+    step: float
+    """γ times the data's curvature, or a gradient step times the Lipschitz constant."""
+    strength: float
+    """Over ours."""
+    inner: int = 0
+    """Conjugate gradient steps in a proximal map. With 0, the map is in closed form."""
+    anderson: bool = False
+
+
+class Born(deepinv.physics.LinearPhysics):
+    """Stored transfer functions on the half plane, for a real object. It computes Aᵀy only once."""
+
+    def __init__(self, transfer: Tensor, frames: Tensor, inner: int) -> None:
+        super().__init__(max_iter=inner, tol=1e-12, implicit_backward_solver=False)
+        self.size = max(1, CHUNK_PIXELS // frames[0, 0].numel())
+        self.chunks, self.frames = transfer.split(self.size), frames
+        self.passes = 0
+        self.back_projection: Tensor | None = None
+        self.gain = sum(h.abs().square().sum(0) for h in self.chunks)
+
+    def A(self, x: Tensor, **_: Any) -> Tensor:  # noqa: N802
+        spectrum = torch.fft.rfft2(x)
+        return torch.cat([torch.fft.irfft2(h * spectrum) for h in self.chunks], 1)
+
+    def A_adjoint(self, y: Tensor, **_: Any) -> Tensor:  # noqa: N802
+        assert y is self.frames
+        if self.back_projection is None:
+            self.back_projection = self._back(y.split(self.size, 1))
+        return self.back_projection
+
+    def A_adjoint_A(self, x: Tensor, **_: Any) -> Tensor:  # noqa: N802
+        self.passes += 1
+        spectrum = torch.fft.rfft2(x)
+        return self._back(torch.fft.irfft2(h * spectrum) for h in self.chunks)
+
+    def prox_l2(self, z: Tensor, y: Tensor, gamma: float, **_: Any) -> Tensor:
+        if self.max_iter:
+            return super().prox_l2(z, y, gamma)
+        self.passes += 1  # nearly free, but it counts the iterations
+        right = torch.fft.rfft2(z + gamma * self.A_adjoint(y))
+        return torch.fft.irfft2(right / (1 + gamma * self.gain))
+
+    def _back(self, frames: Any) -> Tensor:
+        pairs = zip(self.chunks, frames, strict=True)
+        return torch.fft.irfft2(
+            sum(torch.fft.rfft2(y).mul_(h.conj()).sum(1, keepdim=True) for h, y in pairs)
+        )
+
+
+class Denoiser(torch.nn.Module):
+    """Our `cnn` as a plain module, relaxed as in our solvers."""
+
+    def __init__(self, least_sigma: float) -> None:
+        super().__init__()
+        self.least_sigma = least_sigma
+        self.network = runpy.run_path(str(NETWORKS / "unet.py"))["UNet"]()
+        weights = safetensors.torch.load_file(NETWORKS / "shipped" / "cnn.safetensors")
+        self.network.load_state_dict(weights)
+        self.network.to(memory_format=torch.channels_last)
+
+    def forward(self, x: Tensor, sigma: float) -> Tensor:
+        level = max(sigma, self.least_sigma)
+        padded = torch.nn.functional.pad(x / level, 4 * [self.network.halo], "reflect")
+        return x - 0.95 * sigma**2 / level * self.network(padded)
+
+
+class Course:
+    """A problem, as `deepinv_race` stored it."""
+
+    def __init__(self, folder: str) -> None:
+        self.transfer, self.frames, self.picture = (
+            torch.from_numpy(np.load(f"{folder}/{name}.npy"))
+            for name in ("transfer", "frames", "picture")
+        )
+        self.facts = json.loads(Path(folder, "facts.json").read_text())
+
+    def run(self, trial: Trial, most_passes: float) -> tuple[float, float]:
+        """Return the passes and the seconds that reach the goal, or infinities."""
+        physics = Born(self.transfer, self.frames[None], trial.inner)
+        by_gradient = trial.solver in ("PGD", "FISTA")
+        step = trial.step / float(physics.gain.max()) if by_gradient else trial.step
+        solver = getattr(deepinv.optim, trial.solver)(
+            data_fidelity=deepinv.optim.L2(),
+            prior=deepinv.optim.PnP(Denoiser(self.facts["least_sigma"])),
+            stepsize=step,
+            sigma_denoiser=math.sqrt(step * trial.strength * self.facts["weight"]),
+            max_iter=MOST_PASSES,
+            **({"anderson_acceleration": True} if trial.anderson else {}),
+        )
+        reached, scoring = (math.inf, math.inf), 0.0
+
+        def score(_module: object, _inputs: object, iterate: dict[str, Any]) -> None:
+            nonlocal reached, scoring
+            now = time.perf_counter()
+            if snr_db(iterate["est"][0], self.picture) >= self.facts["goal_db"]:
+                reached = physics.passes, now - started - scoring
+                raise StopIteration
+            if physics.passes >= most_passes:
+                raise StopIteration
+            scoring += time.perf_counter() - now
+
+        solver.fixed_point.iterator.register_forward_hook(score)
+        zero, started = torch.zeros(1, 1, *self.picture.shape), time.perf_counter()
+        with contextlib.suppress(StopIteration, torch.linalg.LinAlgError):
+            solver(physics.frames, physics, init=(zero, zero))
+        return reached
+
+
+def best(trials: list[Trial], small: Course, full: Course) -> dict[str, Any]:
+    """Rank the trials on the small problem, and time the first that also solves the full one."""
+    passes: dict[Trial, float] = {}
+    for trial in trials:
+        fewest = min(passes.values(), default=math.inf)
+        passes[trial] = small.run(trial, min(1.5 * fewest, MOST_PASSES))[0]
+    for trial in sorted(filter(lambda t: math.isfinite(passes[t]), trials), key=passes.get):
+        count, seconds = full.run(trial, MOST_PASSES)
+        if math.isfinite(seconds):
+            return {"trial": trial._asdict(), "passes": count, "seconds": seconds}
+    raise SystemExit("None of deepinv's solvers reached the goal.")
+
+
+def grid(solvers: tuple[str, ...], steps: tuple[float, ...], *others: tuple) -> list[Trial]:
+    """Return every combination, at three strengths."""
+    return [Trial(*each) for each in itertools.product(solvers, steps, (0.5, 1, 2), *others)]
+
+
+if __name__ == "__main__":
+    courses = [Course(folder) for folder in sys.argv[1:]]
+    plain = [
+        *grid(("HQS", "ADMM", "DRS"), (50, 15, 5), (12, 6, 3)),
+        *grid(("FISTA",), (1, 1.3)),
+        *grid(("PGD",), (1, 1.9), (0,), (True,)),
+    ]
+    closed = grid(("HQS", "ADMM", "DRS"), (150, 50, 15, 5))
+    results = {"plain": best(plain, *courses), "closed": best(closed, *courses)}
+    print(json.dumps({"version": deepinv.__version__, **results}))

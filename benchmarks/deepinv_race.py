@@ -1,0 +1,94 @@
+"""Time to the same SNR beside deepinv's best PnP solver, at 1024² × 600 frames with `cnn`.
+
+The problem is that of the IPA paper's Table 1, and the goal is 0.1 dB below where our ADMM ends.
+Our times include reading the frames from disk and measuring their scale. deepinv's start with the
+frames and the transfer functions in memory.
+"""
+
+import json
+import os
+import subprocess
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import torch
+
+import distrecon
+from benchmarks.harness import Figure
+from benchmarks.ipa_paper.many_frames import PRIOR, SOLVERS
+from benchmarks.ipa_paper.tomography import CONTRAST, simulate, trace
+from benchmarks.pictures import absent, mosaic
+from distrecon.cpu import arrays
+from distrecon.data.dataset import Dataset
+from distrecon.engines import open_engine
+from distrecon.engines.planner import make_plan
+from distrecon.engines.run import pose
+from distrecon.feedback import Notes
+
+ROOT = Path(__file__).parents[1]
+PEER = Path(os.environ.get("DEEPINV_PYTHON", ROOT / ".venv-deepinv" / "bin" / "python"))
+FRAMES = 600
+SHORT_DB = 0.1
+
+
+def prepare(picture: np.ndarray, folder: Path) -> tuple[Dataset, float]:
+    """Simulate, and store the problem for the peer. Returns the dataset and the goal.
+
+    The peer's units make white 1 and the curvature 1, because its solvers have absolute thresholds.
+    """
+    folder.mkdir()
+    dataset = simulate(picture, FRAMES, folder / "frames.zarr")
+    *_, last = trace(dataset, picture, **PRIOR, **SOLVERS["admm"])
+    plan = make_plan(dataset, distrecon.Settings(periodic=True, **PRIOR), Notes())
+    with open_engine(plan) as engine:
+        problem = pose(engine, plan)
+    model, gain = plan.job.model, problem.curvature**0.5
+    impulse = torch.zeros(model.volume_shape)
+    impulse[0, 0, 0, 0] = 1 / gain
+    x = model.basis.analyse(impulse)
+    responses = (model.operator([i], arrays.CPU).forward(x)[0] for i in range(FRAMES))
+    np.save(folder / "transfer", np.stack([torch.fft.rfft2(each) for each in responses]))
+    np.save(
+        folder / "frames", dataset.frames.read(range(FRAMES), plan.job.region) / (gain * CONTRAST)
+    )
+    np.save(folder / "picture", picture)
+    facts = {
+        "goal_db": last.snr_db - SHORT_DB,
+        "weight": problem.weight / (gain * CONTRAST) ** 2,
+        "least_sigma": problem.denoise.least_sigma / CONTRAST,
+    }
+    (folder / "facts.json").write_text(json.dumps(facts))
+    return dataset, facts["goal_db"]
+
+
+def run() -> Iterator[Figure]:
+    """Yield the figures."""
+    if not PEER.exists():
+        print("  Skipped: deepinv needs an environment of its own. Run `make .venv-deepinv`.")
+        return
+    if absent("images-grey"):
+        return
+    picture, ours = mosaic(), {}
+    with tempfile.TemporaryDirectory() as folder:
+        small, full = Path(folder, "small"), Path(folder, "full")
+        prepare(picture[192:320, 704:832].copy(), small)
+        dataset, goal = prepare(picture, full)
+        yield Figure("The goal", goal, "dB")
+        for solver in ("admm", "ipa-vr"):
+            points = trace(dataset, picture, **PRIOR, **SOLVERS[solver])
+            ours[solver] = next((p.seconds for p in points if p.snr_db >= goal), np.inf)
+            points.close()
+            yield Figure(f"distrecon, {solver}", ours[solver], "s")
+        line = [PEER, "-m", "benchmarks.deepinv_peer", small, full]
+        peer = json.loads(subprocess.run(line, cwd=ROOT, stdout=subprocess.PIPE, check=True).stdout)
+    for key, operator, target in (
+        ("plain", "a plain operator", 5),
+        ("closed", "our closed form", None),
+    ):
+        settings = ", ".join(f"{name} {value}" for name, value in peer[key]["trial"].items())
+        print(f"  deepinv {peer['version']} is best with {settings}: {peer[key]['passes']} passes")
+        yield Figure(f"deepinv, given {operator}", peer[key]["seconds"], "s")
+        speed = peer[key]["seconds"] / min(ours.values())
+        yield Figure("  our best is sooner by", speed, "×", at_least=target)

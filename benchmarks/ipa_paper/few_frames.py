@@ -1,0 +1,69 @@
+"""Figure 4 and Table 4: 60 frames of 256², of which IPA takes 5 in an iteration.
+
+Each figure is the mean over Cameraman, House and Parrot, and so is the paper's beside it.
+"""
+
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from benchmarks.harness import Figure
+from benchmarks.ipa_paper.tomography import Point, simulate, trace
+from benchmarks.pictures import set12
+from distrecon.solvers.residual import fixed_point_residual
+
+PICTURES = (1, 2, 7)
+FIVE = {"block_size": 5, "minibatch": 1}
+STRENGTHS = {"tv": 0.02, "bm3d": 0.02, "dncnn": 0.02, "cnn": 0.02}
+ITERATIONS_BY_GAMMA = {100: 60, 5: 96, 0.25: 720}  # a range of 400, as in the paper
+
+
+class Column(NamedTuple):
+    """Of Table 4."""
+
+    solver: str
+    prior: str
+    frames: int
+    paper_db: float | None
+
+
+COLUMNS = (
+    Column("admm", "dncnn", 5, 17.43),
+    Column("ipa", "tv", 60, 19.28),
+    Column("ipa", "bm3d", 60, 19.21),
+    Column("ipa", "dncnn", 60, 19.78),
+    Column("admm", "dncnn", 60, 20.15),
+    Column("ipa-vr", "dncnn", 60, None),
+    Column("ipa-vr", "cnn", 60, None),
+)
+
+
+def ends(frames: int, solver: str, prior: str, **options: float) -> Iterator[Point]:
+    """Yield the last iterate for each picture, while its engine is still open."""
+    options |= {"strength": STRENGTHS[prior], **({} if solver == "admm" else FIVE)}
+    for picture in map(set12, PICTURES):
+        with tempfile.TemporaryDirectory() as folder:
+            dataset = simulate(picture, frames, Path(folder, "frames.zarr"))
+            points = trace(dataset, picture, solver=solver, prior=prior, **options)
+            yield from (point for point in points if point.iteration == options["iterations"])
+
+
+def residual(point: Point) -> float:
+    """Return ‖S(v)‖²/‖v‖² there."""
+    split = point.solver.split(point.problem, point.state)
+    return fixed_point_residual(point.problem, point.state.x, split)
+
+
+def run() -> Iterator[Figure]:
+    """Yield the figures."""
+    for gamma, iterations in ITERATIONS_BY_GAMMA.items():
+        points = ends(60, "ipa", "dncnn", relative_gamma=gamma, iterations=iterations)
+        snr, distance = np.mean([(point.snr_db, residual(point)) for point in points], axis=0)
+        yield Figure(f"Figure 4, γ·c = {gamma}, {iterations} iterations: SNR", snr, "dB")
+        yield Figure("  residual", distance)
+    for solver, prior, frames, paper in COLUMNS:
+        snr = np.mean([point.snr_db for point in ends(frames, solver, prior, iterations=48)])
+        yield Figure(f"Table 4, {solver} with {prior} on {frames} frames", snr, "dB", paper=paper)

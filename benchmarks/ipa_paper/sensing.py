@@ -1,0 +1,68 @@
+"""Figure 1: compressive sensing with the l1 loss and DnCNN, at three values of γ.
+
+Pictures of 64² are measured by a Gaussian matrix with 0.7 rows a pixel. A tenth of the measurements
+carry noise of 5/255. An iteration draws one of two halves of them.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+import distrecon
+from benchmarks.harness import Figure
+from benchmarks.pictures import set12, snr_db
+from distrecon.engines import open_engine
+from distrecon.engines.custom import plan_custom
+from distrecon.engines.run import pose
+from distrecon.feedback import Notes
+from distrecon.losses.absolute import AbsoluteDeviations
+from distrecon.settings import CustomSettings
+from distrecon.solvers.ipa import Ipa
+from distrecon.solvers.loop import solve
+from distrecon.solvers.residual import fixed_point_residual
+
+SIDE, ROWS = 64, 2868
+PICTURES = (1, 2, 7)
+PAPER_RESIDUALS = {0.02: 1.07e-5, 0.01: None, 0.005: 3.59e-6}
+SIGMA = 5 / 255
+ITERATIONS = 600
+
+
+def recover(
+    halves: Sequence[distrecon.MatrixOperator], picture: np.ndarray, gamma: float
+) -> tuple[float, float]:
+    """Return the fixed-point residual and the SNR, for the paper's γ."""
+    generator = np.random.default_rng(0)
+    noise = 5 / 255 * generator.standard_normal(ROWS) * (generator.random(ROWS) < 0.1)
+    measured = [
+        (half.matrix.numpy() @ picture.ravel() + errors).astype(np.float32)
+        for half, errors in zip(halves, np.split(noise, 2), strict=True)
+    ]
+    options = {"solver": "ipa", "loss": "l1", "prior": "dncnn", "minibatch": 1, "selection": "iid"}
+    plan = plan_custom(halves, measured, CustomSettings(shape=picture.shape, **options), Notes())
+    # Our loss is δ·‖y − A·x‖₁. So with our γ at 1, δ plays the part of the paper's γ.
+    job = dataclasses.replace(plan.job, loss=functools.partial(AbsoluteDeviations, delta=gamma))
+    plan = dataclasses.replace(plan, job=job)
+    with open_engine(plan) as engine:
+        problem = dataclasses.replace(pose(engine, plan), denoise=engine.denoise, weight=SIGMA**2)
+        found = solve(Ipa(gamma=1.0), problem, ITERATIONS, tolerance=0)
+        return fixed_point_residual(problem, found.x, found.split), snr_db(found.x, picture)
+
+
+def gaussian_halves() -> list[distrecon.MatrixOperator]:
+    """Return the matrix as two blocks."""
+    matrix = np.random.default_rng(1).standard_normal((ROWS, SIDE**2)) / np.sqrt(ROWS)
+    return [distrecon.MatrixOperator(half) for half in np.split(matrix, 2)]
+
+
+def run() -> Iterator[Figure]:
+    """Yield the figures."""
+    halves, residuals = gaussian_halves(), []
+    for gamma, paper in PAPER_RESIDUALS.items():
+        residual, snr = np.mean([recover(halves, set12(n, SIDE), gamma) for n in PICTURES], axis=0)
+        residuals.append(residual)
+        yield Figure(f"Figure 1, γ = {gamma}: residual", residual, paper=paper)
+        yield Figure("  SNR", snr, "dB")
+    yield Figure("Figure 1: a quarter of γ lowers it", residuals[0] / residuals[-1], "×", paper=3.0)
