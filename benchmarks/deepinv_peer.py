@@ -146,26 +146,27 @@ def best(trials: list[Trial], small: Course, full: Course) -> dict[str, Any]:
     passes: dict[Trial, float] = {}
     for trial in trials:
         fewest = min(passes.values(), default=math.inf)
-        passes[trial] = small.run(trial, min(1.5 * fewest, MOST_PASSES))[0]
+        passes[trial] = small.run(trial, min(1.2 * fewest, MOST_PASSES))[0]
     for trial in sorted(filter(lambda t: math.isfinite(passes[t]), trials), key=passes.get):
-        count, seconds = full.run(trial, MOST_PASSES)
+        count, seconds = full.run(trial, 2 * passes[trial])
         if math.isfinite(seconds):
             return {"trial": trial._asdict(), "passes": count, "seconds": seconds}
     raise SystemExit("None of deepinv's solvers reached the goal.")
 
 
-def grid(solvers: tuple[str, ...], steps: tuple[float, ...], *others: tuple) -> list[Trial]:
-    """Return every combination, at three strengths."""
-    return [Trial(*each) for each in itertools.product(solvers, steps, (0.5, 1, 2), *others)]
+def grid(*choices: tuple[Any, ...]) -> list[Trial]:
+    """Return every combination of these choices for the fields of `Trial`."""
+    return [Trial(*each) for each in itertools.product(*choices)]
 
 
 if __name__ == "__main__":
     courses = [Course(folder) for folder in sys.argv[1:]]
     plain = [
-        *grid(("HQS", "ADMM", "DRS"), (50, 15, 5), (12, 6, 3)),
-        *grid(("FISTA",), (1, 1.3)),
-        *grid(("PGD",), (1, 1.9), (0,), (True,)),
+        *grid(("FISTA",), (1.3, 1), (0.25, 0.5, 1)),
+        *grid(("ADMM", "DRS"), (25, 50, 100), (0.5, 1), (8, 14)),
+        *grid(("HQS",), (5, 15), (0.25, 0.5), (6,)),
+        *grid(("PGD",), (1, 1.9), (0.5,), (0,), (True,)),
     ]
-    closed = grid(("HQS", "ADMM", "DRS"), (150, 50, 15, 5))
+    closed = grid(("ADMM", "DRS", "HQS"), (10, 25, 50, 100), (0.5, 1))
     results = {"plain": best(plain, *courses), "closed": best(closed, *courses)}
     print(json.dumps({"version": deepinv.__version__, **results}))

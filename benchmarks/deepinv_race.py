@@ -31,6 +31,7 @@ ROOT = Path(__file__).parents[1]
 PEER = Path(os.environ.get("DEEPINV_PYTHON", ROOT / ".venv-deepinv" / "bin" / "python"))
 FRAMES = 600
 SHORT_DB = 0.1
+GAMMAS = {"admm": 20, "ipa-vr": 5}  # times the curvature; chosen on a picture of BSDS500
 
 
 def prepare(picture: np.ndarray, folder: Path) -> tuple[Dataset, float]:
@@ -76,8 +77,8 @@ def run() -> Iterator[Figure]:
         prepare(picture[192:320, 704:832].copy(), small)
         dataset, goal = prepare(picture, full)
         yield Figure("The goal", goal, "dB")
-        for solver in ("admm", "ipa-vr"):
-            points = trace(dataset, picture, **PRIOR, **SOLVERS[solver])
+        for solver, gamma in GAMMAS.items():
+            points = trace(dataset, picture, gamma, **PRIOR, **SOLVERS[solver])
             ours[solver] = next((p.seconds for p in points if p.snr_db >= goal), np.inf)
             points.close()
             yield Figure(f"distrecon, {solver}", ours[solver], "s")

@@ -17,8 +17,8 @@ from distrecon.solvers.residual import fixed_point_residual
 
 PICTURES = (1, 2, 7)
 FIVE = {"block_size": 5, "minibatch": 1}
-STRENGTHS = {"tv": 0.02, "bm3d": 0.02, "dncnn": 0.02, "cnn": 0.02}
-ITERATIONS_BY_GAMMA = {100: 60, 5: 96, 0.25: 720}  # a range of 400, as in the paper
+STRENGTH = 0.02  # the best for each prior; the defaults allow for errors in the model
+ITERATIONS_BY_GAMMA = {200: 48, 10: 48, 0.5: 420}  # a range of 400, as in the paper
 
 
 class Column(NamedTuple):
@@ -43,7 +43,7 @@ COLUMNS = (
 
 def ends(frames: int, solver: str, prior: str, **options: float) -> Iterator[Point]:
     """Yield the last iterate for each picture, while its engine is still open."""
-    options |= {"strength": STRENGTHS[prior], **({} if solver == "admm" else FIVE)}
+    options |= {"strength": STRENGTH, **({} if solver == "admm" else FIVE)}
     for picture in map(set12, PICTURES):
         with tempfile.TemporaryDirectory() as folder:
             dataset = simulate(picture, frames, Path(folder, "frames.zarr"))

@@ -18,11 +18,11 @@ from distrecon.physics.idt.geometry import IdtGeometry
 PRIOR = {"prior": "cnn", "strength": 0.04}
 SIXTY = {"block_size": 20, "minibatch": 3}
 SOLVERS = {
-    "fista": {"solver": "fista", "iterations": 50},
-    "sgd": {"solver": "sgd", "iterations": 100, **SIXTY},
-    "admm": {"solver": "admm", "iterations": 40},
-    "ipa": {"solver": "ipa", "iterations": 40, **SIXTY},
-    "ipa-vr": {"solver": "ipa-vr", "iterations": 80, **SIXTY},
+    "fista": {"solver": "fista", "iterations": 60},
+    "sgd": {"solver": "sgd", "iterations": 80, **SIXTY},
+    "admm": {"solver": "admm", "iterations": 60},
+    "ipa": {"solver": "ipa", "iterations": 50, **SIXTY},
+    "ipa-vr": {"solver": "ipa-vr", "iterations": 100, **SIXTY},
 }
 SETTLED_DB = 0.1
 

@@ -84,7 +84,7 @@ class UNetTrainee(Trainee):
 class DnCnnTrainee(Trainee):
     """The prior `dncnn`."""
 
-    recipe = Recipe(16000, batch=4, side=40 + 2 * DnCnn.halo, noise=(20, 50), learning_rate=0.008)
+    recipe = Recipe(32000, batch=4, side=40 + 2 * DnCnn.halo, noise=(20, 50), learning_rate=0.008)
 
     def __init__(self) -> None:
         super().__init__()
