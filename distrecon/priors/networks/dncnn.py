@@ -28,10 +28,10 @@ class DnCnn(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         first, *others = self.layers
-        x = first(without_local_mean(x).to(next(first.parameters())))
+        features: Tensor = first(without_local_mean(x).to(next(first.parameters())))
         for layer in others:
-            x = layer(x.relu_())
-        return x
+            features = layer(features.relu_())
+        return features
 
 
 def without_local_mean(x: Tensor) -> Tensor:
