@@ -17,7 +17,7 @@ from distrecon.solvers import SOLVERS
 
 YARDSTICK = {"max_na": 0.215, "crop": "128:384,128:384", "holdout": 8}
 # BM3D takes minutes for each iteration of the yardstick.
-LIMITS = {"bm3d": {"iterations": 2, "warm_start": True}}
+LIMITS = {"bm3d": {"iterations": 1, "warm_start": True}}
 CONVERGED = (
     {"solver": "admm", "iterations": 600},
     {"solver": "fista", "iterations": 1500},

@@ -1,9 +1,8 @@
 """deepinv's side of `deepinv_race`. It runs in deepinv's environment, without distrecon.
 
-    python -m benchmarks.deepinv_peer SMALL FULL
+    python -m benchmarks.deepinv_peer FOLDER
 
-It tries deepinv's PnP solvers on a grid of settings with the problem in the folder SMALL, times the
-best on the problem in FULL, and prints JSON.
+It tries deepinv's PnP solvers on a grid of settings, times the best, and prints JSON.
 """
 
 import contextlib
@@ -45,13 +44,15 @@ class Trial(NamedTuple):
 class Born(deepinv.physics.LinearPhysics):
     """Stored transfer functions on the half plane, for a real object. It computes Aᵀy only once."""
 
-    def __init__(self, transfer: Tensor, frames: Tensor, inner: int) -> None:
+    def __init__(self, transfer: Tensor, frames: Tensor, gain: Tensor, inner: int) -> None:
         super().__init__(max_iter=inner, tol=1e-12, implicit_backward_solver=False)
         self.size = max(1, CHUNK_PIXELS // frames[0, 0].numel())
         self.chunks, self.frames = transfer.split(self.size), frames
         self.passes = 0
         self.back_projection: Tensor | None = None
-        self.gain = sum(h.abs().square().sum(0) for h in self.chunks)
+        self.gain = gain
+        self.rehearsal = False
+        """Take a short cut to the same iterates, so that many settings can be tried."""
 
     def A(self, x: Tensor, **_: Any) -> Tensor:  # noqa: N802
         spectrum = torch.fft.rfft2(x)
@@ -66,6 +67,8 @@ class Born(deepinv.physics.LinearPhysics):
     def A_adjoint_A(self, x: Tensor, **_: Any) -> Tensor:  # noqa: N802
         self.passes += 1
         spectrum = torch.fft.rfft2(x)
+        if self.rehearsal:
+            return torch.fft.irfft2(self.gain * spectrum)
         return self._back(torch.fft.irfft2(h * spectrum) for h in self.chunks)
 
     def prox_l2(self, z: Tensor, y: Tensor, gamma: float, **_: Any) -> Tensor:
@@ -108,10 +111,15 @@ class Course:
             for name in ("transfer", "frames", "picture")
         )
         self.facts = json.loads(Path(folder, "facts.json").read_text())
+        self.gain = sum(h.abs().square() for h in self.transfer)
+        physics = Born(self.transfer, self.frames[None], self.gain, 0)
+        self.back_projection = physics.A_adjoint(physics.frames)
 
-    def run(self, trial: Trial, most_passes: float) -> tuple[float, float]:
+    def run(self, trial: Trial, most_passes: float, rehearse: bool = False) -> tuple[float, float]:
         """Return the passes and the seconds that reach the goal, or infinities."""
-        physics = Born(self.transfer, self.frames[None], trial.inner)
+        physics = Born(self.transfer, self.frames[None], self.gain, trial.inner)
+        if rehearse:
+            physics.rehearsal, physics.back_projection = True, self.back_projection
         by_gradient = trial.solver in ("PGD", "FISTA")
         step = trial.step / float(physics.gain.max()) if by_gradient else trial.step
         solver = getattr(deepinv.optim, trial.solver)(
@@ -141,17 +149,17 @@ class Course:
         return reached
 
 
-def best(trials: list[Trial], small: Course, full: Course) -> dict[str, Any]:
-    """Rank the trials on the small problem, and time the first that also solves the full one."""
-    passes: dict[Trial, float] = {}
+def best(trials: list[Trial], course: Course) -> dict[str, Any]:
+    """Find the trial that needs the fewest passes, and time it."""
+    fewest, winner = MOST_PASSES, None
     for trial in trials:
-        fewest = min(passes.values(), default=math.inf)
-        passes[trial] = small.run(trial, min(1.2 * fewest, MOST_PASSES))[0]
-    for trial in sorted(filter(lambda t: math.isfinite(passes[t]), trials), key=passes.get):
-        count, seconds = full.run(trial, 2 * passes[trial])
-        if math.isfinite(seconds):
-            return {"trial": trial._asdict(), "passes": count, "seconds": seconds}
-    raise SystemExit("None of deepinv's solvers reached the goal.")
+        if (passes := course.run(trial, fewest, rehearse=True)[0]) < fewest:
+            fewest, winner = passes, trial
+        print(f"    {trial}: {passes} passes", file=sys.stderr)
+    if winner is None:
+        raise SystemExit("None of deepinv's solvers reached the goal.")
+    passes, seconds = course.run(winner, MOST_PASSES)
+    return {"trial": winner._asdict(), "passes": passes, "seconds": seconds}
 
 
 def grid(*choices: tuple[Any, ...]) -> list[Trial]:
@@ -160,13 +168,13 @@ def grid(*choices: tuple[Any, ...]) -> list[Trial]:
 
 
 if __name__ == "__main__":
-    courses = [Course(folder) for folder in sys.argv[1:]]
+    course = Course(sys.argv[1])
     plain = [
-        *grid(("FISTA",), (1.3, 1), (0.25, 0.5, 1)),
-        *grid(("ADMM", "DRS"), (25, 50, 100), (0.5, 1), (8, 14)),
-        *grid(("HQS",), (5, 15), (0.25, 0.5), (6,)),
-        *grid(("PGD",), (1, 1.9), (0.5,), (0,), (True,)),
+        *grid(("DRS", "ADMM"), (50, 100), (0.5, 0.25, 0.125), (14, 20, 10)),
+        *grid(("HQS",), (15,), (0.25, 0.5), (10,)),
+        *grid(("FISTA",), (1.3,), (0.125, 0.25, 0.5)),
+        Trial("PGD", 1.9, 0.25, anderson=True),
     ]
-    closed = grid(("ADMM", "DRS", "HQS"), (10, 25, 50, 100), (0.5, 1))
-    results = {"plain": best(plain, *courses), "closed": best(closed, *courses)}
+    closed = grid(("ADMM", "DRS"), (50, 100, 25), (0.5, 0.25, 1))
+    results = {"plain": best(plain, course), "closed": best(closed, course)}
     print(json.dumps({"version": deepinv.__version__, **results}))

@@ -39,7 +39,6 @@ def prepare(picture: np.ndarray, folder: Path) -> tuple[Dataset, float]:
 
     The peer's units make white 1 and the curvature 1, because its solvers have absolute thresholds.
     """
-    folder.mkdir()
     dataset = simulate(picture, FRAMES, folder / "frames.zarr")
     *_, last = trace(dataset, picture, **PRIOR, **SOLVERS["admm"])
     plan = make_plan(dataset, distrecon.Settings(periodic=True, **PRIOR), Notes())
@@ -73,16 +72,14 @@ def run() -> Iterator[Figure]:
         return
     picture, ours = mosaic(), {}
     with tempfile.TemporaryDirectory() as folder:
-        small, full = Path(folder, "small"), Path(folder, "full")
-        prepare(picture[192:320, 704:832].copy(), small)
-        dataset, goal = prepare(picture, full)
+        dataset, goal = prepare(picture, Path(folder))
         yield Figure("The goal", goal, "dB")
         for solver, gamma in GAMMAS.items():
             points = trace(dataset, picture, gamma, **PRIOR, **SOLVERS[solver])
             ours[solver] = next((p.seconds for p in points if p.snr_db >= goal), np.inf)
             points.close()
             yield Figure(f"distrecon, {solver}", ours[solver], "s")
-        line = [PEER, "-m", "benchmarks.deepinv_peer", small, full]
+        line = [PEER, "-m", "benchmarks.deepinv_peer", folder]
         peer = json.loads(subprocess.run(line, cwd=ROOT, stdout=subprocess.PIPE, check=True).stdout)
     for key, operator, target in (
         ("plain", "a plain operator", 5),

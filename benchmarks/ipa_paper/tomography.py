@@ -25,6 +25,7 @@ from distrecon.engines.run import pose
 from distrecon.feedback import Notes, silent
 from distrecon.physics.idt.born import BornModel
 from distrecon.physics.idt.geometry import IdtGeometry
+from distrecon.physics.protocols import NormalEquations
 from distrecon.solvers.protocols import BlockFunction, Blocks, Mean, Problem, Solver, State
 
 CONTRAST = 0.01  # delta_n of white
@@ -103,7 +104,8 @@ def trace(
         if hasattr(solver, "gamma"):
             solver = dataclasses.replace(solver, gamma=relative_gamma / problem.curvature)
         else:
-            problem = dataclasses.replace(problem, blocks=_RealBlocks(engine))
+            real = _RealData(engine, posed.normal)
+            problem = dataclasses.replace(problem, blocks=real, normal=real)
         state = solver.start(problem)
         while state.iteration < plan.iterations:
             state = solver.step(problem, state)
@@ -113,10 +115,14 @@ def trace(
             started = time.perf_counter() - seconds
 
 
-class _RealBlocks(NamedTuple):
-    """`Blocks` of a real object. They allow a gradient solver a step several times as long."""
+class _RealData(NamedTuple):
+    """The data term of a real object. It allows a gradient solver a step several times as long."""
 
     blocks: Blocks
+    normal: NormalEquations
+
+    def product(self, x: torch.Tensor) -> torch.Tensor:
+        return _real(self.normal.product(_real(x)))
 
     def mean(self, function: BlockFunction, blocks: Sequence[int], *volumes: torch.Tensor) -> Mean:
         volume, numbers = self.blocks.mean(function, blocks, *map(_real, volumes))

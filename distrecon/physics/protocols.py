@@ -79,6 +79,9 @@ class NormalEquations(Protocol):
     def solve(self, right: Tensor, gamma: float) -> Tensor:
         """Return the volume (I + γAᵀA)⁻¹·right, as a new tensor."""
 
+    def product(self, x: Tensor) -> Tensor:
+        """Return the volume AᵀA·x, as a new tensor."""
+
 
 class Model(Protocol):
     """The physics of a whole scan. It is small, and is sent to every worker."""

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from distrecon.cpu import arrays, krylov
+from distrecon.physics.protocols import NormalEquations
 from distrecon.solvers.protocols import Problem, Term, Total
 
 _LANCZOS_STEPS = 12
@@ -16,6 +17,8 @@ _REDUCTION, _MOST_STEPS = 0.03, 50  # of conjugate gradients
 
 def gradient(problem: Problem, blocks: Sequence[int], x: Tensor) -> Tensor:
     """Return the mean of these blocks' gradients, as a new tensor."""
+    if problem.back_projection is not None and (normal := _condensed(problem, blocks)):
+        return normal.product(x).sub_(problem.back_projection)
     return problem.blocks.mean(_add_gradient, blocks, x).volume
 
 
@@ -42,7 +45,15 @@ def approach_prox(problem: Problem, v: Tensor, gamma: float, estimate: Tensor) -
     return krylov.conjugate_gradients(product, gamma, right, _REDUCTION, _MOST_STEPS).add_(estimate)
 
 
+def _condensed(problem: Problem, blocks: Sequence[int]) -> NormalEquations | None:
+    """Return the normal equations, if they stand for these blocks, so that no frame is read."""
+    exact = problem.back_projection is not None and list(blocks) == list(problem.all_blocks)
+    return problem.normal if exact else None
+
+
 def _curvature(problem: Problem, blocks: Sequence[int], direction: Tensor) -> Tensor:
+    if normal := _condensed(problem, blocks):
+        return normal.product(direction)
     return problem.blocks.mean(_add_curvature, blocks, direction).volume
 
 

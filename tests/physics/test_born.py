@@ -144,3 +144,4 @@ def test_the_normal_equations_equal_a_dense_solve(path, slices, leds):
     for gamma in np.array([0.1, 300]) / np.linalg.norm(a, 2) ** 2:
         expected = np.linalg.solve(np.eye(a.shape[1]) + gamma * a.T @ a, right.numpy().ravel())
         assert relative_error(normal.solve(right, gamma).ravel(), expected) < 1e-4
+    assert relative_error(normal.product(right).ravel(), a.T @ a @ right.numpy().ravel()) < 1e-4

@@ -99,7 +99,7 @@ def test_what_blocks_keep_gives_the_same_volume_from_disk(dataset, loss):
 
 
 @pytest.mark.parametrize("slices", [1, 2])
-def test_admm_reads_periodic_frames_once_and_agrees_with_ipa_vr(monkeypatch, slices):
+def test_batch_solvers_read_periodic_frames_once_and_agree_with_ipa_vr(monkeypatch, slices):
     model = small_model((24, 24), slices, 8, pixel_um=0.2)
     frames = 1 + predict(model.geometry, 1e-3 * np.random.default_rng(0).random(model.volume_shape))
     keys = {"pixel_um": 0.2, "z_um": model.geometry.z_um.model_dump()}
@@ -107,8 +107,9 @@ def test_admm_reads_periodic_frames_once_and_agrees_with_ipa_vr(monkeypatch, sli
     options = {"periodic": True, "prior": "tv", "iterations": 400, "tolerance": 0}
     expected = distrecon.reconstruct(scan, solver="ipa-vr", **options).volume.values
     monkeypatch.delattr("distrecon.losses.least_squares.LeastSquares.add_gradient")
-    found = distrecon.reconstruct(scan, solver="admm", **options).volume.values
-    assert relative_error(found, expected) < 0.02
+    for solver in ("admm", "fista"):
+        found = distrecon.reconstruct(scan, solver=solver, **options).volume.values
+        assert relative_error(found, expected) < 0.02
 
 
 @pytest.mark.parametrize("solver", SOLVERS)

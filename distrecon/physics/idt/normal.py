@@ -9,6 +9,9 @@ from distrecon.cpu import arrays
 from distrecon.physics.idt.operators import BornOperator
 from distrecon.physics.idt.passband import Passband
 
+# At this γ the change is −γAᵀA·x to rounding, for operators form it without a subtraction.
+_VANISHING = 2.0**-50
+
 
 class BornNormalEquations:
     """`NormalEquations` that need no pixels.
@@ -23,14 +26,21 @@ class BornNormalEquations:
         self._kept: tuple[float, list[Tensor]] | None = None
 
     def solve(self, right: Tensor, gamma: float) -> Tensor:
-        coefficients = self._basis.analyse(right)
+        return self._change(right, gamma).add_(right)
+
+    def product(self, x: Tensor) -> Tensor:
+        return self._change(x, _VANISHING).div_(-_VANISHING)
+
+    def _change(self, x: Tensor, gamma: float) -> Tensor:
+        """Return (I + γAᵀA)⁻¹·x − x."""
+        coefficients = self._basis.analyse(x)
         if self._basis.slices > 1:
             change = self._shrinkage(coefficients, gamma)
         else:
             plus, minus = Passband.unpack(coefficients)
-            from_plus, from_minus = self._responses(gamma, right.device)
+            from_plus, from_minus = self._responses(gamma, x.device)
             change = Passband.pack(from_plus * plus + from_minus * minus)
-        return self._basis.synthesise(change).add_(right)
+        return self._basis.synthesise(change)
 
     def _responses(self, gamma: float, device: torch.device) -> list[Tensor]:
         """Return the shrinkage of a 1 on each side, at every frequency."""
