@@ -6,11 +6,9 @@ import torch
 from torch import Tensor
 
 from distrecon.cpu import arrays
+from distrecon.physics.idt.kernels import VANISHING
 from distrecon.physics.idt.operators import BornOperator
 from distrecon.physics.idt.passband import Passband
-
-# At this γ the change is −γAᵀA·x to rounding, for operators form it without a subtraction.
-_VANISHING = 2.0**-50
 
 
 class BornNormalEquations:
@@ -29,7 +27,7 @@ class BornNormalEquations:
         return self._change(right, gamma).add_(right)
 
     def product(self, x: Tensor) -> Tensor:
-        return self._change(x, _VANISHING).div_(-_VANISHING)
+        return self._change(x, VANISHING).div_(-VANISHING)
 
     def _change(self, x: Tensor, gamma: float) -> Tensor:
         """Return (I + γAᵀA)⁻¹·x − x."""
