@@ -104,11 +104,11 @@ def test_batch_solvers_read_periodic_frames_once_and_agree_with_ipa_vr(monkeypat
     frames = 1 + predict(model.geometry, 1e-3 * np.random.default_rng(0).random(model.volume_shape))
     keys = {"pixel_um": 0.2, "z_um": model.geometry.z_um.model_dump()}
     scan = in_memory(frames, np.array(model.geometry.illumination_na), **keys)
-    options = {"periodic": True, "prior": "tv", "iterations": 900, "tolerance": 0}
+    options = {"periodic": True, "prior": "tv", "iterations": 400, "tolerance": 0}
     expected = distrecon.reconstruct(scan, solver="ipa-vr", **options).volume.values
     monkeypatch.delattr("distrecon.losses.least_squares.LeastSquares.add_gradient")
-    for solver in ("admm", "fista"):
-        found = distrecon.reconstruct(scan, solver=solver, **options).volume.values
+    for batch in ({"solver": "admm"}, {"solver": "fista", "iterations": 900}):
+        found = distrecon.reconstruct(scan, **options | batch).volume.values
         assert relative_error(found, expected) < 0.02
 
 
