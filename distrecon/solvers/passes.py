@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,8 +18,8 @@ _REDUCTION, _MOST_STEPS = 0.03, 50  # of conjugate gradients
 
 def gradient(problem: Problem, blocks: Sequence[int], x: Tensor) -> Tensor:
     """Return the mean of these blocks' gradients, as a new tensor."""
-    if problem.back_projection is not None and (normal := _condensed(problem, blocks)):
-        return normal.product(x).sub_(problem.back_projection)
+    if whole := _condensed(problem, blocks):
+        return whole.normal.product(x).sub_(whole.back_projection)
     return problem.blocks.mean(_add_gradient, blocks, x).volume
 
 
@@ -36,8 +37,8 @@ def approach_prox(problem: Problem, v: Tensor, gamma: float, estimate: Tensor) -
     This is Newton's step. Repeated, it converges to the proximal map. For l2, the first is exact if
     the model can solve its normal equations and every pixel is observed; then no frame is read.
     """
-    if problem.normal is not None and problem.back_projection is not None:
-        return problem.normal.solve(arrays.add(v, problem.back_projection, alpha=gamma), gamma)
+    if whole := _condensed(problem, problem.all_blocks):
+        return whole.normal.solve(arrays.add(v, whole.back_projection, alpha=gamma), gamma)
     right = gradient(problem, problem.all_blocks, estimate).mul_(-gamma).add_(v).sub_(estimate)
     if problem.normal is not None:  # as if all pixels were observed, which shortens the step
         return problem.normal.solve(right, gamma).add_(estimate)
@@ -45,15 +46,22 @@ def approach_prox(problem: Problem, v: Tensor, gamma: float, estimate: Tensor) -
     return krylov.conjugate_gradients(product, gamma, right, _REDUCTION, _MOST_STEPS).add_(estimate)
 
 
-def _condensed(problem: Problem, blocks: Sequence[int]) -> NormalEquations | None:
-    """Return the normal equations, if they stand for these blocks, so that no frame is read."""
-    exact = problem.back_projection is not None and list(blocks) == list(problem.all_blocks)
-    return problem.normal if exact else None
+class _Condensed(NamedTuple):
+    normal: NormalEquations
+    back_projection: Tensor
+
+
+def _condensed(problem: Problem, blocks: Sequence[int]) -> _Condensed | None:
+    """Return AᵀA and Aᵀy, if they stand for these blocks, so that no frame need be read."""
+    if problem.normal is None or problem.back_projection is None:
+        return None
+    whole = list(blocks) == list(problem.all_blocks)
+    return _Condensed(problem.normal, problem.back_projection) if whole else None
 
 
 def _curvature(problem: Problem, blocks: Sequence[int], direction: Tensor) -> Tensor:
-    if normal := _condensed(problem, blocks):
-        return normal.product(direction)
+    if whole := _condensed(problem, blocks):
+        return whole.normal.product(direction)
     return problem.blocks.mean(_add_curvature, blocks, direction).volume
 
 

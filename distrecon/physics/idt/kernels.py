@@ -15,9 +15,6 @@ from distrecon.cpu.arrays import Floats
 from distrecon.cpu.cholesky import solve_hermitian
 from distrecon.cpu.simd import LANES, Real, conj, helper, kernel, load, load_real, pair, store
 
-VANISHING = 2.0**-50
-"""At this γ the proximal step for blank frames is −γBᴴB·v, to rounding."""
-
 
 class Constants(NamedTuple):
     """The optics, with lengths in wavelengths."""
@@ -122,6 +119,18 @@ def add_adjoint(
             _add_back(h, led, load(y, (tile, led)), total, tile)
 
 
+@kernel
+def add_product(
+    start: int, stop: int, frequencies: Floats, leds: Floats, c: Constants, x: Floats, total: Floats
+) -> None:
+    """Add BᴴB·x to `total`."""
+    h = _new_transfer(len(leds))
+    for tile in range(start, stop):
+        _generate(h, frequencies, tile, leds, c)
+        for led in range(len(leds)):
+            _add_back(h, led, _predict(h, led, x, tile), total, tile)
+
+
 @helper
 def _geometric_sum(turns: Real, count: int) -> simd.Complex:
     """Return the sum of exp(2πi·n·turns) over 0 ≤ n < count."""
@@ -201,13 +210,12 @@ def add_prox_step_by_unknowns(
     vector = np.empty((size, 2, LANES), np.float32)
     row = np.empty((size, 2, LANES), np.float32)  # one row of B
     blank = y.shape[1] == 0
-    whole = blank and gamma > VANISHING
     z = np.empty((1, 2, slices, 2, LANES), np.float32)
     for tile in range(start, stop):
         _generate(h, frequencies, tile, leds, c)
         matrix[:] = 0
         vector[:] = 0
-        if whole:  # solve for v + step itself, which may be far smaller than v
+        if blank:  # solve for v + step itself, which may be far smaller than v
             for i in range(size):
                 store(vector, (i,), load(v, (tile, i // slices, i % slices)) * (1 / gamma))
         for led in range(len(leds)):
@@ -220,9 +228,7 @@ def add_prox_step_by_unknowns(
                 for n in range(slices):
                     store(row, (side * slices + n,), entry)
                     entry = entry * ratio
-            misfit = pair(0, 0) if blank else load(y, (tile, led))
-            if not whole:
-                misfit = misfit - _predict(h, led, v, tile)
+            misfit = pair(0, 0) if blank else load(y, (tile, led)) - _predict(h, led, v, tile)
             for i in range(size):
                 entry = conj(load(row, (i,)))
                 store(vector, (i,), load(vector, (i,)) + entry * misfit)
@@ -231,7 +237,7 @@ def add_prox_step_by_unknowns(
         solve_hermitian(matrix, 1 / gamma, vector, size)
         for i in range(size):
             place = (tile, i // slices, i % slices)
-            step = load(vector, (i,)) - load(v, place) if whole else load(vector, (i,))
+            step = load(vector, (i,)) - load(v, place) if blank else load(vector, (i,))
             store(z, (0, i // slices, i % slices), load(v, place) + step)
             if len(total):
                 store(total, place, load(total, place) + step)

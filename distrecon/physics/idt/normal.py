@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from distrecon.cpu import arrays
-from distrecon.physics.idt.kernels import VANISHING
 from distrecon.physics.idt.operators import BornOperator
 from distrecon.physics.idt.passband import Passband
 
@@ -21,35 +20,38 @@ class BornNormalEquations:
     def __init__(self, basis: Passband, operator: Callable[[torch.device], BornOperator]) -> None:
         self._basis = basis
         self._operator = operator
-        self._kept: tuple[float, list[Tensor]] | None = None
+        self._kept: tuple[float | None, list[Tensor]] | None = None
 
     def solve(self, right: Tensor, gamma: float) -> Tensor:
-        return self._change(right, gamma).add_(right)
+        return self._apply(right, gamma).add_(right)
 
     def product(self, x: Tensor) -> Tensor:
-        return self._change(x, VANISHING).div_(-VANISHING)
+        return self._apply(x, None)
 
-    def _change(self, x: Tensor, gamma: float) -> Tensor:
-        """Return (I + γAᵀA)⁻¹·x − x."""
+    def _apply(self, x: Tensor, gamma: float | None) -> Tensor:
+        """Return (I + γAᵀA)⁻¹·x − x, or AᵀA·x if there is no γ."""
         coefficients = self._basis.analyse(x)
         if self._basis.slices > 1:
-            change = self._shrinkage(coefficients, gamma)
+            result = self._compute(coefficients, gamma)
         else:
             plus, minus = Passband.unpack(coefficients)
             from_plus, from_minus = self._responses(gamma, x.device)
-            change = Passband.pack(from_plus * plus + from_minus * minus)
-        return self._basis.synthesise(change)
+            result = Passband.pack(from_plus * plus + from_minus * minus)
+        return self._basis.synthesise(result)
 
-    def _responses(self, gamma: float, device: torch.device) -> list[Tensor]:
-        """Return the shrinkage of a 1 on each side, at every frequency."""
+    def _responses(self, gamma: float | None, device: torch.device) -> list[Tensor]:
+        """Return the result for a 1 on each side, at every frequency."""
         if self._kept is None or self._kept[0] != gamma:
             units = [arrays.zeros(self._basis.shape, device) for _ in range(2)]
             for side, unit in enumerate(units):
                 unit[:, side, :, 0] = 1
-            self._kept = gamma, [Passband.unpack(self._shrinkage(unit, gamma)) for unit in units]
+            self._kept = gamma, [Passband.unpack(self._compute(unit, gamma)) for unit in units]
         return self._kept[1]
 
-    def _shrinkage(self, v: Tensor, gamma: float) -> Tensor:
-        total = arrays.zeros(v.shape, v.device)
-        self._operator(v.device).add_shrinkage(v, gamma, total)
+    def _compute(self, v: Tensor, gamma: float | None) -> Tensor:
+        total, operator = arrays.zeros(v.shape, v.device), self._operator(v.device)
+        if gamma is None:
+            operator.add_product(v, total)
+        else:
+            operator.add_shrinkage(v, gamma, total)
         return total

@@ -58,6 +58,10 @@ class NumbaOperator(_Block):
         """Add (I + γBᵀB)⁻¹·v − v to `total`: the proximal step for blank frames."""
         self._step(v, self.passband.new_spectra(0), gamma, total)
 
+    def add_product(self, x: Tensor, total: Tensor) -> None:
+        """Add BᵀB·x to `total`."""
+        self._run(kernels.add_product, x.numpy(), total.numpy())
+
     def _step(self, v: Tensor, spectra: Floats, gamma: float, total: Tensor | None) -> None:
         kernel = (
             kernels.add_prox_step_by_unknowns
@@ -98,6 +102,11 @@ class TorchOperator(_Block):
     def add_shrinkage(self, v: Tensor, gamma: float, total: Tensor) -> None:
         """Add (I + γBᵀB)⁻¹·v − v to `total`: the proximal step for blank frames."""
         self._add_step(v, None, gamma, total)
+
+    def add_product(self, x: Tensor, total: Tensor) -> None:
+        """Add BᵀB·x to `total`."""
+        for tiles, b in self._matrices(x.device):
+            total[tiles] += _coefficients(b.mH @ (b @ _columns(x[tiles])))
 
     def _add_step(self, v: Tensor, spectra: Tensor | None, gamma: float, total: Tensor) -> None:
         for tiles, b in self._matrices(v.device):
