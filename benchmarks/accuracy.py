@@ -6,13 +6,11 @@ The algae are read from $DISTRECON_DATA/idt-algae; docs/development.md says wher
 import tempfile
 from collections.abc import Iterator
 
-import numpy as np
-
 import distrecon
-from benchmarks.harness import Figure, command
+from benchmarks.harness import Figure, command, relative_error
 from benchmarks.pictures import DATA, absent
 
-YARDSTICK = ("--max-na", 0.215, "--crop", "128:384,128:384", "--holdout", 8)
+YARDSTICK = {"max_na": 0.215, "crop": "128:384,128:384", "holdout": 8}
 
 
 def run() -> Iterator[Figure]:
@@ -23,13 +21,13 @@ def run() -> Iterator[Figure]:
             scan = distrecon.simulate_idt(f"{folder}/{frames}", frames=frames)
             truth = distrecon.read_volume(scan["truth"]).values
             volume = distrecon.reconstruct(scan["scan"]).volume.values
-            error = np.linalg.norm(volume - truth) / np.linalg.norm(truth)
-            yield Figure(f"Beads from {frames} frames: relative error", float(error))
+            error = relative_error(volume, truth)
+            yield Figure(f"Beads from {frames} frames: relative error", error)
 
         algae = DATA / "idt-algae" / "scan.toml"
         if absent("idt-algae"):
             return
-        held_out = command("reconstruct", algae, *output, *YARDSTICK)["holdout_explained"]
+        held_out = distrecon.reconstruct(algae, **YARDSTICK).summary["holdout_explained"]
         yield Figure("Algae yardstick: held-out variance explained", held_out, at_least=0.87)
         for workers in (0, 2):
             whole = command("reconstruct", algae, *output, "--workers", workers)

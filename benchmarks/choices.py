@@ -7,15 +7,13 @@ import itertools
 import tempfile
 from collections.abc import Iterator
 
-import numpy as np
-
 import distrecon
-from benchmarks.harness import Figure
+from benchmarks.accuracy import YARDSTICK
+from benchmarks.harness import Figure, relative_error
 from benchmarks.pictures import DATA, absent
 from distrecon.priors import PRIORS
 from distrecon.solvers import SOLVERS
 
-YARDSTICK = {"max_na": 0.215, "crop": "128:384,128:384", "holdout": 8}
 # BM3D takes minutes for each iteration of the yardstick.
 LIMITS = {"bm3d": {"iterations": 1, "warm_start": True}}
 CONVERGED = (
@@ -23,11 +21,6 @@ CONVERGED = (
     {"solver": "fista", "iterations": 1500},
     {"solver": "ipa-vr", "iterations": 900, "block_size": 4, "minibatch": 4},
 )
-
-
-def relative_error(volume: np.ndarray, reference: np.ndarray) -> float:
-    """Return ‖volume − reference‖ / ‖reference‖."""
-    return float(np.linalg.norm(volume - reference) / np.linalg.norm(reference))
 
 
 def run() -> Iterator[Figure]:

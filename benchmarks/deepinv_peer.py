@@ -170,11 +170,13 @@ def grid(*choices: tuple[Any, ...]) -> list[Trial]:
 if __name__ == "__main__":
     course = Course(sys.argv[1])
     plain = [
-        *grid(("DRS", "ADMM"), (50, 100), (0.5, 0.25, 0.125), (14, 20, 10)),
+        *grid(
+            ("DRS", "ADMM"), (100, 200, 50, 400), (0.125, 0.06, 0.25, 0.03, 0.5), (10, 7, 14, 20)
+        ),
         *grid(("HQS",), (15,), (0.25, 0.5), (10,)),
         *grid(("FISTA",), (1.3,), (0.125, 0.25, 0.5)),
         Trial("PGD", 1.9, 0.25, anderson=True),
     ]
-    closed = grid(("ADMM", "DRS"), (50, 100, 25), (0.5, 0.25, 1))
+    closed = grid(("ADMM", "DRS"), (100, 50, 200, 25), (0.25, 0.5, 0.125, 1))
     results = {"plain": best(plain, course), "closed": best(closed, course)}
     print(json.dumps({"version": deepinv.__version__, **results}))

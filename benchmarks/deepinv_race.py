@@ -5,6 +5,8 @@ Our times include reading the frames from disk and measuring their scale. deepin
 frames and the transfer functions in memory.
 """
 
+import collections
+import contextlib
 import json
 import os
 import subprocess
@@ -31,7 +33,8 @@ ROOT = Path(__file__).parents[1]
 PEER = Path(os.environ.get("DEEPINV_PYTHON", ROOT / ".venv-deepinv" / "bin" / "python"))
 FRAMES = 600
 SHORT_DB = 0.1
-GAMMAS = {"admm": 20, "ipa-vr": 5}  # times the curvature; chosen on a picture of BSDS500
+# Like deepinv, we get the best of several settings: γ times the curvature, and relative strength.
+TRIALS = {"admm": ((20, 1), (50, 0.5), (100, 0.25)), "ipa-vr": ((5, 1),)}
 
 
 def prepare(picture: np.ndarray, folder: Path) -> tuple[Dataset, float]:
@@ -40,7 +43,7 @@ def prepare(picture: np.ndarray, folder: Path) -> tuple[Dataset, float]:
     The peer's units make white 1 and the curvature 1, because its solvers have absolute thresholds.
     """
     dataset = simulate(picture, FRAMES, folder / "frames.zarr")
-    *_, last = trace(dataset, picture, **PRIOR, **SOLVERS["admm"])
+    (last,) = collections.deque(trace(dataset, picture, **PRIOR, **SOLVERS["admm"]), maxlen=1)
     plan = make_plan(dataset, distrecon.Settings(periodic=True, **PRIOR), Notes())
     with open_engine(plan) as engine:
         problem = pose(engine, plan)
@@ -63,6 +66,16 @@ def prepare(picture: np.ndarray, folder: Path) -> tuple[Dataset, float]:
     return dataset, facts["goal_db"]
 
 
+def seconds_to(
+    goal: float, dataset: Dataset, picture: np.ndarray, solver: str, trial: tuple[float, float]
+) -> float:
+    """Return how long one of our solvers takes to reach the goal, or infinity."""
+    gamma, strength = trial
+    options = {**PRIOR, **SOLVERS[solver], "strength": strength * PRIOR["strength"]}
+    with contextlib.closing(trace(dataset, picture, gamma, **options)) as points:
+        return next((point.seconds for point in points if point.snr_db >= goal), np.inf)
+
+
 def run() -> Iterator[Figure]:
     """Yield the figures."""
     if not PEER.exists():
@@ -74,10 +87,8 @@ def run() -> Iterator[Figure]:
     with tempfile.TemporaryDirectory() as folder:
         dataset, goal = prepare(picture, Path(folder))
         yield Figure("The goal", goal, "dB")
-        for solver, gamma in GAMMAS.items():
-            points = trace(dataset, picture, gamma, **PRIOR, **SOLVERS[solver])
-            ours[solver] = next((p.seconds for p in points if p.snr_db >= goal), np.inf)
-            points.close()
+        for solver, trials in TRIALS.items():
+            ours[solver] = min(seconds_to(goal, dataset, picture, solver, t) for t in trials)
             yield Figure(f"distrecon, {solver}", ours[solver], "s")
         line = [PEER, "-m", "benchmarks.deepinv_peer", folder]
         peer = json.loads(subprocess.run(line, cwd=ROOT, stdout=subprocess.PIPE, check=True).stdout)

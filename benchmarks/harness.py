@@ -9,6 +9,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 
 @dataclass(frozen=True)
 class Figure:
@@ -34,6 +36,11 @@ class Figure:
                 f" target ≤ {self.at_most:g}: {'met' if self.value <= self.at_most else 'MISSED'}"
             )
         return line
+
+
+def relative_error(volume: np.ndarray, reference: np.ndarray) -> float:
+    """Return ‖volume − reference‖ / ‖reference‖."""
+    return float(np.linalg.norm(volume - reference) / np.linalg.norm(reference))
 
 
 def race(

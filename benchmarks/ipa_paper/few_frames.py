@@ -17,7 +17,7 @@ from distrecon.solvers.residual import fixed_point_residual
 
 PICTURES = (1, 2, 7)
 FIVE = {"block_size": 5, "minibatch": 1}
-STRENGTH = 0.02  # the best for each prior; the defaults allow for errors in the model
+STRENGTH = 0.02  # one for all priors; the defaults allow for errors in the model
 ITERATIONS_BY_GAMMA = {200: 48, 10: 48, 0.5: 420}  # a range of 400, as in the paper
 
 
