@@ -14,6 +14,8 @@ from benchmarks import (
     idt_operator,
     ipa_paper,
     memory,
+    out_of_core,
+    scaling,
     total_variation,
 )
 
@@ -21,7 +23,7 @@ BENCHMARKS = {
     module.__name__.rpartition(".")[2]: module
     for module in (
         *(accuracy, choices, denoisers, ipa_paper, deepinv_race),
-        *(idt_operator, total_variation, engines, memory),
+        *(idt_operator, total_variation, engines, memory, out_of_core, scaling),
     )
 }
 

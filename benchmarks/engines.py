@@ -13,21 +13,21 @@ from benchmarks.harness import Figure, race
 from benchmarks.scans import SIZE, SLICES, write_scan
 from distrecon.data.dataset import Dataset, open_dataset
 from distrecon.engines import open_engine
+from distrecon.engines.placement import Site
 from distrecon.engines.planner import make_plan
 from distrecon.engines.run import pose
 from distrecon.feedback import Notes
-from distrecon.solvers.ipa import Ipa
 
 FRAMES = 80
 
 
 @contextlib.contextmanager
-def stepper(dataset: Dataset, workers: int) -> Iterator[Callable[[], None]]:
+def stepper(dataset: Dataset, site: Site, **options: object) -> Iterator[Callable[[], None]]:
     """Yield a function that takes one more step."""
-    settings = distrecon.Settings(workers=workers)
-    plan = make_plan(dataset, settings, Notes())
+    settings = distrecon.Settings(**options)
+    plan = make_plan(dataset, settings, Notes(), site)
     with open_engine(plan) as engine:
-        solver, problem = Ipa(), pose(engine, plan)
+        solver, problem = settings.build_solver(), pose(engine, plan)
         states = [solver.start(problem)]
         yield lambda: states.append(solver.step(problem, states.pop()))
         states.clear()
@@ -38,7 +38,12 @@ def run() -> Iterator[Figure]:
     with tempfile.TemporaryDirectory() as folder:
         scan = write_scan(Path(folder, "scan"), FRAMES, SIZE, SLICES)
         dataset = open_dataset(distrecon.import_scan(scan, f"{folder}/frames.zarr")["path"])
-        with stepper(dataset, 0) as local, stepper(dataset, 2) as on_ray:
+        here = Site.in_process()
+        two = here._replace(workers=2, crowd=2, threads=max(here.threads // 2, 1))
+        with (
+            stepper(dataset, here, solver="ipa") as local,
+            stepper(dataset, two, solver="ipa") as on_ray,
+        ):
             seconds = race({"local": local, "ray": on_ray}, rounds=9, warm_up=2)
     yield Figure("An iteration in process", seconds["local"], "s")
     yield Figure("An iteration on two Ray workers", seconds["ray"], "s")

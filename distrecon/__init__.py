@@ -24,10 +24,16 @@ __all__ = [  # noqa: F405
     "export",
     "import_scan",
     "info",
+    "job_logs",
+    "job_status",
+    "list_jobs",
+    "plan",
     "read_volume",
     "reconstruct",
     "simulate_idt",
     "solve",
+    "stop_job",
+    "submit",
     "train_denoiser",
 ]
 

@@ -7,3 +7,11 @@ class InputError(ValueError):
 
 class RunError(RuntimeError):
     """The input was accepted, but the work could not be finished."""
+
+
+class DivergedError(RunError):
+    """The solver blew up, so there is no use in going on from its checkpoint."""
+
+
+class WorkerLostError(RunError):
+    """A worker or its node is gone. The others can go on from the last checkpoint."""

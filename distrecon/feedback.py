@@ -28,6 +28,13 @@ class Notes(list[str]):
         self.append(text)
 
 
+class Unsaid(Notes):
+    """The notes of a rehearsal, which are not logged."""
+
+    def add(self, text: str) -> None:
+        self.append(text)
+
+
 def listing(names: Iterable[object], most: int = _NAMES_SHOWN) -> str:
     """Join names for a message, and say how many more there are."""
     names = list(names)
@@ -46,3 +53,10 @@ def in_bytes(count: float) -> str:
         if count >= 0.9995 * size:
             return f"{count / size:.3g} {unit}"
     return f"{count:.0f} B"
+
+
+def in_time(seconds: float) -> str:
+    """Return a duration such as '40 s', '12 min' or '3.5 h'."""
+    if seconds < 120:
+        return f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 7200 else f"{seconds / 3600:.1f} h"

@@ -1,5 +1,7 @@
 """What the public functions return."""
 
+import functools
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -27,9 +29,14 @@ class Volume:
 class Reconstruction:
     """A volume, and the facts of the run that made it."""
 
-    volume: Volume
+    _load: Callable[[], Volume] = field(repr=False)
     summary: dict[str, Any]
     """What `distrecon reconstruct --json` prints. docs/command-line.md lists its keys."""
+
+    @functools.cached_property
+    def volume(self) -> Volume:
+        """The volume. One that was solved in regions is read from the output on first use."""
+        return self._load()
 
 
 @dataclass(frozen=True)

@@ -33,8 +33,10 @@ MAX_WORKERS = 1024
 
 _SIZE = re.compile(r"\s*(\d+\.?\d*|\.\d+)\s*([kmgt]?)(i?)b?\s*", re.IGNORECASE)
 _CROP = re.compile(r"(\d*):(\d*),(\d*):(\d*)")
+_REGIONS = re.compile(r"(\d+)[xX×](\d+)")
 _SOLVER_FIELDS = {"gamma": "gamma", "step": "step_size", "tau": "tau"}
 
+Count = Annotated[Whole, Field(ge=1)]
 Span = tuple[Annotated[Whole, Field(ge=0)], Whole | None]
 
 
@@ -56,12 +58,12 @@ def _parse_crop(value: Any) -> Any:
     return (first_row or 0, last_row or None), (first_column or 0, last_column or None)
 
 
-def _check_device(name: str) -> str:
-    gpus = [f"cuda:{index}" for index in range(torch.cuda.device_count())]
-    available = ["cpu", *(["cuda", *gpus] if gpus else [])]
-    if name not in available:
-        raise ValueError(f"this machine has no {name!r}; choose from {', '.join(available)}")
-    return name
+def _parse_regions(value: Any) -> Any:
+    if not isinstance(value, str):
+        return value
+    if not (match := _REGIONS.fullmatch(value.replace(" ", ""))):
+        raise ValueError(f"{value!r} is not a number of regions; write ROWSxCOLUMNS, like 2x3")
+    return match.groups()
 
 
 def _check_prior(prior: Any) -> Any:
@@ -140,19 +142,22 @@ class Method(PriorSettings):
     """Report the fixed-point residual at the end."""
 
     workers: Whole | None = Field(None, ge=0, le=MAX_WORKERS)
-    """Ray workers; 0 runs in process. By default 0, or one for each node of `cluster`."""
+    """Ray workers; 0 runs in process. By default one for each GPU if there are several, or
+    for each node of `cluster`, or else 0."""
     cluster: str | None = Field(None, min_length=1)
     """The address of a running Ray."""
     memory: Bytes | None = None
-    """The budget of all processes on this machine, in bytes or like "2GB"."""
+    """The budget of all processes on a machine, in bytes or like "2GB"."""
     cache: Bytes | None = None
-    """The most memory that all workers together spend on frames and on what blocks keep."""
-    device: Annotated[str, AfterValidator(_check_device)] | None = None
-    """Where an in-process run computes. By default a GPU, if there is one."""
+    """The most memory that a machine's workers spend on frames and on what blocks keep."""
+    device: str | None = None
+    """Where the work is done. By default on GPUs, if there are any."""
 
     @property
     def on_ray(self) -> bool:
         """Whether the work runs on Ray."""
+        if self.workers is None and self.device in (None, "cuda") and torch.cuda.device_count() > 1:
+            return True
         return bool(self.workers or self.cluster)
 
     @property
@@ -177,8 +182,14 @@ class Method(PriorSettings):
             raise ValueError(
                 "workers 0 runs in process, so it cannot use a cluster; drop one of them"
             )
-        if self.on_ray and self.device not in (None, "cpu"):
-            raise ValueError("Ray workers compute on CPUs; use workers 0 for a GPU")
+        if self.on_ray and self.device not in (None, "cpu", "cuda"):
+            raise ValueError(f"on Ray the device is cpu or cuda, not {self.device!r}; choose one")
+        gpus = [f"cuda:{index}" for index in range(torch.cuda.device_count())]
+        devices = ["cpu", *(["cuda", *gpus] if gpus else [])]
+        if not self.cluster and self.device not in (None, *devices):
+            raise ValueError(
+                f"this machine has no device {self.device!r}; choose from {', '.join(devices)}"
+            )
         return self
 
     @model_validator(mode="after")
@@ -221,15 +232,27 @@ class Settings(Method):
     """Rows and columns to use, as "R0:R1,C0:C1" or ((R0, R1), (C0, C1))."""
     max_na: Number | None = Field(None, gt=0)
     """Use only the LEDs below this NA."""
+    regions: Annotated[tuple[Count, Count], BeforeValidator(_parse_regions)] | None = None
+    """How many overlapping regions to solve in, as "RxC". By default what the memory asks for."""
+    checkpoint_every: Whole | None = Field(None, ge=0)
+    """Iterations between checkpoints. By default they are timed; with 0, only a signal asks."""
+
+    @model_validator(mode="after")
+    def _check_regions(self) -> Self:
+        if self.periodic and self.regions not in (None, (1, 1)):
+            raise ValueError("a periodic sample cannot be cut into regions; drop one of them")
+        return self
 
 
 class CustomSettings(Method):
     """The keyword options of `solve`."""
 
-    shape: tuple[Annotated[Whole, Field(ge=1)], ...] = Field(min_length=1, max_length=4)
+    shape: tuple[Count, ...] = Field(min_length=1, max_length=4)
     """Of the unknowns: (x,), (y, x), (z, y, x) or (c, z, y, x)."""
     noise: Number = Field(0.0, ge=0)
     """The standard deviation of the noise in a measurement. It raises the prior's weight."""
+    device: str | None = "cpu"
+    """Where the operators want their tensors."""
 
 
 class DenoiseSettings(PriorSettings):

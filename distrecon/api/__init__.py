@@ -1,15 +1,10 @@
 """The public functions, which alone wire the layers together. Each command is one of them."""
 
 from distrecon.api.custom import solve
+from distrecon.api.jobs import job_logs, job_status, list_jobs, stop_job, submit
+from distrecon.api.reconstruction import plan, reconstruct
 from distrecon.api.restore import denoise
-from distrecon.api.tomography import (
-    export,
-    import_scan,
-    info,
-    read_volume,
-    reconstruct,
-    simulate_idt,
-)
+from distrecon.api.tomography import export, import_scan, info, read_volume, simulate_idt
 from distrecon.api.train import train_denoiser
 from distrecon.physics.matrix import MatrixOperator
 from distrecon.results import Estimate, Reconstruction, Volume
@@ -27,9 +22,15 @@ __all__ = [
     "export",
     "import_scan",
     "info",
+    "job_logs",
+    "job_status",
+    "list_jobs",
+    "plan",
     "read_volume",
     "reconstruct",
     "simulate_idt",
     "solve",
+    "stop_job",
+    "submit",
     "train_denoiser",
 ]

@@ -10,10 +10,13 @@ from torch import Tensor
 from distrecon.cpu.arrays import Floats
 from distrecon.data.faults import reading
 from distrecon.data.stack import as_array
-from distrecon.engines import open_engine
+from distrecon.engines import open_engine, open_site, ray_for
 from distrecon.engines.custom import plan_custom
+from distrecon.engines.findings import Findings, facts_of
 from distrecon.engines.meter import Meter
-from distrecon.engines.run import run
+from distrecon.engines.plan import Plan
+from distrecon.engines.recovery import with_recovery
+from distrecon.engines.run import look, run
 from distrecon.errors import InputError
 from distrecon.feedback import Notes, Progress, counted, silent
 from distrecon.physics.custom import LinearOperator
@@ -43,12 +46,17 @@ def solve(
             f"{counted(len(operators), 'operator')}. Give one for each, in a list."
         )
     blocks = [_measured(block, f"Measurements {i}") for i, block in enumerate(measurements)]
-    with Meter() as meter:
-        plan = plan_custom(operators, blocks, settings, notes)
-        with open_engine(plan) as engine:
-            outcome = run(engine, plan, notes, progress)
-            values = plan.job.model.finish(outcome.solution.x).numpy().reshape(settings.shape)
-        return Estimate(values, {**outcome.facts, "notes": list(notes), **meter.reading()})
+    with Meter() as meter, open_site(settings, notes) as site:
+        plan = plan_custom(operators, blocks, settings, site, notes)
+        with ray_for(plan):
+            (values, findings), losses = with_recovery(lambda: _attempt(plan, progress), notes)
+        facts = {**facts_of(plan, [findings], notes), "recoveries": losses, "notes": list(notes)}
+        return Estimate(values.numpy().reshape(settings.shape), {**facts, **meter.reading()})
+
+
+def _attempt(plan: Plan, progress: Progress) -> tuple[Tensor, Findings]:
+    with open_engine(plan) as engine:
+        return run(engine, plan, look(engine, plan, progress), progress)
 
 
 def _measured(block: ArrayLike | Tensor, name: str) -> Floats:

@@ -5,7 +5,17 @@ from typing import Annotated
 
 import typer
 
-from distrecon.cli import export, import_scan, info, reconstruct, restore, simulate, train
+from distrecon.cli import (
+    export,
+    import_scan,
+    info,
+    jobs,
+    plan,
+    reconstruct,
+    restore,
+    simulate,
+    train,
+)
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -14,9 +24,12 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
 )
 app.command("reconstruct")(reconstruct.command)
+app.command("plan")(plan.command)
+app.command("submit")(jobs.submit)
 app.command("import")(import_scan.command)
 app.command("info")(info.command)
 app.command("export")(export.command)
+app.add_typer(jobs.app, name="jobs")
 app.add_typer(restore.app, name="restore")
 app.add_typer(simulate.app, name="simulate")
 app.add_typer(train.app, name="train")

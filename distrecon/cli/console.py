@@ -28,23 +28,30 @@ def execute(
     try:
         with _terminable(), _warnings(), _progress() as progress:
             result = work(progress)
-    except InputError as error:
-        _fail(str(error), 2, as_json)
-    except RunError as error:
-        _fail(str(error), 1, as_json)
-    except OSError as error:
-        _fail(f"{error}. Earlier results are untouched; mend that and run again.", 1, as_json)
-    except MemoryError:
-        _fail("Memory ran out. Try --crop, fewer slices or a smaller --cache.", 1, as_json)
-    except KeyboardInterrupt as stop:
-        number = stop.args[0] if stop.args else signal.SIGINT
-        _fail("Interrupted. Earlier results are untouched.", 128 + number, as_json)
+    except (InputError, RunError, OSError, MemoryError, KeyboardInterrupt) as error:
+        message, code = _explain(error)
+        _fail(" ".join([message, *getattr(error, "__notes__", ())]), code, as_json)
     print(json.dumps(result, allow_nan=False) if as_json else plain("\n".join(lines(result))))
 
 
 def plain(text: str) -> str:
     """Spell out control characters, so that a file's name cannot steer the terminal."""
     return _CONTROL.sub(lambda match: ascii(match[0])[1:-1], text)
+
+
+def _explain(error: BaseException) -> tuple[str, int]:
+    """Return the message and the exit code."""
+    match error:
+        case InputError():
+            return str(error), 2
+        case OSError():
+            return f"{error}. Earlier results are untouched; mend that and run again.", 1
+        case MemoryError():
+            return "Memory ran out. Give a lower --memory.", 1
+        case KeyboardInterrupt():
+            number = error.args[0] if error.args else signal.SIGINT
+            return "Interrupted. Earlier results are untouched.", 128 + number
+    return str(error), 1
 
 
 def _fail(message: str, code: int, as_json: bool) -> NoReturn:

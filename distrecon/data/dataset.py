@@ -12,7 +12,7 @@ from zarr.codecs import Crc32cCodec
 
 from distrecon.cpu.arrays import Floats
 from distrecon.data import stores
-from distrecon.data.faults import reading
+from distrecon.data.faults import patiently, reading
 from distrecon.errors import InputError
 from distrecon.feedback import Notes, Progress
 from distrecon.physics import Geometry
@@ -72,7 +72,9 @@ class Frames:
     @functools.cached_property
     def _array(self) -> zarr.Array[Any]:
         with reading(self.location):
-            array = stores.open_group(self.location, "r")["frames"]
+            array = patiently(
+                self.location, lambda: stores.open_group(self.location, "r")["frames"]
+            )
             assert isinstance(array, zarr.Array)
             return array
 
@@ -87,7 +89,8 @@ class Frames:
     def read(self, indices: Sequence[int], region: Window) -> Floats:
         """Return this region of these frames."""
         with reading(self.location):
-            values = np.asarray(self._array.oindex[np.array(indices), region[0], region[1]])
+            select = self._array.get_orthogonal_selection
+            values = np.asarray(patiently(self.location, select, (np.array(indices), *region)))
         if np.isinf(values).any():
             raise InputError(
                 f"{self.location}: chunks of frames are missing. Copy or import it again."

@@ -18,7 +18,7 @@ from distrecon.data.faults import reading
 from distrecon.data.files import natural_key
 from distrecon.data.readers.npy import open_npy
 from distrecon.data.readers.tiff import strictly
-from distrecon.data.volume import open_volume
+from distrecon.data.volume import gather, open_volume
 from distrecon.errors import InputError
 from distrecon.feedback import Notes, counted, listing
 
@@ -76,7 +76,7 @@ def as_image(array: NDArray[Any], name: str, colour: bool | None = None) -> Imag
 def read_image(location: str) -> Image:
     """Read an image file, or a volume that distrecon wrote."""
     if stores.kind_of(location) == "volume":
-        return as_image(open_volume(location).read(), location, colour=False)
+        return as_image(gather(open_volume(location)), location, colour=False)
     path = Path(location)
     if not path.is_file():
         raise InputError(f"{location}: no such image. Give a local {_FORMATS} file.")

@@ -4,14 +4,13 @@ An output is built in a work folder beside its place, and moved there when it is
 """
 
 import contextlib
-import shutil
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
 import filelock
 
-from distrecon.data import stores
+from distrecon.data import checkpoints, stores
 from distrecon.errors import InputError
 
 WORK_SUFFIX = ".distrecon-work"
@@ -53,7 +52,10 @@ class Output:
 
     @contextlib.contextmanager
     def writing(self) -> Iterator[None]:
-        """Provide the work folder. If the block succeeds, publish `staged`."""
+        """Provide the work folder. If the block succeeds, publish `staged`.
+
+        Until then, a checkpoint in the work folder is kept.
+        """
         with self._claim():
             self._clean_up()
             try:
@@ -62,6 +64,7 @@ class Output:
                 yield
                 self._check_replaceable()
                 self._publish()
+                checkpoints.discard(self.work)
             finally:
                 self._clean_up()
 
@@ -126,45 +129,40 @@ class Output:
 
     def _publish(self) -> None:
         if self._system.exists(self._path):
-            self._move(self._path, f"{self._work_path}/old")
-        self._move(f"{self._work_path}/new", self._path)
+            self._move(self.location, f"{self.work}/old")
+        self._move(self.staged, self.location)
         if self._product == VOLUME:
-            self._move(f"{self._work_path}/{_PREVIEW}", _preview_of(self._path))
+            self._move(f"{self.work}/{_PREVIEW}", _preview_of(self.location))
 
     def _clean_up(self) -> None:
-        """Remove the work folder. If a run died while publishing, first put the old output back."""
-        old = f"{self._work_path}/old"
-        if self._is_whole(old) and not self._is_whole(self._path):
-            self._move(old, self._path)
-        if self._system.exists(self._work_path):
-            self._remove(self._work_path)
+        """Clear the work folder. If a run died while publishing, first put the old output back."""
+        old = f"{self.work}/old"
+        if self._is_whole(old) and not self._is_whole(self.location):
+            self._move(old, self.location)
+        if not checkpoints.shelves_in_use(self.work):
+            stores.remove(self.work)
+            return
+        for path in self._system.ls(self._work_path, detail=False):
+            if (name := path.rstrip("/").rpartition("/")[2]) != checkpoints.FOLDER:
+                stores.remove(f"{self.work}/{name}")
 
-    def _is_whole(self, path: str) -> bool:
-        remote = stores.is_url(self.location)
-        return bool(self._system.exists(f"{path}/zarr.json" if remote else path))
+    def _is_whole(self, location: str) -> bool:
+        path = stores.file_system(location)[1]
+        return bool(self._system.exists(f"{path}/zarr.json" if stores.is_url(location) else path))
 
     def _move(self, source: str, target: str) -> None:
-        if not stores.is_url(self.location):
+        if not stores.is_url(source):
             Path(source).replace(target)
             return
         # Object stores cannot rename. The root's metadata makes a store whole, so it is the last
         # to arrive and the first to go.
-        root = f"{source}/zarr.json"
-        files = sorted(self._system.find(source), key=lambda file: file == root)
-        if self._system.exists(target):
-            self._remove(target)
+        before, after = (stores.file_system(each)[1] for each in (source, target))
+        files = sorted(stores.files_under(source), key=lambda file: file == f"{before}/zarr.json")
+        stores.remove(target)
         for file in files:
-            self._system.cp_file(file, target + file.removeprefix(source))
+            self._system.cp_file(file, after + file.removeprefix(before))
         self._system.rm_file(files[-1])
-        self._remove(source)
-
-    def _remove(self, path: str) -> None:
-        # Not fsspec's `rm`, which would read brackets and stars in a name as a pattern.
-        if stores.is_url(self.location):
-            for file in self._system.find(path):
-                self._system.rm_file(file)
-        else:
-            shutil.rmtree(path)
+        stores.remove(source)
 
 
 def _preview_of(location: str) -> str:

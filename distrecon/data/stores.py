@@ -36,9 +36,28 @@ def file_system(location: str) -> tuple[Any, str]:
     if not is_url(location):
         return fsspec.filesystem("file"), location
     try:
-        return fsspec.core.url_to_fs(location)  # type: ignore[no-any-return]
+        # Other processes write here too, so no listing may be remembered.
+        return fsspec.core.url_to_fs(location, use_listings_cache=False)  # type: ignore[no-any-return]
     except (ImportError, ValueError) as error:
         raise InputError(f"{location}: {error}. Use a local path, or install the driver.") from None
+
+
+def files_under(location: str) -> list[str]:
+    """Return the paths, within its file system, of all files that lie below a location."""
+    system, path = file_system(location)
+    return list(system.find(path))
+
+
+def remove(location: str) -> None:
+    """Remove a file or a folder, if it is there."""
+    # Not fsspec's `rm`, which would read brackets and stars in a name as a pattern.
+    if is_url(location):
+        for file in files_under(location):
+            file_system(location)[0].rm_file(file)
+    elif Path(location).is_dir():
+        shutil.rmtree(location)
+    else:
+        Path(location).unlink(missing_ok=True)
 
 
 def need_space(location: str, size: int) -> None:
@@ -87,7 +106,7 @@ def _header(location: str) -> dict[str, Any]:
         return dict(json.loads(system.cat_file(f"{path}/zarr.json"))["attributes"][_KEY])
     except (FileNotFoundError, NotADirectoryError, KeyError, TypeError, ValueError):
         return {}
-    except OSError as error:
+    except Exception as error:  # drivers of remote stores have errors of their own
         raise InputError(
             f"{location}: cannot be read ({error}). Check your access to it."
         ) from None

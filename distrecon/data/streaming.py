@@ -19,9 +19,14 @@ _BATCH_FRAMES = 16
 _MOST_THREADS = 8  # beyond these the disk is the limit, and each thread holds a batch
 
 
+def thread_count() -> int:
+    """Return how many frames, batches or slices are in hand at once."""
+    return min(torch.get_num_threads(), _MOST_THREADS)
+
+
 def dask_threads() -> ThreadPoolExecutor:
     """Return a pool for Dask. Leaving it waits for its tasks, so none writes after a failure."""
-    return ThreadPoolExecutor(min(torch.get_num_threads(), _MOST_THREADS))
+    return ThreadPoolExecutor(thread_count())
 
 
 def map_frames(

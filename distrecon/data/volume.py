@@ -1,17 +1,17 @@
 """The OME-Zarr volume. docs/formats.md describes it."""
 
-from collections.abc import Iterator, Mapping
+import math
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
-import dask.array
 import numpy as np
 import zarr
 from ome_zarr_models.v05.image import ImageAttrs
 
 from distrecon.cpu.arrays import Floats
 from distrecon.data import stores
-from distrecon.data.faults import reading
+from distrecon.data.faults import patiently, reading
 from distrecon.data.streaming import dask_threads
 from distrecon.errors import InputError
 from distrecon.physics.protocols import Grid
@@ -19,6 +19,18 @@ from distrecon.physics.protocols import Grid
 _CHUNK_SIDE = 512
 _SMALLEST_LEVEL = 128  # pixels; the pyramid ends when no side is longer
 _COLOURS = ("FFFFFF", "FF00FF")
+_SAMPLE = 2**20  # voxels of a channel, from which its display range comes
+
+
+class Planes(Protocol):
+    """A volume (c, z, y, x) that need not be in memory. An array will do."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """(c, z, y, x)."""
+
+    def __getitem__(self, index: tuple[int, int], /) -> Floats:
+        """Return one slice of one channel."""
 
 
 @dataclass(frozen=True)
@@ -36,23 +48,28 @@ class StoredVolume:
         """(c, z, y, x)."""
         return self._array.shape
 
+    def __getitem__(self, index: tuple[int, int], /) -> Floats:
+        with reading(self.location):
+            plane = np.asarray(patiently(self.location, self._array.__getitem__, index))
+        if np.isnan(plane).any():
+            raise InputError(f"{self.location}: chunks of the volume are missing. Copy it again.")
+        return plane
+
     def planes(self) -> Iterator[Floats]:
         """Yield each slice of each channel in turn."""
-        for index in np.ndindex(*self.shape[:2]):
-            with reading(self.location):
-                plane = np.asarray(self._array[index])
-            if np.isnan(plane).any():
-                raise InputError(
-                    f"{self.location}: chunks of the volume are missing. Copy it again."
-                )
-            yield plane
+        return (self[index] for index in _indices(self))
 
-    def read(self) -> Floats:
-        """Return the whole volume."""
-        values = np.empty(self.shape, np.float32)
-        for index, plane in zip(np.ndindex(*self.shape[:2]), self.planes(), strict=True):
-            values[index] = plane
-        return values
+
+def gather(volume: Planes) -> Floats:
+    """Return a whole volume."""
+    values = np.empty(volume.shape, np.float32)
+    for index in _indices(volume):
+        values[index] = volume[index]
+    return values
+
+
+def _indices(volume: Planes) -> list[tuple[int, int]]:
+    return [(c, z) for c in range(volume.shape[0]) for z in range(volume.shape[1])]
 
 
 def open_volume(location: str) -> StoredVolume:
@@ -70,32 +87,50 @@ def open_volume(location: str) -> StoredVolume:
         return StoredVolume(location, grid, dict(record), array)
 
 
-def write_volume(values: Floats, grid: Grid, location: str, record: Mapping[str, Any]) -> None:
-    """Write values (c, z, y, x) with their pyramid, which halves y and x at each level."""
+def write_volume(values: Planes, grid: Grid, location: str, record: Mapping[str, Any]) -> None:
+    """Write a volume a few slices at a time, with a pyramid that halves y and x at each level."""
     group = stores.create(location, "volume")
-    level = dask.array.from_array(values, chunks=(1, 1, -1, -1), name=False)
-    levels = [level]
-    stored: list[Any] = []
-    while max(level.shape[2:]) > _SMALLEST_LEVEL and min(level.shape[2:]) > 1:
-        level = dask.array.coarsen(np.mean, level, {2: 2, 3: 2}, trim_excess=True)
-        levels.append(level)
-    for number, level in enumerate(levels):
-        stored.append(
-            group.create_array(
-                str(number),
-                shape=level.shape,
-                dtype="float32",
-                chunks=(1, 1, *(stores.even_chunk(side, _CHUNK_SIDE) for side in level.shape[2:])),
-                fill_value=np.nan,  # a lost chunk must not read as empty medium
-                dimension_names=("c", "z", "y", "x"),
-            )
+    channels, slices, *size = values.shape
+    sizes = [size]
+    while max(size) > _SMALLEST_LEVEL and min(size) > 1:
+        sizes.append(size := [side // 2 for side in size])
+    levels = [
+        group.create_array(
+            str(number),
+            shape=(channels, slices, *size),
+            dtype="float32",
+            chunks=(1, 1, *(stores.even_chunk(side, _CHUNK_SIDE) for side in size)),
+            fill_value=np.nan,  # a lost chunk must not read as empty medium
+            dimension_names=("c", "z", "y", "x"),
         )
+        for number, size in enumerate(sizes)
+    ]
+
+    def write(index: tuple[int, int]) -> Floats:
+        levels[0][index] = plane = values[index]
+        sample = sample_of(plane, slices)
+        for level in levels[1:]:
+            level[index] = plane = halved(plane)
+        return sample
+
     with dask_threads() as pool:
-        dask.array.store(levels, stored, lock=False, scheduler="threads", pool=pool)
-    stores.seal(group, dict(record), ome=_ome_metadata(values, grid, len(levels)))
+        samples = np.reshape(list(pool.map(write, _indices(values))), (channels, -1))
+    stores.seal(group, dict(record), ome=_ome_metadata(samples, grid, len(levels)))
 
 
-def _ome_metadata(values: Floats, grid: Grid, levels: int) -> dict[str, Any]:
+def halved(plane: Floats) -> Floats:
+    """Return the means of 2 × 2 pixels. An odd last row or column is dropped."""
+    rows: Floats = plane[:-1:2] + plane[1::2]
+    return (rows[:, :-1:2] + rows[:, 1::2]) / np.float32(4)
+
+
+def sample_of(plane: Floats, slices: int) -> Floats:
+    """Return this slice's share of a sample of its channel, with its extremes."""
+    stride = slices * math.prod(plane.shape) // _SAMPLE | 1
+    return np.append(plane.reshape(-1)[::stride], [plane.min(), plane.max()])
+
+
+def _ome_metadata(samples: Floats, grid: Grid, levels: int) -> dict[str, Any]:
     datasets = []
     for number in range(levels):
         voxel = np.multiply(grid.voxel_um, (1, 2**number, 2**number))
@@ -110,7 +145,7 @@ def _ome_metadata(values: Floats, grid: Grid, levels: int) -> dict[str, Any]:
         *({"name": name, "type": "space", "unit": "micrometer"} for name in "zyx"),
     ]
     channels = []
-    for index, (label, channel) in enumerate(zip(grid.channels, values, strict=True)):
+    for index, (label, channel) in enumerate(zip(grid.channels, samples, strict=True)):
         start, end = display_range(channel)
         window = {
             "min": float(channel.min()),
@@ -128,8 +163,7 @@ def _ome_metadata(values: Floats, grid: Grid, levels: int) -> dict[str, Any]:
     return ImageAttrs.model_validate(metadata).model_dump(mode="json", exclude_none=True)
 
 
-def display_range(values: Floats) -> tuple[float, float]:
+def display_range(sample: Floats | Sequence[Floats]) -> tuple[float, float]:
     """Return the values to show as black and white: all but the rarest extremes."""
-    flat = values.reshape(-1)
-    low, high = np.quantile(flat[:: len(flat) // 2**20 | 1], [0.0002, 0.9998]).tolist()
+    low, high = np.quantile(sample, [0.0002, 0.9998]).tolist()
     return (low, high) if high > low else (low, low + 1e-6)

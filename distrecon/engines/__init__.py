@@ -1,27 +1,54 @@
 """Where the work runs: in this process, or on Ray."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from distrecon.cpu.recycling import recycling
 from distrecon.engines.job import Engine
-from distrecon.engines.local import LocalEngine
+from distrecon.engines.local import local_engine
+from distrecon.engines.on_ray.session import connected_ray, embedded_ray, is_connected
+from distrecon.engines.placement import Site, this_machine
 from distrecon.engines.plan import Plan
-from distrecon.engines.ray_session import ray_session
+from distrecon.feedback import Notes
+from distrecon.settings import Method
+
+
+@contextlib.contextmanager
+def open_site(
+    settings: Method, notes: Notes, readable: Sequence[str] = (), writable: str | None = None
+) -> Iterator[Site]:
+    """Look at the machines that will do the work, and stay connected to their cluster if any.
+
+    Every node must have this version, see the files in `readable`, and share the folder `writable`.
+    """
+    if not settings.on_ray:
+        yield Site.in_process()
+    elif not (settings.cluster or is_connected()):
+        yield Site.on([this_machine(settings.workers)], settings, notes)
+    else:
+        with connected_ray(settings.cluster):
+            from distrecon.engines.on_ray.nodes import checked_nodes
+
+            yield Site.on(checked_nodes(readable, writable), settings, notes)
+
+
+def ray_for(plan: Plan) -> contextlib.AbstractContextManager[None]:
+    """Run a private Ray, if the plan needs one and none is connected."""
+    if not plan.site.workers or is_connected():
+        return contextlib.nullcontext()
+    machine = this_machine(plan.site.workers)
+    return embedded_ray(machine.cores, plan.memory.object_store, machine.gpus)
 
 
 @contextlib.contextmanager
 def open_engine(plan: Plan) -> Iterator[Engine]:
-    """Start the engine that the settings ask for, and leave nothing running afterwards."""
-    settings = plan.settings
-    if not settings.on_ray:
-        local = LocalEngine(plan.job, plan.device, plan.memory.cache)
-        with recycling(), contextlib.closing(local):
+    """Start the engine for a plan of one region, and leave nothing running afterwards."""
+    if not plan.site.workers:
+        with local_engine(plan.job, plan.device, plan.memory.cache) as local:
             yield local
         return
-    with ray_session(settings.cluster, settings.workers or 1, plan.memory.object_store):
-        # Ray reads its environment on import, so it is imported only once that is set.
-        from distrecon.engines.ray_engine import ray_engine
+    with ray_for(plan):
+        from distrecon.engines.on_ray.engine import ray_engine
 
-        with recycling(), ray_engine(plan.job, settings.workers, plan.memory.cache) as engine:
+        with recycling(), ray_engine(plan.job, plan.site, plan.memory.cache) as engine:
             yield engine

@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import torch
-
 from distrecon.cpu.arrays import Floats
 from distrecon.engines.job import Job
-from distrecon.engines.memory import Load, plan_memory
+from distrecon.engines.memory import Demand, Load
+from distrecon.engines.placement import Site
 from distrecon.engines.plan import Plan, count_kept, make_schedule, split_off_holdout
+from distrecon.engines.regions import Regions
 from distrecon.feedback import Notes
 from distrecon.losses import LOSSES
 from distrecon.physics.custom import CustomModel, LinearOperator
@@ -31,16 +31,15 @@ def plan_custom(
     operators: Sequence[LinearOperator],
     measurements: Sequence[Floats],
     settings: CustomSettings,
+    site: Site,
     notes: Notes,
 ) -> Plan:
     """Check the operators, and make each a block."""
     model = CustomModel(operators, settings.shape, [block.shape for block in measurements])
     prior = settings.build_prior()
-    device = torch.device(settings.device or "cpu")
     fitted, held_out = split_off_holdout(list(range(len(operators))), settings)
     kept = count_kept(settings) + (not model.has_closed_forms)
-    memory = plan_memory(model, prior, Load(1, len(operators), 0, kept), settings)
-    model.probe(device)
+    memory = Demand(model, prior, Load(1, len(operators), 0, kept), settings, site).share_out()
     job = Job(
         _Measurements(measurements),
         region=(slice(0, 1), slice(0, model.frame_pixels)),
@@ -52,4 +51,7 @@ def plan_custom(
         prior=prior,
         remembers=kept > 0,
     )
-    return Plan(job, make_schedule(len(fitted), settings, notes), settings, device, memory)
+    schedule = make_schedule(len(fitted), settings, site.workers, notes)
+    plan = Plan((job,), Regions(job.region), schedule, settings, site, memory)
+    model.probe(plan.device)
+    return plan

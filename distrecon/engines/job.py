@@ -7,10 +7,20 @@ from typing import Protocol
 from torch import Tensor
 
 from distrecon.cpu.arrays import Floats
+from distrecon.data.checkpoints import ArrayFile
 from distrecon.losses.memory import Memory
 from distrecon.physics.protocols import Model, Operator, Window
 from distrecon.priors.protocols import Prior
 from distrecon.solvers.protocols import Blocks, Term
+
+Recall = Callable[[str], Tensor | None]
+"""Returns the array of this name from the checkpoint that a run goes on from, if it has one."""
+Write = Callable[[str, Tensor], ArrayFile]
+"""Writes an array under this name, for the next checkpoint."""
+
+
+def recall_nothing(name: str) -> None:
+    """Be the `Recall` of a run that starts afresh."""
 
 
 class FrameSource(Protocol):
@@ -40,6 +50,7 @@ class Job:
     """Whether blocks keep anything between iterations. Then each stays with one worker."""
     scratch: str | None = None
     """A folder for what does not fit in memory. By default the system's temporary one."""
+    recall: Recall = recall_nothing
 
 
 class Engine(Blocks, Protocol):
@@ -48,6 +59,13 @@ class Engine(Blocks, Protocol):
     @property
     def workers(self) -> int:
         """The number of Ray workers; 0 in process."""
+
+    @property
+    def device(self) -> str:
+        """Where the blocks are computed."""
+
+    def save(self, write: Write) -> dict[str, ArrayFile]:
+        """Write what has changed in the blocks' and patches' states since the last call."""
 
     def denoise(self, x: Tensor, sigma: float) -> Tensor:
         """Apply the job's prior, as a `Denoiser`."""

@@ -1,14 +1,16 @@
 """The in-process engine: the default, and the reference for the others."""
 
-from collections.abc import Sequence
+import contextlib
+from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
 
-from distrecon.engines.job import Job
+from distrecon.cpu.recycling import recycling
+from distrecon.data.checkpoints import ArrayFile
+from distrecon.engines.job import Job, Write
 from distrecon.engines.memory import Room
-from distrecon.engines.worker import BlockWorker, to_mean
-from distrecon.priors.patches import PatchedDenoiser
+from distrecon.engines.worker import Worker, to_mean
 from distrecon.solvers.protocols import BlockFunction, Mean
 
 
@@ -18,16 +20,26 @@ class LocalEngine:
     workers = 0
 
     def __init__(self, job: Job, device: torch.device, room: Room) -> None:
+        self.device = str(device)
         self._basis = job.model.basis
-        self._worker = BlockWorker(job, device, room)
-        self._denoiser = None if job.prior is None else PatchedDenoiser(job.prior)
+        self._worker = Worker(job, device, room)
 
     def mean(self, function: BlockFunction, blocks: Sequence[int], *volumes: Tensor) -> Mean:
         total = self._worker.run(function, blocks, [self._basis.analyse(x) for x in volumes])
         return to_mean(total.coefficients, total.numbers, len(blocks), self._basis)
 
     def denoise(self, x: Tensor, sigma: float) -> Tensor:
-        return x if self._denoiser is None else self._denoiser(x, sigma)
+        return x if self._worker.denoiser is None else self._worker.denoiser(x, sigma)
+
+    def save(self, write: Write) -> dict[str, ArrayFile]:
+        return self._worker.save(write)
 
     def close(self) -> None:
         self._worker.close()
+
+
+@contextlib.contextmanager
+def local_engine(job: Job, device: torch.device, room: Room) -> Iterator[LocalEngine]:
+    """Yield an engine, and free its buffers afterwards."""
+    with recycling(), contextlib.closing(LocalEngine(job, device, room)) as engine:
+        yield engine

@@ -1,14 +1,11 @@
 """How much memory a run will take."""
 
-import contextlib
+import dataclasses
 import math
-from dataclasses import dataclass
-from pathlib import Path
 from typing import NamedTuple
 
-import psutil
-import torch
-
+from distrecon.data.streaming import thread_count
+from distrecon.engines.placement import Site
 from distrecon.errors import InputError
 from distrecon.feedback import in_bytes
 from distrecon.losses import LOSSES
@@ -29,6 +26,7 @@ _BATCH_VOLUMES = 10.0  # for a warm start or a residual
 # In blocks of frames with their margins: two that were read, the prediction and its spectra.
 _WORKER_BLOCKS = 4.5
 _BLOCKS_PER_KEPT = 2.5
+_STREAMED_PLANES = 8  # whole frames or slices for each thread, in the import and the output
 
 
 class Load(NamedTuple):
@@ -40,6 +38,8 @@ class Load(NamedTuple):
     """Without margins."""
     kept: int = 0
     """How many arrays the size of its frames each block keeps between iterations."""
+    plane_bytes: int = 0
+    """Of a whole frame, as the import and the output hold it."""
 
 
 class Room(NamedTuple):
@@ -54,63 +54,100 @@ class Room(NamedTuple):
         return Room(self.frames // workers, self.kept // workers)
 
 
-@dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True)
 class MemoryPlan:
-    """Sizes in bytes."""
+    """Sizes in bytes, for the fullest machine."""
 
     budget: int
-    working: int
-    """The expected peak of all processes on this machine, without the cache."""
+    peak: int
+    """Of all its processes together, with the cache."""
     cache: Room
     spilled: int
     object_store: int
 
 
-def plan_memory(model: Model, prior: Prior | None, load: Load, settings: Method) -> MemoryPlan:
-    """Share the budget out, or refuse a job that cannot fit in it."""
-    volume, frame = 4 * math.prod(model.volume_shape), 4 * model.frame_pixels
-    arrays = _WORKER_BLOCKS + _BLOCKS_PER_KEPT * load.kept
-    blocks = (arrays + 2 * (not LOSSES[settings.loss].is_quadratic)) * load.block_frames * frame
-    denoiser = 0 if prior is None else prior.working_bytes(volume, torch.get_num_threads())
-    batch = _BATCH_VOLUMES * (settings.warm_start or settings.residual)
-    working = _DRIVER_BYTES + max(settings.traits.volumes, batch) * volume
-    # Two points, two estimates, the denoiser's input, and each worker's sum.
-    shared = (5 + (settings.workers or 0)) * volume
-    if not settings.on_ray:
-        working += blocks + denoiser
-    elif settings.workers and not settings.cluster:
-        working += (
-            _RAY_BYTES
-            + _ACTOR_BYTES
-            + denoiser
-            + settings.workers * (_ACTOR_BYTES + blocks + _ACTOR_VOLUMES * volume)
+@dataclasses.dataclass(frozen=True)
+class Demand:
+    """The one model of a run's memory. Sizes are in bytes, for the fullest machine."""
+
+    model: Model
+    prior: Prior | None
+    load: Load
+    settings: Method
+    site: Site
+    regional: bool = False
+    """Whether `model` is one of several regions. Then each worker solves a region of its own."""
+
+    @property
+    def budget(self) -> int:
+        return self.site.memory if self.settings.memory is None else self.settings.memory
+
+    @property
+    def least(self) -> int:
+        """What the run needs with no cache."""
+        return max(self._solving, self._streaming)
+
+    def share_out(self) -> MemoryPlan:
+        """Give the cache its part of what the budget leaves, or refuse a run that cannot fit."""
+        if self.least > self.budget:
+            raise self._refusal()
+        spare, site, load = self.budget - self._solving, self.site, self.load
+        if self.settings.cache is not None:
+            room = min(spare, self.settings.cache)
+        else:
+            room = min(spare // 2, _USUAL_CACHE) if self.settings.memory is None else spare // 2
+        frames = load.frames * site.crowd / (1 if self.regional else max(site.workers, 1))
+        # What blocks keep comes first, because on disk it is written as well as read.
+        to_keep = math.ceil(load.kept * frames * 4 * self.model.frame_pixels)
+        kept = min(room, to_keep)
+        cache = Room(min(room - kept, math.ceil(frames * load.frame_bytes)), kept)
+        # Two points, two estimates, the denoiser's input, and each worker's sum.
+        shared = 0 if self.regional else (5 + site.workers) * self._volume
+        return MemoryPlan(
+            self.budget,
+            max(self._solving + sum(cache), self._streaming),
+            cache,
+            to_keep - kept,
+            max(int(1.2 * shared), _LEAST_OBJECT_STORE),
         )
 
-    budget = available_memory() if settings.memory is None else settings.memory
-    if working > budget:
-        limit = "is available" if settings.memory is None else "is allowed by --memory"
-        raise InputError(
-            f"This needs about {in_bytes(working)} of memory, for a volume of "
-            f"{' × '.join(map(str, model.volume_shape))} with its margins, and {in_bytes(budget)} "
-            f"{limit}. Use --crop, fewer slices in z_um, a smaller --block-size or fewer --workers."
+    @property
+    def _volume(self) -> int:
+        return 4 * math.prod(self.model.volume_shape)
+
+    @property
+    def _solving(self) -> int:
+        settings, site, volume = self.settings, self.site, self._volume
+        robust = not LOSSES[settings.loss].is_quadratic
+        arrays = _WORKER_BLOCKS + _BLOCKS_PER_KEPT * self.load.kept + 2 * robust
+        blocks = arrays * self.load.block_frames * 4 * self.model.frame_pixels
+        batch = _BATCH_VOLUMES * (settings.warm_start or settings.residual)
+        solver = max(settings.traits.volumes, batch) * volume
+        threads = site.threads * (1 if self.regional else site.crowd)
+        denoiser = 0 if self.prior is None else self.prior.working_bytes(volume, threads)
+        if not site.workers:
+            return int(_DRIVER_BYTES + solver + blocks + denoiser)
+        if self.regional:
+            actors = site.crowd * (_ACTOR_BYTES + solver + blocks + denoiser)
+        else:
+            actors = site.crowd * (_ACTOR_BYTES + blocks + _ACTOR_VOLUMES * volume)
+            actors += solver + (self.prior is not None) * (_ACTOR_BYTES + denoiser)
+        return int(_DRIVER_BYTES + _RAY_BYTES + actors)
+
+    @property
+    def _streaming(self) -> int:
+        return _DRIVER_BYTES + thread_count() * _STREAMED_PLANES * self.load.plane_bytes
+
+    def _refusal(self) -> InputError:
+        limit = "is available" if self.settings.memory is None else "is allowed by --memory"
+        remedies = [f"--memory {math.ceil(self.least / 1e7) / 100:g}GB"]
+        alone = dataclasses.replace(self, site=Site.in_process()._replace(memory=self.site.memory))
+        if self.site.workers and alone.least <= self.budget:
+            remedies.append("--workers 0")
+        return InputError(
+            f"This needs about {in_bytes(self.least)} of memory, for "
+            f"{'regions' if self.regional else 'a volume'} of "
+            f"{' × '.join(map(str, self.model.volume_shape))} with margins, and "
+            f"{in_bytes(self.budget)} {limit}. It would fit with {' or with '.join(remedies)}. To "
+            "need less, use --crop, fewer slices in z_um, or a smaller --block-size."
         )
-    spare = int(budget - working)
-    if settings.cache is not None:
-        room = min(spare, settings.cache)
-    else:
-        room = min(spare // 2, _USUAL_CACHE) if settings.memory is None else spare // 2
-    # What blocks keep comes first, because on disk it is written as well as read.
-    to_keep = load.kept * load.frames * frame
-    kept = min(room, to_keep)
-    cache = Room(min(room - kept, load.frames * load.frame_bytes), kept)
-    object_store = max(int(1.2 * shared), _LEAST_OBJECT_STORE)
-    return MemoryPlan(budget, int(working), cache, to_keep - kept, object_store)
-
-
-def available_memory() -> int:
-    """Return what this process holds or could get, within a container's limit if there is one."""
-    available = int(psutil.virtual_memory().available + psutil.Process().memory_info().rss)
-    for limit in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        with contextlib.suppress(OSError, ValueError):  # absent, or "max"
-            available = min(available, int(Path(limit).read_text()))
-    return available

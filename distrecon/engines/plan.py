@@ -1,13 +1,15 @@
-"""A job, and how to run it. Nothing that shapes the result depends on the workers or machine."""
+"""A job, and how to run it. Of all that shapes the result, only regions depend on the machines."""
 
+import dataclasses
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import torch
 
-from distrecon.engines.job import Job
+from distrecon.engines.job import Job, Recall
 from distrecon.engines.memory import MemoryPlan
+from distrecon.engines.placement import Site
+from distrecon.engines.regions import Regions, as_crop
 from distrecon.errors import InputError
 from distrecon.feedback import Notes, counted
 from distrecon.losses import LOSSES
@@ -17,15 +19,44 @@ from distrecon.solvers.selection import Schedule
 _MINIBATCH = 8
 
 
-@dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True)
 class Plan:
     """All that is decided before the work starts."""
 
-    job: Job
+    jobs: tuple[Job, ...]
+    """One for each region. They have the same size, blocks and prior."""
+    regions: Regions
     schedule: Schedule
     settings: Method
-    device: torch.device
+    site: Site
     memory: MemoryPlan
+
+    @property
+    def job(self) -> Job:
+        """The first region's."""
+        return self.jobs[0]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Of the finished volume."""
+        return *self.job.model.volume_shape[:2], *self.regions.size
+
+    @property
+    def device(self) -> torch.device:
+        """Where the solver's own volumes lie."""
+        if self.site.workers:
+            return torch.device("cpu")
+        return torch.device(self.settings.device or ("cuda" if self.site.gpu else "cpu"))
+
+    def of_region(self, number: int) -> "Plan":
+        """Return the plan of one region, for the process that solves it alone."""
+        alone = self.site._replace(workers=0, crowd=1)
+        memory = dataclasses.replace(self.memory, cache=self.memory.cache.share(self.site.crowd))
+        return dataclasses.replace(self, jobs=(self.jobs[number],), site=alone, memory=memory)
+
+    def recalling(self, recall: Recall) -> "Plan":
+        """Return this plan of one region, for a run that goes on from a checkpoint."""
+        return dataclasses.replace(self, jobs=(dataclasses.replace(self.job, recall=recall),))
 
     @property
     def iterations(self) -> int:
@@ -60,10 +91,12 @@ class Plan:
             "tolerance": self.tolerance,
             "block_size": len(self.job.blocks[0]),
             "minibatch": self.schedule.minibatch,
-            "crop": ",".join(f"{side.start}:{side.stop}" for side in self.job.region),
+            "crop": as_crop(self.regions.whole),
+            "regions": str(self.regions),
+            "workers": self.site.workers,
             "memory": self.memory.budget,
             "cache": sum(self.memory.cache),
-            "device": str(self.device),
+            "device": "cuda" if self.site.workers and self.site.gpu else str(self.device),
         }
         given = self.settings.model_dump(mode="json")
         return {
@@ -86,12 +119,12 @@ def split_off_holdout(frames: list[int], settings: Method) -> tuple[list[int], l
     return sorted(set(frames).difference(held_out)), held_out
 
 
-def make_schedule(blocks: int, settings: Method, notes: Notes) -> Schedule:
-    """Decide how many of the fitted blocks an iteration uses."""
+def make_schedule(blocks: int, settings: Method, workers: int, notes: Notes) -> Schedule:
+    """Decide how many of the fitted blocks an iteration uses. `workers` share them."""
     minibatch = blocks if settings.traits.batch else min(settings.minibatch or _MINIBATCH, blocks)
     if (settings.minibatch or 0) > blocks:
         notes.add(f"The frames make only {counted(blocks, 'block')}, so the minibatch is {blocks}.")
-    if (settings.workers or 0) > minibatch:
+    if workers > minibatch:
         notes.add(
             f"An iteration has {counted(minibatch, 'block')}, so some workers will stay idle. "
             "A smaller --block-size and a larger --minibatch would use them."

@@ -7,15 +7,13 @@ from distrecon.data.dataset import Dataset
 from distrecon.data.describe import left_out
 from distrecon.data.stores import software
 from distrecon.engines.plan import Plan
-from distrecon.engines.run import Outcome
 
 
 def summarise(
     source: str,
     dataset: Dataset,
     plan: Plan,
-    outcome: Outcome,
-    shape: Sequence[int],
+    facts: dict[str, Any],
     notes: Sequence[str],
 ) -> dict[str, Any]:
     """Return all but the run's cost and its output."""
@@ -23,8 +21,8 @@ def summarise(
     held_out = [names[frame] for frame in plan.frames_of(plan.held_out)]
     return {
         "input": source,
-        "shape": list(shape),
-        **outcome.facts,
+        "shape": list(plan.shape),
+        **facts,
         **({"held_out": held_out} if held_out else {}),
         "frames": len(names),
         "frames_used": len(plan.frames_of(plan.fitted)),

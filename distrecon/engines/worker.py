@@ -1,4 +1,4 @@
-"""The work on blocks, which is the same in process and in a Ray actor."""
+"""The work on blocks and patches, which is the same in process and in a Ray actor."""
 
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -8,15 +8,17 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from distrecon.engines.job import Job
+from distrecon.data.checkpoints import ArrayFile
+from distrecon.engines.job import Job, Write
 from distrecon.engines.keeper import Keeper
 from distrecon.engines.memory import Room
 from distrecon.physics.protocols import Basis
+from distrecon.priors.patches import PatchedDenoiser
 from distrecon.solvers.protocols import BlockFunction, Mean, Total
 
 
-class BlockWorker:
-    """Reads blocks from the dataset, and sums a function over them.
+class Worker:
+    """Reads blocks from the dataset and sums a function over them, and denoises patches.
 
     The cache keeps the first blocks that fit. Blocks come round in cycles, and then evicting the
     oldest would always evict the one that is needed next.
@@ -27,7 +29,12 @@ class BlockWorker:
         self._device = device
         self._cache: dict[int, Tensor] = {}
         self._room = room.frames
-        self._keeper = Keeper(room.kept, job.scratch, device)
+        self._keeper = Keeper(room.kept, job.scratch, device, job.recall)
+        self.denoiser = (
+            None
+            if job.prior is None
+            else PatchedDenoiser(job.prior, recall=lambda patch: job.recall(_patch_name(patch)))
+        )
         self._reader = ThreadPoolExecutor(1, thread_name_prefix="distrecon-read")
 
     def run(
@@ -42,6 +49,14 @@ class BlockWorker:
             term = job.loss(operator, frames.to(self._device), job.term_weight, memory, job.noise)
             function(term, total, *points)
         return total
+
+    def save(self, write: Write) -> dict[str, ArrayFile]:
+        """Write the blocks' states that have changed, and the patches' warm starts."""
+        files = self._keeper.save(write)
+        for patch, state in self.denoiser.warm_starts.items() if self.denoiser else ():
+            if state is not None:
+                files[_patch_name(patch)] = write(_patch_name(patch), state)
+        return files
 
     def close(self) -> None:
         self._reader.shutdown(cancel_futures=True)
@@ -64,6 +79,10 @@ class BlockWorker:
             self._cache[block] = frames
             self._room -= frames.nbytes
         return frames
+
+
+def _patch_name(number: int) -> str:
+    return f"patch-{number}"
 
 
 def to_mean(

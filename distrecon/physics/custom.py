@@ -128,6 +128,10 @@ class CustomModel:
                 )
             self._gains.append(math.sqrt(power) / arrays.norm(x))
 
+    @property
+    def reach(self) -> int:
+        return max(self.volume_shape)
+
     def operator(self, frames: Sequence[int], device: torch.device) -> Operator:
         (index,) = frames
         return self._blocks[index]

@@ -102,6 +102,10 @@ class Model(Protocol):
     def frame_pixels(self) -> int:
         """The size of a frame with its margins."""
 
+    @property
+    def reach(self) -> int:
+        """How many pixels to the side a voxel still shows in the frames."""
+
     def operator(self, frames: Sequence[int], device: torch.device) -> Operator:
         """Return the operator of the frames with these indices."""
 

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from torch import Tensor
@@ -14,6 +14,7 @@ from distrecon.priors.protocols import Box, Prior, Tiling
 class Patch(NamedTuple):
     """Ranges along (z, y, x)."""
 
+    number: int
     outer: Box
     """The patch and its halo, in the volume."""
     core: Box
@@ -37,7 +38,8 @@ def cut(shape: Sequence[int], tiling: Tiling) -> list[Patch]:
                 (slice(first, last), slice(start, stop), slice(start - first, stop - first))
             )
         axes.append(spans)
-    return [Patch(*zip(*spans, strict=True)) for spans in itertools.product(*axes)]
+    boxes = (zip(*spans, strict=True) for spans in itertools.product(*axes))
+    return [Patch(number, *each) for number, each in enumerate(boxes)]
 
 
 class PatchedDenoiser:
@@ -46,23 +48,38 @@ class PatchedDenoiser:
     The patches depend on the volume's shape alone, so the result is the same on every engine.
     """
 
-    def __init__(self, prior: Prior, largest: tuple[int, int, int] | None = None) -> None:
+    def __init__(
+        self,
+        prior: Prior,
+        largest: tuple[int, int, int] | None = None,
+        recall: Callable[[int], Tensor | None] = lambda _: None,
+    ) -> None:
+        """`recall` gives the warm start that a patch with this number had come to, if any."""
         self._prior = prior
         self._tiling = prior.tiling._replace(largest=largest or prior.tiling.largest)
-        self._states: dict[int, Tensor | None] = {}
+        self._recall = recall
+        self.warm_starts: dict[int, Tensor | None] = {}
 
-    def __call__(self, x: Tensor, sigma: float) -> Tensor:
-        patches = cut(x.shape[1:], self._tiling)
+    def patches(self, x: Tensor) -> list[Patch]:
+        """Return all patches of a volume."""
+        return cut(x.shape[1:], self._tiling)
+
+    def __call__(self, x: Tensor, sigma: float, only: Sequence[Patch] | None = None) -> Tensor:
+        """Return the denoised volume. With `only`, the rest of it is for the caller to fill."""
         denoised = arrays.empty(x.shape, x.device)
 
-        def denoise(index: int) -> None:
-            patch = patches[index]
-            view = x[:, *patch.outer]
-            noisy = arrays.copy(view, arrays.empty(view.shape, x.device))
-            if index not in self._states:
-                self._states[index] = self._prior.warm_start(noisy)
-            clean = self._prior(noisy, sigma, self._states[index], patch.inner)
-            arrays.copy(clean, denoised[:, *patch.core])
+        def denoise(patch: Patch) -> None:
+            arrays.copy(self.core(patch, x[:, *patch.outer], sigma), denoised[:, *patch.core])
 
-        threads.for_each(denoise, range(len(patches)))
+        threads.for_each(denoise, self.patches(x) if only is None else only)
         return denoised
+
+    def core(self, patch: Patch, outer: Tensor, sigma: float) -> Tensor:
+        """Return one patch's denoised core, given its values with their halo."""
+        noisy = arrays.copy(outer, arrays.empty(outer.shape, outer.device))
+        if patch.number not in self.warm_starts:
+            state = self._recall(patch.number)
+            self.warm_starts[patch.number] = (
+                self._prior.warm_start(noisy) if state is None else state.to(noisy.device)
+            )
+        return self._prior(noisy, sigma, self.warm_starts[patch.number], patch.inner)

@@ -18,6 +18,16 @@ class Fit:
     """The mean of their terms."""
     explained: float | None
     """1 − variance of the misfit / variance of the frames. None if the frames are blank."""
+    variance: float = 0.0
+    """Of the frames."""
+
+    @staticmethod
+    def of_all(regions: Sequence["Fit"]) -> "Fit":
+        """Return the fit of several regions of one size."""
+        variance = sum(fit.variance for fit in regions)
+        explained = sum((fit.explained or 0) * fit.variance for fit in regions)
+        value = sum(fit.value for fit in regions)
+        return Fit(value, explained / variance if variance else None, variance / len(regions))
 
 
 def measure_fit(blocks: Blocks, indices: Sequence[int], x: Tensor) -> Fit:
@@ -28,7 +38,7 @@ def measure_fit(blocks: Blocks, indices: Sequence[int], x: Tensor) -> Fit:
     misfit, frames = (
         squares / count - (total / count) ** 2 for total, squares in (sums[:2], sums[2:])
     )
-    return Fit(value, 1 - misfit / frames if frames > 0 else None)
+    return Fit(value, 1 - misfit / frames, frames) if frames > 0 else Fit(value, None)
 
 
 def moments(frames: Tensor) -> tuple[int, float, float]:

@@ -1,8 +1,10 @@
 """The scales of a data set, from which every solver's defaults follow."""
 
 import math
+import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from torch import Tensor
 
@@ -33,31 +35,56 @@ class Scales:
     """max|Aᵀy| / curvature: roughly the range of the volume's values."""
     ridge: float = 0.0
     """Tikhonov's weight."""
+
+
+class Moments(NamedTuple):
+    """What one pass finds out about the fitted frames y."""
+
+    energy: float
+    """‖y‖²."""
+    pixels: float
+    back_energy: float
+    """‖Aᵀy‖²."""
+    peak: float
+    """max|Aᵀy|."""
+    checksum: int
+    """The sum of the blocks' CRC-32s, which tells other pixels apart."""
+
+    @staticmethod
+    def of_all(regions: Sequence["Moments"]) -> "Moments":
+        """Return those of several regions together."""
+        energy, pixels, back_energy, peak, checksum = zip(*regions, strict=True)
+        return Moments(sum(energy), sum(pixels), sum(back_energy), max(peak), sum(checksum))
+
+    def scales(self, noise: float, voxel_gain: float) -> Scales:
+        """`noise` is the standard deviation in a pixel, and `voxel_gain` ‖A·e‖ for a unit voxel."""
+        if self.energy == 0 or self.peak == 0:
+            return Scales()
+        signal = max(self.energy - self.pixels * noise**2, _LEAST_SIGNAL * self.energy)
+        curvature = self.back_energy / signal
+        slope = math.hypot(_SLOPE_PER_SIGNAL * self.peak, _SLOPE_PER_NOISE * noise * voxel_gain)
+        contrast = self.peak / curvature
+        return Scales(curvature, slope, contrast, _RIDGE * slope / contrast)
+
+
+class Survey(NamedTuple):
+    """The moments, and Aᵀy if every pixel is observed."""
+
+    moments: Moments
     back_projection: Tensor | None = None
-    """Aᵀy, if every pixel is observed."""
 
 
-def measure_scales(
-    blocks: Blocks, fitted: Sequence[int], noise: float, voxel_gain: float
-) -> Scales:
-    """Make one pass over the blocks.
-
-    `noise` is the standard deviation in a pixel, and `voxel_gain` is ‖A·e‖ for a unit voxel e.
-    """
+def survey(blocks: Blocks, fitted: Sequence[int]) -> Survey:
+    """Make one pass over the blocks."""
     back_projection, numbers = blocks.mean(_add_back_projection, fitted)
-    energy, pixels, incomplete = (numbers * len(fitted)).tolist()
+    energy, pixels, checksum, incomplete = (numbers * len(fitted)).tolist()
     peak = max(float(back_projection.max()), -float(back_projection.min()))
-    if energy == 0 or peak == 0:
-        return Scales()
-    signal = max(energy - pixels * noise**2, _LEAST_SIGNAL * energy)
-    curvature = arrays.norm(back_projection) ** 2 / signal
-    slope = math.hypot(_SLOPE_PER_SIGNAL * peak, _SLOPE_PER_NOISE * noise * voxel_gain)
-    contrast = peak / curvature
-    ridge = _RIDGE * slope / contrast
-    return Scales(curvature, slope, contrast, ridge, None if incomplete else back_projection)
+    found = Moments(energy, pixels, arrays.norm(back_projection) ** 2, peak, round(checksum))
+    return Survey(found, None if incomplete else back_projection)
 
 
 def _add_back_projection(term: Term, total: Total) -> None:
     term.add_back_projection(total.volume)
     pixels, _, energy = moments(term.typical_frames)
-    total.add_numbers(energy, pixels, not term.is_complete)
+    checksum = zlib.crc32(term.frames.cpu().contiguous().numpy().data)
+    total.add_numbers(energy, pixels, checksum, not term.is_complete)

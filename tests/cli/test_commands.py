@@ -32,6 +32,7 @@ def test_the_commands_chain_from_simulation_to_export(tmp_path, monkeypatch):
     scan = as_json("simulate", "idt", "-o", "s", "--size", 32, "--slices", 3, "--frames", 12)
     assert as_json("info", scan["scan"])["shape"] == [12, 32, 32]
     assert as_json("import", scan["scan"], "-o", "d.zarr")["frames_usable"] == 12
+    assert "Regions: 1x1" in invoke("plan", "d.zarr", "-o", "v.ome.zarr").stdout
     run = as_json("reconstruct", "d.zarr", "-o", "v.ome.zarr", "--holdout", 4, "--iterations", 5)
     assert (run["iterations"], run["stop_reason"]) == (5, "iterations")
     assert min(run["seconds"], run["objective"], run["holdout_explained"]) > 0
@@ -63,9 +64,9 @@ def test_trained_weights_serve_restore_and_reconstruct(scan, tmp_path, monkeypat
 
 def test_the_command_line_and_python_have_the_same_options():
     commands = typer.main.get_command(app).commands
-    shared = {"source", "image", "images", "resume", "output", "overwrite", "as_json"}
+    shared = {"source", "image", "images", "resume", "output", "overwrite", "wait", "as_json"}
     for command, record in (
-        (commands["reconstruct"], distrecon.Settings),
+        *((commands[name], distrecon.Settings) for name in ("reconstruct", "plan", "submit")),
         (commands["simulate"].commands["idt"], distrecon.IdtSimulation),
         (commands["restore"].commands["denoise"], DenoiseSettings),
         (commands["train"].commands["denoiser"], DenoiserTraining),
@@ -102,6 +103,11 @@ def test_the_command_line_and_python_have_the_same_options():
         (["--workers", -1], "workers"),
         (["--workers", 0, "--cluster", "auto"], "drop one"),
         (["--cluster", "nonsense"], "HOST:PORT"),
+        (["--cluster", "http://127.0.0.1:8265"], "distrecon submit"),
+        (["--regions", "4"], "like 2x3"),
+        (["--regions", "1x9"], "40 columns are too few"),
+        (["--regions", "1x2", "--periodic"], "periodic"),
+        (["--checkpoint-every", -1], "checkpoint_every"),
         (["--memory", "lots"], "2GB"),
         (["--device", "tpu"], "cpu"),
     ],
@@ -127,10 +133,11 @@ def test_a_full_disk_exits_1_with_the_cause(scan, tmp_path, monkeypatch):
     def full(*_):
         raise OSError(28, "No space left on device")
 
-    monkeypatch.setattr("distrecon.api.tomography.write_volume", full)
+    monkeypatch.setattr("distrecon.api.reconstruction.write_volume", full)
     result = invoke("reconstruct", scan.toml, "-o", tmp_path / "v.zarr", "--iterations", 1)
     assert result.exit_code == 1
     assert "No space left" in result.stderr
+    assert "again with --resume" in result.stderr
 
 
 def test_names_stay_text_in_a_terminal_and_in_the_preview(scan, tmp_path):

@@ -8,12 +8,13 @@ import pytest
 import zarr
 
 import distrecon
-from distrecon.data.outputs import DATASET, Output
+from distrecon.data.outputs import DATASET, WORK_SUFFIX, Output
 from tests.scans import in_memory
 
 
-def snapshot(folder):
-    return {path: path.is_file() and path.read_bytes() for path in folder.rglob("*")}
+def snapshot(folder, but=None):
+    paths = (path for path in folder.rglob("*") if not (but and but in str(path)))
+    return {path: path.is_file() and path.read_bytes() for path in paths}
 
 
 @pytest.fixture
@@ -57,14 +58,14 @@ def test_ctrl_c_leaves_the_earlier_result(earlier, tmp_path, stage):
         distrecon.reconstruct(
             in_memory(), earlier, overwrite=True, progress=interrupt, iterations=2
         )
-    assert snapshot(tmp_path) == before
+    assert snapshot(tmp_path, but=WORK_SUFFIX if stage == "Writing the volume" else None) == before
 
 
 def test_a_disk_that_fills_up_leaves_the_earlier_result(earlier, tmp_path, monkeypatch):
     write = zarr.Array.__setitem__
 
     def until_full(array, index, values):
-        if array.ndim == 4 and index[0].start:
+        if array.ndim == 4 and index[0]:
             raise OSError(errno.ENOSPC, "No space left on device")
         write(array, index, values)
 
@@ -72,7 +73,7 @@ def test_a_disk_that_fills_up_leaves_the_earlier_result(earlier, tmp_path, monke
     monkeypatch.setattr(zarr.Array, "__setitem__", until_full)
     with pytest.raises(OSError, match="No space"):
         distrecon.reconstruct(in_memory(), earlier, overwrite=True, iterations=1)
-    assert snapshot(tmp_path) == before
+    assert snapshot(tmp_path, but=WORK_SUFFIX) == before
 
 
 def test_too_little_disk_is_refused_at_the_start(tmp_path, monkeypatch):

@@ -1,9 +1,12 @@
+import re
+
 import numpy as np
 import pytest
 import torch
 
 import distrecon
 from distrecon.data.dataset import Frames, open_dataset
+from distrecon.engines import open_site
 from distrecon.engines.local import LocalEngine
 from distrecon.engines.memory import Room
 from distrecon.engines.planner import make_plan
@@ -19,7 +22,13 @@ def plan(tmp_path_factory):
     location = tmp_path_factory.mktemp("planner") / "d.zarr"
     distrecon.import_scan(in_memory(counts((43, 16, 16)), leds), location)
     dataset = open_dataset(str(location))
-    return lambda **options: make_plan(dataset, distrecon.Settings(**options), Notes())
+
+    def planned(**options):
+        settings = distrecon.Settings(**options)
+        with open_site(settings, Notes()) as site:
+            return make_plan(dataset, settings, Notes(), site)
+
+    return planned
 
 
 def test_holdout_counts_among_the_usable_frames(plan):
@@ -86,3 +95,31 @@ def test_workers_that_would_stay_idle_get_a_warning(plan, caplog):
     assert "idle" not in caplog.text
     plan(workers=5)
     assert "4 blocks, so some workers will stay idle" in caplog.text
+
+
+def wide(side):
+    return in_memory(np.broadcast_to(np.uint8(100), (12, side, side)), z_um=DEEP)
+
+
+DEEP = {"start": -15, "stop": 15, "step": 1}
+
+
+def test_a_volume_beyond_the_budget_is_planned_in_regions_that_fit():
+    roomy, tight = (distrecon.plan(wide(1500), memory=memory) for memory in ("20GB", "1.5GB"))
+    assert (roomy["regions"], roomy["shape"]) == (1, [2, 31, 1500, 1500])
+    assert roomy["peak_memory_bytes"] > 10 * 4 * 2 * 31 * 1500**2
+    assert tight["regions"] > 4
+    assert tight["peak_memory_bytes"] <= 1.5e9
+    assert min(tight["seconds"], roomy["seconds"]) > 0
+
+
+def test_a_refusal_names_a_budget_that_is_enough():
+    with pytest.raises(distrecon.InputError) as refusal:
+        distrecon.plan(wide(900), memory="300MB")
+    memory = re.search(r"would fit with --memory (\S+GB)", str(refusal.value))[1]
+    assert distrecon.plan(wide(900), memory=memory)["regions"] > 1
+
+
+def test_a_refusal_says_when_it_would_fit_without_ray():
+    with pytest.raises(distrecon.InputError, match="or with --workers 0"):
+        distrecon.plan(in_memory(), memory="1GB", workers=4)

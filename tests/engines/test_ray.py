@@ -1,12 +1,9 @@
 """Real Ray processes, on loopback."""
 
-import ipaddress
 import os
 import signal
 import socket
-import subprocess
 import sys
-import time
 from pathlib import Path
 
 import loopback_guard
@@ -15,29 +12,11 @@ import pytest
 import torch
 
 import distrecon
-from distrecon.engines.ray_session import embedded_ray
+from distrecon.engines.on_ray.session import embedded_ray
+from tests.processes import actors, as_flags, assert_all_end, children, start
 from tests.scans import relative_error
 
 RANDOM = {"block_size": 3, "minibatch": 3, "selection": "iid", "seed": 5, "iterations": 12}
-
-
-def children():
-    return set(psutil.Process().children(recursive=True))
-
-
-def assert_all_end(processes):
-    deadline = time.monotonic() + 30
-    while time.monotonic() < deadline:
-        alive = []
-        for process in processes:
-            try:
-                alive += [process.cmdline()] * (process.status() != psutil.STATUS_ZOMBIE)
-            except psutil.NoSuchProcess:
-                continue
-        if not alive:
-            return
-        time.sleep(0.2)
-    pytest.fail(f"left behind: {alive}")
 
 
 def assert_same(on_ray, scan, **options):
@@ -47,8 +26,8 @@ def assert_same(on_ray, scan, **options):
         assert on_ray.summary.get(key, 0) == pytest.approx(local.summary.get(key, 0), rel=1e-4)
 
 
-@pytest.mark.parametrize(("workers", "options"), [(1, RANDOM), (2, {"holdout": 5})])
-def test_the_embedded_ray_equals_in_process_on_loopback_and_leaves_nothing(beads, workers, options):
+def test_the_embedded_ray_equals_in_process_on_loopback_and_leaves_nothing(beads):
+    workers, options = 2, {"holdout": 5}
     environment, before, started, addresses = dict(os.environ), children(), set(), set()
 
     def look(stage, done, total):
@@ -57,8 +36,8 @@ def test_the_embedded_ray_equals_in_process_on_loopback_and_leaves_nothing(beads
             for socket_ in psutil.net_connections("inet"):
                 if socket_.pid in {os.getpid(), *(process.pid for process in started)}:
                     addresses.update(end.ip for end in (socket_.laddr, socket_.raddr) if end)
-            actors = [p for p in started if "Actor" in " ".join(p.cmdline())]
-            assert len(actors) == workers + 1
+            assert len(actors("BlockActor", started)) == workers
+            assert len(actors("DenoiserActor", started)) == 1
 
     on_ray = distrecon.reconstruct(beads, workers=workers, progress=look, **options)
     assert_same(on_ray, beads, **options)
@@ -118,32 +97,6 @@ class TestOnARunningRay:
         on_ray, local = (distrecon.solve(*problem, workers=n, **options).values for n in (2, 0))
         assert relative_error(on_ray, local) < 1e-4
 
-    def test_another_process_joins_by_address(self, ray, beads, tmp_path):
-        address = ray.get_runtime_context().gcs_address
-        assert ipaddress.ip_address(address.rpartition(":")[0]).is_loopback
-        options = [f"--{key.replace('_', '-')}={value}" for key, value in RANDOM.items()]
-        line = [
-            "reconstruct",
-            beads,
-            "-o",
-            tmp_path / "v.zarr",
-            "--cluster",
-            address,
-            "--workers=2",
-        ]
-        subprocess.run(
-            [sys.executable, "-m", "distrecon", *line, *options], check=True, timeout=200
-        )
-        expected = distrecon.reconstruct(beads, **RANDOM).volume.values
-        assert relative_error(distrecon.read_volume(tmp_path / "v.zarr").values, expected) < 1e-4
-
-    def test_blocks_stay_with_their_usual_worker_unless_it_has_enough(self, ray):
-        from distrecon.engines.ray_engine import share_out
-
-        assert share_out([0, 1, 2, 3], 2) == [[0, 2], [1, 3]]
-        assert share_out([0, 2, 4, 6], 2) == [[0, 2], [4, 6]]
-        assert share_out([0, 2, 4, 6], 2, pinned=True) == [[0, 2, 4, 6], []]
-
     def test_more_workers_than_cores_are_refused_and_do_not_hang(self, ray, beads):
         with pytest.raises(distrecon.InputError, match="5 cores, too few for 6 workers"):
             distrecon.reconstruct(beads, workers=6)
@@ -156,20 +109,9 @@ class TestOnARunningRay:
         ):
             distrecon.reconstruct(tmp_path / "d.zarr", workers=1, prior="none")
 
-    def test_a_worker_that_dies_fails_the_run(self, ray, beads, tmp_path):
-        def kill(stage, done, total):
-            if stage == "Reconstructing" and done == 1:
-                for process in children():
-                    if process.status() != psutil.STATUS_ZOMBIE and "BlockActor" in "".join(
-                        process.cmdline()
-                    ):
-                        process.kill()
-
-        with pytest.raises(distrecon.RunError, match="worker failed"):
-            distrecon.reconstruct(
-                beads, tmp_path / "v.zarr", workers=1, prior="none", progress=kill
-            )
-        assert list(tmp_path.iterdir()) == []
+    def test_a_fault_in_the_users_code_is_not_taken_for_a_lost_worker(self, ray, beads):
+        with pytest.raises(distrecon.RunError, match=r"(?s)worker failed.*ZeroDivisionError"):
+            distrecon.reconstruct(beads, workers=1, prior=lambda x: 1 // 0)
 
 
 def test_an_address_where_nothing_answers_is_refused(beads):
@@ -183,18 +125,10 @@ def test_an_address_where_nothing_answers_is_refused(beads):
     ("number", "code"), [(signal.SIGINT, 130), (signal.SIGTERM, 143), (signal.SIGKILL, -9)]
 )
 def test_a_signal_leaves_no_process_and_the_earlier_result(beads, tmp_path, number, code):
-    output = tmp_path / "v.zarr"
+    output, options = tmp_path / "v.zarr", {"prior": "none", "tolerance": 0}
     distrecon.reconstruct(beads, output, iterations=1)
-    line = ["reconstruct", beads, "-o", output, "--overwrite", "--workers=1", "--prior=none"]
-    endless = [sys.executable, "-m", "distrecon", *line, "--iterations=100000", "--tolerance=0"]
-    with subprocess.Popen(
-        endless,
-        stderr=subprocess.PIPE,
-        text=True,
-        preexec_fn=lambda: signal.signal(
-            signal.SIGINT, signal.SIG_DFL
-        ),  # a background job ignores it
-    ) as run:
+    line = ["reconstruct", beads, "-o", output, "--overwrite", "--workers=1", *as_flags(options)]
+    with start(*line, "--iterations=100000") as run:
         try:
             assert any(text.startswith("Reconstructing") for text in run.stderr)
             started = psutil.Process(run.pid).children(recursive=True)
@@ -204,7 +138,13 @@ def test_a_signal_leaves_no_process_and_the_earlier_result(beads, tmp_path, numb
             run.kill()
         assert len(started) > 2
         assert_all_end(started)
-        assert "Traceback" not in run.stderr.read()
+        said = run.stderr.read()
+    assert "Traceback" not in said
+    assert ("--resume" in said) == (number != signal.SIGKILL)
     assert distrecon.info(output)["iterations"] == 1
-    distrecon.reconstruct(beads, output, iterations=2, overwrite=True)
+
+    options["iterations"] = 100
+    resumed = distrecon.reconstruct(beads, output, overwrite=True, resume=True, **options)
+    assert ("resumed_from" in resumed.summary) == (number != signal.SIGKILL)
+    assert_same(resumed, beads, **options)
     assert sorted(path.name for path in tmp_path.iterdir()) == ["v.preview.png", "v.zarr"]

@@ -51,17 +51,20 @@ class BornModel:
     def grid(self) -> Grid:
         return volume_grid(self.geometry, self.region[0].start, self.region[1].start)
 
+    @property
+    def reach(self) -> int:
+        # A slice at depth z casts its image z·tanθ sideways.
+        g = self.geometry
+        angle = min(math.asin(g.objective_na / g.medium_index), _STEEPEST_RAY)
+        reach = max(abs(g.z_um.start), abs(g.z_um.stop)) * math.tan(angle) / g.pixel_um
+        return max(math.ceil(reach), _DIFFRACTION_MARGIN)
+
     @functools.cached_property
     def volume_shape(self) -> tuple[int, int, int, int]:
-        g = self.geometry
         rows, columns = (side.stop - side.start for side in self.region)
-        if not self.periodic:
-            # The FFT wraps around, and a slice at depth z casts its image z·tanθ sideways.
-            angle = min(math.asin(g.objective_na / g.medium_index), _STEEPEST_RAY)
-            reach = max(abs(g.z_um.start), abs(g.z_um.stop)) * math.tan(angle) / g.pixel_um
-            margin = max(math.ceil(reach), _DIFFRACTION_MARGIN)
-            rows, columns = _fast_length(rows + 2 * margin), _fast_length(columns + 2 * margin)
-        return len(CHANNELS), g.z_um.count, rows, columns
+        if not self.periodic:  # the FFT wraps around
+            rows, columns = (_fast_length(side + 2 * self.reach) for side in (rows, columns))
+        return len(CHANNELS), self.geometry.z_um.count, rows, columns
 
     @property
     def window(self) -> Window:

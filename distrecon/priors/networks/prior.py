@@ -9,6 +9,7 @@ from torch import Tensor
 from distrecon.cpu.winograd import accelerate
 from distrecon.priors.gaussian import GaussianDenoiser
 from distrecon.priors.networks import NETWORKS, Network
+from distrecon.priors.networks.tensor_files import digest_of
 from distrecon.priors.networks.weights import Weights
 from distrecon.priors.protocols import Box, Tiling
 
@@ -28,6 +29,11 @@ class NetworkPrior(GaussianDenoiser):
         self._weights = weights
         self._precision = precision
         self._modules: dict[torch.device, Network] = {}
+
+    @property
+    def digest(self) -> str:
+        """Tells other weights apart, whatever their file is called."""
+        return digest_of(self._weights.state)[:16]
 
     @property
     def tiling(self) -> Tiling:

@@ -24,7 +24,7 @@ def write_tensors(
 ) -> None:
     """Write tensors, and `contents` as JSON. An earlier file stays whole until this one is."""
     plain = {name: tensor.detach().cpu().contiguous() for name, tensor in tensors.items()}
-    header = {"format": kind, "version": VERSIONS[kind], "sha256": _digest(plain), **contents}
+    header = {"format": kind, "version": VERSIONS[kind], "sha256": digest_of(plain), **contents}
     partial = path.with_name(f"{path.name}.partial")
     try:
         partial.write_bytes(safetensors.torch.save(plain, {_KEY: json.dumps(header)}))
@@ -49,7 +49,7 @@ def read_tensors(path: Path, kind: Kind) -> tuple[dict[str, Tensor], dict[str, A
             f"{path}: this is damaged, or not a safetensors file ({error}). Copy it again, or use "
             "one that `distrecon train` wrote. Pickles (.pt, .pth) are never loaded."
         ) from None
-    if header.get("sha256") != _digest(tensors):
+    if header.get("sha256") != digest_of(tensors):
         raise InputError(f"{path}: this is damaged, for its checksum is wrong. Copy it again.")
     return tensors, header
 
@@ -68,7 +68,8 @@ def _check_header(path: Path, kind: Kind, header: Mapping[str, Any]) -> None:
         )
 
 
-def _digest(tensors: Mapping[str, Tensor]) -> str:
+def digest_of(tensors: Mapping[str, Tensor]) -> str:
+    """Return the SHA-256 of the names and the values."""
     digest = hashlib.sha256()
     for name in sorted(tensors):
         digest.update(name.encode())

@@ -18,9 +18,7 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 
-import torch
-
-from distrecon.engines.janitor import tended_folder
+from distrecon.engines.on_ray.janitor import tended_folder
 from distrecon.errors import InputError, RunError
 
 _NO_STATISTICS = {"RAY_USAGE_STATS_ENABLED": "0", "RAY_USAGE_STATS_REPORT_URL": ""}
@@ -28,39 +26,40 @@ _MULTI_NODE = "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"  # at 0, Ray binds to 127.0.0.
 _CONNECT_SECONDS = 10
 
 
-@contextlib.contextmanager
-def ray_session(address: str | None, workers: int, object_store_bytes: int) -> Iterator[None]:
-    """Be connected to Ray. A connection that the caller has made already is used, and left open."""
-    if "ray" in sys.modules and sys.modules["ray"].is_initialized():
-        yield
-    elif address is None:
-        with embedded_ray(max(workers, torch.get_num_threads()), object_store_bytes):
-            yield
-    else:
-        with _connected(address):
-            yield
+def is_connected() -> bool:
+    """Return whether this process is connected to a Ray."""
+    return "ray" in sys.modules and bool(sys.modules["ray"].is_initialized())
+
+
+def connected_ray(address: str | None) -> contextlib.AbstractContextManager[None]:
+    """Join a running Ray. A connection that the caller has made already is used, and left open."""
+    return contextlib.nullcontext() if address is None or is_connected() else _connected(address)
+
+
+def loopback_variables() -> dict[str, str]:
+    """Return the environment that keeps a new Ray on loopback, behind a fresh token."""
+    token = {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": secrets.token_hex(32)}
+    return {**_NO_STATISTICS, _MULTI_NODE: "0", **token}
+
+
+def settle_in(folder: Path) -> dict[str, str]:
+    """Make a folder the head's home, with the file that ends its search for a cloud."""
+    (folder / "ray_bootstrap_config.yaml").write_text("provider: {type: local}\n")
+    return {"HOME": str(folder)}
 
 
 @contextlib.contextmanager
-def embedded_ray(cores: int, object_store_bytes: int) -> Iterator[None]:
-    """Run a Ray on this machine, behind a fresh token."""
-    variables = {
-        **_NO_STATISTICS,
-        _MULTI_NODE: "0",
-        "RAY_AUTH_MODE": "token",
-        "RAY_AUTH_TOKEN": secrets.token_hex(32),
-    }
+def embedded_ray(cores: int, object_store_bytes: int, gpus: int = 0) -> Iterator[None]:
+    """Run a private Ray on this machine."""
     real_home = str(Path.home())
-    with tended_folder() as (folder, hand_over), _configured_ray(variables) as ray:
-        # This file in the head's home folder ends the search for a cloud.
-        (folder / "ray_bootstrap_config.yaml").write_text("provider: {type: local}\n")
+    with tended_folder() as (folder, hand_over), _until_shutdown(loopback_variables()) as ray:
         try:
-            with _environment({"HOME": str(folder)}):
+            with _environment(settle_in(folder)):
                 _init(
                     ray,
                     address="local",
                     num_cpus=cores,
-                    num_gpus=0,
+                    num_gpus=gpus,
                     object_store_memory=object_store_bytes,
                     include_dashboard=False,
                     runtime_env={"env_vars": {"HOME": real_home}},
@@ -75,10 +74,11 @@ def embedded_ray(cores: int, object_store_bytes: int) -> Iterator[None]:
 
 @contextlib.contextmanager
 def _connected(address: str) -> Iterator[None]:
-    variables = dict(_NO_STATISTICS)
+    check_token_file()
+    variables = {}
     if address != "auto" and _is_loopback(_reach(address)):
         variables[_MULTI_NODE] = "0"
-    with _configured_ray(variables) as ray:
+    with _until_shutdown(variables) as ray:
         try:
             _init(ray, address=address)
         except (ValueError, RuntimeError, OSError, ray.exceptions.RayError) as error:
@@ -87,6 +87,17 @@ def _connected(address: str) -> Iterator[None]:
                 "that both sides run the same Ray and Python, and RAY_AUTH_MODE and RAY_AUTH_TOKEN."
             ) from error
         yield
+
+
+def check_token_file() -> None:
+    """Refuse a token file that is missing or empty. Ray would abort the process."""
+    if (path := os.environ.get("RAY_AUTH_TOKEN_PATH")) and not os.environ.get("RAY_AUTH_TOKEN"):
+        with contextlib.suppress(OSError):
+            if Path(path).read_bytes().strip():
+                return
+        raise InputError(
+            f"RAY_AUTH_TOKEN_PATH: {path} is unreadable or empty. Put the token there."
+        )
 
 
 def _reach(address: str) -> str:
@@ -99,7 +110,8 @@ def _reach(address: str) -> str:
             return str(head.getpeername()[0])
     except ValueError:
         raise InputError(
-            f"--cluster {address}: give the head's HOST:PORT, as `ray start` prints it, or auto."
+            f"--cluster {address}: give the head's HOST:PORT, as `ray start` prints it, or auto. "
+            "An http:// address is for `distrecon submit`."
         ) from None
     except OSError as error:
         raise InputError(
@@ -112,19 +124,25 @@ def _is_loopback(ip: str) -> bool:
 
 
 @contextlib.contextmanager
-def _configured_ray(variables: Mapping[str, str]) -> Iterator[Any]:
-    """Yield the `ray` module under these environment variables. Disconnect it afterwards."""
+def configured_ray(variables: Mapping[str, str]) -> Iterator[Any]:
+    """Yield the `ray` module under these environment variables, and with no usage statistics."""
     try:
-        with _environment(variables):
+        with _environment({**_NO_STATISTICS, **variables}):
             import ray
 
             _reread_environment()
-            try:
-                yield ray
-            finally:
-                ray.shutdown()
+            yield ray
     finally:
         _reread_environment()
+
+
+@contextlib.contextmanager
+def _until_shutdown(variables: Mapping[str, str]) -> Iterator[Any]:
+    with configured_ray(variables) as ray:
+        try:
+            yield ray
+        finally:
+            ray.shutdown()
 
 
 def _reread_environment() -> None:

@@ -1,0 +1,61 @@
+"""Data and volumes beyond --memory: the measured peak beside the plan, and regions' error.
+
+The peak is the most resident memory of the whole command, from TIFF files to the preview.
+"""
+
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+import distrecon
+from benchmarks.harness import Figure, command, relative_error
+from benchmarks.pictures import DATA, absent
+from benchmarks.scans import write_scan
+
+SHORT = ("--tolerance", 0, "--checkpoint-every")
+
+
+def within_budget(name: str, scan: Path, gigabytes: float, *options: object) -> Iterator[Figure]:
+    """Plan a run, make it, and yield its peak and the plan's errors."""
+    line = (scan, "-o", scan.with_name("v.zarr"), "--overwrite", "--memory", f"{gigabytes}GB")
+    plan, run = (command(verb, *line, *options) for verb in ("plan", "reconstruct"))
+    peak = run["peak_memory_bytes"]
+    yield Figure(f"{name}, in {run['parameters']['regions']}", peak / 1e9, "GB", at_most=gigabytes)
+    yield Figure("  planned", plan["peak_memory_bytes"] / 1e9, "GB")
+    error = 100 * abs(plan["peak_memory_bytes"] / peak - 1)
+    yield Figure("  which is off by", error, "%", at_most=25)
+    yield Figure("  its time", run["seconds"], "s")
+    yield Figure("  planned", plan["seconds"], "s")
+
+
+def roughness(volume: np.ndarray) -> np.ndarray:
+    """Return the root-mean-square step from each row, and from each column, to the next."""
+    steps = (np.square(np.diff(volume, axis=axis)).mean((0, 1, 5 - axis)) for axis in (2, 3))
+    return np.sqrt(np.concatenate(list(steps)))
+
+
+def against_the_whole(name: str, scan: str | Path, regions: str) -> Iterator[Figure]:
+    """Yield how far regions lie from the whole solve. A seam would be a line that is rougher."""
+    whole, parts = (distrecon.reconstruct(scan, regions=r).volume.values for r in ("1x1", regions))
+    error = 100 * relative_error(parts, whole)
+    yield Figure(f"{name} in {regions} regions differ by", error, "%", at_most=3)
+    yield Figure("  no line is rougher than", (roughness(parts) / roughness(whole)).max(), "×")
+
+
+def run() -> Iterator[Figure]:
+    """Yield the figures."""
+    with tempfile.TemporaryDirectory() as folder:
+        scan = write_scan(Path(folder, "many"), 4000, size=512, slices=8)
+        yield from within_budget("4.2 GB of frames", scan, 1, "--iterations", 30, *SHORT, 20)
+    with tempfile.TemporaryDirectory() as folder:
+        scan = write_scan(Path(folder, "wide"), 80, size=2048, slices=32)
+        few = ("--iterations", 4, *SHORT, 3)
+        yield from within_budget("2048² × 32", scan, 2, *few)
+        yield from within_budget("2048² × 32 on two workers", scan, 4, "--workers", 2, *few)
+    with tempfile.TemporaryDirectory() as folder:
+        beads = distrecon.simulate_idt(Path(folder, "beads"), size=384, beads=60)["scan"]
+        yield from against_the_whole("Beads", beads, "3x3")
+    if not absent("idt-algae"):
+        yield from against_the_whole("Algae", DATA / "idt-algae", "2x2")

@@ -1,0 +1,128 @@
+"""What a second worker gains, what streaming and checkpoints cost, and the model of a cluster.
+
+The scan has 160 frames of 768², and 32 slices. All other settings are the defaults.
+"""
+
+import contextlib
+import math
+import os
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from unittest import mock
+
+import torch
+
+import distrecon
+from benchmarks.engines import stepper
+from benchmarks.harness import Figure, race
+from benchmarks.scans import write_scan
+from distrecon.data.dataset import Dataset, open_dataset
+from distrecon.engines.checkpointer import Checkpointer
+from distrecon.engines.costs import Costs, measure_costs
+from distrecon.engines.on_ray.session import embedded_ray
+from distrecon.engines.placement import Site
+from distrecon.engines.planner import make_plan
+from distrecon.feedback import Notes
+
+FRAMES, SIZE, SLICES, MINIBATCH = 160, 768, 32, 8
+GPU_IN_CORES = 100  # assumed, from the ratio of their memories' bandwidths
+GPUS_PER_NODE, CORES_PER_GPU = 8, 4
+
+
+@contextlib.contextmanager
+def one_thread() -> Iterator[None]:
+    """Give the driver one thread."""
+    before = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
+
+
+def second_worker(dataset: Dataset, costs: Costs) -> Iterator[Figure]:
+    """Race one worker against two. Each has a thread, and the driver as many as they together."""
+    sites = {count: Site(count, count, 1, False, 20 * 10**9) for count in (1, 2)}
+    seconds = {}
+    for count, site in sites.items():
+        driver = one_thread() if count == 1 else contextlib.nullcontext()
+        with embedded_ray(count, 3 * 10**9), stepper(dataset, site) as step, driver:
+            seconds[count] = race({"step": step}, rounds=7, warm_up=2)["step"]
+        yield Figure(f"An iteration on {count} one-thread workers", seconds[count], "s")
+        yield Figure("  by the model", sum(costs.iteration(MINIBATCH, site)), "s")
+    yield Figure("Two are faster than one by", seconds[1] / seconds[2], "×", at_least=1.7)
+
+
+def cold(dataset: Dataset, step: Callable[[], None]) -> Callable[[], None]:
+    """Return the step, with the frames dropped from the system's cache before it."""
+
+    def cold_step() -> None:
+        for chunk in Path(dataset.frames.location, "frames").iterdir():
+            with chunk.open("rb") as file:
+                os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+        step()
+
+    os.sync()
+    return cold_step
+
+
+def streaming(dataset: Dataset) -> Iterator[Figure]:
+    """Race a cache that holds everything against none, where the blocks' states spill too."""
+    site = Site.in_process()
+    with stepper(dataset, site, cache="4GB") as held, stepper(dataset, site, cache=0) as streamed:
+        seconds = race({"held": held, "streamed": cold(dataset, streamed)}, rounds=9, warm_up=2)
+    cost = 100 * (seconds["streamed"] / seconds["held"] - 1)
+    yield Figure("Streaming from disk costs", cost, "%", at_most=20)
+
+
+def checkpoints(dataset: Dataset, folder: str) -> Iterator[Figure]:
+    """Yield the share of a run of some minutes that goes to checkpoints, the last one included."""
+    seconds = []
+
+    def timed(method: Callable[..., None]) -> Callable[..., None]:
+        def call(*arguments: object) -> None:
+            started = time.perf_counter()
+            method(*arguments)
+            seconds.append(time.perf_counter() - started)
+
+        return call
+
+    with mock.patch.multiple(
+        Checkpointer, _save=timed(Checkpointer._save), finish=timed(Checkpointer.finish)
+    ):
+        run = distrecon.reconstruct(
+            dataset.frames.location, f"{folder}/v.zarr", iterations=100, tolerance=0
+        ).summary
+    name = f"{len(seconds)} checkpoints in {run['seconds']:.0f} s cost"
+    yield Figure(name, 100 * sum(seconds) / (run["seconds"] - sum(seconds)), "%", at_most=5)
+
+
+def on_paper(costs: Costs, voxels: int) -> Iterator[Figure]:
+    """Carry the costs to 4096² × 128 and 64 blocks. Every part grows with the voxels."""
+    large = Costs(*(part * 2 * 128 * 4096**2 / voxels for part in costs))
+    yield Figure("A 4096² × 128 volume takes", large.volume_bytes / 1e9, "GB")
+    for gpus in (8, 16, 64):
+        site = Site(gpus, GPUS_PER_NODE, CORES_PER_GPU, True, 0)
+        parts = large.iteration(64, site, speed=GPU_IN_CORES / CORES_PER_GPU)
+        yield Figure(f"Model: an iteration of it on {gpus} GPUs", sum(parts), "s")
+        for name, seconds in parts._asdict().items():
+            yield Figure(f"  {name}", seconds, "s")
+    # An 8 × 8 grid, where a region with its overlap and margins has a side of 896.
+    region = Costs(*(part * (896 / 4096) ** 2 for part in large))
+    alone = region.iteration(64, Site(0, 1, GPU_IN_CORES, True, 0))
+    yield Figure("Model: the same in 64 regions on 64 GPUs", sum(alone), "s")
+
+
+def run() -> Iterator[Figure]:
+    """Yield the figures."""
+    with tempfile.TemporaryDirectory() as folder:
+        scan = write_scan(Path(folder, "scan"), FRAMES, SIZE, SLICES)
+        dataset = open_dataset(distrecon.import_scan(scan, f"{folder}/frames.zarr")["path"])
+        plan = make_plan(dataset, distrecon.Settings(), Notes())
+        costs = measure_costs(dataset, plan)
+        yield from second_worker(dataset, costs)
+        yield from streaming(dataset)
+        yield from checkpoints(dataset, folder)
+    yield from on_paper(costs, math.prod(plan.job.model.volume_shape))

@@ -1,0 +1,69 @@
+"""The options that reconstruct, plan and submit share."""
+
+import inspect
+from collections.abc import Callable
+from typing import Annotated, TypeVar
+
+import typer
+
+from distrecon.cli.options import Precision, Strength, Weights, flag, option
+
+Command = TypeVar("Command", bound=Callable[..., None])
+
+Input = Annotated[str, typer.Argument(metavar="INPUT", help="A scan.toml or a dataset.")]
+Resume = Annotated[bool, flag("--resume", "Go on from the checkpoint beside the output.")]
+Head = Annotated[str | None, option("Use the Ray that runs there.", "HOST:PORT")]
+
+
+def with_run_options(command: Command) -> Command:
+    """Declare the shared options in place of a command's `**` parameter."""
+    own = [p for p in inspect.signature(command).parameters.values() if p.kind != p.VAR_KEYWORD]
+    required = [parameter for parameter in own if parameter.default is parameter.empty]
+    shared = inspect.signature(_options).parameters.values()
+    command.__signature__ = inspect.Signature([*required, *shared, *own[len(required) :]])  # type: ignore[attr-defined]
+    return command
+
+
+def _options(
+    strength: Strength = None,
+    prior: Annotated[str | None, option("tv, cnn, dncnn, bm3d or none. [tv]", "NAME")] = None,
+    weights: Weights = None,
+    precision: Precision = None,
+    solver: Annotated[
+        str | None, option("ipa-vr, ipa, admm, fista, sgd, red or direct. [ipa-vr]", "NAME")
+    ] = None,
+    loss: Annotated[str | None, option("l2, or l1 for hot pixels and dust. [l2]", "NAME")] = None,
+    model: Annotated[str | None, option("born.", "NAME")] = None,
+    periodic: Annotated[bool, flag("--periodic", "The sample repeats; add no margins.")] = False,
+    crop: Annotated[str | None, option("Use part of each frame.", "R0:R1,C0:C1")] = None,
+    max_na: Annotated[float | None, option("Use only LEDs below this NA.", "X")] = None,
+    holdout: Annotated[int | None, option("Hold out every N-th frame, and predict it.")] = None,
+    iterations: Annotated[int | None, option("The most iterations. [by solver]")] = None,
+    tolerance: Annotated[
+        float | None, option("Stop at this relative change in an epoch; 0: never. [by solver]", "X")
+    ] = None,
+    warm_start: Annotated[bool, flag("--warm-start", "Start from the direct solution.")] = False,
+    residual: Annotated[bool, flag("--residual", "Report the fixed-point residual.")] = False,
+    gamma: Annotated[float | None, option("Penalty of IPA and ADMM. [from the data]", "X")] = None,
+    step: Annotated[
+        float | None, option("Step of fista, sgd and red. [from the data]", "X")
+    ] = None,
+    tau: Annotated[float | None, option("RED's weight on x − D(x). [from the data]", "X")] = None,
+    block_size: Annotated[int | None, option("The most frames in a block. [up to 20]")] = None,
+    minibatch: Annotated[int | None, option("Blocks in an iteration. [up to 8]")] = None,
+    selection: Annotated[str | None, option("Draw blocks by epoch or iid. [epoch]", "NAME")] = None,
+    seed: Annotated[int | None, option("Seeds the draws. [0]")] = None,
+    workers: Annotated[int | None, option("Ray workers; 0 runs in process. [0]")] = None,
+    memory: Annotated[str | None, option("Budget on each machine, like 2GB.", "SIZE")] = None,
+    cache: Annotated[
+        str | None, option("The most memory for frames and block state.", "SIZE")
+    ] = None,
+    device: Annotated[str | None, option("cpu or cuda. [GPUs if any]", "NAME")] = None,
+    regions: Annotated[
+        str | None, option("Solve in overlapping regions. [what the memory asks for]", "RxC")
+    ] = None,
+    checkpoint_every: Annotated[
+        int | None, option("Iterations between checkpoints; 0: only on a signal. [timed]")
+    ] = None,
+) -> None:
+    """Hold the declarations."""

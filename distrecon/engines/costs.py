@@ -1,0 +1,150 @@
+"""A model of a run's time, from a short trial on this machine."""
+
+import dataclasses
+import math
+import time
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from distrecon.cpu import arrays
+from distrecon.cpu.recycling import recycling
+from distrecon.data.dataset import Dataset, Scan
+from distrecon.engines.disk import import_bytes, output_bytes
+from distrecon.engines.local import LocalEngine
+from distrecon.engines.memory import Room
+from distrecon.engines.placement import Site
+from distrecon.engines.plan import Plan
+from distrecon.engines.planner import StandIn, make_plan
+from distrecon.engines.run import pose
+from distrecon.feedback import Unsaid
+from distrecon.priors.patches import PatchedDenoiser
+from distrecon.solvers.protocols import BlockFunction, Mean
+from distrecon.solvers.selection import Schedule
+
+NETWORK_BYTES_PER_SECOND = 1.25e9  # assumed: 10 Gbit/s
+
+_TRIAL_SIDE = 384
+_TRIAL_STEPS = 3
+_STORE_COPIES = 5  # two points, a sum, and the denoiser's input and result
+_USUAL_ITERATIONS, _USUAL_EPOCHS = 32, 4  # to a tolerance of 0.01
+_IMPORT_PIXELS_PER_CORE_SECOND = 15e6
+_OUTPUT_BYTES_PER_CORE_SECOND = 40e6
+_RAY_START_SECONDS = 10
+
+
+class Iteration(NamedTuple):
+    """The seconds of one iteration. Its parts take turns."""
+
+    blocks: float
+    driver: float
+    denoiser: float
+    transfer: float
+
+
+class Costs(NamedTuple):
+    """What the parts of an iteration take on one core, in seconds."""
+
+    block: float
+    driver: float
+    """The transforms, and the solver's own arithmetic."""
+    denoiser: float
+    copy: float
+    """Of a volume into Ray's object store."""
+    volume_bytes: float
+
+    def iteration(self, minibatch: int, site: Site, speed: float = 1.0) -> Iteration:
+        """Carry the costs to other machines. A worker is `speed` times as fast as its cores."""
+        workers = max(site.workers, 1)
+        nodes = math.ceil(workers / site.crowd)
+        # Two points spread by doubling, sums meet by fours, and patches go out and come back.
+        crossings = 2 * math.log2(nodes) + 3 * math.log(nodes, 4) + 2 * (1 - 1 / nodes)
+        network = crossings * self.volume_bytes / NETWORK_BYTES_PER_SECOND
+        return Iteration(
+            math.ceil(minibatch / workers) * self.block / (speed * site.threads),
+            self.driver / (site.crowd * site.threads),
+            self.denoiser / (speed * workers * site.threads),
+            _STORE_COPIES * self.copy + network if site.workers else 0.0,
+        )
+
+
+def measure_costs(source: Dataset | Scan, plan: Plan) -> Costs:
+    """Time a few steps with one block on a small crop of noise, and scale them to a region."""
+    crop = tuple((side.start, min(side.stop, side.start + _TRIAL_SIDE)) for side in plan.job.region)
+    alone = {"crop": crop, "regions": (1, 1), "memory": None, "device": "cpu"}
+    small = make_plan(source, plan.settings.model_copy(update=alone), Unsaid())  # type: ignore[arg-type]
+    job = dataclasses.replace(small.job, frames=StandIn())
+    small = dataclasses.replace(small, jobs=(job,), schedule=Schedule(1, 1))
+    engine, solver, steps = _TimedEngine(small), plan.settings.build_solver(), []
+    with recycling():
+        normal = job.model.normal_equations(plan.frames_of(plan.fitted))
+        problem = dataclasses.replace(pose(engine, small), denoise=lambda x, _: x, normal=normal)
+        state = solver.start(problem)
+        for _ in range(_TRIAL_STEPS):
+            engine.seconds, started = 0.0, time.perf_counter()
+            state = solver.step(problem, state)
+            arrays.distance(state.x, problem.initial)  # as the loop does
+            steps.append((time.perf_counter() - started, engine.seconds))
+        engine.close()
+        (whole, block), x = min(steps), state.x
+        denoiser = _denoising_seconds(small, x, 0.1 * float(x.std()))
+        copy = _least_seconds(lambda: arrays.copy(x, arrays.empty(x.shape)))
+    scale, cores = plan.job.model.frame_pixels / job.model.frame_pixels, torch.get_num_threads()
+    shared = (cores * scale * seconds for seconds in (block, whole - block, denoiser))
+    return Costs(*shared, scale * copy, scale * x.nbytes)  # type: ignore[call-arg]
+
+
+def expected_seconds(source: Dataset | Scan, plan: Plan, costs: Costs) -> dict[str, float]:
+    """Return the time of an iteration and of the whole run, with the iterations that it assumes."""
+    site, iterations, rounds = plan.site, plan.iterations, 1
+    if plan.tolerance >= 0.01:
+        iterations = min(iterations, max(_USUAL_ITERATIONS, _USUAL_EPOCHS * plan.schedule.epoch))
+    if len(plan.jobs) > 1:
+        site, rounds = plan.of_region(0).site, math.ceil(len(plan.jobs) / max(site.workers, 1))
+    step = sum(costs.iteration(plan.schedule.minibatch, site))
+    one_pass = costs.iteration(len(plan.job.blocks), site).blocks  # for the scale and the fit
+    files = output_bytes(plan) / _OUTPUT_BYTES_PER_CORE_SECOND
+    files += import_bytes(source) / 4 / _IMPORT_PIXELS_PER_CORE_SECOND
+    fixed = files / torch.get_num_threads() + _RAY_START_SECONDS * bool(plan.site.workers)
+    return {
+        "seconds": fixed + rounds * (iterations * step + one_pass),
+        "seconds_per_iteration": step,
+        "iterations": iterations,
+    }
+
+
+class _TimedEngine(LocalEngine):
+    """Counts the seconds that its one block takes."""
+
+    def __init__(self, plan: Plan) -> None:
+        super().__init__(plan.job, arrays.CPU, Room(2**62, 2**62))
+        self.seconds = 0.0
+
+    def mean(self, function: BlockFunction, blocks: Sequence[int], *volumes: Tensor) -> Mean:
+        def timed(*arguments: object) -> None:
+            started = time.perf_counter()
+            function(*arguments)
+            self.seconds += time.perf_counter() - started
+
+        return super().mean(timed, blocks, *volumes)
+
+
+def _denoising_seconds(plan: Plan, x: Tensor, sigma: float) -> float:
+    """Time one patch for each thread, and scale that to the volume."""
+    if plan.job.prior is None:
+        return 0.0
+    denoiser = PatchedDenoiser(plan.job.prior)
+    some = denoiser.patches(x)[: torch.get_num_threads()]
+    share = sum(x[:, *patch.core].numel() for patch in some) / x.numel()
+    return _least_seconds(lambda: denoiser(x, sigma, some)) / share
+
+
+def _least_seconds(work: Callable[[], object]) -> float:
+    times = []
+    for _ in range(_TRIAL_STEPS):
+        started = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - started)
+    return min(times)

@@ -1,0 +1,26 @@
+"""How much disk a run will take."""
+
+import math
+
+from distrecon.data.dataset import Dataset, Scan
+from distrecon.engines.checkpointer import checkpoint_bytes
+from distrecon.engines.plan import Plan
+
+
+def disk_bytes(source: Dataset | Scan, plan: Plan, checkpoints: bool = True) -> int:
+    """Return the most that the work folder holds."""
+    at_once = min(len(plan.jobs), max(plan.site.workers, 1))
+    results = 4 * len(plan.jobs) * math.prod(plan.job.model.volume_shape)
+    # A checkpoint is removed only once the next is whole.
+    solving = plan.memory.spilled + 2 * checkpoints * at_once * checkpoint_bytes(plan)
+    return import_bytes(source) + results + max(solving, output_bytes(plan))
+
+
+def import_bytes(source: Dataset | Scan) -> int:
+    """Return the size of the dataset that has yet to be made."""
+    return 0 if isinstance(source, Dataset) else 4 * math.prod(source.shape)
+
+
+def output_bytes(plan: Plan) -> int:
+    """Return the size of the volume with its pyramid."""
+    return 4 * math.prod(plan.shape) * 4 // 3

@@ -1,0 +1,54 @@
+"""What the run of a region finds besides its volume, and what that says of the whole."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from distrecon.engines.plan import Plan
+from distrecon.engines.regions import as_crop
+from distrecon.feedback import Notes
+from distrecon.solvers.fit import Fit
+from distrecon.solvers.loop import Epoch, StopReason
+from distrecon.validation import Record
+
+
+class Findings(Record):
+    """One region's. A finished region's checkpoint holds them."""
+
+    iterations: int
+    stop_reason: StopReason
+    history: tuple[Epoch, ...]
+    parameters: dict[str, Any]
+    fit: Fit
+    holdout: Fit | None
+    objective: float | None
+    residual: float | None
+
+
+def facts_of(plan: Plan, regions: Sequence[Findings], notes: Notes) -> dict[str, Any]:
+    """Return the facts of a run as JSON's values. The slowest region speaks for the others."""
+    slowest = max(regions, key=lambda found: (found.stop_reason == "iterations", found.iterations))
+    explained = Fit.of_all([found.fit for found in regions]).explained
+    if slowest.stop_reason == "no_signal":
+        notes.add("The frames are blank, so the volume is empty.")
+    elif (explained or 0) < 0:
+        notes.add("The volume fits the frames worse than an empty one. Check the LEDs and --gamma.")
+    facts: dict[str, Any] = {
+        "iterations": slowest.iterations,
+        "stop_reason": slowest.stop_reason,
+        "fit_explained": explained,
+        "parameters": {**plan.parameters(), **slowest.parameters},
+        "history": [epoch._asdict() for epoch in slowest.history],
+    }
+    if holdouts := [found.holdout for found in regions if found.holdout]:
+        facts["holdout_explained"] = Fit.of_all(holdouts).explained
+    if residuals := [found.residual for found in regions if found.residual is not None]:
+        facts["residual"] = max(residuals)
+    if len(regions) > 1:
+        facts["parameters"]["workers"] = plan.site.workers
+        facts["regions"] = [
+            {"crop": as_crop(job.region), "iterations": found.iterations}
+            for job, found in zip(plan.jobs, regions, strict=True)
+        ]
+    elif slowest.objective is not None:
+        facts["objective"] = slowest.objective
+    return facts

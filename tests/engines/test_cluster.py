@@ -1,0 +1,186 @@
+"""A head, two nodes and an S3 server, all on loopback. The tests share them, in this order."""
+
+import logging
+import os
+import time
+
+import fsspec
+import loopback_guard
+import psutil
+import pytest
+from moto.server import ThreadedMotoServer
+
+import distrecon
+from cluster.local import kill_node, local_cluster
+from distrecon.data import checkpoints
+from tests.cli.test_commands import as_json, invoke
+from tests.processes import actors, as_flags, children
+from tests.scans import relative_error
+
+OPTIONS = {"block_size": 3, "minibatch": 3, "iterations": 12, "tolerance": 0, "solver": "ipa-vr"}
+
+
+@pytest.fixture(scope="module")
+def environment():
+    with pytest.MonkeyPatch.context() as patch:
+        yield patch
+
+
+@pytest.fixture(scope="module")
+def bucket(environment):
+    logging.getLogger("werkzeug").setLevel(logging.ERROR)
+    server = ThreadedMotoServer("127.0.0.1", port=0, verbose=False)
+    server.start()
+    for name, value in {
+        "AWS_ENDPOINT_URL": f"http://127.0.0.1:{server.get_host_and_port()[1]}",
+        "AWS_ACCESS_KEY_ID": "dummy",
+        "AWS_SECRET_ACCESS_KEY": "dummy",
+        "AWS_DEFAULT_REGION": "us-east-1",
+        "AWS_EC2_METADATA_DISABLED": "true",
+    }.items():
+        environment.setenv(name, value)
+    fsspec.filesystem("s3").mkdir("scans")
+    yield "s3://scans"
+    server.stop()
+
+
+@pytest.fixture(scope="module")
+def cluster(environment, bucket):
+    before = children()
+    with local_cluster() as running:
+        running.nodes = [running.add_node(cores=2, gpus=2), running.add_node(cores=1, gpus=1)]
+        running.processes = lambda: children() - before
+        for name, value in running.variables.items():
+            environment.setenv(name, value)
+        yield running
+
+
+@pytest.fixture(scope="module")
+def data(bucket, tmp_path_factory):
+    """Wide enough for TV to cut it into patches."""
+    folder = tmp_path_factory.mktemp("cluster") / "scan"
+    scan = distrecon.simulate_idt(folder, size=176, slices=3, frames=18, beads=9)["scan"]
+    return distrecon.import_scan(scan, f"{bucket}/d.zarr")["path"]
+
+
+@pytest.fixture(scope="module")
+def expected(data):
+    return distrecon.reconstruct(data, **OPTIONS).volume.values
+
+
+def test_a_submitted_job_is_stopped_and_resumed_and_gives_the_in_process_result(
+    cluster, data, bucket, expected
+):
+    output, url = f"{bucket}/it's $(here) v.zarr", ("--cluster", cluster.url)
+    line = ("submit", data, "-o", output, *url, *as_flags(OPTIONS))
+    job = as_json(*line, "--iterations=100000", "--workers=2", "--checkpoint-every=0")["job_id"]
+    while "Reconstructing" not in as_json("jobs", "logs", job, *url)["logs"]:
+        assert as_json("jobs", "status", job, *url)["status"] == "running"
+        time.sleep(0.2)
+    listening = {
+        connection.laddr.ip
+        for connection in psutil.net_connections("inet")
+        if connection.pid in {process.pid for process in cluster.processes()}
+    }
+    stopped = as_json("jobs", "stop", job, *url)
+    assert listening
+    assert all(map(loopback_guard.is_local, listening)), listening
+    assert stopped["status"] == "stopped"
+    assert "--resume" in stopped["error"]
+
+    iterations = checkpoints.shelf(f"{output}.distrecon-work", 0).saved().iteration + 3
+    done = as_json(*line, f"--iterations={iterations}", "--resume", "--wait")
+    assert (done["status"], done["result"]["resumed_from"]) == ("succeeded", iterations - 3)
+    assert done["result"]["parameters"]["workers"] == 3  # one for each GPU
+    local = distrecon.reconstruct(data, **{**OPTIONS, "iterations": iterations})
+    assert relative_error(distrecon.read_volume(output).values, local.volume.values) < 1e-4
+    assert not fsspec.filesystem("s3").find(f"{output}.distrecon-work")
+    assert [each["output"] for each in as_json("jobs", "list", *url)["jobs"]] == [output, output]
+    assert "Used 18 of 18 frames" in invoke("jobs", "status", done["job_id"], *url).stdout
+
+
+def test_submit_reports_a_path_that_the_cluster_cannot_read(cluster, tmp_path):
+    result = invoke(
+        "submit", tmp_path / "none.zarr", "-o", tmp_path / "v", "--cluster", cluster.url
+    )
+    assert result.exit_code == 2
+    assert "On the cluster" in result.stderr
+    assert "none.zarr: there is no such file" in result.stderr
+
+
+def test_a_path_that_only_the_driver_sees_is_refused_before_the_work(cluster, beads, tmp_path):
+    distrecon.import_scan(beads, "memory://mine.zarr")
+    with pytest.raises(distrecon.InputError, match=r"mine\.zarr.*the node .* cannot read"):
+        distrecon.reconstruct(
+            "memory://mine.zarr",
+            tmp_path / "v.zarr",
+            cluster=cluster.address,
+            progress=lambda *_: pytest.fail("began"),
+        )
+
+
+def test_a_node_with_another_version_is_refused(cluster, beads, monkeypatch):
+    import importlib.metadata
+
+    version = importlib.metadata.version
+    monkeypatch.setattr(
+        importlib.metadata, "version", lambda name: "9.9" if name == "distrecon" else version(name)
+    )
+    with pytest.raises(distrecon.InputError, match=r"The node .* this is distrecon 9\.9"):
+        distrecon.plan(beads, cluster=cluster.address)
+    with pytest.raises(distrecon.InputError, match=r"cluster has distrecon 0.* is distrecon 9\.9"):
+        distrecon.submit(beads, "v.zarr", cluster=cluster.url)
+
+
+def test_a_wrong_token_a_wrong_address_and_an_unknown_job_are_refused(cluster, monkeypatch):
+    with pytest.raises(distrecon.InputError, match="has no job"):
+        distrecon.job_status("../../version", cluster=cluster.url)
+    with pytest.raises(distrecon.InputError, match="URL of the head's dashboard"):
+        distrecon.list_jobs(cluster=cluster.address)
+    monkeypatch.setenv("RAY_ADDRESS", "http://127.0.0.1:1")  # never used in the URL's place
+    monkeypatch.setenv("RAY_AUTH_TOKEN", "wrong")
+    with pytest.raises(distrecon.InputError, match="token is missing or wrong"):
+        distrecon.list_jobs(cluster=cluster.url)
+    monkeypatch.delenv("RAY_AUTH_TOKEN")
+    monkeypatch.setenv("RAY_AUTH_TOKEN_PATH", os.devnull)
+    with pytest.raises(distrecon.InputError, match="unreadable or empty"):
+        distrecon.list_jobs(cluster=cluster.url)
+
+
+def test_regions_are_spread_over_the_workers_and_outlive_one(cluster, data, tmp_path):
+    options, killed = {**OPTIONS, "regions": "2x2"}, []
+
+    def kill(stage, done, total):
+        if stage == "Reconstructing regions" and done and not killed:
+            killed.extend(actors("RegionActor.work")[:1] or actors("RegionActor")[:1])
+            killed[0].kill()
+
+    on_ray = distrecon.reconstruct(
+        data, tmp_path / "v", cluster=cluster.address, workers=2, progress=kill, **options
+    )
+    local = distrecon.reconstruct(data, **options)
+    assert on_ray.summary["recoveries"] == 1
+    assert relative_error(on_ray.volume.values, local.volume.values) < 1e-4
+
+
+def test_a_run_outlives_a_worker_the_denoiser_and_a_whole_node(cluster, data, expected, tmp_path):
+    blows = {
+        3: lambda: actors("BlockActor")[0].kill(),
+        7: lambda: actors("DenoiserActor")[0].kill(),
+        9: lambda: kill_node(cluster.nodes[1]),
+    }
+    steps = []
+
+    def strike(stage, done, total):
+        if stage == "Reconstructing":
+            steps.append(done)
+            blows.pop(done, lambda: None)()
+
+    on_ray = distrecon.reconstruct(
+        *(data, tmp_path / "v.zarr"),
+        **{"cluster": cluster.address, "device": "cpu", "checkpoint_every": 2, **OPTIONS},
+        progress=strike,
+    )
+    assert relative_error(on_ray.volume.values, expected) < 1e-4
+    assert (on_ray.summary["recoveries"], on_ray.summary["parameters"]["workers"]) == (3, 1)
+    assert steps.count(0) == 1  # it went back to checkpoints, and not to the start
