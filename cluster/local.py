@@ -32,9 +32,7 @@ def local_cluster(nodes: int, cores: int, gpus: int) -> Iterator[dict[str, str]]
         cluster, port = Cluster(shutdown_at_exit=False), free_port()
         try:
             dashboard = {"include_dashboard": True, "dashboard_host": "127.0.0.1"}
-            cluster.add_node(
-                num_cpus=0, dashboard_port=port, **dashboard, **EACH_NODE
-            )
+            cluster.add_node(num_cpus=0, dashboard_port=port, **dashboard, **EACH_NODE)
             for _ in range(nodes):
                 cluster.add_node(num_cpus=cores, num_gpus=gpus, **EACH_NODE)
         finally:

@@ -1,8 +1,13 @@
 """A head, two nodes and an S3 server, all on loopback. The tests share them, in this order."""
 
+import contextlib
 import logging
 import os
+import subprocess
+import sys
 import time
+from pathlib import Path
+from types import SimpleNamespace
 
 import fsspec
 import loopback_guard
@@ -11,12 +16,12 @@ import pytest
 from moto.server import ThreadedMotoServer
 
 import distrecon
-from cluster.local import kill_node, local_cluster
 from distrecon.data import checkpoints
 from tests.cli.test_commands import as_json, invoke
-from tests.processes import actors, as_flags, children
+from tests.processes import actors, alive, as_flags, assert_all_end
 from tests.scans import relative_error
 
+SCRIPT = Path(__file__).parents[2] / "cluster" / "local.py"
 OPTIONS = {"block_size": 3, "minibatch": 3, "iterations": 12, "tolerance": 0, "solver": "ipa-vr"}
 
 
@@ -46,13 +51,19 @@ def bucket(environment):
 
 @pytest.fixture(scope="module")
 def cluster(environment, bucket):
-    before = children()
-    with local_cluster() as running:
-        running.nodes = [running.add_node(cores=2, gpus=2), running.add_node(cores=1, gpus=1)]
-        running.processes = lambda: children() - before
-        for name, value in running.variables.items():
-            environment.setenv(name, value)
+    line = [sys.executable, SCRIPT, "--nodes=2", "--cores=2", "--gpus=2"]
+    with subprocess.Popen(line, stdout=subprocess.PIPE, text=True) as script:
+        while (printed := script.stdout.readline()).startswith("export "):
+            environment.setenv(*printed.split()[1].split("=", 1))
+        running = SimpleNamespace(
+            url=os.environ["RAY_API_SERVER_ADDRESS"],
+            address=os.environ["RAY_ADDRESS"],
+            processes=lambda: psutil.Process(script.pid).children(recursive=True),
+        )
         yield running
+        processes = running.processes()
+        script.terminate()
+    assert_all_end(processes)
 
 
 @pytest.fixture(scope="module")
@@ -66,6 +77,16 @@ def data(bucket, tmp_path_factory):
 @pytest.fixture(scope="module")
 def expected(data):
     return distrecon.reconstruct(data, **OPTIONS).volume.values
+
+
+def kill_a_node(cluster):
+    """Kill the youngest raylet, and all that it started."""
+    lines = alive(cluster.processes())
+    raylets = [process for process, line in lines.items() if line.split()[0].endswith("/raylet")]
+    raylet = max(raylets, key=lambda process: process.create_time())
+    for process in (raylet, *raylet.children(recursive=True)):
+        with contextlib.suppress(psutil.NoSuchProcess):
+            process.kill()
 
 
 def test_a_submitted_job_is_stopped_and_resumed_and_gives_the_in_process_result(
@@ -91,7 +112,7 @@ def test_a_submitted_job_is_stopped_and_resumed_and_gives_the_in_process_result(
     iterations = checkpoints.shelf(f"{output}.distrecon-work", 0).saved().iteration + 3
     done = as_json(*line, f"--iterations={iterations}", "--resume", "--wait")
     assert (done["status"], done["result"]["resumed_from"]) == ("succeeded", iterations - 3)
-    assert done["result"]["parameters"]["workers"] == 3  # one for each GPU
+    assert done["result"]["parameters"]["workers"] == 4  # one for each GPU
     local = distrecon.reconstruct(data, **{**OPTIONS, "iterations": iterations})
     assert relative_error(distrecon.read_volume(output).values, local.volume.values) < 1e-4
     assert not fsspec.filesystem("s3").find(f"{output}.distrecon-work")
@@ -167,7 +188,7 @@ def test_a_run_outlives_a_worker_the_denoiser_and_a_whole_node(cluster, data, ex
     blows = {
         3: lambda: actors("BlockActor")[0].kill(),
         7: lambda: actors("DenoiserActor")[0].kill(),
-        9: lambda: kill_node(cluster.nodes[1]),
+        9: lambda: kill_a_node(cluster),
     }
     steps = []
 
@@ -178,9 +199,9 @@ def test_a_run_outlives_a_worker_the_denoiser_and_a_whole_node(cluster, data, ex
 
     on_ray = distrecon.reconstruct(
         *(data, tmp_path / "v.zarr"),
-        **{"cluster": cluster.address, "device": "cpu", "checkpoint_every": 2, **OPTIONS},
+        **{"cluster": cluster.address, "workers": 4, "checkpoint_every": 2, **OPTIONS},
         progress=strike,
     )
     assert relative_error(on_ray.volume.values, expected) < 1e-4
-    assert (on_ray.summary["recoveries"], on_ray.summary["parameters"]["workers"]) == (3, 1)
+    assert (on_ray.summary["recoveries"], on_ray.summary["parameters"]["workers"]) == (3, 2)
     assert steps.count(0) == 1  # it went back to checkpoints, and not to the start
