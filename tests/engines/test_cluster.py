@@ -94,7 +94,7 @@ def test_a_submitted_job_is_stopped_and_resumed_and_gives_the_in_process_result(
 ):
     output, url = f"{bucket}/it's $(here) v.zarr", ("--cluster", cluster.url)
     line = ("submit", data, "-o", output, *url, *as_flags(OPTIONS))
-    job = as_json(*line, "--iterations=100000", "--workers=2", "--checkpoint-every=0")["job_id"]
+    job = as_json(*line, "--iterations=100000", "--workers=1", "--checkpoint-every=0")["job_id"]
     while "Reconstructing" not in as_json("jobs", "logs", job, *url)["logs"]:
         assert as_json("jobs", "status", job, *url)["status"] == "running"
         time.sleep(0.2)
@@ -199,9 +199,10 @@ def test_a_run_outlives_a_worker_the_denoiser_and_a_whole_node(cluster, data, ex
 
     on_ray = distrecon.reconstruct(
         *(data, tmp_path / "v.zarr"),
-        **{"cluster": cluster.address, "workers": 4, "checkpoint_every": 2, **OPTIONS},
+        **{"cluster": cluster.address, "workers": 3, "checkpoint_every": 2, **OPTIONS},
         progress=strike,
     )
     assert relative_error(on_ray.volume.values, expected) < 1e-4
-    assert (on_ray.summary["recoveries"], on_ray.summary["parameters"]["workers"]) == (3, 2)
+    assert on_ray.summary["recoveries"] == 3
+    assert on_ray.summary["parameters"]["workers"] == 2  # all that one node can take
     assert steps.count(0) == 1  # it went back to checkpoints, and not to the start
