@@ -12,7 +12,7 @@ install: .venv/installed
 	touch $@
 
 test: lint
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses 2 --dist loadfile
 
 lint: install
 	$(BIN)/ruff check .

@@ -203,7 +203,7 @@ def test_a_second_signal_does_not_wait(data, output):
 
 def test_a_checkpoint_of_version_1_resumes(output):
     shutil.copytree(STORED / "checkpoint-1/checkpoint", shelf_of(output).parent)
-    data = STORED / "checkpoint-1/frames.zarr"
+    data = STORED / "checkpoint-1/dataset"
     resumed = distrecon.reconstruct(data, output, resume=True, **SHORT)
     assert resumed.summary["resumed_from"] == 5
     expected = distrecon.reconstruct(data, **SHORT).volume.values
