@@ -1,6 +1,6 @@
 """What a second worker gains, what streaming and checkpoints cost, and the model of a cluster.
 
-The scan has 160 frames of 768², and 32 slices. All other settings are the defaults.
+The scan has 160 frames of 512², and 32 slices. All other settings are the defaults.
 """
 
 import contextlib
@@ -8,7 +8,7 @@ import math
 import os
 import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from unittest import mock
 
@@ -22,11 +22,11 @@ from distrecon.data.dataset import Dataset, open_dataset
 from distrecon.engines.checkpointer import Checkpointer
 from distrecon.engines.costs import Costs, measure_costs
 from distrecon.engines.on_ray.session import embedded_ray
-from distrecon.engines.placement import Site
+from distrecon.engines.placement import Node, Seat, Site
 from distrecon.engines.planner import make_plan
 from distrecon.feedback import Notes
 
-FRAMES, SIZE, SLICES, MINIBATCH = 160, 768, 32, 8
+FRAMES, SIZE, SLICES, MINIBATCH = 160, 512, 32, 8
 GPU_IN_CORES = 100  # assumed, from the ratio of their memories' bandwidths
 GPUS_PER_NODE, CORES_PER_GPU = 8, 4
 
@@ -42,37 +42,48 @@ def one_thread() -> Iterator[None]:
         torch.set_num_threads(before)
 
 
+class OneThreadEach(Site):
+    """Workers that take one thread each, however many cores Ray has."""
+
+    def seats(self, nodes: Sequence[Node]) -> list[Seat]:
+        return [seat._replace(threads=1) for seat in super().seats(nodes)]
+
+
 def second_worker(dataset: Dataset, costs: Costs) -> Iterator[Figure]:
-    """Race one worker against two. Each has a thread, and the driver as many as they together."""
-    sites = {count: Site(count, count, 1, False, 20 * 10**9) for count in (1, 2)}
-    seconds = {}
-    for count, site in sites.items():
-        driver = one_thread() if count == 1 else contextlib.nullcontext()
-        with embedded_ray(count, 3 * 10**9), stepper(dataset, site) as step, driver:
-            seconds[count] = race({"step": step}, rounds=7, warm_up=2)["step"]
-        yield Figure(f"An iteration on {count} one-thread workers", seconds[count], "s")
+    """Race one worker against two. Each has a thread, and the driver as many as they together.
+
+    The same race between one and two threads in process shows what the machine's cores can give.
+    """
+    one, two = (OneThreadEach(count, count, 1, False, 20 * 10**9) for count in (1, 2))
+    with (
+        embedded_ray(3, 3 * 10**9),
+        stepper(dataset, one, cache="1GB") as on_one,
+        stepper(dataset, two, cache="1GB") as on_two,
+        stepper(dataset, Site.in_process(), cache="1GB") as here,
+    ):
+        rivals = {"one": one_thread()(on_one), "two": on_two}
+        seconds = race({**rivals, "thread": one_thread()(here), "threads": here}, 9, warm_up=2)
+    for name, site in (("one", one), ("two", two)):
+        yield Figure(f"An iteration, one-thread workers: {name}", seconds[name], "s")
         yield Figure("  by the model", sum(costs.iteration(MINIBATCH, site)), "s")
-    yield Figure("Two are faster than one by", seconds[1] / seconds[2], "×", at_least=1.7)
+    yield Figure("Two are faster than one by", seconds["one"] / seconds["two"], "×", at_least=1.7)
+    yield Figure("  and two threads in process by", seconds["thread"] / seconds["threads"], "×")
 
 
-def cold(dataset: Dataset, step: Callable[[], None]) -> Callable[[], None]:
-    """Return the step, with the frames dropped from the system's cache before it."""
-
-    def cold_step() -> None:
-        for chunk in Path(dataset.frames.location, "frames").iterdir():
-            with chunk.open("rb") as file:
-                os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
-        step()
-
+def drop_from_cache(dataset: Dataset) -> None:
+    """Have the system forget the frames, so that the next read is from the disk."""
     os.sync()
-    return cold_step
+    for chunk in Path(dataset.frames.location, "frames").iterdir():
+        with chunk.open("rb") as file:
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
 
 def streaming(dataset: Dataset) -> Iterator[Figure]:
     """Race a cache that holds everything against none, where the blocks' states spill too."""
     site = Site.in_process()
     with stepper(dataset, site, cache="4GB") as held, stepper(dataset, site, cache=0) as streamed:
-        seconds = race({"held": held, "streamed": cold(dataset, streamed)}, rounds=9, warm_up=2)
+        rivals = {"drop": lambda: drop_from_cache(dataset), "streamed": streamed, "held": held}
+        seconds = race(rivals, rounds=11, warm_up=2)
     cost = 100 * (seconds["streamed"] / seconds["held"] - 1)
     yield Figure("Streaming from disk costs", cost, "%", at_most=20)
 
@@ -93,7 +104,7 @@ def checkpoints(dataset: Dataset, folder: str) -> Iterator[Figure]:
         Checkpointer, _save=timed(Checkpointer._save), finish=timed(Checkpointer.finish)
     ):
         run = distrecon.reconstruct(
-            dataset.frames.location, f"{folder}/v.zarr", iterations=100, tolerance=0
+            dataset.frames.location, f"{folder}/v.zarr", iterations=60, tolerance=0
         ).summary
     name = f"{len(seconds)} checkpoints in {run['seconds']:.0f} s cost"
     yield Figure(name, 100 * sum(seconds) / (run["seconds"] - sum(seconds)), "%", at_most=5)

@@ -3,13 +3,16 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
 import zarr
+from zarr.buffer.cpu import NDBuffer
 from zarr.codecs import Crc32cCodec
 
+from distrecon.cpu import arrays
 from distrecon.cpu.arrays import Floats
 from distrecon.data import stores
 from distrecon.data.faults import patiently, reading
@@ -20,6 +23,7 @@ from distrecon.physics.protocols import Window
 from distrecon.validation import Record
 
 _CHUNK_SIDE = 512
+_READS_AT_ONCE = 8  # to hide a disk's or a network's delay
 _MISSING = np.inf  # Zarr reads a lost chunk as the fill value, so that must not look like data
 
 
@@ -88,9 +92,15 @@ class Frames:
 
     def read(self, indices: Sequence[int], region: Window) -> Floats:
         """Return this region of these frames."""
-        with reading(self.location):
-            select = self._array.get_orthogonal_selection
-            values = np.asarray(patiently(self.location, select, (np.array(indices), *region)))
+        array, sides = self._array, (side.stop - side.start for side in region)
+        values = arrays.empty((len(indices), *sides)).numpy()
+
+        def read_frame(index: int, plane: Floats) -> None:  # twice as fast as indexing by a list
+            selection, out = (index, *region), NDBuffer(plane)
+            patiently(self.location, array.get_basic_selection, selection, out=out)
+
+        with reading(self.location), ThreadPoolExecutor(_READS_AT_ONCE) as pool:
+            list(pool.map(read_frame, indices, values))
         if np.isinf(values).any():
             raise InputError(
                 f"{self.location}: chunks of frames are missing. Copy or import it again."

@@ -12,14 +12,14 @@ from tests.scans import in_memory, relative_error
 def failing(tmp_path, monkeypatch):
     """Return a dataset, and the list of the errors that its next reads will raise."""
     data, errors = distrecon.import_scan(in_memory(), tmp_path / "d.zarr")["path"], []
-    read = zarr.Array.get_orthogonal_selection
+    read = zarr.Array.get_basic_selection
 
-    def flaky(*arguments):
-        if errors:
+    def flaky(array, selection, **options):
+        if errors and selection[0] == 3:
             raise errors.pop()
-        return read(*arguments)
+        return read(array, selection, **options)
 
-    monkeypatch.setattr(zarr.Array, "get_orthogonal_selection", flaky)
+    monkeypatch.setattr(zarr.Array, "get_basic_selection", flaky)
     monkeypatch.setattr(faults.time, "sleep", lambda _: None)
     return data, errors
 
