@@ -36,12 +36,17 @@ def roughness(volume: np.ndarray) -> np.ndarray:
     return np.sqrt(np.concatenate(list(steps)))
 
 
-def against_the_whole(name: str, scan: str | Path, regions: str) -> Iterator[Figure]:
-    """Yield how far regions lie from the whole solve. A seam would be a line that is rougher."""
-    whole, parts = (distrecon.reconstruct(scan, regions=r).volume.values for r in ("1x1", regions))
-    error = 100 * relative_error(parts, whole)
-    yield Figure(f"{name} in {regions} regions differ by", error, "%", at_most=3)
+def against_the_whole(name: str, scan: str | Path, truth: str | None = None) -> Iterator[Figure]:
+    """Yield how far four regions lie from the whole solve. A seam is a line that is rougher."""
+    runs = [distrecon.reconstruct(scan, regions=each, holdout=8) for each in ("1x1", "2x2")]
+    whole, parts = (each.volume.values for each in runs)
+    yield Figure(f"{name}: regions differ by", 100 * relative_error(parts, whole), "%", at_most=3)
     yield Figure("  no line is rougher than", (roughness(parts) / roughness(whole)).max(), "×")
+    for way, each in zip(("whole", "in regions"), runs, strict=True):
+        yield Figure(f"  held-out variance explained, {way}", each.summary["holdout_explained"])
+        if truth:
+            error = relative_error(each.volume.values, distrecon.read_volume(truth).values)
+            yield Figure(f"  error from the truth, {way}", error)
 
 
 def run() -> Iterator[Figure]:
@@ -55,7 +60,7 @@ def run() -> Iterator[Figure]:
         yield from within_budget("2048² × 32", scan, 2, *few)
         yield from within_budget("2048² × 32 on two workers", scan, 4, "--workers", 2, *few)
     with tempfile.TemporaryDirectory() as folder:
-        beads = distrecon.simulate_idt(Path(folder, "beads"), size=384, beads=60)["scan"]
-        yield from against_the_whole("Beads", beads, "3x3")
+        beads = distrecon.simulate_idt(Path(folder, "beads"), size=640, slices=9, beads=120)
+        yield from against_the_whole("Beads", beads["scan"], beads["truth"])
     if not absent("idt-algae"):
-        yield from against_the_whole("Algae", DATA / "idt-algae", "2x2")
+        yield from against_the_whole("Algae", DATA / "idt-algae")

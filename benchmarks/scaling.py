@@ -62,7 +62,7 @@ def second_worker(dataset: Dataset, costs: Costs) -> Iterator[Figure]:
         stepper(dataset, Site.in_process(), cache="1GB") as here,
     ):
         rivals = {"one": one_thread()(on_one), "two": on_two}
-        seconds = race({**rivals, "thread": one_thread()(here), "threads": here}, 9, warm_up=2)
+        seconds = race({**rivals, "thread": one_thread()(here), "threads": here}, 15, warm_up=2)
     for name, site in (("one", one), ("two", two)):
         yield Figure(f"An iteration, one-thread workers: {name}", seconds[name], "s")
         yield Figure("  by the model", sum(costs.iteration(MINIBATCH, site)), "s")
@@ -132,7 +132,8 @@ def run() -> Iterator[Figure]:
         scan = write_scan(Path(folder, "scan"), FRAMES, SIZE, SLICES)
         dataset = open_dataset(distrecon.import_scan(scan, f"{folder}/frames.zarr")["path"])
         plan = make_plan(dataset, distrecon.Settings(), Notes())
-        costs = measure_costs(dataset, plan)
+        os.sync()  # or the writing of the frames would slow the trial
+        costs = one_thread()(measure_costs)(dataset, plan)
         yield from second_worker(dataset, costs)
         yield from streaming(dataset)
         yield from checkpoints(dataset, folder)

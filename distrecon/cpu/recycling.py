@@ -5,6 +5,7 @@ it hands it over, and that would take a fifth of the time.
 """
 
 import contextlib
+import ctypes
 import threading
 import weakref
 from collections.abc import Iterator
@@ -15,6 +16,7 @@ from numpy.typing import NDArray
 Buffer = NDArray[np.float32]
 
 _SMALLEST = 2**18  # floats; below this the C library reuses memory well
+_M_ARENA_MAX = -8
 _SLACK = 1.6  # how much larger than asked for a buffer may be
 
 
@@ -56,11 +58,27 @@ _active: list[Recycler] = []
 @contextlib.contextmanager
 def recycling() -> Iterator[None]:
     """Let `allocate` reuse buffers, in all threads. The idle ones are freed at the end."""
+    _return_freed_memory()
     _active.append(recycler := Recycler())
     try:
         yield
     finally:
         _active.remove(recycler)
+
+
+def _return_freed_memory() -> None:
+    """Empty glibc's heaps. What earlier work freed there cannot serve a volume."""
+    with contextlib.suppress(AttributeError):  # another C library
+        ctypes.CDLL(None).malloc_trim(0)
+
+
+def use_one_heap() -> None:
+    """Have glibc give new threads no heaps of their own, each of which would hoard up to 64 MB.
+
+    This holds for the whole process, and for good.
+    """
+    with contextlib.suppress(AttributeError):
+        ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
 
 
 def allocate(size: int) -> Buffer:

@@ -21,6 +21,7 @@ _LEAST_OBJECT_STORE = 100 * 2**20
 _USUAL_CACHE = 300 * 10**6  # the system's own cache serves the rest almost as fast
 
 # Arrays that are alive at once, in volumes.
+_PASSING_VOLUMES = 1.0  # temporary arrays of a slice or a frame, and what the heap keeps of them
 _ACTOR_VOLUMES = 3.0  # its sum, and its share of the object store
 _BATCH_VOLUMES = 10.0  # for a warm start or a residual
 # In blocks of frames with their margins: two that were read, the prediction and its spectra.
@@ -122,7 +123,7 @@ class Demand:
         arrays = _WORKER_BLOCKS + _BLOCKS_PER_KEPT * self.load.kept + 2 * robust
         blocks = arrays * self.load.block_frames * 4 * self.model.frame_pixels
         batch = _BATCH_VOLUMES * (settings.warm_start or settings.residual)
-        solver = max(settings.traits.volumes, batch) * volume
+        solver = (max(settings.traits.volumes, batch) + _PASSING_VOLUMES) * volume
         threads = site.threads * (1 if self.regional else site.crowd)
         denoiser = 0 if self.prior is None else self.prior.working_bytes(volume, threads)
         if not site.workers:

@@ -10,6 +10,7 @@ import scipy.fft
 import torch
 from torch import Tensor
 
+from distrecon.cpu import arrays
 from distrecon.physics.idt.geometry import IdtGeometry, Optics
 from distrecon.physics.idt.kernels import Constants
 from distrecon.physics.idt.normal import BornNormalEquations
@@ -123,7 +124,7 @@ class BornModel:
         puts the medium at zero.
         """
         volume = volume[(..., *self.window)]
-        finished = torch.empty(volume.shape)
+        finished = arrays.empty(volume.shape)
         for channel, z in np.ndindex(*volume.shape[:2]):
             plane = volume[channel, z].cpu()
             finished[channel, z] = plane - float(np.median(plane.numpy()))
