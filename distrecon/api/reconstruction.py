@@ -10,6 +10,7 @@ from typing import Any
 
 from distrecon.api.sources import Location, Source, name_of, open_source
 from distrecon.api.tomography import read_volume
+from distrecon.cpu.recycling import use_one_heap
 from distrecon.data import checkpoints, stores
 from distrecon.data.dataset import Dataset, Scan, write_dataset
 from distrecon.data.outputs import VOLUME, Output
@@ -20,6 +21,7 @@ from distrecon.engines.costs import expected_seconds, measure_costs
 from distrecon.engines.disk import disk_bytes
 from distrecon.engines.meter import Meter
 from distrecon.engines.placement import Site
+from distrecon.engines.plan import Plan
 from distrecon.engines.planner import make_plan
 from distrecon.engines.resuming import check_resume, identify, with_saved_regions
 from distrecon.engines.summary import summarise
@@ -112,7 +114,8 @@ class _Request:
         notes, every = self.notes, self.settings.checkpoint_every
         settings = with_saved_regions(self.settings, work) if resume else self.settings
         with open_site(settings, notes, _needed(self.opened), work) as site:
-            self._rehearse(settings, site, work, resume)
+            if self._rehearse(settings, site, work, resume).memory.is_tight:
+                use_one_heap()
             self.progress(STARTING, 0, None)
             dataset = self._dataset(work)
             planned = make_plan(dataset, settings, notes, site, work)
@@ -126,13 +129,14 @@ class _Request:
             facts["resumed_from"] = resumed_from
         return values, planned.job.model.grid, summarise(self.name, dataset, planned, facts, notes)
 
-    def _rehearse(self, settings: Settings, site: Site, work: str, resume: bool) -> None:
-        """Refuse all that can be seen to fail without reading a pixel."""
+    def _rehearse(self, settings: Settings, site: Site, work: str, resume: bool) -> Plan:
+        """Plan without reading a pixel, and refuse all that can be seen to fail."""
         planned = make_plan(self.opened, settings, Unsaid(), site)
         if resume:
             check_resume(identify(planned, self.opened), work)
         needed = disk_bytes(self.opened, planned, settings.checkpoint_every != 0)
         stores.need_space(work, needed - checkpoints.size(work))
+        return planned
 
     def _dataset(self, work: str) -> Dataset:
         if not isinstance(self.opened, Dataset):

@@ -75,7 +75,7 @@ def _return_freed_memory() -> None:
 def use_one_heap() -> None:
     """Have glibc give new threads no heaps of their own, each of which would hoard up to 64 MB.
 
-    This holds for the whole process, and for good.
+    This holds for the whole process and for good, and slows an iteration by up to a fifth.
     """
     with contextlib.suppress(AttributeError):
         ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)

@@ -3,7 +3,7 @@
 import contextlib
 from collections.abc import Iterator, Sequence
 
-from distrecon.cpu.recycling import recycling, use_one_heap
+from distrecon.cpu.recycling import recycling
 from distrecon.engines.job import Engine
 from distrecon.engines.local import local_engine
 from distrecon.engines.on_ray.session import connected_ray, embedded_ray, is_connected
@@ -21,8 +21,6 @@ def open_site(
 
     Every node must have this version, see the files in `readable`, and share the folder `writable`.
     """
-    if settings.memory is not None:
-        use_one_heap()
     if not settings.on_ray:
         yield Site.in_process()
     elif not (settings.cluster or is_connected()):
@@ -52,5 +50,5 @@ def open_engine(plan: Plan) -> Iterator[Engine]:
     with ray_for(plan):
         from distrecon.engines.on_ray.engine import ray_engine
 
-        with recycling(), ray_engine(plan.job, plan.site, plan.memory.cache) as engine:
+        with recycling(), ray_engine(plan.job, plan.site, plan.memory) as engine:
             yield engine

@@ -30,8 +30,8 @@ _TRIAL_SIDE = 384
 _TRIAL_STEPS = 3
 _STORE_COPIES = 5  # two points, a sum, and the denoiser's input and result
 _USUAL_ITERATIONS, _USUAL_EPOCHS = 32, 4  # to a tolerance of 0.01
-_IMPORT_PIXELS_PER_CORE_SECOND = 15e6
-_OUTPUT_BYTES_PER_CORE_SECOND = 40e6
+_IMPORT_PIXELS_PER_CORE_SECOND = 5e6
+_OUTPUT_BYTES_PER_CORE_SECOND = 20e6
 _RAY_START_SECONDS = 10
 
 
@@ -104,12 +104,12 @@ def expected_seconds(source: Dataset | Scan, plan: Plan, costs: Costs) -> dict[s
     if len(plan.jobs) > 1:
         site, rounds = plan.of_region(0).site, math.ceil(len(plan.jobs) / max(site.workers, 1))
     step = sum(costs.iteration(plan.schedule.minibatch, site))
-    one_pass = costs.iteration(len(plan.job.blocks), site).blocks  # for the scale and the fit
+    passes = 2 * costs.iteration(len(plan.job.blocks), site).blocks  # for the scale and the fit
     files = output_bytes(plan) / _OUTPUT_BYTES_PER_CORE_SECOND
     files += import_bytes(source) / 4 / _IMPORT_PIXELS_PER_CORE_SECOND
     fixed = files / torch.get_num_threads() + _RAY_START_SECONDS * bool(plan.site.workers)
     return {
-        "seconds": fixed + rounds * (iterations * step + one_pass),
+        "seconds": fixed + rounds * (iterations * step + passes),
         "seconds_per_iteration": step,
         "iterations": iterations,
     }

@@ -17,6 +17,7 @@ from distrecon.settings import Method
 _DRIVER_BYTES = 550 * 10**6
 _ACTOR_BYTES = 300 * 10**6
 _RAY_BYTES = 400 * 10**6
+_HEAPS_BYTES = 500 * 10**6  # what the heaps of a process's threads can hoard
 _LEAST_OBJECT_STORE = 100 * 2**20
 _USUAL_CACHE = 300 * 10**6  # the system's own cache serves the rest almost as fast
 
@@ -65,6 +66,11 @@ class MemoryPlan:
     cache: Room
     spilled: int
     object_store: int
+
+    @property
+    def is_tight(self) -> bool:
+        """Whether each process must keep to one heap, which costs some speed."""
+        return self.budget - self.peak < _HEAPS_BYTES
 
 
 @dataclasses.dataclass(frozen=True)

@@ -7,7 +7,6 @@ from typing import Any, TypeVar
 
 import ray
 
-from distrecon.cpu.recycling import use_one_heap
 from distrecon.engines.interrupts import Stop, StoppedError
 from distrecon.engines.on_ray.actors import take_seat
 from distrecon.engines.on_ray.troupe import Troupe, open_troupe, translated_errors
@@ -32,8 +31,6 @@ class RegionActor:
         return str(take_seat(self._seat))
 
     def work(self, task: Task[Result], plan: Plan) -> Result:
-        if plan.settings.memory is not None:
-            use_one_heap()
         site = plan.site._replace(gpu=take_seat(self._seat).type == "cuda")
         settings = plan.settings.model_copy(update={"device": None})
         return task(dataclasses.replace(plan, site=site, settings=settings), self._stop, silent)
@@ -88,5 +85,5 @@ class RayCrew:
 @contextlib.contextmanager
 def ray_crew(plan: Plan, progress: Progress) -> Iterator[RayCrew]:
     """Start the actors on the Ray that this process is connected to, and end them afterwards."""
-    with open_troupe(plan.site) as troupe:
+    with open_troupe(plan.site, plan.memory) as troupe:
         yield RayCrew(plan, troupe, progress)

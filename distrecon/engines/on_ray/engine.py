@@ -15,7 +15,7 @@ from torch import Tensor
 from distrecon.cpu import arrays
 from distrecon.data.checkpoints import ArrayFile
 from distrecon.engines.job import Job, Write
-from distrecon.engines.memory import Room
+from distrecon.engines.memory import MemoryPlan, Room
 from distrecon.engines.on_ray.actors import BlockActor, DenoiserActor, add_sums
 from distrecon.engines.on_ray.troupe import Troupe, open_troupe, translated_errors
 from distrecon.engines.placement import Seat, Site
@@ -77,10 +77,10 @@ class RayEngine:
 
 
 @contextlib.contextmanager
-def ray_engine(job: Job, site: Site, room: Room) -> Iterator[RayEngine]:
+def ray_engine(job: Job, site: Site, memory: MemoryPlan) -> Iterator[RayEngine]:
     """Start the actors on the Ray that this process is connected to, and end them afterwards."""
-    with open_troupe(site) as troupe:
-        yield RayEngine(job, troupe, room.share(site.crowd))
+    with open_troupe(site, memory) as troupe:
+        yield RayEngine(job, troupe, memory.cache.share(site.crowd))
 
 
 def share_out(blocks: Sequence[int], workers: int, pinned: bool = False) -> list[list[int]]:

@@ -8,12 +8,14 @@ import ray
 from ray import exceptions
 
 from distrecon.engines.interrupts import StoppedError
+from distrecon.engines.memory import MemoryPlan
 from distrecon.engines.on_ray.nodes import living_nodes, on_node
 from distrecon.engines.placement import Seat, Site
 from distrecon.errors import InputError, RunError, WorkerLostError
 from distrecon.feedback import counted, logger
 
 _START_SECONDS = 300
+_ONE_HEAP = {"env_vars": {"MALLOC_ARENA_MAX": "1"}}
 _OURS = (InputError, RunError, StoppedError, MemoryError, OSError)
 _LOSSES = {
     exceptions.OutOfMemoryError: "A worker was ended because its node ran out of memory.",
@@ -28,15 +30,17 @@ _LOSSES = {
 class Troupe:
     """The actors of one attempt."""
 
-    def __init__(self, site: Site) -> None:
+    def __init__(self, site: Site, memory: MemoryPlan) -> None:
         self.seats = site.seats(living_nodes())
         if not self.seats:
             raise RunError("No node is left that could take a worker. Bring the cluster back.")
         self.actors: list[Any] = []
+        # What `use_one_heap` does, but before Ray's own threads start.
+        self._options = {"runtime_env": _ONE_HEAP} if memory.is_tight else {}
 
     def start(self, kind: type, seat: Seat, *arguments: object, **options: object) -> Any:
         """Start `kind(seat, *arguments)` on a seat's node, by default with its resources."""
-        needs = {"num_cpus": seat.threads, "num_gpus": seat.gpus, **options}
+        needs = {"num_cpus": seat.threads, "num_gpus": seat.gpus, **self._options, **options}
         actor: Any = ray.remote(scheduling_strategy=on_node(seat.node), **needs)  # type: ignore[call-overload]
         self.actors.append(actor(kind).remote(seat, *arguments))
         return self.actors[-1]
@@ -56,9 +60,9 @@ class Troupe:
 
 
 @contextlib.contextmanager
-def open_troupe(site: Site) -> Iterator[Troupe]:
+def open_troupe(site: Site, memory: MemoryPlan) -> Iterator[Troupe]:
     """Yield a troupe with no actors yet. Ray's errors leave it as the package's own."""
-    troupe = Troupe(site)
+    troupe = Troupe(site, memory)
     try:
         with translated_errors():
             yield troupe
