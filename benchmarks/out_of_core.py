@@ -30,18 +30,22 @@ def within_budget(name: str, scan: Path, gigabytes: float, *options: object) -> 
     yield Figure("  planned", plan["seconds"], "s")
 
 
-def roughness(volume: np.ndarray) -> np.ndarray:
-    """Return the root-mean-square step from each row, and from each column, to the next."""
-    steps = (np.square(np.diff(volume, axis=axis)).mean((0, 1, 5 - axis)) for axis in (2, 3))
-    return np.sqrt(np.concatenate(list(steps)))
+def seam(parts: np.ndarray, whole: np.ndarray) -> float:
+    """Return the most that a line is rougher than in the whole, over the mean roughness."""
+
+    def roughness(volume: np.ndarray) -> np.ndarray:
+        steps = (np.square(np.diff(volume, axis=axis)).mean((0, 1, 5 - axis)) for axis in (2, 3))
+        return np.sqrt(np.concatenate(list(steps)))
+
+    return float((roughness(parts) - roughness(whole)).max() / roughness(whole).mean())
 
 
 def against_the_whole(name: str, scan: str | Path, truth: str | None = None) -> Iterator[Figure]:
-    """Yield how far four regions lie from the whole solve. A seam is a line that is rougher."""
+    """Yield how far four regions lie from the whole solve."""
     runs = [distrecon.reconstruct(scan, regions=each, holdout=8) for each in ("1x1", "2x2")]
     whole, parts = (each.volume.values for each in runs)
     yield Figure(f"{name}: regions differ by", 100 * relative_error(parts, whole), "%", at_most=3)
-    yield Figure("  no line is rougher than", (roughness(parts) / roughness(whole)).max(), "×")
+    yield Figure("  no line is rougher by more than", 100 * seam(parts, whole), "%")
     for way, each in zip(("whole", "in regions"), runs, strict=True):
         yield Figure(f"  held-out variance explained, {way}", each.summary["holdout_explained"])
         if truth:

@@ -25,7 +25,7 @@ class LocalEngine:
         self._worker = Worker(job, device, room)
 
     def mean(self, function: BlockFunction, blocks: Sequence[int], *volumes: Tensor) -> Mean:
-        total = self._worker.run(function, blocks, [self._basis.analyse(x) for x in volumes])
+        total = self._worker.run(function, blocks, map(self._basis.analyse, volumes))
         return to_mean(total.coefficients, total.numbers, len(blocks), self._basis)
 
     def denoise(self, x: Tensor, sigma: float) -> Tensor:

@@ -1,7 +1,7 @@
 """The work on blocks and patches, which is the same in process and in a Ray actor."""
 
-from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 
 import numpy as np
 import torch
@@ -38,12 +38,16 @@ class Worker:
         self._reader = ThreadPoolExecutor(1, thread_name_prefix="distrecon-read")
 
     def run(
-        self, function: BlockFunction, blocks: Sequence[int], points: Sequence[Tensor]
+        self, function: BlockFunction, blocks: Sequence[int], points: Iterable[Tensor]
     ) -> Total:
-        """Return the sum of `function` over these blocks, at these coefficients."""
-        job = self._job
+        """Return the sum of `function` over these blocks, at these coefficients.
+
+        The first block is read while the points are drawn.
+        """
+        job, first = self._job, self._reader.submit(self._read, blocks[0])
+        points = list(points)
         total = Total(job.model.basis.shape, self._device)
-        for block, frames in zip(blocks, self._prefetched(blocks), strict=True):
+        for block, frames in zip(blocks, self._prefetched(first, blocks[1:]), strict=True):
             operator = job.model.operator(job.blocks[block], self._device)
             memory = self._keeper.of(block)
             term = job.loss(operator, frames.to(self._device), job.term_weight, memory, job.noise)
@@ -62,10 +66,9 @@ class Worker:
         self._reader.shutdown(cancel_futures=True)
         self._keeper.close()
 
-    def _prefetched(self, blocks: Sequence[int]) -> Iterator[Tensor]:
+    def _prefetched(self, upcoming: Future[Tensor], rest: Sequence[int]) -> Iterator[Tensor]:
         """Yield each block's frames, and read the next while they are in use."""
-        upcoming = self._reader.submit(self._read, blocks[0])
-        for block in blocks[1:]:
+        for block in rest:
             frames = upcoming.result()
             upcoming = self._reader.submit(self._read, block)
             yield frames

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import distrecon
-from benchmarks.out_of_core import roughness
+from benchmarks.out_of_core import seam
 from distrecon.data.checkpoints import Shelf
 from distrecon.data.volume import gather
 from distrecon.engines.mosaic import Mosaic
@@ -51,7 +51,7 @@ def test_regions_agree_with_the_whole_solve(wide, tmp_path):
     parts = distrecon.reconstruct(wide, tmp_path / "v.zarr", regions="2x2", **options)
     # Small regions cut the pupil's long tails short; see docs/memory.md.
     assert relative_error(parts.volume.values, whole.volume.values) < 0.1
-    assert (roughness(parts.volume.values) / roughness(whole.volume.values)).max() < 1.25  # no seam
+    assert seam(parts.volume.values, whole.volume.values) < 0.25
     assert parts.volume.origin_um == whole.volume.origin_um
     assert len(parts.summary["regions"]) == 4
     for key in ("holdout_explained", "fit_explained"):
