@@ -96,7 +96,7 @@ class Frames:
         values = arrays.empty((len(indices), *sides)).numpy()
 
         def read_frame(index: int, plane: Floats) -> None:  # twice as fast as indexing by a list
-            selection, out = (index, *region), NDBuffer(plane)
+            selection, out = (index, *region), NDBuffer(plane)  # type: ignore[arg-type]
             patiently(self.location, array.get_basic_selection, selection, out=out)
 
         with reading(self.location), ThreadPoolExecutor(_READS_AT_ONCE) as pool:
