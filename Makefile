@@ -13,8 +13,9 @@ install: .venv/installed
 
 test: lint pytest
 
+# Idle OpenMP threads would spin on the core that the other process needs.
 pytest: install
-	$(BIN)/pytest --numprocesses 2 --dist loadfile
+	OMP_WAIT_POLICY=passive $(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 
 lint: install
 	$(BIN)/ruff check .

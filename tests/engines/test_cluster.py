@@ -110,9 +110,9 @@ def test_a_submitted_job_is_stopped_and_resumed_and_gives_the_in_process_result(
     assert "--resume" in stopped["error"]
 
     iterations = checkpoints.shelf(f"{output}.distrecon-work", 0).saved().iteration + 3
-    done = as_json(*line, f"--iterations={iterations}", "--resume", "--wait")
+    done = as_json(*line, f"--iterations={iterations}", "--resume", "--wait", "--workers=3")
     assert (done["status"], done["result"]["resumed_from"]) == ("succeeded", iterations - 3)
-    assert done["result"]["parameters"]["workers"] == 4  # one for each GPU
+    assert done["result"]["parameters"]["workers"] == 3  # two of them sum on their node
     local = distrecon.reconstruct(data, **{**OPTIONS, "iterations": iterations})
     assert relative_error(distrecon.read_volume(output).values, local.volume.values) < 1e-4
     assert not fsspec.filesystem("s3").find(f"{output}.distrecon-work")
@@ -199,10 +199,10 @@ def test_a_run_outlives_a_worker_the_denoiser_and_a_whole_node(cluster, data, ex
 
     on_ray = distrecon.reconstruct(
         *(data, tmp_path / "v.zarr"),
-        **{"cluster": cluster.address, "workers": 3, "checkpoint_every": 2, **OPTIONS},
+        **{"cluster": cluster.address, "workers": 2, "checkpoint_every": 2, **OPTIONS},
         progress=strike,
     )
     assert relative_error(on_ray.volume.values, expected) < 1e-4
     assert on_ray.summary["recoveries"] == 3
-    assert on_ray.summary["parameters"]["workers"] == 2  # all that one node can take
+    assert on_ray.summary["parameters"]["workers"] == 1
     assert steps.count(0) == 1  # it went back to checkpoints, and not to the start

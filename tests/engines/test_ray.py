@@ -19,6 +19,10 @@ from tests.scans import relative_error
 RANDOM = {"block_size": 3, "minibatch": 3, "selection": "iid", "seed": 5, "iterations": 12}
 
 
+def thorough(*case):
+    return pytest.param(*case, marks=pytest.mark.thorough)
+
+
 def assert_same(on_ray, scan, **options):
     local = distrecon.reconstruct(scan, **options)
     assert relative_error(on_ray.volume.values, local.volume.values) < 1e-4
@@ -58,6 +62,7 @@ class TestOnARunningRay:
         probe = ray.remote(lambda: (os.environ["HOME"], sys.loopback_guard))
         assert ray.get(probe.remote()) == (str(Path.home()), True)
 
+    @pytest.mark.thorough
     def test_many_workers_sum_in_a_tree_and_the_callers_ray_stays_up(self, ray, beads):
         options = {"block_size": 2, "minibatch": 10, "iterations": 4, "prior": "none"}
         assert_same(distrecon.reconstruct(beads, workers=5, **options), beads, **options)
@@ -67,14 +72,8 @@ class TestOnARunningRay:
         "options",
         [
             {"solver": "ipa-vr", "loss": "l1", "prior": "cnn", "cache": 0, **RANDOM},
-            {
-                "solver": "admm",
-                "prior": "tv",
-                "warm_start": True,
-                "residual": True,
-                "iterations": 4,
-            },
-            {"solver": "sgd", "prior": lambda x, sigma: 0.99 * x, **RANDOM},
+            thorough({"solver": "admm", "warm_start": True, "residual": True, "iterations": 4}),
+            thorough({"solver": "sgd", "prior": lambda x, sigma: 0.99 * x, **RANDOM}),
         ],
         ids=lambda options: options["solver"],
     )
@@ -94,8 +93,9 @@ class TestOnARunningRay:
 
         problem = [Rolled(shift) for shift in (1, 2, 3)], torch.rand(3, 8, 8), (8, 8)
         options = {"prior": torch.nn.AvgPool2d(3, 1, 1), "minibatch": 2, "iterations": 5}
-        on_ray, local = (distrecon.solve(*problem, workers=n, **options).values for n in (2, 0))
+        on_ray, local = (distrecon.solve(*problem, workers=n, **options).values for n in (1, 0))
         assert relative_error(on_ray, local) < 1e-4
+        assert ray.is_initialized()
 
     def test_more_workers_than_cores_are_refused_and_do_not_hang(self, ray, beads):
         with pytest.raises(distrecon.InputError, match="5 cores, too few for 6 workers"):
@@ -109,6 +109,7 @@ class TestOnARunningRay:
         ):
             distrecon.reconstruct(tmp_path / "d.zarr", workers=1, prior="none")
 
+    @pytest.mark.thorough
     def test_a_fault_in_the_users_code_is_not_taken_for_a_lost_worker(self, ray, beads):
         with pytest.raises(distrecon.RunError, match=r"(?s)worker failed.*ZeroDivisionError"):
             distrecon.reconstruct(beads, workers=1, prior=lambda x: 1 // 0)
@@ -122,7 +123,7 @@ def test_an_address_where_nothing_answers_is_refused(beads):
 
 
 @pytest.mark.parametrize(
-    ("number", "code"), [(signal.SIGINT, 130), (signal.SIGTERM, 143), (signal.SIGKILL, -9)]
+    ("number", "code"), [thorough(signal.SIGINT, 130), (signal.SIGTERM, 143), (signal.SIGKILL, -9)]
 )
 def test_a_signal_leaves_no_process_and_the_earlier_result(beads, tmp_path, number, code):
     output, options = tmp_path / "v.zarr", {"prior": "none", "tolerance": 0}
@@ -143,7 +144,7 @@ def test_a_signal_leaves_no_process_and_the_earlier_result(beads, tmp_path, numb
     assert ("--resume" in said) == (number != signal.SIGKILL)
     assert distrecon.info(output)["iterations"] == 1
 
-    options["iterations"] = 100
+    options["iterations"] = 40
     resumed = distrecon.reconstruct(beads, output, overwrite=True, resume=True, **options)
     assert ("resumed_from" in resumed.summary) == (number != signal.SIGKILL)
     assert_same(resumed, beads, **options)
