@@ -92,7 +92,8 @@ class Frames:
 
     def read(self, indices: Sequence[int], region: Window) -> Floats:
         """Return this region of these frames."""
-        array, sides = self._array, (side.stop - side.start for side in region)
+        array = self._array
+        sides = (len(range(size)[side]) for size, side in zip(self.shape[1:], region, strict=True))
         values = arrays.empty((len(indices), *sides)).numpy()
 
         def read_frame(index: int, plane: Floats) -> None:  # twice as fast as indexing by a list
