@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import distrecon
-from distrecon.engines import local
+from distrecon.engines import worker
 from distrecon.priors.patches import PatchedDenoiser, cut
 from distrecon.priors.protocols import WHOLE, Tiling
 from distrecon.priors.total_variation import TotalVariation
@@ -50,6 +50,8 @@ def test_tv_in_even_tiny_patches_is_within_two_percent_of_whole_tv():
 def test_a_reconstruction_in_patches_is_within_a_percent_of_a_whole_one(tmp_path, monkeypatch):
     scan = distrecon.simulate_idt(tmp_path / "beads", slices=7, frames=24, beads=12)["scan"]
     patched = distrecon.reconstruct(scan, iterations=50, tolerance=0).volume.values
-    monkeypatch.setattr(local, "PatchedDenoiser", lambda p: PatchedDenoiser(p, (999, 999, 999)))
+    monkeypatch.setattr(
+        worker, "PatchedDenoiser", lambda prior, recall: PatchedDenoiser(prior, (999, 999, 999))
+    )
     whole = distrecon.reconstruct(scan, iterations=50, tolerance=0).volume.values
     assert 0 < relative_error(patched, whole) < 0.01
