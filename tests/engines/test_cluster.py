@@ -89,6 +89,15 @@ def kill_a_node(cluster):
             process.kill()
 
 
+def test_a_submitted_job_gives_the_in_process_result(cluster, data, bucket):
+    output, options = f"{bucket}/plain.zarr", {**OPTIONS, "prior": "none", "iterations": 3}
+    job = distrecon.submit(data, output, cluster=cluster.url, wait=True, workers=1, **options)
+    local = distrecon.reconstruct(data, **options)
+    assert job["status"] == "succeeded"
+    assert relative_error(distrecon.read_volume(output).values, local.volume.values) < 1e-4
+
+
+@pytest.mark.thorough
 def test_a_submitted_job_is_stopped_and_resumed_and_gives_the_in_process_result(
     cluster, data, bucket, expected
 ):
@@ -116,7 +125,7 @@ def test_a_submitted_job_is_stopped_and_resumed_and_gives_the_in_process_result(
     local = distrecon.reconstruct(data, **{**OPTIONS, "iterations": iterations})
     assert relative_error(distrecon.read_volume(output).values, local.volume.values) < 1e-4
     assert not fsspec.filesystem("s3").find(f"{output}.distrecon-work")
-    assert [each["output"] for each in as_json("jobs", "list", *url)["jobs"]] == [output, output]
+    assert [job["output"] for job in as_json("jobs", "list", *url)["jobs"]].count(output) == 2
     assert "Used 18 of 18 frames" in invoke("jobs", "status", done["job_id"], *url).stdout
 
 
@@ -168,6 +177,7 @@ def test_a_wrong_token_a_wrong_address_and_an_unknown_job_are_refused(cluster, m
         distrecon.list_jobs(cluster=cluster.url)
 
 
+@pytest.mark.thorough
 def test_regions_are_spread_over_the_workers_and_outlive_one(cluster, data, tmp_path):
     options, killed = {**OPTIONS, "regions": "2x2"}, []
 

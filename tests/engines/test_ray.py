@@ -72,11 +72,12 @@ class TestOnARunningRay:
         "options",
         [
             {"solver": "ipa-vr", "loss": "l1", "prior": "cnn", "cache": 0, **RANDOM},
-            thorough({"solver": "admm", "warm_start": True, "residual": True, "iterations": 4}),
-            thorough({"solver": "sgd", "prior": lambda x, sigma: 0.99 * x, **RANDOM}),
+            {"solver": "admm", "warm_start": True, "residual": True, "iterations": 4},
+            {"solver": "sgd", "prior": lambda x, sigma: 0.99 * x, **RANDOM},
         ],
         ids=lambda options: options["solver"],
     )
+    @pytest.mark.thorough
     def test_other_solvers_and_priors_equal_in_process(self, ray, beads, options):
         assert_same(distrecon.reconstruct(beads, workers=2, **options), beads, **options)
 
@@ -101,6 +102,7 @@ class TestOnARunningRay:
         with pytest.raises(distrecon.InputError, match="5 cores, too few for 6 workers"):
             distrecon.reconstruct(beads, workers=6)
 
+    @pytest.mark.thorough
     def test_a_workers_input_error_reaches_the_user_as_it_is(self, ray, beads, tmp_path):
         distrecon.import_scan(beads, tmp_path / "d.zarr")
         (tmp_path / "d.zarr/frames/c.3.0.0").unlink()
@@ -123,7 +125,8 @@ def test_an_address_where_nothing_answers_is_refused(beads):
 
 
 @pytest.mark.parametrize(
-    ("number", "code"), [thorough(signal.SIGINT, 130), (signal.SIGTERM, 143), (signal.SIGKILL, -9)]
+    ("number", "code"),
+    [thorough(signal.SIGINT, 130), (signal.SIGTERM, 143), thorough(signal.SIGKILL, -9)],
 )
 def test_a_signal_leaves_no_process_and_the_earlier_result(beads, tmp_path, number, code):
     output, options = tmp_path / "v.zarr", {"prior": "none", "tolerance": 0}

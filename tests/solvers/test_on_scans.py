@@ -23,6 +23,7 @@ def truth(beads):
     return distrecon.read_volume(Path(beads).with_name("truth.ome.zarr")).values
 
 
+@pytest.mark.thorough
 def test_admm_fista_and_ipa_vr_reach_the_same_volume_with_tv(dataset):
     volumes = [
         distrecon.reconstruct(dataset, prior="tv", tolerance=0, **options).volume.values
@@ -53,6 +54,7 @@ def test_the_defaults_fit_the_frames_and_find_the_beads(dataset, truth, options)
     assert relative_error(found.volume.values, truth) < 0.7
 
 
+@pytest.mark.thorough
 def test_a_network_stays_stable_under_a_weak_weight_and_short_steps(dataset, truth):
     options = {"solver": "fista", "strength": 0.02, "iterations": 150, "tolerance": 0}
     plain, learned = (
