@@ -18,6 +18,8 @@ class Volume:
     voxel_um: tuple[float, float, float]
     origin_um: tuple[float, float, float]
     """The centre of the first voxel."""
+    calibrated: bool = True
+    """False if the pixel's size is unknown. Lengths are then in pixels, not in micrometres."""
 
     def __getitem__(self, channel: str) -> Floats:
         """Return the channel with this label, as (z, y, x)."""

@@ -16,9 +16,10 @@ from pydantic import (
     model_validator,
 )
 
+from distrecon.errors import InputError
 from distrecon.feedback import listing
 from distrecon.losses import LOSSES
-from distrecon.physics import MODELS
+from distrecon.physics import MODELS, ModelKind, default_model
 from distrecon.priors import PRIORS, PriorOptions
 from distrecon.priors.custom import CustomPrior
 from distrecon.priors.networks import NETWORKS
@@ -126,8 +127,10 @@ class Method(PriorSettings):
     """The step of the gradient solvers."""
     tau: Positive | None = None
     """RED's weight on x − D(x)."""
-    warm_start: bool = False
-    """Start from the direct solution."""
+    nonnegative: bool = False
+    """Allow no value below zero."""
+    warm_start: bool | None = None
+    """Start from the direct solution. By default CT does."""
     iterations: Whole | None = Field(None, ge=1)
     """The most iterations."""
     tolerance: Number | None = Field(None, ge=0)
@@ -170,6 +173,19 @@ class Method(PriorSettings):
         given = {field: getattr(self, name) for name, field in _SOLVER_FIELDS.items()}
         return SOLVERS[self.solver](**{k: v for k, v in given.items() if v is not None})
 
+    def with_start(self, has_inverse: bool) -> Self:
+        """Return the settings with the start decided, for a model with or without an inverse."""
+        if self.warm_start and not (has_inverse or LOSSES[self.loss].is_quadratic):
+            raise InputError(
+                f"warm_start fits by l2, and so would spoil the loss {self.loss}. Drop one of them."
+            )
+        decided: dict[str, Any] = {}
+        if self.warm_start is None:
+            decided["warm_start"] = has_inverse and self.traits.takes_prior
+        if has_inverse and not self.traits.takes_prior:
+            decided["iterations"] = 1
+        return self.model_copy(update=decided)
+
     @model_validator(mode="before")
     @classmethod
     def _default_to_no_prior(cls, values: Any) -> Any:
@@ -194,10 +210,13 @@ class Method(PriorSettings):
 
     @model_validator(mode="after")
     def _check_solver(self) -> Self:
-        robust = not LOSSES[self.loss].is_quadratic
-        if robust:
+        loss = LOSSES[self.loss]
+        if not loss.is_quadratic:
             self._need(
-                f"the loss {self.loss}, which has no gradient", lambda s: not s.traits.quadratic
+                f"the loss {self.loss}" + ("" if loss.is_smooth else ", which has no gradient"),
+                lambda s: (
+                    not s.traits.quadratic and (loss.is_smooth or not s.traits.needs_gradient)
+                ),
             )
         if self.prior != "none":
             self._need("a prior", lambda s: s.traits.takes_prior)
@@ -208,8 +227,6 @@ class Method(PriorSettings):
         for name, field in _SOLVER_FIELDS.items():
             if getattr(self, name) is not None:
                 self._need(name, lambda s, f=field: f in {x.name for x in dataclasses.fields(s)})
-        if robust and self.warm_start:
-            raise ValueError("warm_start fits by l2, and so would start from the outliers; drop it")
         if not self.traits.takes_prior and self.strength == 0:
             raise ValueError(f"the solver {self.solver} needs a strength above 0; raise it")
         return self
@@ -223,19 +240,52 @@ class Method(PriorSettings):
 class Settings(Method):
     """The keyword options of `reconstruct`."""
 
-    model: Annotated[str, one_of(MODELS)] = "born"
+    model: Annotated[str, one_of(MODELS)] | None = None
+    """By default the modality's own."""
     periodic: bool = False
     """The sample repeats beyond the frames, as in many simulations, so no margins are needed."""
     block_size: Whole | None = Field(None, ge=1)
     """The most frames in a block."""
     crop: Annotated[tuple[Span, Span], BeforeValidator(_parse_crop)] = ((0, None), (0, None))
     """Rows and columns to use, as "R0:R1,C0:C1" or ((R0, R1), (C0, C1))."""
+    bin: Whole = Field(1, ge=1, le=64)
+    """Average this many rows and columns of a CT scan into one."""
+    centre: Number | None = None
+    """The column of a CT scan's rotation axis, before any crop or binning."""
     max_na: Number | None = Field(None, gt=0)
     """Use only the LEDs below this NA."""
     regions: Annotated[tuple[Count, Count], BeforeValidator(_parse_regions)] | None = None
     """How many overlapping regions to solve in, as "RxC". By default what the memory asks for."""
     checkpoint_every: Whole | None = Field(None, ge=0)
     """Iterations between checkpoints. By default they are timed; with 0, only a signal asks."""
+
+    @property
+    def kind(self) -> ModelKind:
+        """That of the model, in settings that have come from `for_modality`."""
+        assert self.model is not None
+        return MODELS[self.model]
+
+    def for_modality(self, modality: str) -> Self:
+        """Return the settings with this modality's defaults, or refuse what it cannot take."""
+        names = [name for name, kind in MODELS.items() if kind.modality == modality]
+        if (model := self.model or default_model(modality)) not in names:
+            raise InputError(
+                f"The model {model} is not for {modality} scans. Choose from {listing(names)}."
+            )
+        if not (MODELS[model].counts_photons or LOSSES[self.loss].plain):
+            plain = listing(name for name, loss in LOSSES.items() if loss.plain)
+            raise InputError(
+                f"The loss {self.loss} needs counts, and {modality} frames are kept as contrasts. "
+                f"Choose from {plain}."
+            )
+        for other in MODELS.values():
+            for name in other.options - MODELS[model].options:
+                if getattr(self, name) != Settings.model_fields[name].default:
+                    raise InputError(
+                        f"--{name.replace('_', '-')} is for {other.modality} scans, and this one "
+                        f"is {modality}. Drop it."
+                    )
+        return self.model_copy(update={"model": model}).with_start(MODELS[model].has_inverse)
 
     @model_validator(mode="after")
     def _check_regions(self) -> Self:

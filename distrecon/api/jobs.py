@@ -95,5 +95,7 @@ def _given(settings: Settings) -> dict[str, Any]:
 
 def _as_arguments(options: Mapping[str, Any]) -> Iterator[str]:
     for name, value in options.items():
-        if value is not False:
+        if value is False and name == "warm_start":
+            yield "--no-warm-start"
+        elif value is not False:
             yield f"--{name.replace('_', '-')}" + ("" if value is True else f"={value}")

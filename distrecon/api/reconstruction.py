@@ -22,7 +22,7 @@ from distrecon.engines.disk import disk_bytes
 from distrecon.engines.meter import Meter
 from distrecon.engines.placement import Site
 from distrecon.engines.plan import Plan
-from distrecon.engines.planner import make_plan
+from distrecon.engines.planner import cropped, make_plan
 from distrecon.engines.resuming import check_resume, identify, with_saved_regions
 from distrecon.engines.summary import summarise
 from distrecon.errors import InputError
@@ -55,7 +55,9 @@ def reconstruct(
     if resume and output is None:
         raise InputError("resume needs the output beside which the checkpoint lies. Give it.")
     with Meter() as meter:
-        request = _Request(open_source(source, notes), name_of(source), settings, notes, progress)
+        request = _Request(
+            _open(source, settings, notes), name_of(source), settings, notes, progress
+        )
         if output is None:
             with tempfile.TemporaryDirectory() as work:
                 values, grid, summary = request.solve(work, resume=False)
@@ -82,7 +84,7 @@ def plan(source: Source, **options: Any) -> dict[str, Any]:
     It reads no pixels, and raises the `InputError` that the run would.
     """
     settings, notes = Settings.checked(options, "Options"), Notes()
-    opened = open_source(source, notes)
+    opened = _open(source, settings, notes)
     with open_site(settings, notes, _needed(opened)) as site:
         planned = make_plan(opened, settings, notes, site)
     return {
@@ -145,6 +147,15 @@ class _Request:
         for note in self.opened.contents.notes:
             self.notes.add(note)
         return self.opened
+
+
+def _open(source: Source, settings: Settings, notes: Notes) -> Dataset | Scan:
+    """Open a source. Of raw frames, only what this run needs will be imported."""
+    opened = open_source(source, notes)
+    if isinstance(opened, Dataset):
+        return opened
+    settings = settings.for_modality(opened.geometry.modality)
+    return opened.narrowed(cropped(opened.shape, settings, Unsaid())[0], settings.centre)
 
 
 def _needed(opened: Dataset | Scan) -> list[str]:

@@ -13,7 +13,7 @@ from distrecon.feedback import counted
 
 def command(
     context: typer.Context,
-    source: Annotated[str, typer.Argument(metavar="INPUT", help="A scan.toml.")],
+    source: Annotated[str, typer.Argument(metavar="INPUT", help="A scan.toml or a beamline file.")],
     output: Annotated[str, output("The dataset to write, NAME.zarr, or a URL.")],
     overwrite: Overwrite = False,
     as_json: Json = False,

@@ -14,7 +14,9 @@ _LONGEST_LIST = 4
 
 
 def command(
-    path: Annotated[str, typer.Argument(help="A scan.toml, a dataset or a volume.")],
+    path: Annotated[
+        str, typer.Argument(help="A scan.toml, a beamline file, a dataset or a volume.")
+    ],
     as_json: Json = False,
 ) -> None:
     """Describe a scan, a dataset or a volume."""

@@ -10,7 +10,12 @@ from distrecon.cli.options import Precision, Strength, Weights, flag, option
 
 Command = TypeVar("Command", bound=Callable[..., None])
 
-Input = Annotated[str, typer.Argument(metavar="INPUT", help="A scan.toml or a dataset.")]
+Input = Annotated[
+    str,
+    typer.Argument(
+        metavar="INPUT", help="A scan.toml, a Data Exchange or NeXus file, or a dataset."
+    ),
+]
 Resume = Annotated[bool, flag("--resume", "Go on from the checkpoint beside the output.")]
 Head = Annotated[str | None, option("Use the Ray that runs there.", "HOST:PORT")]
 
@@ -32,24 +37,32 @@ def _options(
     solver: Annotated[
         str | None, option("ipa-vr, ipa, admm, fista, sgd, red or direct. [ipa-vr]", "NAME")
     ] = None,
-    loss: Annotated[str | None, option("l2, or l1 for hot pixels and dust. [l2]", "NAME")] = None,
-    model: Annotated[str | None, option("born.", "NAME")] = None,
+    loss: Annotated[
+        str | None, option("l2; l1 for hot pixels and dust; poisson for few counts. [l2]", "NAME")
+    ] = None,
+    nonnegative: Annotated[bool, flag("--nonnegative", "CT: allow no value below zero.")] = False,
+    model: Annotated[str | None, option("born for IDT, parallel for CT.", "NAME")] = None,
     periodic: Annotated[bool, flag("--periodic", "The sample repeats; add no margins.")] = False,
     crop: Annotated[str | None, option("Use part of each frame.", "R0:R1,C0:C1")] = None,
-    max_na: Annotated[float | None, option("Use only LEDs below this NA.", "X")] = None,
+    bin: Annotated[int | None, option("CT: average N × N pixels into one. [1]")] = None,
+    centre: Annotated[float | None, option("CT: the rotation axis's column. [found]", "X")] = None,
+    max_na: Annotated[float | None, option("IDT: use only LEDs below this NA.", "X")] = None,
     holdout: Annotated[int | None, option("Hold out every N-th frame, and predict it.")] = None,
     iterations: Annotated[int | None, option("The most iterations. [by solver]")] = None,
     tolerance: Annotated[
         float | None, option("Stop at this relative change in an epoch; 0: never. [by solver]", "X")
     ] = None,
-    warm_start: Annotated[bool, flag("--warm-start", "Start from the direct solution.")] = False,
+    warm_start: Annotated[
+        bool | None,
+        flag("--warm-start/--no-warm-start", "Start from the direct solution. [for CT]"),
+    ] = None,
     residual: Annotated[bool, flag("--residual", "Report the fixed-point residual.")] = False,
     gamma: Annotated[float | None, option("Penalty of IPA and ADMM. [from the data]", "X")] = None,
     step: Annotated[
         float | None, option("Step of fista, sgd and red. [from the data]", "X")
     ] = None,
     tau: Annotated[float | None, option("RED's weight on x − D(x). [from the data]", "X")] = None,
-    block_size: Annotated[int | None, option("The most frames in a block. [up to 20]")] = None,
+    block_size: Annotated[int | None, option("The most frames in a block. [20; CT: 64]")] = None,
     minibatch: Annotated[int | None, option("Blocks in an iteration. [up to 8]")] = None,
     selection: Annotated[str | None, option("Draw blocks by epoch or iid. [epoch]", "NAME")] = None,
     seed: Annotated[int | None, option("Seeds the draws. [0]")] = None,

@@ -4,7 +4,7 @@ import numpy as np
 
 from distrecon.cpu.arrays import Floats
 from distrecon.data.stack import Stack
-from distrecon.data.streaming import map_frames
+from distrecon.data.streaming import map_frames, mean_frame
 from distrecon.data.survey import survey
 from distrecon.feedback import Notes, Progress, counted, listing
 
@@ -34,12 +34,6 @@ def mean_dark(darks: Stack, bright_level: float, notes: Notes, progress: Progres
         )
     if good.any() and (share := levels[good].mean() / bright_level) > _SUSPICIOUSLY_BRIGHT:
         notes.add(f"The darks have {share:.0%} of the frames' level. Check that no light was on.")
-    total, count = np.zeros(darks.frame_shape), np.zeros(darks.frame_shape)
-    for index in np.flatnonzero(good).tolist():
-        dark = darks.read(index, index + 1)[0]
-        finite = np.isfinite(dark)
-        np.add(total, dark, out=total, where=finite)
-        count += finite
-    # A pixel that no dark frame knows is a bad pixel.
-    unknown = np.full_like(total, np.nan if good.any() else 0)
-    return np.divide(total, count, out=unknown, where=count > 0).astype(np.float32)
+    if not good.any():
+        return np.zeros(darks.frame_shape, np.float32)
+    return mean_frame(darks, np.flatnonzero(good).tolist())

@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import zarr
@@ -18,11 +18,13 @@ from distrecon.data import stores
 from distrecon.data.faults import patiently, reading
 from distrecon.errors import InputError
 from distrecon.feedback import Notes, Progress
-from distrecon.physics import Geometry
+from distrecon.losses.exposure import Exposure
+from distrecon.physics import MODELS, Geometry, default_model
 from distrecon.physics.protocols import Window
 from distrecon.validation import Record
 
 _CHUNK_SIDE = 512
+_BAND_PIXELS, _LEAST_BAND_ROWS = 2**16, 16
 _READS_AT_ONCE = 8  # to hide a disk's or a network's delay
 _MISSING = np.inf  # Zarr reads a lost chunk as the fill value, so that must not look like data
 
@@ -48,6 +50,16 @@ class Contents(Record):
     source: str
     notes: tuple[str, ...]
     software: str
+    level: float | None = None
+    """That of the `Exposure`, if the dataset has one."""
+
+
+class Imported(NamedTuple):
+    """What the import found out, besides the frames' values."""
+
+    geometry: Geometry
+    frames: Sequence[FrameRecord]
+    exposure: Exposure | None = None
 
 
 class Scan(Protocol):
@@ -61,10 +73,15 @@ class Scan(Protocol):
     def shape(self) -> tuple[int, int, int]:
         """(frame, row, column)."""
 
-    def preprocess(
-        self, write: Callable[[int, Floats], None], progress: Progress
-    ) -> Sequence[FrameRecord]:
-        """Pass each frame's index and values to `write`, from any thread. NaN marks a bad pixel."""
+    @property
+    def rows(self) -> slice:
+        """Those that are imported."""
+
+    def narrowed(self, rows: slice, centre: float | None) -> "Scan":
+        """Return the scan for one run, which needs only these rows and may know the centre."""
+
+    def preprocess(self, write: Callable[[int, Floats], None], progress: Progress) -> Imported:
+        """Pass each frame's index and rows to `write`, from any thread. NaN marks a bad pixel."""
 
 
 @dataclass(frozen=True)
@@ -102,11 +119,13 @@ class Frames:
 
         with reading(self.location), ThreadPoolExecutor(_READS_AT_ONCE) as pool:
             list(pool.map(read_frame, indices, values))
-        if np.isinf(values).any():
-            raise InputError(
-                f"{self.location}: chunks of frames are missing. Copy or import it again."
-            )
-        return values
+        return _whole(values, self.location)
+
+
+def _whole(values: Floats, location: str) -> Floats:
+    if np.isinf(values).any():
+        raise InputError(f"{location}: chunks of frames are missing. Copy or import it again.")
+    return values
 
 
 @dataclass(frozen=True)
@@ -124,6 +143,16 @@ class Dataset:
     def shape(self) -> tuple[int, int, int]:
         return self.frames.shape
 
+    def exposure(self, window: Window) -> Exposure | None:
+        """Read the exposure of this part of the frames, if the dataset has one."""
+        if self.contents.level is None:
+            return None
+        location = self.frames.location
+        with reading(location):
+            array: Any = stores.open_group(location, "r")["exposure"]
+            dark, *beam = _whole(patiently(location, array.__getitem__, (..., *window)), location)
+        return Exposure(beam[0] if beam else None, dark, self.contents.level)
+
 
 def open_dataset(location: str) -> Dataset:
     """Open a dataset and check its attributes."""
@@ -140,26 +169,52 @@ def open_dataset(location: str) -> Dataset:
 def write_dataset(
     scan: Scan, location: str, source: str, notes: Notes, progress: Progress
 ) -> Dataset:
-    """Stream a scan into a new dataset."""
-    stores.need_space(location, 4 * math.prod(scan.shape))
-    group = stores.create(location, "dataset")
-    array = group.create_array(
-        "frames",
-        shape=scan.shape,
+    """Stream a scan into a new dataset. Rows that the scan leaves out take no space."""
+    stores.need_space(location, import_bytes(scan))
+    group, rows = stores.create(location, "dataset"), scan.rows
+    array = _create(group, "frames", scan.shape, scan.geometry)
+    geometry, records, exposure = scan.preprocess(
+        lambda index, values: array.__setitem__((index, rows), values), progress
+    )
+    if exposure is not None:
+        planes = np.stack([plane for plane in (exposure.dark, exposure.beam) if plane is not None])
+        _create(group, "exposure", (len(planes), *scan.shape[1:]), geometry)[:, rows] = planes
+    contents = Contents(
+        geometry=geometry,
+        frames=tuple(records),
+        source=source,
+        notes=tuple(notes),
+        software=stores.software(),
+        level=exposure.level if exposure else None,
+    )
+    stores.seal(group, contents.model_dump(mode="json", exclude=None if exposure else {"level"}))
+    return Dataset(Frames(location), contents)
+
+
+def import_bytes(source: Dataset | Scan) -> int:
+    """Return the size of the dataset that has yet to be made."""
+    if isinstance(source, Dataset):
+        return 0
+    return 4 * source.shape[0] * (source.rows.stop - source.rows.start) * source.shape[2]
+
+
+def _create(group: zarr.Group, name: str, shape: tuple[int, ...], geometry: Geometry) -> Any:
+    """Create an array of frames in squares, or in bands if it will be read in slabs."""
+    _, rows, columns = shape
+    chunks = 1, stores.even_chunk(rows, _CHUNK_SIDE), stores.even_chunk(columns, _CHUNK_SIDE)
+    shards = None
+    if MODELS[default_model(geometry.modality)].slice_wise:
+        band = min(max(_BAND_PIXELS // columns, _LEAST_BAND_ROWS), rows)
+        chunks = 1, band, columns
+        shards = (1, math.ceil(rows / band) * band, columns) if band < rows else None  # one file
+    return group.create_array(
+        name,
+        shape=shape,
         dtype="float32",
-        chunks=(1, *(stores.even_chunk(side, _CHUNK_SIDE) for side in scan.shape[1:])),
+        chunks=chunks,
+        shards=shards,
         compressors=Crc32cCodec(),  # noisy floats hardly compress
         fill_value=_MISSING,
         dimension_names=("frame", "row", "column"),
         chunk_key_encoding={"name": "default", "separator": "."},
     )
-    records = scan.preprocess(array.__setitem__, progress)
-    contents = Contents(
-        geometry=scan.geometry,
-        frames=tuple(records),
-        source=source,
-        notes=tuple(notes),
-        software=stores.software(),
-    )
-    stores.seal(group, contents.model_dump(mode="json"))
-    return Dataset(Frames(location), contents)

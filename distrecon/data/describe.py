@@ -36,7 +36,7 @@ def describe_volume(volume: StoredVolume) -> dict[str, Any]:
         "path": volume.location,
         "format_version": VERSIONS["volume"],
         "shape": list(volume.shape),
-        **{key: list(value) for key, value in vars(volume.grid).items()},
+        **{key: list(v) if isinstance(v, tuple) else v for key, v in vars(volume.grid).items()},
         **volume.record,
     }
 

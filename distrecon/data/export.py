@@ -25,14 +25,15 @@ def _write_ome_tiff(volume: StoredVolume, path: Path) -> None:
         "Y": [grid.origin_um[1]] * len(depths),
         "X": [grid.origin_um[2]] * len(depths),
     }
+    unit = "µm" if grid.calibrated else "pixel"
     metadata = {
         "axes": "CZYX",
         "Channel": {"Name": list(grid.channels)},
         **{f"PhysicalSize{axis}": side for axis, side in zip("ZYX", grid.voxel_um, strict=True)},
-        **{f"PhysicalSize{axis}Unit": "µm" for axis in "ZYX"},
+        **{f"PhysicalSize{axis}Unit": unit for axis in "ZYX"},
         "Plane": {
             **{f"Position{axis}": values for axis, values in positions.items()},
-            **{f"Position{axis}Unit": ["µm"] * len(depths) for axis in positions},
+            **{f"Position{axis}Unit": [unit] * len(depths) for axis in positions},
         },
     }
     with tifffile.TiffWriter(path, ome=True, bigtiff=4 * math.prod(volume.shape) > 2**31) as file:
@@ -53,10 +54,11 @@ def _write_hdf5(volume: StoredVolume, path: Path) -> None:
         stored.attrs.update(
             axes="czyx",
             channels=volume.grid.channels,
-            element_size_um=volume.grid.voxel_um,  # the name that Fiji and ilastik look for
-            origin_um=volume.grid.origin_um,
             distrecon=json.dumps(volume.record),
         )
+        unit = "um" if volume.grid.calibrated else "pixels"
+        stored.attrs[f"element_size_{unit}"] = volume.grid.voxel_um  # Fiji and ilastik look for it
+        stored.attrs[f"origin_{unit}"] = volume.grid.origin_um
 
 
 def _write_npy(volume: StoredVolume, path: Path) -> None:

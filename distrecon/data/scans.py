@@ -1,13 +1,16 @@
-"""Open a scan.toml, or a mapping with the same keys."""
+"""Open a scan.toml, a mapping with the same keys, or a beamline file."""
 
 import tomllib
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
+from distrecon.data.ct.beam import refuse_cone_keys
+from distrecon.data.ct.keys import open_beamline_scan, open_ct_scan
 from distrecon.data.dataset import Scan
+from distrecon.data.files import split_name
 from distrecon.data.idt.scan import open_idt_scan
-from distrecon.data.readers import reader_for
+from distrecon.data.readers import is_hdf5, reader_for
 from distrecon.data.text import read_text
 from distrecon.errors import InputError
 from distrecon.feedback import Notes
@@ -15,6 +18,7 @@ from distrecon.validation import nearest
 
 MODALITIES: dict[str, Callable[[Mapping[str, Any], str, Path, Notes], Scan]] = {
     "idt": open_idt_scan,
+    "ct": open_ct_scan,
 }
 """open_scan(keys, where they come from, the folder that paths start in, notes)."""
 
@@ -30,6 +34,8 @@ def open_scan(source: str | Mapping[str, Any], notes: Notes) -> Scan:
 def _open(source: str | Mapping[str, Any], notes: Notes) -> Scan:
     if isinstance(source, Mapping):
         keys, where, folder = source, "The scan", Path.cwd()
+    elif is_hdf5(path := Path(split_name(source)[0])) and path.is_file():
+        return open_beamline_scan(source, notes)
     else:
         path = _scan_file(source)
         keys, where, folder = _read_toml(path, notes), str(path), path.parent
@@ -39,6 +45,7 @@ def _open(source: str | Mapping[str, Any], notes: Notes) -> Scan:
         )
     modality = str(keys["modality"]).strip().lower()
     if modality not in MODALITIES:
+        refuse_cone_keys({"geometry": modality}, where)
         raise InputError(
             f"{where}: modality {modality!r} is not supported; {nearest(modality, MODALITIES)}"
         )
@@ -54,7 +61,7 @@ def _scan_file(location: str) -> Path:
     if path.is_dir() or reader_for(path):
         raise InputError(
             f"{location}: this is neither a scan.toml nor a distrecon dataset. Write a scan.toml "
-            "that names the frames and describes the optics, and give that."
+            "that names the frames and describes the scan, and give that."
         )
     return path
 

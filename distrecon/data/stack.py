@@ -1,6 +1,7 @@
 """A stack of frames, whatever files or arrays it lies in."""
 
 import bisect
+import dataclasses
 import itertools
 import math
 from collections import Counter
@@ -33,19 +34,24 @@ class _Part:
     source: Source
     axes: tuple[int, ...]
     """Which of the source's axes are (frame, row, column), or (row, column) in a single frame."""
-
-    @property
-    def count(self) -> int:
-        return self.source.shape[self.axes[0]] if len(self.axes) == 3 else 1
+    frames: range
+    rows: range
+    label: str
 
     @property
     def frame_shape(self) -> tuple[int, int]:
-        return self.source.shape[self.axes[-2]], self.source.shape[self.axes[-1]]
+        return len(self.rows), self.source.shape[self.axes[-1]]
+
+    @property
+    def names(self) -> list[str]:
+        several = len(self.axes) == 3 and self.source.shape[self.axes[0]] > 1
+        return [f"{self.label}[{i}]" for i in self.frames] if several else [self.label]
 
     def read(self, start: int, stop: int) -> Floats:
         index = [slice(None)] * len(self.source.shape)
+        index[self.axes[-2]] = slice(self.rows.start, self.rows.stop)
         if len(self.axes) == 3:
-            index[self.axes[0]] = slice(start, stop)
+            index[self.axes[0]] = slice(self.frames.start + start, self.frames.start + stop)
         with reading(self.path), np.errstate(over="ignore"):
             values = np.moveaxis(self.source.read(tuple(index)), self.axes, range(len(self.axes)))
             return values.astype(np.float32, order="C").reshape(-1, *self.frame_shape)
@@ -56,10 +62,10 @@ class Stack:
 
     def __init__(self, parts: Sequence[_Part]) -> None:
         self._parts = parts
-        self._starts = [0, *itertools.accumulate(part.count for part in parts)]
+        self._starts = [0, *itertools.accumulate(len(part.frames) for part in parts)]
         self.frame_shape = Counter(part.frame_shape for part in parts).most_common(1)[0][0]
-        self.paths = [part.path for part in parts]
-        self.where = str(self.paths[0] if len(parts) == 1 else self.paths[0].parent)
+        self.paths = list(dict.fromkeys(part.path for part in parts))
+        self.where = str(self.paths[0] if len(self.paths) == 1 else self.paths[0].parent)
         for part in parts:
             if part.frame_shape != self.frame_shape:
                 raise InputError(
@@ -79,11 +85,31 @@ class Stack:
     @property
     def names(self) -> list[str]:
         """Each frame's name: its file's, with a zero-based index if that holds several."""
-        return [
-            f"{part.path.name}[{i}]" if part.count > 1 else part.path.name
-            for part in self._parts
-            for i in range(part.count)
-        ]
+        return [name for part in self._parts for name in part.names]
+
+    def select(self, indices: Sequence[int]) -> "Stack":
+        """Return the stack of these frames."""
+        parts, last = list[_Part](), -1
+        for index in indices:
+            number = bisect.bisect_right(self._starts, index) - 1
+            part = self._parts[number]
+            start = frame = part.frames[index - self._starts[number]]
+            if number == last and parts[-1].frames.stop == frame:
+                start = parts.pop().frames.start
+            parts.append(dataclasses.replace(part, frames=range(start, frame + 1)))
+            last = number
+        return Stack(parts)
+
+    def of_rows(self, rows: slice) -> "Stack":
+        """Return the stack of these rows of each frame."""
+        return Stack([dataclasses.replace(part, rows=part.rows[rows]) for part in self._parts])
+
+    def as_lines(self, transposed: bool) -> "Stack":
+        """Return the stack in which each row, or each column, is a frame. It lies in memory."""
+        values = self.read(0, len(self))
+        lines = values.swapaxes(1, 2) if transposed else values
+        source = _in_memory("", lines.reshape(-1, 1, lines.shape[2]))
+        return stack_of(self.paths[0], source, label=self._parts[0].label)
 
     def read(self, start: int, stop: int) -> Floats:
         """Return the frames from `start` up to `stop`, as a new array."""
@@ -103,18 +129,31 @@ def open_stack(
     frame_axis: int,
     notes: Notes,
     taken: Collection[Path] = (),
+    lines: bool = False,
 ) -> Stack:
-    """Open what a scan gives under `key`: a description of files, an array or a tensor."""
+    """Open what a scan gives under `key`: a description of files, an array or a tensor.
+
+    With `lines`, an array with one axis is a frame of one row.
+    """
+
+    def part(path: Path, source: Source) -> _Part:
+        return _part(path, _as_row(source) if lines else source, frame_axis)
+
     if not isinstance(value, str | Path):
-        return Stack([_part(Path(key), _in_memory(key, value), frame_axis)])
+        return Stack([part(Path(key), _in_memory(key, value))])
     pattern, name = split_name(str(value))
     parts = []
     for path in find_files(folder, pattern, notes, taken):
         reader = reader_for(path)
         assert reader is not None
         with reading(path):
-            parts.append(_part(path, reader(path, name), frame_axis))
+            parts.append(part(path, reader(path, name)))
     return Stack(parts)
+
+
+def stack_of(path: Path, source: Source, frame_axis: int = 0, label: str | None = None) -> Stack:
+    """Return the frames in one array. They are named by `label`, or else by the file."""
+    return Stack([_part(path, _as_row(source), frame_axis, label)])
 
 
 def as_array(value: object) -> NDArray[Any]:
@@ -135,7 +174,13 @@ def _in_memory(key: str, value: object) -> Source:
     return Source(array.shape, array.dtype, array.__getitem__)
 
 
-def _part(path: Path, source: Source, frame_axis: int) -> _Part:
+def _as_row(source: Source) -> Source:
+    if len(source.shape) != 1:
+        return source
+    return Source((1, *source.shape), source.dtype, lambda index: source.read(index[1:])[None])
+
+
+def _part(path: Path, source: Source, frame_axis: int, label: str | None = None) -> _Part:
     shape = source.shape
     if source.dtype.kind not in "uif":
         raise InputError(
@@ -153,4 +198,5 @@ def _part(path: Path, source: Source, frame_axis: int) -> _Part:
         )
     if len(axes) == 3 and shape[axes[0]] > 1:  # a lone page is one frame, whatever frame_axis is
         axes.insert(0, axes.pop(frame_axis))
-    return _Part(path, source, tuple(axes))
+    frames = range(shape[axes[0]] if len(axes) == 3 else 1)
+    return _Part(path, source, tuple(axes), frames, range(shape[axes[-2]]), label or path.name)

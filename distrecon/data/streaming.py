@@ -1,11 +1,15 @@
 """Pass over a stack with Dask, a few frames at a time."""
 
+import functools
 import math
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TypeVar
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
+from itertools import starmap
+from typing import TypeVar
 
 import dask.threaded
+import numpy as np
 import torch
 
 from distrecon.cpu.arrays import Floats
@@ -16,6 +20,7 @@ Result = TypeVar("Result")
 
 _BATCH_PIXELS = 2**21
 _BATCH_FRAMES = 16
+_REPORT_SECONDS = 0.2
 _MOST_THREADS = 8  # beyond these the disk is the limit, and each thread holds a batch
 
 
@@ -33,23 +38,68 @@ def map_frames(
     function: Callable[[int, Floats], Result], stack: Stack, stage: str, progress: Progress
 ) -> list[Result]:
     """Return `function(index, frame)` for every frame. The function may write to the frame."""
-    size = min(_BATCH_FRAMES, max(1, _BATCH_PIXELS // math.prod(stack.frame_shape)))
-    starts = range(0, len(stack), size)
-    done = 0
-
-    def run(start: int) -> list[Result]:
-        frames = stack.read(start, min(start + size, len(stack)))
-        return [function(index, frame) for index, frame in enumerate(frames, start)]
-
-    def report(key: object, results: list[Result], *_: Any) -> None:
-        nonlocal done
-        done += len(results)
-        progress(stage, done, len(stack))
-
-    graph = {("batch", start): (run, start) for start in starts}
-    progress(stage, 0, len(stack))
-    with dask_threads() as pool:
-        batches = dask.threaded.get(
-            graph, list(graph), pool=pool, callbacks=[(None, None, None, report, None)]
-        )
+    size, indices = _batch_size(stack), range(len(stack))
+    groups = [indices[start : start + size] for start in indices[::size]]
+    batches = fold_frames(
+        lambda some: list(starmap(function, some)), stack, groups, stage, progress
+    )
     return [result for batch in batches for result in batch]
+
+
+def fold_frames(
+    function: Callable[[Iterator[tuple[int, Floats]]], Result],
+    stack: Stack,
+    groups: Sequence[Sequence[int]],
+    stage: str,
+    progress: Progress,
+) -> list[Result]:
+    """Return `function(each index with its frame)` for every group of frames.
+
+    A group is worked through in order by one thread, so a sum over it is the same in every run.
+    """
+    done, lock, ended = 0, threading.Lock(), threading.Event()
+
+    def numbered(group: Sequence[int]) -> Iterator[tuple[int, Floats]]:
+        nonlocal done
+        for each in _read_each(stack, group):
+            if ended.is_set():  # by a failure or by Ctrl-C
+                raise CancelledError
+            yield each
+            with lock:
+                done += 1
+
+    graph = {
+        ("group", i): (functools.partial(function, numbered(g)),) for i, g in enumerate(groups)
+    }
+    with dask_threads() as pool, ThreadPoolExecutor(1) as scheduler:
+        results = scheduler.submit(dask.threaded.get, graph, list(graph), pool=pool)
+        try:
+            progress(stage, 0, len(stack))
+            while True:
+                finished = wait([results], _REPORT_SECONDS).done
+                progress(stage, done, len(stack))
+                if finished:
+                    return list(results.result())
+        finally:
+            ended.set()
+
+
+def mean_frame(stack: Stack, indices: Sequence[int], saturation: float = np.inf) -> Floats:
+    """Return the mean of each pixel's finite, unsaturated values, or NaN if it has none."""
+    total, count = np.zeros(stack.frame_shape), np.zeros(stack.frame_shape, np.int32)
+    for _, frame in _read_each(stack, indices):
+        known = np.isfinite(frame) & (frame < saturation)
+        np.add(total, frame, out=total, where=known)
+        count += known
+    return np.divide(total, count, out=np.full(total.shape, np.nan, np.float32), where=count > 0)
+
+
+def _read_each(stack: Stack, indices: Sequence[int]) -> Iterator[tuple[int, Floats]]:
+    chosen, size = stack.select(indices), _batch_size(stack)
+    for start in range(0, len(indices), size):
+        some = indices[start : start + size]
+        yield from zip(some, chosen.read(start, start + len(some)), strict=True)
+
+
+def _batch_size(stack: Stack) -> int:
+    return min(_BATCH_FRAMES, max(1, _BATCH_PIXELS // math.prod(stack.frame_shape)))

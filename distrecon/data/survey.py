@@ -34,8 +34,8 @@ class Survey:
     """The largest raw value."""
     at_peak: float
     """The share of the pixels that have it."""
-    clipped: bool
-    """Whether that value looks like the camera's limit."""
+    heaped: bool
+    """Whether pixels heap up at that value, as they do at a camera's limit."""
 
     def is_spoilt(self, saturation: float) -> bool:
         """Return whether too many of the pixels are invalid or saturated."""
@@ -65,7 +65,7 @@ def survey(raw: Floats, dark: Floats | float = 0.0) -> Survey:
         invalid=1 - float(np.mean(frame > 0)),
         peak=peak,
         at_peak=float(at_peak / raw.size),
-        clipped=bool(peak in _FULL_SCALES or (heaped and at_peak < _MOST_BAD * raw.size)),
+        heaped=bool(heaped and at_peak < _MOST_BAD * raw.size),
     )
 
 
@@ -75,7 +75,8 @@ def _quantile(values: Floats, share: float) -> float:
     return float(np.quantile(sample, share)) if len(sample) else np.nan
 
 
-def saturation_level(surveys: Sequence[Survey]) -> float:
+def saturation_level(surveys: Sequence[Survey], heaps: bool = True) -> float:
     """Return the value at which the camera clipped, or infinity if it never did."""
     peak = max(survey.peak for survey in surveys)
-    return peak if any(s.clipped and s.peak == peak for s in surveys) else np.inf
+    heaped = heaps and any(s.heaped and s.peak == peak for s in surveys)
+    return peak if heaped or peak in _FULL_SCALES else np.inf

@@ -12,9 +12,9 @@ from distrecon.errors import InputError
 from distrecon.feedback import Notes
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")
-_COMMENT = re.compile(r"""\s*["']?(#|%|//)+""")
+COMMENT = re.compile(r"""\s*["']?(#|%|//)+""")
 _TRAILING_COMMENT = re.compile(r"(?<=\d)\s+#(?!\d).*")  # but not the name "scan 2 #3.tif"
-_BLANK = re.compile(r"""[\s,;|"]*""")
+BLANK = re.compile(r"""[\s,;|"]*""")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE)
 
 
@@ -28,11 +28,16 @@ class Row:
     def number(self, column: str) -> float:
         """Return a cell's value. The decimal mark may be a point or a comma."""
         cell = self.cells.get(column, "")
-        text = cell.replace(",", ".").replace("\N{MINUS SIGN}", "-")
-        if not (_NUMBER.fullmatch(text) and math.isfinite(float(text))):
+        if (value := as_number(cell)) is None:
             found = repr(cell) if cell else "empty"
             raise InputError(f"{self.where}: {column} is {found}. Write a plain number there.")
-        return float(text)
+        return value
+
+
+def as_number(cell: str) -> float | None:
+    """Return a cell's value, if it is a finite number."""
+    text = cell.replace(",", ".").replace("\N{MINUS SIGN}", "-")
+    return float(text) if _NUMBER.fullmatch(text) and math.isfinite(float(text)) else None
 
 
 @dataclass(frozen=True)
@@ -48,12 +53,12 @@ def read_table(path: Path, required: Collection[str], notes: Notes) -> list[Row]
     rows: list[Row] = []
     for number, line in enumerate(read_text(path, notes).split("\n"), start=1):
         where = f"{path}, line {number}"
-        if comment := _COMMENT.match(line):
+        if comment := COMMENT.match(line):
             if commented and not rows:
                 header = _as_header(line[comment.end() :], required, where) or header
         elif found := _as_header(line, required, where):
             header, commented = found, False
-        elif header and not _BLANK.fullmatch(line):
+        elif header and not BLANK.fullmatch(line):
             rows.append(_as_row(line, header, where))
     if header is None:
         raise InputError(
@@ -64,7 +69,8 @@ def read_table(path: Path, required: Collection[str], notes: Notes) -> list[Row]
     return rows
 
 
-def _split(line: str, delimiter: str) -> list[str]:
+def split_cells(line: str, delimiter: str) -> list[str]:
+    """Return a line's cells, without their quotes and without empty ones at its end."""
     if delimiter == " ":
         line = " ".join(line.split())
     try:
@@ -81,7 +87,7 @@ def _as_header(line: str, required: Collection[str], where: str) -> _Header | No
     if not all(name.split("_")[-1] in line.lower() for name in required):
         return None
     for delimiter in _DELIMITERS:
-        columns = [re.sub(r"[\s_-]+", "_", cell.lower()) for cell in _split(line, delimiter)]
+        columns = [re.sub(r"[\s_-]+", "_", cell.lower()) for cell in split_cells(line, delimiter)]
         if all(name in columns for name in required):
             for name in filter(None, columns):
                 if columns.count(name) > 1:
@@ -92,7 +98,7 @@ def _as_header(line: str, required: Collection[str], where: str) -> _Header | No
 
 
 def _as_row(line: str, header: _Header, where: str) -> Row:
-    cells = _split(_TRAILING_COMMENT.sub("", line), header.delimiter)
+    cells = split_cells(_TRAILING_COMMENT.sub("", line), header.delimiter)
     if header.delimiter == "\t" and len(cells) > len(header.columns):
         cells = list(filter(None, cells))  # lined up with extra tabs
     # Between spaces, an empty cell cannot be told from a short row.

@@ -81,7 +81,8 @@ def open_volume(location: str) -> StoredVolume:
         level = ome["multiscales"][0]["datasets"][0]
         scale, translation = level["coordinateTransformations"]
         channels = tuple(channel["label"] for channel in ome["omero"]["channels"])
-        grid = Grid(channels, tuple(scale["scale"][1:]), tuple(translation["translation"][1:]))
+        voxel, origin = tuple(scale["scale"][1:]), tuple(translation["translation"][1:])
+        grid = Grid(channels, voxel, origin, "unit" in ome["multiscales"][0]["axes"][-1])
         array = group[level["path"]]
         assert isinstance(array, zarr.Array)
         return StoredVolume(location, grid, dict(record), array)
@@ -140,9 +141,10 @@ def _ome_metadata(samples: Floats, grid: Grid, levels: int) -> dict[str, Any]:
             {"type": "translation", "translation": [0.0, *origin.tolist()]},
         ]
         datasets.append({"path": str(number), "coordinateTransformations": transformations})
+    unit = {"unit": "micrometer"} if grid.calibrated else {}
     axes = [
         {"name": "c", "type": "channel"},
-        *({"name": name, "type": "space", "unit": "micrometer"} for name in "zyx"),
+        *({"name": name, "type": "space", **unit} for name in "zyx"),
     ]
     channels = []
     for index, (label, channel) in enumerate(zip(grid.channels, samples, strict=True)):

@@ -15,7 +15,7 @@ from distrecon.data.checkpoints import ArrayFile, Saved, Shelf
 from distrecon.engines.findings import Findings
 from distrecon.engines.interrupts import Stop, StoppedError
 from distrecon.engines.job import Engine, Recall, Write
-from distrecon.engines.plan import Plan, count_kept
+from distrecon.engines.plan import Plan
 from distrecon.engines.resuming import other_data
 from distrecon.solvers.loop import Epoch, Position
 from distrecon.solvers.protocols import Solver
@@ -145,7 +145,7 @@ def checkpoint_bytes(plan: Plan) -> int:
     warm_start = None if job.prior is None else job.prior.warm_start(torch.zeros(1, 1, 1, 1))
     volumes = 1 + len(_tensor_fields(plan.settings.build_solver()))
     volumes += 0 if warm_start is None else warm_start.numel() + 1  # with halos
-    kept = count_kept(plan.settings) * len(plan.frames_of(plan.fitted)) * job.model.frame_pixels
+    kept = job.kept * len(plan.frames_of(plan.fitted)) * job.model.frame_pixels
     return 4 * (volumes * math.prod(job.model.volume_shape) + kept)
 
 

@@ -7,11 +7,11 @@ from typing import Any
 
 from distrecon.data import checkpoints
 from distrecon.data.checkpoints import Saved
+from distrecon.data.volume import Planes
 from distrecon.engines import ray_for
 from distrecon.engines.checkpointer import VOLUME, Bookmark
 from distrecon.engines.findings import Findings, facts_of
 from distrecon.engines.interrupts import Stop
-from distrecon.engines.mosaic import Mosaic
 from distrecon.engines.plan import Plan
 from distrecon.engines.recovery import with_recovery
 from distrecon.engines.resuming import other_data
@@ -23,7 +23,7 @@ from distrecon.solvers.scales import Moments
 
 def conduct(
     plan: Plan, work: str, run: dict[str, Any], every: int | None, notes: Notes, progress: Progress
-) -> tuple[Mosaic, dict[str, Any]]:
+) -> tuple[Planes, dict[str, Any]]:
     """Solve all that the checkpoint in `work` has not. Returns the volume and the run's facts.
 
     `run` and `every` are the `Bookmark`'s. The volume lies in the checkpoint.
@@ -45,8 +45,8 @@ def conduct(
         raise
     results = list(zip(shelves, saved(), strict=True))
     findings = [Findings.checked(result.facts, shelf.location) for shelf, result in results]
-    mosaic = Mosaic(plan.regions, [(shelf, result.arrays[VOLUME]) for shelf, result in results])
-    return mosaic, {**facts_of(plan, findings, notes), "recoveries": losses}
+    volume = plan.regions.join([(shelf, result.arrays[VOLUME]) for shelf, result in results])
+    return volume, {**facts_of(plan, findings, notes), "recoveries": losses}
 
 
 class _Regional:

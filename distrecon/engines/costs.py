@@ -11,8 +11,8 @@ from torch import Tensor
 
 from distrecon.cpu import arrays
 from distrecon.cpu.recycling import recycling
-from distrecon.data.dataset import Dataset, Scan
-from distrecon.engines.disk import import_bytes, output_bytes
+from distrecon.data.dataset import Dataset, Scan, import_bytes
+from distrecon.engines.disk import output_bytes
 from distrecon.engines.local import LocalEngine
 from distrecon.engines.memory import Room
 from distrecon.engines.placement import Site

@@ -11,6 +11,7 @@ from distrecon.engines.plan import Plan, count_kept, make_schedule, split_off_ho
 from distrecon.engines.regions import Regions
 from distrecon.feedback import Notes
 from distrecon.losses import LOSSES
+from distrecon.losses.exposure import LINEAR
 from distrecon.physics.custom import CustomModel, LinearOperator
 from distrecon.physics.protocols import Window
 from distrecon.settings import CustomSettings
@@ -36,20 +37,22 @@ def plan_custom(
 ) -> Plan:
     """Check the operators, and make each a block."""
     model = CustomModel(operators, settings.shape, [block.shape for block in measurements])
-    prior = settings.build_prior()
+    settings = settings.with_start(has_inverse=False)
+    prior, loss = settings.build_prior(), LOSSES[settings.loss]
     fitted, held_out = split_off_holdout(list(range(len(operators))), settings)
-    kept = count_kept(settings) + (not model.has_closed_forms)
-    memory = Demand(model, prior, Load(1, len(operators), 0, kept), settings, site).share_out()
+    kept = count_kept(settings, model.has_closed_forms)
+    load = Load(1, len(operators), 0, kept, closed_form=model.has_closed_forms)
+    memory = Demand(model, prior, load, settings, site).share_out()
     job = Job(
         _Measurements(measurements),
         region=(slice(0, 1), slice(0, model.frame_pixels)),
         model=model,
-        loss=LOSSES[settings.loss],
+        loss=loss.terms(None if loss.plain else LINEAR),
         blocks=tuple((index,) for index in (*fitted, *held_out)),
         term_weight=len(fitted),
         noise=settings.noise,
         prior=prior,
-        remembers=kept > 0,
+        kept=kept,
     )
     schedule = make_schedule(len(fitted), settings, site.workers, notes)
     plan = Plan((job,), Regions(job.region), schedule, settings, site, memory)

@@ -2,7 +2,7 @@
 
 import math
 
-from distrecon.data.dataset import Dataset, Scan
+from distrecon.data.dataset import Dataset, Scan, import_bytes
 from distrecon.engines.checkpointer import checkpoint_bytes
 from distrecon.engines.plan import Plan
 
@@ -14,11 +14,6 @@ def disk_bytes(source: Dataset | Scan, plan: Plan, checkpoints: bool = True) -> 
     # A checkpoint is removed only once the next is whole.
     solving = plan.memory.spilled + 2 * checkpoints * at_once * checkpoint_bytes(plan)
     return import_bytes(source) + results + max(solving, output_bytes(plan))
-
-
-def import_bytes(source: Dataset | Scan) -> int:
-    """Return the size of the dataset that has yet to be made."""
-    return 0 if isinstance(source, Dataset) else 4 * math.prod(source.shape)
 
 
 def output_bytes(plan: Plan) -> int:

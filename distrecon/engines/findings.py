@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from typing import Any
 
+from distrecon.engines.layout import as_crop
 from distrecon.engines.plan import Plan
-from distrecon.engines.regions import as_crop
 from distrecon.feedback import Notes
 from distrecon.solvers.fit import Fit
 from distrecon.solvers.loop import Epoch, StopReason
@@ -31,7 +31,9 @@ def facts_of(plan: Plan, regions: Sequence[Findings], notes: Notes) -> dict[str,
     if slowest.stop_reason == "no_signal":
         notes.add("The frames are blank, so the volume is empty.")
     elif (explained or 0) < 0:
-        notes.add("The volume fits the frames worse than an empty one. Check the LEDs and --gamma.")
+        notes.add(
+            "The volume fits the frames worse than an empty one. Check the geometry and --gamma."
+        )
     facts: dict[str, Any] = {
         "iterations": slowest.iterations,
         "stop_reason": slowest.stop_reason,

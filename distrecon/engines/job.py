@@ -46,8 +46,8 @@ class Job:
     noise: float
     """The usual standard deviation in a pixel of the fitted frames."""
     prior: Prior | None
-    remembers: bool
-    """Whether blocks keep anything between iterations. Then each stays with one worker."""
+    kept: int
+    """How many arrays each block keeps between iterations. If any, it stays with one worker."""
     scratch: str | None = None
     """A folder for what does not fit in memory. By default the system's temporary one."""
     recall: Recall = recall_nothing

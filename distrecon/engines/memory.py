@@ -24,10 +24,12 @@ _USUAL_CACHE = 300 * 10**6  # the system's own cache serves the rest almost as f
 # Arrays that are alive at once, in volumes.
 _PASSING_VOLUMES = 1.0  # temporary arrays of a slice or a frame, and what the heap keeps of them
 _ACTOR_VOLUMES = 3.0  # its sum, and its share of the object store
+_COEFFICIENTS = 3  # two points and a sum
 _BATCH_VOLUMES = 10.0  # for a warm start or a residual
 # In blocks of frames with their margins: two that were read, the prediction and its spectra.
 _WORKER_BLOCKS = 4.5
 _BLOCKS_PER_KEPT = 2.5
+_INNER_BLOCKS = 8.0
 _STREAMED_PLANES = 8  # whole frames or slices for each thread, in the import and the output
 
 
@@ -42,6 +44,8 @@ class Load(NamedTuple):
     """How many arrays the size of its frames each block keeps between iterations."""
     plane_bytes: int = 0
     """Of a whole frame, as the import and the output hold it."""
+    closed_form: bool = True
+    """Whether a block's proximal map has one, and so needs no inner iterations."""
 
 
 class Room(NamedTuple):
@@ -94,6 +98,11 @@ class Demand:
         """What the run needs with no cache."""
         return max(self._solving, self._streaming)
 
+    @property
+    def work(self) -> int:
+        """A number that the time of a solve is roughly proportional to."""
+        return self._volume + self._coefficients
+
     def share_out(self) -> MemoryPlan:
         """Give the cache its part of what the budget leaves, or refuse a run that cannot fit."""
         if self.least > self.budget:
@@ -123,13 +132,22 @@ class Demand:
         return 4 * math.prod(self.model.volume_shape)
 
     @property
+    def _coefficients(self) -> int:
+        return 4 * math.prod(self.model.basis.shape)
+
+    @property
     def _solving(self) -> int:
         settings, site, volume = self.settings, self.site, self._volume
-        robust = not LOSSES[settings.loss].is_quadratic
-        arrays = _WORKER_BLOCKS + _BLOCKS_PER_KEPT * self.load.kept + 2 * robust
-        blocks = arrays * self.load.block_frames * 4 * self.model.frame_pixels
-        batch = _BATCH_VOLUMES * (settings.warm_start or settings.residual)
-        solver = (max(settings.traits.volumes, batch) + _PASSING_VOLUMES) * volume
+        inner, quadratic = not self.load.closed_form, LOSSES[settings.loss].is_quadratic
+        arrays = _WORKER_BLOCKS + _BLOCKS_PER_KEPT * self.load.kept + 2 * (not quadratic)
+        blocks = (
+            (arrays + _INNER_BLOCKS * inner) * self.load.block_frames * 4 * self.model.frame_pixels
+        )
+        # Inner iterations back-project into an array of their own, and a basis may pad the volume.
+        blocks += inner * self._coefficients + _COEFFICIENTS * max(self._coefficients - volume, 0)
+        inverted = self.model.inverse([0]) is not None
+        batch = _BATCH_VOLUMES * ((settings.warm_start and not inverted) or settings.residual)
+        solver = (max(settings.traits.volumes, batch) + inverted + _PASSING_VOLUMES) * volume
         threads = site.threads * (1 if self.regional else site.crowd)
         denoiser = 0 if self.prior is None else self.prior.working_bytes(volume, threads)
         if not site.workers:
@@ -156,5 +174,5 @@ class Demand:
             f"{'regions' if self.regional else 'a volume'} of "
             f"{' × '.join(map(str, self.model.volume_shape))} with margins, and "
             f"{in_bytes(self.budget)} {limit}. It would fit with {' or with '.join(remedies)}. To "
-            "need less, use --crop, fewer slices in z_um, or a smaller --block-size."
+            "need less, use --crop, a smaller --block-size, --bin for CT, or fewer slices in z_um for IDT."
         )

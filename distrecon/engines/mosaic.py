@@ -6,8 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from distrecon.cpu.arrays import Floats
-from distrecon.data.checkpoints import ArrayFile, Shelf
-from distrecon.engines.regions import Regions
+from distrecon.engines.layout import Pieces
 
 _RIM = 0.25  # of the overlap: what lies this near a region's edge is hardly used
 
@@ -19,16 +18,13 @@ class Mosaic:
     matched where regions overlap, the regions are blended, and the slice's median is set to zero.
     """
 
-    def __init__(self, regions: Regions, pieces: Sequence[tuple[Shelf, ArrayFile]]) -> None:
+    def __init__(self, spans: Sequence[Sequence[slice]], overlap: int, pieces: Pieces) -> None:
+        """`spans` are the regions' ranges of rows, and of columns."""
         self._pieces = pieces
-        self._counts = regions.counts
-        self.shape = (*pieces[0][1].shape[:2], *regions.size)
-        spans = [
-            [slice(span.start - side.start, span.stop - side.start) for span in regions.spans(axis)]
-            for axis, side in enumerate(regions.whole)
-        ]
+        self._counts = [len(each) for each in spans]
+        self.shape = (*pieces[0][1].shape[:2], *(each[-1].stop for each in spans))
         self._windows = list(itertools.product(*spans))
-        self._weights = list(itertools.product(*(_feathers(s, regions.overlap) for s in spans)))
+        self._weights = list(itertools.product(*(_feathers(each, overlap) for each in spans)))
 
     def __getitem__(self, index: tuple[int, int], /) -> Floats:
         parts = [shelf.read_plane(file, index) for shelf, file in self._pieces]

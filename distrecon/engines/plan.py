@@ -7,9 +7,9 @@ from typing import Any
 import torch
 
 from distrecon.engines.job import Job, Recall
+from distrecon.engines.layout import Layout, as_crop
 from distrecon.engines.memory import MemoryPlan
 from distrecon.engines.placement import Site
-from distrecon.engines.regions import Regions, as_crop
 from distrecon.errors import InputError
 from distrecon.feedback import Notes, counted
 from distrecon.losses import LOSSES
@@ -25,7 +25,7 @@ class Plan:
 
     jobs: tuple[Job, ...]
     """One for each region. They have the same size, blocks and prior."""
-    regions: Regions
+    regions: Layout
     schedule: Schedule
     settings: Method
     site: Site
@@ -39,7 +39,8 @@ class Plan:
     @property
     def shape(self) -> tuple[int, ...]:
         """Of the finished volume."""
-        return *self.job.model.volume_shape[:2], *self.regions.size
+        model = self.job.model
+        return self.regions.shape((*model.volume_shape[:2], *model.finished_size))
 
     @property
     def device(self) -> torch.device:
@@ -132,7 +133,13 @@ def make_schedule(blocks: int, settings: Method, workers: int, notes: Notes) -> 
     return Schedule(blocks, minibatch, settings.selection, settings.seed)
 
 
-def count_kept(settings: Method) -> int:
-    """Return how many arrays the size of its frames each block keeps for the solver and loss."""
-    robust = not LOSSES[settings.loss].is_quadratic
-    return settings.traits.remembers + robust + (robust and settings.residual)
+def count_kept(settings: Method, closed_form: bool) -> int:
+    """Return how many arrays the size of its frames each block keeps for the solver and loss.
+
+    Without a closed form, a block's proximal map keeps a warm start.
+    """
+    traits, robust = settings.traits, not LOSSES[settings.loss].is_smooth
+    inner = not (
+        closed_form or traits.batch or traits.needs_gradient or (traits.remembers and not robust)
+    )
+    return traits.remembers + robust + (robust and settings.residual) + inner

@@ -6,23 +6,31 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from distrecon.cpu import arrays
 from distrecon.cpu.arrays import Floats
 from distrecon.data.dataset import Dataset, Scan
+from distrecon.engines.binning import Binned, binned
 from distrecon.engines.job import FrameSource, Job
+from distrecon.engines.layout import Layout
 from distrecon.engines.memory import Demand, Load
 from distrecon.engines.placement import Site
 from distrecon.engines.plan import Plan, count_kept, make_schedule, split_off_holdout
 from distrecon.engines.regions import Regions
+from distrecon.engines.slabs import Slabs
 from distrecon.errors import InputError
 from distrecon.feedback import Notes, counted
 from distrecon.losses import LOSSES
-from distrecon.physics import MODELS, Geometry
-from distrecon.physics.protocols import Model, Window
+from distrecon.losses.exposure import LINEAR, Exposure
+from distrecon.physics import Geometry, ModelOptions
+from distrecon.physics.ct.geometry import CtGeometry
+from distrecon.physics.idt.geometry import IdtGeometry
+from distrecon.physics.protocols import Model, Proximal, Window
+from distrecon.priors.protocols import Prior
 from distrecon.settings import Settings
 
 MAX_BLOCK_SIZE = 1024
 
-_BLOCK_SIZE = 20  # the prox's solve grows with its cube, and is cheap up to here
+_MOST_SLAB_HALO = 2  # slices; the data hold each slice in place, so the prior's reach is short
 _BLOCK_MULTIPLE = 4  # so that one, two or four workers get equal shares
 
 
@@ -45,39 +53,71 @@ def make_plan(
 
     A scan is planned as if every frame were usable, and with a `StandIn` for its pixels.
     """
-    site, geometry = site or Site.in_process(), source.geometry
+    site, settings = site or Site.in_process(), settings.for_modality(source.geometry.modality)
+    geometry, settings = _agree_on_centre(source.geometry, settings)
+    kind, loss, binning = settings.kind, LOSSES[settings.loss], settings.bin
     frames, noises = _frames_and_noises(source)
     fitted, held_out = split_off_holdout(_below_max_na(geometry, list(noises), settings), settings)
-    if warning := geometry.aliasing(fitted):
+    if warning := geometry.caution(fitted):
         notes.add(warning)
 
     def model_of(window: Window) -> Model:
-        return MODELS[settings.model](geometry, window, settings.periodic)
+        return kind.build(geometry, window, ModelOptions(settings.periodic, binning))
 
-    whole = model_of(window := _crop(source.shape, settings))
+    whole = model_of(window := cropped(source.shape, settings, notes))
     count = _count_blocks(len(fitted), settings)
     size = math.ceil(len(fitted) / count)
     blocks = _deal(whole.spread(fitted), count) + _deal(held_out, math.ceil(len(held_out) / size))
-    prior, kept = settings.build_prior(whole.grid.voxel_um), count_kept(settings)
+    prior = settings.build_prior(whole.grid.voxel_um)
+    closed_form = isinstance(whole.operator(fitted[:1], arrays.CPU), Proximal)
+    kept = count_kept(settings, closed_form)
 
-    def demand_of(regions: Regions) -> Demand:
-        frame_bytes = 4 * math.prod(side.stop - side.start for side in regions.first)
-        plane_bytes = 4 * math.prod(source.shape[1:])
-        load = Load(size, len(fitted) + len(held_out), frame_bytes, kept, plane_bytes)
+    def demand_of(regions: Layout) -> Demand:
+        frame_bytes = 4 * math.prod(side.stop - side.start for side in regions.first) // binning**2
+        plane_bytes = 4 * max(math.prod(source.shape[1:]), math.prod(whole.finished_size))
+        load = Load(size, len(fitted) + len(held_out), frame_bytes, kept, plane_bytes, closed_form)
         return Demand(model_of(regions.first), prior, load, settings, site, regions.number > 1)
 
-    regions = _choose_regions(window, whole.reach, settings, demand_of)
+    regions = _choose_regions(_undivided(window, whole, prior, settings), settings, demand_of)
     memory = demand_of(regions).share_out()
     if 1 < regions.number < site.workers:
         notes.add(f"There are {counted(regions.number, 'region')}, so some workers will stay idle.")
-    noise = statistics.median(noises[frame] for frame in fitted)
-    loss = LOSSES[settings.loss]
-    jobs = tuple(
-        Job(frames, each, model_of(each), loss, blocks, count, noise, prior, kept > 0, scratch)
-        for each in regions.windows()
-    )
+    noise = statistics.median(noises[frame] for frame in fitted) / binning
+    frames = Binned(frames, binning) if binning > 1 else frames
+
+    def job_of(region: Window) -> Job:
+        terms = loss.terms(_exposure(source, region, settings))
+        return Job(
+            frames, region, model_of(region), terms, blocks, count, noise, prior, kept, scratch
+        )
+
+    jobs = tuple(map(job_of, regions.windows()))
     schedule = make_schedule(count, settings, site.workers if len(jobs) == 1 else 0, notes)
     return Plan(jobs, regions, schedule, settings, site, memory)
+
+
+def _agree_on_centre(geometry: Geometry, settings: Settings) -> tuple[Geometry, Settings]:
+    """Give both the user's centre, or else the scan's."""
+    if not isinstance(geometry, CtGeometry):
+        return geometry, settings
+    geometry = geometry.with_centre(settings.centre)
+    return geometry, settings.model_copy(update={"centre": geometry.centre})
+
+
+def _exposure(source: Dataset | Scan, region: Window, settings: Settings) -> Exposure | None:
+    if not settings.kind.counts_photons:
+        return None
+    if not isinstance(source, Dataset) or (exposure := source.exposure(region)) is None:
+        return LINEAR
+    beam = None if exposure.beam is None else binned(exposure.beam, settings.bin)
+    return Exposure(beam, binned(exposure.dark, settings.bin), exposure.level)
+
+
+def _undivided(window: Window, model: Model, prior: Prior | None, settings: Settings) -> Layout:
+    if not settings.kind.slice_wise:
+        return Regions.over(window, model.reach)
+    halo = 0 if prior is None else min(prior.tiling.halo[0], _MOST_SLAB_HALO)
+    return Slabs(window, 1, halo, settings.bin)
 
 
 def _frames_and_noises(source: Dataset | Scan) -> tuple[FrameSource, dict[int, float]]:
@@ -89,24 +129,24 @@ def _frames_and_noises(source: Dataset | Scan) -> tuple[FrameSource, dict[int, f
 
 
 def _choose_regions(
-    window: Window, reach: int, settings: Settings, demand_of: Callable[[Regions], Demand]
-) -> Regions:
+    whole: Layout, settings: Settings, demand_of: Callable[[Layout], Demand]
+) -> Layout:
     """Return the whole if it fits, or else the quickest regions that do, or else the smallest."""
     if settings.regions is not None:
-        return Regions.cut(window, settings.regions, reach)
-    whole = Regions.cut(window, (1, 1), reach)
+        return whole.cut(settings.regions)
     if (demand := demand_of(whole)).least <= demand.budget or settings.periodic:
         return whole
 
-    def rank(regions: Regions) -> tuple[int, int]:
+    def rank(regions: Layout) -> tuple[int, int]:
         demand = demand_of(regions)
         rounds = math.ceil(regions.number / max(demand.site.workers, 1))
-        return max(demand.least - demand.budget, 0), rounds * demand.model.frame_pixels
+        return max(demand.least - demand.budget, 0), rounds * demand.work
 
-    return min(Regions.choices(window, reach), key=rank)
+    return min(whole.choices(), key=rank)
 
 
-def _crop(shape: Sequence[int], settings: Settings) -> Window:
+def cropped(shape: Sequence[int], settings: Settings, notes: Notes) -> Window:
+    """Return the part of the frames that is used."""
     spans = []
     for name, size, (start, stop) in zip(
         ("rows", "columns"), shape[1:], settings.crop, strict=True
@@ -117,13 +157,21 @@ def _crop(shape: Sequence[int], settings: Settings) -> Window:
                 f"--crop asks for {name} {start}:{stop}, but the frames have {name} 0:{size}. "
                 "Give a range within that, with its start before its end."
             )
-        spans.append(slice(start, stop))
+        if stop - start < settings.bin:
+            raise InputError(
+                f"--bin {settings.bin} is more than the {stop - start} {name} that are used. Lower it."
+            )
+        if spare := (stop - start) % settings.bin:
+            notes.add(f"--bin {settings.bin} leaves out the last {spare} of the {name}.")
+        spans.append(slice(start, stop - spare))
     return spans[0], spans[1]
 
 
 def _below_max_na(geometry: Geometry, frames: Sequence[int], settings: Settings) -> list[int]:
+    if settings.max_na is None or not isinstance(geometry, IdtGeometry):
+        return list(frames)
     na = geometry.led_na
-    chosen = [frame for frame in frames if na[frame] < (settings.max_na or math.inf)]
+    chosen = [frame for frame in frames if na[frame] < settings.max_na]
     if not chosen:
         raise InputError(
             f"--max-na {settings.max_na} leaves no frame: the least usable NA is "
@@ -134,7 +182,8 @@ def _below_max_na(geometry: Geometry, frames: Sequence[int], settings: Settings)
 
 def _count_blocks(frames: int, settings: Settings) -> int:
     if settings.block_size is None:
-        return min(frames, _BLOCK_MULTIPLE * math.ceil(frames / (_BLOCK_MULTIPLE * _BLOCK_SIZE)))
+        rounds = math.ceil(frames / (_BLOCK_MULTIPLE * settings.kind.block_size))
+        return min(frames, _BLOCK_MULTIPLE * rounds)
     if min(settings.block_size, frames) > MAX_BLOCK_SIZE:
         raise InputError(
             f"--block-size {settings.block_size} is over the limit of {MAX_BLOCK_SIZE}. Lower it."

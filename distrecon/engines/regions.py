@@ -2,9 +2,11 @@
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+from distrecon.engines.layout import Pieces
+from distrecon.engines.mosaic import Mosaic
 from distrecon.errors import InputError
 from distrecon.physics.protocols import Window
 
@@ -12,7 +14,7 @@ _LEAST_OVERLAP = 32  # pixels; priors and the blending need some, however thin t
 
 
 class Regions(NamedTuple):
-    """A grid of regions over part of the frames."""
+    """A `Layout` that is a grid of regions over part of the frames."""
 
     whole: Window
     counts: tuple[int, int] = (1, 1)
@@ -20,24 +22,24 @@ class Regions(NamedTuple):
     """The least that neighbours share, in pixels."""
 
     @staticmethod
-    def cut(whole: Window, counts: tuple[int, int], reach: int) -> "Regions":
-        """Return regions that overlap enough for a model with this reach, or refuse too many."""
-        regions = Regions(whole, counts, _overlap(reach))
-        for name, side, count in zip(("rows", "columns"), regions.size, counts, strict=True):
-            if count > max(side - regions.overlap, 1):
+    def over(whole: Window, reach: int) -> "Regions":
+        """Return one region, whose parts would overlap enough for a model with this reach."""
+        return Regions(whole, (1, 1), max(2 * reach, _LEAST_OVERLAP))
+
+    def cut(self, counts: tuple[int, int]) -> "Regions":
+        for name, side, count in zip(("rows", "columns"), self.size, counts, strict=True):
+            if count > max(side - self.overlap, 1):
                 raise InputError(
                     f"{side} {name} are too few for {count} regions that overlap by "
-                    f"{regions.overlap}. Ask for fewer --regions."
+                    f"{self.overlap}. Ask for fewer --regions."
                 )
-        return regions
+        return self._replace(counts=counts)
 
-    @staticmethod
-    def choices(whole: Window, reach: int) -> Iterator["Regions"]:
+    def choices(self) -> Iterator["Regions"]:
         """Yield every grid whose regions are at most half overlap along each side."""
-        overlap = _overlap(reach)
-        most = (max((side.stop - side.start) // overlap - 1, 1) for side in whole)
+        most = (max(side // self.overlap - 1, 1) for side in self.size)
         for rows, columns in itertools.product(*(range(1, count + 1) for count in most)):
-            yield Regions(whole, (rows, columns), overlap)
+            yield self._replace(counts=(rows, columns))
 
     def __str__(self) -> str:
         return "x".join(map(str, self.counts))
@@ -72,11 +74,12 @@ class Regions(NamedTuple):
         """Return all regions, row by row."""
         return list(itertools.product(self.spans(0), self.spans(1)))
 
+    def shape(self, region_shape: Sequence[int]) -> tuple[int, ...]:
+        return *region_shape[:2], *self.size
 
-def as_crop(window: Window) -> str:
-    """Return a window as --crop takes it."""
-    return ",".join(f"{side.start}:{side.stop}" for side in window)
-
-
-def _overlap(reach: int) -> int:
-    return max(2 * reach, _LEAST_OVERLAP)
+    def join(self, pieces: Pieces) -> Mosaic:
+        spans = [
+            [slice(span.start - side.start, span.stop - side.start) for span in self.spans(axis)]
+            for axis, side in enumerate(self.whole)
+        ]
+        return Mosaic(spans, self.overlap, pieces)

@@ -14,7 +14,8 @@ from distrecon.settings import Settings
 
 _MACHINES = {"workers", "cluster", "memory", "cache", "device", "checkpoint_every"}
 _LIMITS = ("iterations", "tolerance")  # they say where to stop, and do not change the way there
-_UNTIL_IMPORT = ("data", "block_size", "minibatch", "iterations")  # they follow the usable frames
+# These follow from the usable frames.
+_UNTIL_IMPORT = ("data", "block_size", "minibatch", "iterations", "centre")
 
 
 def identify(plan: Plan, source: Dataset | Scan) -> dict[str, Any]:

@@ -18,7 +18,7 @@ from distrecon.priors.protocols import ConvexPrior
 from distrecon.solvers.direct import Direct
 from distrecon.solvers.fit import Fit, measure_fit
 from distrecon.solvers.loop import Solution, diverged, solve
-from distrecon.solvers.protocols import Problem
+from distrecon.solvers.protocols import Denoiser, Problem
 from distrecon.solvers.relaxed import Relaxed
 from distrecon.solvers.residual import fixed_point_residual
 from distrecon.solvers.scales import Survey, survey
@@ -29,28 +29,32 @@ _DIVERGED = -100  # variance explained; an empty volume has 0
 def look(engine: Engine, plan: Plan, progress: Progress = silent) -> Survey:
     """Make the one pass over the frames that the problem's scales come from."""
     progress("Measuring the data's scale", 0, None)
-    return survey(engine, plan.fitted)
+    return survey(engine, plan.fitted, plan.job.model.inverse(plan.frames_of(plan.fitted)))
 
 
 def pose(engine: Engine, plan: Plan, seen: Survey | None = None) -> Problem:
     """Return the problem, scaled by a survey. By default that is of its own frames."""
     job, settings, frames = plan.job, plan.settings, plan.frames_of(plan.fitted)
-    moments, back_projection = seen or look(engine, plan)
-    scales = moments.scales(job.noise, job.model.voxel_gain(frames))
+    moments, back_projection, inverted = seen or look(engine, plan)
+    scale = moments.scales if inverted is None else moments.scales_by_inverse
+    scales = scale(job.noise, job.model.voxel_gain(frames))
     weight = least_sigma = 0.0
     if job.prior is not None and scales.curvature:
         weight = settings.strength * job.prior.weight(scales.slope, scales.curvature)
         least_sigma = job.prior.least_sigma * scales.contrast
+    denoise: Denoiser = Relaxed(engine.denoise, least_sigma) if least_sigma else engine.denoise
     return Problem(
         engine,
         plan.schedule,
-        Relaxed(engine.denoise, least_sigma) if least_sigma else engine.denoise,
+        (lambda x, sigma: denoise(x, sigma).clamp(min=0)) if settings.nonnegative else denoise,
         weight,
         scales.curvature,
         initial=torch.zeros((), device=plan.device).expand(job.model.volume_shape),
         ridge=scales.ridge * (1 if settings.traits.takes_prior else settings.strength),
         normal=job.model.normal_equations(frames),
         back_projection=back_projection if LOSSES[settings.loss].is_quadratic else None,
+        inverted=inverted,
+        nonnegative=settings.nonnegative,
     )
 
 

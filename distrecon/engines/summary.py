@@ -8,6 +8,8 @@ from distrecon.data.describe import left_out
 from distrecon.data.stores import software
 from distrecon.engines.plan import Plan
 
+_OF_EACH_FRAME = {"illumination_na", "angles_deg"}
+
 
 def summarise(
     source: str,
@@ -27,7 +29,7 @@ def summarise(
         "frames": len(names),
         "frames_used": len(plan.frames_of(plan.fitted)),
         "left_out": left_out(dataset),
-        "geometry": dataset.geometry.model_dump(mode="json", exclude={"illumination_na"}),
+        "geometry": dataset.geometry.model_dump(mode="json", exclude=_OF_EACH_FRAME),
         "notes": list(notes),
         "software": software(),
     }

@@ -7,6 +7,7 @@ from typing import Protocol, TypeVar
 from distrecon.engines import open_engine
 from distrecon.engines.checkpointer import Bookmark, Checkpointer
 from distrecon.engines.interrupts import Stop
+from distrecon.engines.job import Engine
 from distrecon.engines.plan import Plan
 from distrecon.engines.run import look, run
 from distrecon.feedback import Progress
@@ -40,11 +41,18 @@ class Solve:
     def __call__(self, plan: Plan, stop: Stop, progress: Progress, /) -> None:
         checkpointer = Checkpointer(self.bookmark, plan, stop)
         with open_engine(plan.recalling(checkpointer.recall)) as engine:
-            seen = Survey(self.whole) if self.whole else look(engine, plan, progress)
+            seen = self._survey(engine, plan, progress)
             checkpointer.bind(seen.moments.checksum)
             if not checkpointer.is_finished:
                 with stop.on_signals():
                     checkpointer.finish(*run(engine, plan, seen, progress, checkpointer))
+
+    def _survey(self, engine: Engine, plan: Plan, progress: Progress) -> Survey:
+        if self.whole is None:
+            return look(engine, plan, progress)
+        if plan.job.model.inverse(plan.frames_of(plan.fitted)) is None:
+            return Survey(self.whole)
+        return look(engine, plan, progress)._replace(moments=self.whole)
 
 
 class Crew(Protocol):

@@ -2,7 +2,6 @@
 
 import functools
 from dataclasses import dataclass, field
-from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -22,8 +21,6 @@ class LeastSquares:
     proximal step is stable on its own but their mean is not: light that the camera never sees can
     grow without bound, as it does under ring illumination.
     """
-
-    is_quadratic: ClassVar[bool] = True
 
     operator: Operator
     frames: Tensor
@@ -66,6 +63,12 @@ class LeastSquares:
     def add_reduced_prox_step(
         self, v: Tensor, gamma: float, estimate: Tensor, total: Tensor
     ) -> None:
+        if isinstance(inner := self._proximal, InnerIterations):
+            inner.add_reduced_step(v, self._target(estimate), gamma * self.weight, total)
+        else:
+            self._add_shifted_step(v, gamma, estimate, total)
+
+    def _add_shifted_step(self, v: Tensor, gamma: float, estimate: Tensor, total: Tensor) -> None:
         # To add γ·weight·Bᵀr to v is to add r to the frames.
         shift = self.memory.get(Kept.RESIDUAL)
         self.memory[Kept.RESIDUAL] = self._fit(v, gamma, estimate, total, shift)

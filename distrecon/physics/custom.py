@@ -94,6 +94,7 @@ class CustomModel:
     ) -> None:
         c, z, y, x = (1, 1, 1, *shape)[-4:]
         self.volume_shape = c, z, y, x
+        self.finished_size = y, x
         self.basis = _Identity(self.volume_shape)
         self.grid = Grid(tuple(map(str, range(c))), (1.0, 1.0, 1.0), (0.0, 0.0, 0.0))
         self.frame_pixels = max(map(math.prod, measured_shapes))
@@ -137,6 +138,9 @@ class CustomModel:
         return self._blocks[index]
 
     def normal_equations(self, frames: Sequence[int]) -> None:
+        return None
+
+    def inverse(self, frames: Sequence[int]) -> None:
         return None
 
     def voxel_gain(self, frames: Sequence[int]) -> float:

@@ -24,6 +24,8 @@ class Grid:
     voxel_um: tuple[float, float, float]
     origin_um: tuple[float, float, float]
     """The centre of the first voxel."""
+    calibrated: bool = True
+    """False if the pixel's size is unknown. Lengths are then in pixels, not in micrometres."""
 
 
 class Basis(Protocol):
@@ -73,6 +75,25 @@ class Proximal(Protocol):
         """Return B·z as a new tensor, and add z − v to `total` if there is one."""
 
 
+@runtime_checkable
+class Preconditioned(Protocol):
+    """An operator that has no closed form for its proximal map, but comes near one."""
+
+    @property
+    def usual_gain(self) -> float:
+        """Roughly the diagonal of B·Bᵀ."""
+
+    def precondition(self, frames: Tensor, gamma: float) -> Tensor:
+        """Return about (I + γBBᵀ)⁻¹·frames as a new tensor, by a positive definite matrix."""
+
+
+class Inverse(Protocol):
+    """A direct solution that is a sum over blocks. It is small, and is sent to every worker."""
+
+    def add_share(self, operator: Operator, frames: Tensor, total: Tensor) -> None:
+        """Add one block's part to `total`. NaN marks a pixel that was not observed."""
+
+
 class NormalEquations(Protocol):
     """The normal equations of some frames' model A, as if all their pixels were observed."""
 
@@ -95,6 +116,10 @@ class Model(Protocol):
         """The shape (c, z, y, x) of the volume that is solved for, margins included."""
 
     @property
+    def finished_size(self) -> tuple[int, int]:
+        """The size (y, x) without margins."""
+
+    @property
     def basis(self) -> Basis:
         """The transform that all blocks share."""
 
@@ -111,6 +136,9 @@ class Model(Protocol):
 
     def normal_equations(self, frames: Sequence[int]) -> NormalEquations | None:
         """Return those of these frames together, if they have a closed form."""
+
+    def inverse(self, frames: Sequence[int]) -> Inverse | None:
+        """Return the direct solution from these frames, if the model has one of its own."""
 
     def voxel_gain(self, frames: Sequence[int]) -> float:
         """Estimate ‖A·e‖ over these frames, for a unit voxel e: the gain of noise in Aᵀy."""

@@ -40,6 +40,7 @@ def render_preview(values: Planes, grid: Grid, title: str) -> bytes:
         (origin - side / 2, origin + (count - 0.5) * side)
         for origin, side, count in zip(grid.origin_um, grid.voxel_um, values.shape[1:], strict=True)
     )
+    unit = "µm" if grid.calibrated else "px"
     grid_of_axes = figure.subplots(channels, panels, squeeze=False)
     for c, (label, axes) in enumerate(zip(grid.channels, grid_of_axes, strict=True)):
         (low, high), shown, row = _survey(values, c)
@@ -48,14 +49,16 @@ def render_preview(values: Planes, grid: Grid, title: str) -> bytes:
             picture = panel.imshow(
                 _shrunk(values[c, z]), extent=(*x_edges, *y_edges[::-1]), **style
             )
-            panel.set_title(f"z = {grid.origin_um[0] + z * grid.voxel_um[0]:.4g} µm", size=10)
+            panel.set_title(f"z = {grid.origin_um[0] + z * grid.voxel_um[0]:.4g} {unit}", size=10)
             panel.set_axis_off()
-        _add_scale_bar(axes[0], x_edges[1] - x_edges[0])
+        _add_scale_bar(axes[0], x_edges[1] - x_edges[0], unit)
         if slices > 1:
             section = [values[c, z][row].copy() for z in range(slices)]
             axes[-1].imshow(section, extent=(*x_edges, *z_edges[::-1]), aspect="auto", **style)
-            axes[-1].set_title(f"y = {grid.origin_um[1] + row * grid.voxel_um[1]:.4g} µm", size=10)
-            axes[-1].set(xlabel="x (µm)", ylabel="z (µm)")
+            axes[-1].set_title(
+                f"y = {grid.origin_um[1] + row * grid.voxel_um[1]:.4g} {unit}", size=10
+            )
+            axes[-1].set(xlabel=f"x ({unit})", ylabel=f"z ({unit})")
         figure.colorbar(picture, ax=axes, label=label, pad=0.01)
     png = io.BytesIO()
     figure.savefig(png, format="png", dpi=110, metadata={"Software": software()})
@@ -90,15 +93,15 @@ def _busiest_slices(detail: NDArray[np.float64]) -> list[int]:
     return sorted(chosen)
 
 
-def _add_scale_bar(panel: Axes, width_um: float) -> None:
-    decade = 10 ** math.floor(math.log10(width_um / 4))
-    length = max(n * decade for n in (1, 2, 5) if n * decade <= width_um / 3.99)
+def _add_scale_bar(panel: Axes, width: float, unit: str) -> None:
+    decade = 10 ** math.floor(math.log10(width / 4))
+    length = max(n * decade for n in (1, 2, 5) if n * decade <= width / 3.99)
     bar = AnchoredSizeBar(
         panel.transData,
         length,
-        f"{length:g} µm",
+        f"{length:g} {unit}",
         "lower right",
-        size_vertical=width_um / 150,
+        size_vertical=width / 150,
         sep=4,
         pad=0.5,
         borderpad=0.4,

@@ -1,4 +1,7 @@
-"""Tikhonov's solution: the minimiser of g(x) + (ridge/2)·‖x‖², which is prox_{g/ridge}(0)."""
+"""The model's own inverse, such as filtered back-projection, or else Tikhonov's solution.
+
+That is the minimiser of g(x) + (ridge/2)·‖x‖², which is prox_{g/ridge}(0).
+"""
 
 from dataclasses import dataclass
 from typing import ClassVar
@@ -26,11 +29,12 @@ class Direct:
     )
 
     def parameters(self, problem: Problem, state: DirectState) -> dict[str, float]:
-        return {"ridge": problem.ridge}
+        return {"ridge": problem.ridge} if problem.inverted is None else {}
 
     def start(self, problem: Problem) -> DirectState:
         return DirectState(problem.initial)
 
     def step(self, problem: Problem, state: DirectState) -> DirectState:
-        x = approach_prox(problem, problem.zero, 1 / problem.ridge, state.x)
-        return DirectState(x, state.iteration + 1)
+        if (x := problem.inverted) is None:
+            x = approach_prox(problem, problem.zero, 1 / problem.ridge, state.x)
+        return DirectState(x.clamp(min=0) if problem.nonnegative else x, state.iteration + 1)

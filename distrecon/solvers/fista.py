@@ -39,7 +39,9 @@ class Fista:
     Accelerated Gradient Schemes".
     """
 
-    traits: ClassVar = Traits(batch=True, quadratic=True, volumes=8, iterations=300, tolerance=1e-3)
+    traits: ClassVar = Traits(
+        batch=True, needs_gradient=True, volumes=8, iterations=300, tolerance=1e-3
+    )
     most_momentum: ClassVar = 1.0
 
     step_size: float | None = None
@@ -71,5 +73,5 @@ class Fista:
 class Sgd(Fista):
     """FISTA on minibatches. Full momentum would pile their errors up, so it is capped."""
 
-    traits: ClassVar = Traits(quadratic=True, volumes=8, iterations=300, tolerance=1e-3)
+    traits: ClassVar = Traits(needs_gradient=True, volumes=8, iterations=300, tolerance=1e-3)
     most_momentum: ClassVar = 0.9

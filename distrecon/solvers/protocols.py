@@ -11,12 +11,16 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from distrecon.cpu import arrays
-from distrecon.physics.protocols import NormalEquations
+from distrecon.physics.protocols import NormalEquations, Operator
 from distrecon.solvers.selection import Schedule
 
 
 class Term(Protocol):
     """One block's share g_i of the data term. It acts on coefficients in the model's basis."""
+
+    @property
+    def operator(self) -> Operator:
+        """The block's physics."""
 
     @property
     def frames(self) -> Tensor:
@@ -39,7 +43,7 @@ class Term(Protocol):
     def add_gradient(self, x: Tensor, total: Tensor) -> None:
         """Add ∇g_i(x) to `total`.
 
-        A loss that is not quadratic takes a step in its own dual variable, and adds the gradient
+        A loss that is not smooth takes a step in its own dual variable, and adds the gradient
         of its augmented Lagrangian. Only `passes.approach_prox` can use that.
         """
 
@@ -115,6 +119,10 @@ class Problem:
     """Those of all blocks together, if the model can solve them."""
     back_projection: Tensor | None = None
     """Aᵀy, if the data term is exactly ½‖A·x − y‖²."""
+    inverted: Tensor | None = None
+    """The model's own direct solution, if it has one. It must not be written to."""
+    nonnegative: bool = False
+    """Whether x must be. The denoiser's results then are."""
 
     @property
     def all_blocks(self) -> range:
@@ -148,6 +156,7 @@ class Traits(NamedTuple):
     """How many arrays of the volume's size are alive at once."""
     batch: bool = False
     """Whether each iteration uses all blocks."""
+    needs_gradient: bool = False
     quadratic: bool = False
     """Whether it needs the l2 loss."""
     takes_prior: bool = True

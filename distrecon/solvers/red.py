@@ -31,7 +31,7 @@ class RedState:
 class Red:
     """A `Solver`. σ² = weight/τ, so for a convex prior it smooths h less as τ grows."""
 
-    traits: ClassVar = Traits(quadratic=True, volumes=6, iterations=300, tolerance=1e-3)
+    traits: ClassVar = Traits(needs_gradient=True, volumes=6, iterations=300, tolerance=1e-3)
 
     step_size: float | None = None
     tau: float | None = None
@@ -50,7 +50,10 @@ class Red:
         slope = gradient(problem, problem.schedule.draw(state.iteration), state.x)
         slope.add_(state.x, alpha=parameters["tau"])
         slope.sub_(problem.denoise(state.x, parameters["sigma"]), alpha=parameters["tau"])
-        return RedState(slope.mul_(-state.step).add_(state.x), state.step, state.iteration + 1)
+        x = slope.mul_(-state.step).add_(state.x)
+        return RedState(
+            x.clamp_(min=0) if problem.nonnegative else x, state.step, state.iteration + 1
+        )
 
     def _tau(self, problem: Problem) -> float:
         return self.tau or _TAU * problem.curvature

@@ -1,14 +1,17 @@
 """The scales of a data set, from which every solver's defaults follow."""
 
+import functools
 import math
 import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from distrecon.cpu import arrays
+from distrecon.physics.protocols import Inverse
 from distrecon.solvers.fit import moments
 from distrecon.solvers.protocols import Blocks, Term, Total
 
@@ -16,6 +19,14 @@ _SLOPE_PER_SIGNAL = 0.003
 _SLOPE_PER_NOISE = 0.6
 _RIDGE = 5.0
 _LEAST_SIGNAL = 0.25  # share of the frames' energy that counts as signal, however noisy they seem
+
+# For a model with an inverse.
+import os
+
+_CURVATURE_PER_GAIN = float(os.environ.get("CC", 300))
+_SLOPE_PER_CONTRAST = float(os.environ.get("SC", 0.1))
+_SLOPE_PER_NOISE_OF_INVERSE = float(os.environ.get("SN", 2))
+_SMOOTHING = 4  # voxels; their mean is little moved by noise and streaks
 
 
 @dataclass(frozen=True)
@@ -46,7 +57,7 @@ class Moments(NamedTuple):
     back_energy: float
     """‖Aᵀy‖²."""
     peak: float
-    """max|Aᵀy|."""
+    """max|Aᵀy|, or for a model with an inverse, the contrast of that."""
     checksum: int
     """The sum of the blocks' CRC-32s, which tells other pixels apart."""
 
@@ -66,25 +77,52 @@ class Moments(NamedTuple):
         contrast = self.peak / curvature
         return Scales(curvature, slope, contrast, _RIDGE * slope / contrast)
 
+    def scales_by_inverse(self, noise: float, voxel_gain: float) -> Scales:
+        """Return the same for a model with an inverse.
+
+        In CT, Aᵀy shows little but the sample's size, so these go by the gain on a single voxel.
+        """
+        if self.energy == 0 or self.peak == 0:
+            return Scales()
+        for_model = _SLOPE_PER_CONTRAST * self.peak * voxel_gain**2
+        slope = math.hypot(for_model, _SLOPE_PER_NOISE_OF_INVERSE * noise * voxel_gain)
+        return Scales(_CURVATURE_PER_GAIN * voxel_gain**2, slope, self.peak)
+
 
 class Survey(NamedTuple):
-    """The moments, and Aᵀy if every pixel is observed."""
+    """The moments, and what else the pass has found that can be used again."""
 
     moments: Moments
     back_projection: Tensor | None = None
+    """Aᵀy, if every pixel is observed."""
+    inverted: Tensor | None = None
+    """What the model's inverse gives."""
 
 
-def survey(blocks: Blocks, fitted: Sequence[int]) -> Survey:
+def survey(blocks: Blocks, fitted: Sequence[int], inverse: Inverse | None = None) -> Survey:
     """Make one pass over the blocks."""
-    back_projection, numbers = blocks.mean(_add_back_projection, fitted)
+    image, numbers = blocks.mean(functools.partial(_add_image, inverse), fitted)
     energy, pixels, checksum, incomplete = (numbers * len(fitted)).tolist()
-    peak = max(float(back_projection.max()), -float(back_projection.min()))
-    found = Moments(energy, pixels, arrays.norm(back_projection) ** 2, peak, round(checksum))
-    return Survey(found, None if incomplete else back_projection)
+    if inverse:
+        peak = _contrast(image.mul_(len(fitted)))
+        return Survey(Moments(energy, pixels, 0.0, peak, round(checksum)), inverted=image)
+    peak = max(float(image.max()), -float(image.min()))
+    found = Moments(energy, pixels, arrays.norm(image) ** 2, peak, round(checksum))
+    return Survey(found, None if incomplete else image)
 
 
-def _add_back_projection(term: Term, total: Total) -> None:
-    term.add_back_projection(total.volume)
+def _add_image(inverse: Inverse | None, term: Term, total: Total) -> None:
+    if inverse:
+        inverse.add_share(term.operator, term.typical_frames, total.volume)
+    else:
+        term.add_back_projection(total.volume)
     pixels, _, energy = moments(term.typical_frames)
     checksum = zlib.crc32(term.frames.cpu().contiguous().numpy().data)
     total.add_numbers(energy, pixels, checksum, not term.is_complete)
+
+
+def _contrast(volume: Tensor) -> float:
+    """Return the typical value of the matter in the densest slice, whatever share of it is air."""
+    side = min(_SMOOTHING, *volume.shape[2:])
+    sizes = torch.nn.functional.avg_pool2d(volume, side).abs_().flatten(2).double()
+    return float((sizes.pow(3).sum(2) / sizes.square().sum(2)).nan_to_num_().max())

@@ -10,7 +10,6 @@ import distrecon
 from benchmarks.out_of_core import seam
 from distrecon.data.checkpoints import Shelf
 from distrecon.data.volume import gather
-from distrecon.engines.mosaic import Mosaic
 from distrecon.engines.regions import Regions
 from tests.scans import relative_error
 
@@ -24,7 +23,7 @@ def wide(tmp_path_factory):
 
 @given(st.integers(0, 9), st.integers(50, 400), st.integers(1, 9), st.integers(0, 20))
 def test_regions_have_one_size_cover_the_whole_and_overlap(start, size, count, reach):
-    regions = Regions.cut((slice(start, start + size), slice(0, 5)), (count, 1), reach)
+    regions = Regions.over((slice(start, start + size), slice(0, 5)), reach).cut((count, 1))
     spans = regions.spans(0)
     assert (spans[0].start, spans[-1].stop, len(spans)) == (start, start + size, count)
     assert len({span.stop - span.start for span in spans}) == 1
@@ -35,14 +34,14 @@ def test_regions_have_one_size_cover_the_whole_and_overlap(start, size, count, r
 def test_pieces_with_levels_of_their_own_join_into_the_whole(tmp_path, counts):
     generator, shelf = np.random.default_rng(0), Shelf(str(tmp_path))
     values = generator.normal(size=(2, 2, 130, 111)).astype("f4")
-    regions = Regions.cut((slice(5, 130), slice(10, 111)), counts, reach=4)
+    regions = Regions.over((slice(5, 130), slice(10, 111)), reach=4).cut(counts)
     levels = generator.normal(size=(regions.number, 2, 2, 1, 1)).astype("f4")
     pieces = [
         (shelf, shelf.write(str(number), values[..., *window] + levels[number]))
         for number, window in enumerate(regions.windows())
     ]
     expected = values[..., 5:, 10:] - np.median(values[..., 5:, 10:], axis=(2, 3), keepdims=True)
-    np.testing.assert_allclose(gather(Mosaic(regions, pieces)), expected, atol=1e-5)
+    np.testing.assert_allclose(gather(regions.join(pieces)), expected, atol=1e-5)
 
 
 def test_regions_agree_with_the_whole_solve(wide, tmp_path):

@@ -100,8 +100,7 @@ def test_direct_is_tikhonovs_solution_and_strength_scales_its_ridge():
 )
 def test_l1_reaches_its_own_minimiser(monkeypatch, kind, options):
     fixed = functools.partial(AbsoluteDeviations, delta=0.8)
-    fixed.is_quadratic = False
-    monkeypatch.setitem(LOSSES, "l1", fixed)
+    monkeypatch.setitem(LOSSES, "l1", LOSSES["l1"]._replace(plain=fixed))
     x, used, summary = solved(kind, loss="l1", gamma=0.03, residual=True, **options)
     expected = robust_prox(WHOLE_A, WHOLE_Y, np.zeros(12), 0.8 / used["weight"])
     assert relative_error(x, expected) < 5e-3

@@ -1,16 +1,15 @@
 """What the import tells the user about the frames."""
 
-from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from distrecon.data.dataset import FrameRecord
 from distrecon.data.idt.screening import BACKGROUND_MISMATCH, DARK_FIELD, relative_border
+from distrecon.data.remarks import losses
 from distrecon.data.survey import Survey
 from distrecon.feedback import counted, listing
 
-_MOST_NAMED = 50
 _LOOKS_BRIGHT = 0.7  # of the usable frames' level
 _VIGNETTED = 0.7  # of a frame's level, along a third of its border
 
@@ -22,19 +21,8 @@ def remarks(
     level: float,
 ) -> Iterator[str]:
     """Yield what was left out or masked, and what looks wrong. `level` is the usable frames'."""
-    left_out, total = defaultdict(list), counted(len(records), "frame")
-    for record in records:
-        if record.left_out:
-            left_out[record.left_out].append(record.name)
-    for reason, names in left_out.items():
-        # Dark-field frames can be hundreds, and follow from the geometry.
-        shown = listing(names) if reason == DARK_FIELD else listing(names, _MOST_NAMED)
-        yield f"Left out {len(names)} of {total} as {reason}: {shown}."
-    if bad := [r.bad_pixels for r in records if r.bad_pixels and not r.left_out]:
-        yield (
-            f"Gave no weight to {counted(sum(bad), 'pixel')} in {counted(len(bad), 'frame')}: "
-            "saturated, zero, negative or NaN, in the frame or in its background."
-        )
+    # Dark-field frames can be hundreds, and follow from the geometry.
+    yield from losses(records, "background", expected=[DARK_FIELD])
 
     usable = [frame for frame, record in zip(frames, records, strict=True) if not record.left_out]
     bright = [

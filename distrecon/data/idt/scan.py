@@ -12,7 +12,7 @@ from pydantic import Field
 
 from distrecon.cpu.arrays import Floats
 from distrecon.data.darks import mean_dark
-from distrecon.data.dataset import FrameRecord
+from distrecon.data.dataset import FrameRecord, Imported
 from distrecon.data.idt import background as correction
 from distrecon.data.idt.illumination import match_leds
 from distrecon.data.idt.remarks import remarks
@@ -84,9 +84,14 @@ class IdtScan:
     def shape(self) -> tuple[int, int, int]:
         return (len(self.frames), *self.frames.frame_shape)
 
-    def preprocess(
-        self, write: Callable[[int, Floats], None], progress: Progress
-    ) -> Sequence[FrameRecord]:
+    @property
+    def rows(self) -> slice:
+        return slice(0, self.shape[1])
+
+    def narrowed(self, rows: slice, centre: float | None) -> "IdtScan":
+        return self  # a background is taken from the whole frame
+
+    def preprocess(self, write: Callable[[int, Floats], None], progress: Progress) -> Imported:
         dark = self._dark(progress)
         surveys = map_frames(
             lambda _, raw: survey(raw, dark), self.frames, "Checking frames", progress
@@ -127,7 +132,7 @@ class IdtScan:
             named = zip(self.backgrounds.names, reasons, strict=True)
             faulty = listing(name for name, reason in named if reason == BAD_BACKGROUND)
             self.notes.add(f"These backgrounds are spoilt or unlike the others: {faulty}.")
-        return records
+        return Imported(self.geometry, records)
 
     def _dark(self, progress: Progress) -> Floats | float:
         if self.darks is None:

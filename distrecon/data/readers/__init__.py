@@ -17,11 +17,16 @@ Reader = Callable[[Path, str | None], Source]
 READERS: dict[str, Reader] = {
     **dict.fromkeys((".tif", ".tiff", ".btf"), open_tiff),
     **dict.fromkeys((".png", ".bmp", ".jpg", ".jpeg"), open_picture),
-    **dict.fromkeys((".h5", ".hdf5", ".hdf", ".nxs"), open_hdf5),
+    **dict.fromkeys((".h5", ".hdf5", ".hdf", ".nxs", ".nx", ".nexus"), open_hdf5),
     ".mat": open_matlab,
     ".npy": open_npy,
     ".zarr": open_zarr,
 }
+
+
+def is_hdf5(path: Path) -> bool:
+    """Return whether a file's ending is one of HDF5's."""
+    return READERS.get(path.suffix.lower()) is open_hdf5
 
 
 def reader_for(path: Path) -> Reader | None:

@@ -39,7 +39,7 @@ class RayEngine:
 
     def __init__(self, job: Job, troupe: Troupe, room: Room) -> None:
         self._basis = job.model.basis
-        self._pinned = job.remembers
+        self._pinned = job.kept > 0
         self._troupe = troupe
         self._actors = [troupe.start(BlockActor, seat, job, room) for seat in troupe.seats]
         self._denoiser = None

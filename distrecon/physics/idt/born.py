@@ -60,9 +60,14 @@ class BornModel:
         reach = max(abs(g.z_um.start), abs(g.z_um.stop)) * math.tan(angle) / g.pixel_um
         return max(math.ceil(reach), _DIFFRACTION_MARGIN)
 
+    @property
+    def finished_size(self) -> tuple[int, int]:
+        rows, columns = (side.stop - side.start for side in self.region)
+        return rows, columns
+
     @functools.cached_property
     def volume_shape(self) -> tuple[int, int, int, int]:
-        rows, columns = (side.stop - side.start for side in self.region)
+        rows, columns = self.finished_size
         if not self.periodic:  # the FFT wraps around
             rows, columns = (_fast_length(side + 2 * self.reach) for side in (rows, columns))
         return len(CHANNELS), self.geometry.z_um.count, rows, columns
@@ -72,9 +77,7 @@ class BornModel:
         """The frames' field of view within the volume."""
         rows, columns = (
             slice((padded - size) // 2, (padded - size) // 2 + size)
-            for padded, size in zip(
-                self.volume_shape[2:], (side.stop - side.start for side in self.region), strict=True
-            )
+            for padded, size in zip(self.volume_shape[2:], self.finished_size, strict=True)
         )
         return rows, columns
 
@@ -104,6 +107,9 @@ class BornModel:
 
     def normal_equations(self, frames: Sequence[int]) -> BornNormalEquations:
         return BornNormalEquations(self.basis, functools.partial(self.operator, frames))
+
+    def inverse(self, frames: Sequence[int]) -> None:
+        return None
 
     def voxel_gain(self, frames: Sequence[int]) -> float:
         # Each LED passes two pupils of frequencies, with |2·n0·H| = k0·dz/cosθ.

@@ -87,7 +87,7 @@ class IdtGeometry(Optics):
             )
         return self
 
-    def aliasing(self, frames: Sequence[int]) -> str | None:
+    def caution(self, frames: Sequence[int]) -> str | None:
         """Return a warning if the pixels are too large for these frames."""
         finest = self.wavelength_um / (2 * (self.objective_na + self.led_na[list(frames)].max()))
         if self.pixel_um <= finest:

@@ -1,0 +1,89 @@
+"""One list of numbers from a text file: a column, a single line, or a named column of a table."""
+
+import re
+from pathlib import Path
+
+from distrecon.data.table import BLANK, COMMENT, as_number, split_cells
+from distrecon.data.text import read_text
+from distrecon.errors import InputError
+from distrecon.feedback import Notes
+
+_TRAILING_COMMENT = re.compile(r"\s+(#|%|//).*")
+_DECIMAL_COMMA = re.compile(r"[+\-\N{MINUS SIGN}]?\d+(,\d+)?(e[+-]?\d+)?°?", re.IGNORECASE)
+
+_Line = tuple[int, str]
+
+
+def read_column(path: Path, wanted: re.Pattern[str], notes: Notes) -> tuple[str, list[float]]:
+    """Return the heading, if there is one, and the numbers. `wanted` finds it among several."""
+    heading, rows = "", list[_Line]()
+    for number, line in enumerate(read_text(path, notes).split("\n"), start=1):
+        if comment := COMMENT.match(line):  # numpy.savetxt writes its header as a comment
+            if not rows and not wanted.search(heading.lower()):
+                heading = line[comment.end() :]
+        elif not BLANK.fullmatch(line):
+            text = _TRAILING_COMMENT.sub("", line).strip().strip("[]").strip()
+            if rows or _starts_the_numbers(text):
+                rows.append((number, text))
+            else:
+                heading = line
+    if not rows:
+        raise InputError(f"{path}: there are no numbers in it. Write one on each line.")
+    delimiter = _delimiter(path, heading, rows)
+    names = split_cells(heading, delimiter)
+    table = [(number, split_cells(text, delimiter)) for number, text in rows]
+    width = max(len(cells) for _, cells in table)
+    if width == 1 or (len(table) == 1 and len(names) != width):
+        cells = [(number, cell) for number, row in table for cell in row]
+        return heading.strip(), [_number(path, *each) for each in cells]
+    found = [i for i, name in enumerate(names) if wanted.search(name.lower())]
+    if len(found) != 1 or len(names) != width:
+        line = next(number for number, cells in table if len(cells) == width)
+        raise InputError(
+            f"{path}, line {line}: there are {width} columns, and it is not clear which to read. "
+            "Write one number on each line, or add a header that calls one column angle."
+        )
+    column = found[0]
+    return names[column], [_number(path, n, "".join(row[column : column + 1])) for n, row in table]
+
+
+def _starts_the_numbers(text: str) -> bool:
+    """Tell the first row from a title or a header. A row may also have a file's name."""
+    cells = [cell for cell in re.split(r"""[\s,;|"']+""", text) if cell]
+    words = [cell for cell in cells if _value(cell) is None]
+    return len(words) < len(cells) and all(re.search(r"\d", word) for word in words)
+
+
+def _delimiter(path: Path, heading: str, rows: list[_Line]) -> str:
+    for delimiter in "\t;|":
+        if any(delimiter in text for _, text in rows):
+            return delimiter
+    words = [word.strip("\"'") for _, text in rows for word in text.split()]
+    if not any("," in word for word in words):
+        return " "
+    if not all(_DECIMAL_COMMA.fullmatch(word) for word in words):
+        return ","
+    if len(words) > len(rows):
+        return " "
+    if len(split_cells(heading, ",")) == 2 and all("," in word for word in words):
+        return ","
+    wholes, parts = zip(*(word.partition(",")[::2] for word in words), strict=True)
+    counts = (tuple(str(i + first) for i in range(len(rows))) for first in (0, 1))
+    if wholes in counts and len(set(parts)) > 1 and all(parts):
+        raise InputError(
+            f"{path}, line {rows[1][0]}: {rows[1][1]!r} may be one number or two. Write decimal "
+            "points, or add the header index,angle."
+        )
+    return " "
+
+
+def _value(cell: str) -> float | None:
+    return as_number(cell.removesuffix("°").strip())
+
+
+def _number(path: Path, line: int, cell: str) -> float:
+    if (value := _value(cell)) is None:
+        raise InputError(
+            f"{path}, line {line}: {cell!r:.60} is no number. Write a plain one there."
+        )
+    return value

@@ -1,0 +1,1 @@
+"""CT scans: beamline files and their keys, and the way from counts to attenuation."""

@@ -1,0 +1,123 @@
+"""A scan's angles, however they are given, in degrees."""
+
+import math
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+from pydantic import model_validator
+
+from distrecon.data.column import read_column
+from distrecon.data.faults import reading
+from distrecon.data.files import resolve, split_name
+from distrecon.data.readers import reader_for
+from distrecon.data.stack import MAX_FRAMES, as_array
+from distrecon.errors import InputError
+from distrecon.feedback import Notes
+from distrecon.physics.ct.coverage import Angles
+from distrecon.validation import Number, Record
+
+_MOST_TURNS = 20
+_USUAL_TURNS = 2.05
+_LEAST_SPAN_DEG = 1.02 * math.tau  # less would be a turn in radians, and no use in degrees
+_COLUMN = re.compile(r"angle|theta|θ|omega|rot|deg|rad|°")
+_UNITS = {"deg": re.compile(r"deg|°"), "rad": re.compile(r"(?<![a-z])rad(ian)?s?(?![a-z])")}
+
+
+class _Range(Record):
+    start: Number
+    stop: Number
+    step: Number
+
+    @property
+    def steps(self) -> float:
+        return (self.stop - self.start) / self.step
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.step == 0 or not 0 <= self.steps < MAX_FRAMES:
+            raise ValueError(
+                f"steps of {self.step:g} do not lead from {self.start:g} to {self.stop:g} within "
+                f"the limit of {MAX_FRAMES:,} frames; check all three"
+            )
+        return self
+
+
+def read_angles(value: object, unit: str, where: str, folder: Path, notes: Notes) -> Angles:
+    """Return what a scan gives as angles_deg or angles_rad: a range, a file or the numbers."""
+    where = f"{where}: angles_{unit}"
+    if isinstance(value, Mapping):
+        span = _Range.checked(value, where)
+        count = math.floor(span.steps + 0.05) + 1  # a step may have been rounded
+        values = span.start + span.step * np.arange(count)
+    elif isinstance(value, str | Path):
+        values = _from_file(str(value), unit, folder, notes)
+    else:
+        try:
+            values = as_array(value)
+        except ValueError:  # a ragged list
+            values = np.array([], str)
+    if values.dtype.kind not in "uif" or sum(side > 1 for side in values.shape) > 1:
+        raise InputError(
+            f"{where} is not a list of numbers. Give one, a file of them, or {{ start, stop, step }}."
+        )
+    return to_degrees(values.astype(np.float64).reshape(-1), unit, where, notes)
+
+
+def to_degrees(values: Angles | None, unit: str, where: str, notes: Notes) -> Angles:
+    """Convert angles, and refuse those that make no sense in their unit. It may be blank."""
+    if values is None or not len(values):
+        raise InputError(f"{where} holds no numbers. Give an angle for each frame.")
+    if not np.isfinite(values).all():
+        first = int(np.isfinite(values).argmin())
+        raise InputError(f"{where}: angle {first + 1} is {values[first]}. Give a number there.")
+    span = float(np.ptp(values))
+    if span == 0 and len(values) > 1:
+        raise InputError(
+            f"{where}: all angles are {values[0]:g}. Give those of the rotation stage."
+        )
+    known = next((name for name, pattern in _UNITS.items() if pattern.search(unit)), None)
+    if known is None:
+        known = "rad" if span <= _USUAL_TURNS * math.tau else "deg"
+        word = "radians" if known == "rad" else "degrees"
+        notes.add(
+            f"{where} has no known unit. It spans {span:.4g}, so it is taken to be in {word}."
+        )
+    if known == "deg":
+        if 0 < span <= _LEAST_SPAN_DEG:
+            raise InputError(
+                f"{where}: the angles span only {span:.4g} degrees, so they look like radians. "
+                "Give them as angles_rad in a scan.toml."
+            )
+        return values
+    if (turns := span / math.tau) > _MOST_TURNS:
+        raise InputError(
+            f"{where}: as radians the angles span {turns:.0f} turns, so they look like degrees. "
+            "Give them as angles_deg in a scan.toml."
+        )
+    if turns > _USUAL_TURNS:
+        notes.add(f"The angles span {turns:.1f} turns. Check that they are in radians.")
+    return np.degrees(values)
+
+
+def _from_file(description: str, unit: str, folder: Path, notes: Notes) -> Angles:
+    name, array = split_name(description)
+    path = resolve(folder, name)
+    if path.exists() and (reader := reader_for(path)):
+        with reading(path):
+            source = reader(path, array)
+            if math.prod(source.shape) > MAX_FRAMES:
+                raise InputError(
+                    f"{path}: an array of {source.shape} is no list of angles. Check it."
+                )
+            return np.asarray(source.read((slice(None),) * len(source.shape)))
+    heading, values = read_column(path, _COLUMN, notes)
+    said = [name for name, pattern in _UNITS.items() if pattern.search(heading.lower())]
+    if said and unit not in said:
+        raise InputError(
+            f"{path}: its heading {heading!r:.60} does not go with angles_{unit}. Give it as "
+            f"angles_{said[0]}, or correct the heading."
+        )
+    return np.array(values)

@@ -1,0 +1,122 @@
+"""Open a CT scan: its keys, its files' headers and its angles."""
+
+import dataclasses
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, Literal, Self
+
+from pydantic import Field, StrictBool, model_validator
+
+from distrecon.data.ct.angles import read_angles
+from distrecon.data.ct.beam import refuse_cone_keys, refuse_cone_sidecars
+from distrecon.data.ct.beamline import read_beamline, unknown_layout
+from distrecon.data.ct.counts import Values
+from distrecon.data.ct.recording import Recording
+from distrecon.data.ct.scan import CtScan
+from distrecon.data.files import resolve, split_name
+from distrecon.data.readers import is_hdf5
+from distrecon.data.stack import Stack, open_stack
+from distrecon.errors import InputError
+from distrecon.feedback import Notes, counted
+from distrecon.physics.ct.geometry import CtGeometry, PixelSize
+from distrecon.validation import Number, Record, Whole
+
+
+class _Keys(Record):
+    modality: Literal["ct"]
+    frames: Any
+    frame_axis: Whole = Field(0, ge=-3, le=2)
+    angles_deg: Any = None
+    angles_rad: Any = None
+    flats: Any = None
+    darks: Any = None
+    centre: Number | None = None
+    pixel_um: PixelSize | None = None
+    values: Values = "counts"
+    remove_rings: StrictBool = True
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.angles_deg is not None and self.angles_rad is not None:
+            raise ValueError("both angles_deg and angles_rad are given; drop one of them")
+        if self.values != "counts" and self.flats is not None:
+            raise ValueError(f"flats are for counts, and values is {self.values}; drop one of them")
+        if self.values == "transmission" and self.darks is not None:
+            raise ValueError("darks are for counts, and values is transmission; drop one of them")
+        return self
+
+
+def open_beamline_scan(location: str, notes: Notes) -> CtScan:
+    """Open a Data Exchange or NeXus file, or a group in one."""
+    return open_ct_scan({"modality": "ct", "frames": location}, location, Path(), notes)
+
+
+def open_ct_scan(values: Mapping[str, Any], where: str, folder: Path, notes: Notes) -> CtScan:
+    """Check a scan. If its frames are a beamline file, its other keys overrule what that says."""
+    refuse_cone_keys(values, where)
+    keys = _Keys.checked(values, where)
+    recording = _with_frames_as_angles(_record(keys, where, folder, notes), keys.frame_axis)
+    frames, angles = recording.frames, recording.angles_deg
+    assert angles is not None
+    if len(angles) != len(frames):
+        raise InputError(
+            f"{where}: there are {counted(len(angles), 'angle')} for {counted(len(frames), 'frame')}. "
+            "Give one for each projection, and none for flats and darks. A range includes its stop."
+        )
+    for name, stack in (("flats", recording.flats), ("darks", recording.darks)):
+        if stack is not None and stack.frame_shape != frames.frame_shape:
+            raise InputError(
+                f"{stack.where}: the {name} have the shape {stack.frame_shape}, but the frames have "
+                f"{frames.frame_shape}. Save them with the same size and the same frame_axis."
+            )
+    if keys.centre is not None and not -0.5 <= keys.centre <= frames.frame_shape[1] - 0.5:
+        raise InputError(
+            f"{where}: centre is {keys.centre:g}, but the frames have the columns 0 to "
+            f"{frames.frame_shape[1] - 1}. Give the axis's column, not its offset, or drop it."
+        )
+    pixel_um = keys.pixel_um or recording.pixel_um
+    geometry = CtGeometry(angles_deg=tuple(angles.tolist()), centre=keys.centre, pixel_um=pixel_um)
+    rows = slice(0, frames.frame_shape[0])
+    return CtScan(geometry, recording, keys.values, keys.remove_rings, rows, notes)
+
+
+def _record(keys: _Keys, where: str, folder: Path, notes: Notes) -> Recording:
+    given: dict[str, Any] = {
+        name: open_stack(name, value, folder, keys.frame_axis, notes, lines=True)
+        for name in ("flats", "darks")
+        if (value := getattr(keys, name)) is not None
+    }
+    taken = {path for stack in given.values() for path in stack.paths}
+    if "flats" in given:
+        given["flat_times"] = None
+    for unit in ("deg", "rad"):
+        if (value := getattr(keys, f"angles_{unit}")) is not None:
+            given["angles_deg"] = read_angles(value, unit, where, folder, notes)
+    if isinstance(keys.frames, str | Path):
+        name, group = split_name(str(keys.frames))
+        if (path := resolve(folder, name)).is_file() and is_hdf5(path):
+            if found := read_beamline(path, group, notes, "angles_deg" in given):
+                unused = {} if keys.values == "counts" else {"flats": None, "darks": None}
+                return dataclasses.replace(found, **{**unused, **given})
+            if "angles_deg" not in given and group is None:
+                raise unknown_layout(path)
+    if "angles_deg" not in given:
+        raise InputError(f"{where}: the angles are missing. Add angles_deg or angles_rad.")
+    frames = open_stack("frames", keys.frames, folder, keys.frame_axis, notes, taken)
+    if isinstance(keys.frames, str | Path):
+        refuse_cone_sidecars({path.parent for path in frames.paths})
+    return Recording(frames, **given)
+
+
+def _with_frames_as_angles(recording: Recording, frame_axis: int) -> Recording:
+    """Take a lone picture for a sinogram, unless there is only one angle."""
+    assert recording.angles_deg is not None
+    if len(recording.frames) > 1 or len(recording.angles_deg) == 1:
+        return recording
+    frames = recording.frames.as_lines(transposed=frame_axis in (1, -1))
+
+    def lines(stack: Stack | None) -> Stack | None:
+        return stack and stack.as_lines(transposed=stack.frame_shape[1] != frames.frame_shape[1])
+
+    flats, darks = lines(recording.flats), lines(recording.darks)
+    return dataclasses.replace(recording, frames=frames, flats=flats, darks=darks, flat_times=None)

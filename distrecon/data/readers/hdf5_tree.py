@@ -1,0 +1,104 @@
+"""Find one's way around an HDF5 file, whose links may be broken and whose strings take any form."""
+
+import contextlib
+import functools
+from collections.abc import Iterator
+from pathlib import Path, PurePosixPath
+from typing import Any, NamedTuple
+
+import h5py
+import hdf5plugin  # noqa: F401  (importing it registers the filters)
+import numpy as np
+from numpy.typing import NDArray
+
+from distrecon.errors import InputError
+
+_MOST_GROUPS = 1000
+_MOST_HOPS = 16  # from link to link
+_MOST_NUMBERS = 10**7
+
+
+class Listing(NamedTuple):
+    """What a file holds, by path."""
+
+    shapes: dict[str, tuple[int, ...]]
+    """Of its datasets."""
+    broken: list[str]
+    """Links that lead nowhere."""
+
+
+class Tree:
+    """An open file."""
+
+    def __init__(self, path: Path, file: h5py.File) -> None:
+        self.path, self._file = path, file
+
+    @functools.cached_property
+    def listing(self) -> Listing:
+        """Walk the file, through links too. h5py's own `visit` does not follow them."""
+        found, seen, queue = Listing({}, []), {self._file["/"]}, [("", self._file)]
+        for prefix, group in queue:
+            for name in group:
+                item = _get(group, name)
+                if item is None:
+                    found.broken.append(f"{prefix}/{name}")
+                elif isinstance(item, h5py.Dataset):
+                    found.shapes[f"{prefix}/{name}"] = item.shape or ()
+                elif isinstance(item, h5py.Group) and item not in seen and len(seen) < _MOST_GROUPS:
+                    seen.add(item)
+                    queue.append((f"{prefix}/{name}", item))
+        return found
+
+    def dataset(self, key: str, hops: int = 0) -> Any:
+        """Return the dataset at `key`, or None. A broken link on the way is an error."""
+        steps = PurePosixPath(key)
+        for step in map(str, [*reversed(steps.parents), steps]):
+            if _get(self._file, step) is None:
+                link = self._file.get(step, getlink=True)
+                if link is None:
+                    return None
+                if isinstance(link, h5py.SoftLink) and hops < _MOST_HOPS:
+                    self.dataset(str(PurePosixPath(step).parent / link.path), hops + 1)
+                target = f"{link.filename}:{link.path}" if hasattr(link, "filename") else link.path
+                raise InputError(
+                    f"{self.path}: {step} is a link to {target}, which is missing. Put it back."
+                )
+        item = self._file[key]
+        return item if isinstance(item, h5py.Dataset) else None
+
+    def numbers(self, key: str) -> NDArray[np.float64] | None:
+        """Return a small numeric dataset, flattened, or None if there is no such thing."""
+        item = _get(self._file, key)
+        if not isinstance(item, h5py.Dataset) or item.dtype.kind not in "uif":
+            return None
+        fits = 0 < (item.size or 0) <= _MOST_NUMBERS
+        return np.asarray(item[()], np.float64).reshape(-1) if fits else None
+
+    def text(self, key: str, attribute: str | None = None) -> str:
+        """Return a string, or an attribute's, in lower case. It is empty if there is none."""
+        item = _get(self._file, key)
+        if attribute is not None:
+            value = None if item is None else item.attrs.get(attribute)
+        else:
+            value = item[()] if isinstance(item, h5py.Dataset) and item.size == 1 else None
+        parts = (p.decode(errors="replace") if isinstance(p, bytes) else p for p in np.ravel(value))
+        return ":".join(part.strip("\0 ").lower() for part in parts if isinstance(part, str))
+
+    def attributes(self, key: str) -> list[str]:
+        """Return the names of a group's or a dataset's attributes."""
+        item = _get(self._file, key)
+        return [] if item is None else list(item.attrs)
+
+
+@contextlib.contextmanager
+def open_tree(path: Path) -> Iterator[Tree]:
+    """Open a file for reading."""
+    with h5py.File(path, "r") as file:
+        yield Tree(path, file)
+
+
+def _get(group: h5py.Group, key: str) -> Any:
+    try:
+        return group[key]
+    except (KeyError, OSError, RuntimeError):  # absent, a broken link, or a loop of links
+        return None

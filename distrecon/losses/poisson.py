@@ -1,0 +1,88 @@
+"""The Poisson loss, for frames of few counts."""
+
+import functools
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from distrecon.cpu import arrays
+from distrecon.losses.weighted import LEAST_ATTENUATION, WeightedSquares
+
+_FLOOR = 0.05  # of the level
+
+
+@dataclass(frozen=True)
+class Poisson(WeightedSquares):
+    """The `Term` g(x) = weight·k·Σ (m − n + n·log(n/m)), for the counts n and their mean m.
+
+    With a beam, m = beam·exp(−B·x) + dark and k = 1/level. Without one, m = B·x + dark and
+    k = level. Either way it pulls as hard as l2 at the level, so the same prior weights suit both.
+
+    A solver's steps may pass where m makes no sense: below zero, or far above the beam. There the
+    loss goes on as a parabola. The proximal map is that of the parabola at the estimate, with
+    Fisher's information as its curvature, which has the same fixed points.
+    """
+
+    def _loss(self, predicted: Tensor) -> float:
+        inside = predicted.clamp(min=self._least)
+        slope, curvature = self._derivatives(inside)
+        mean, counts, beyond = self._mean(inside).double(), self._counts, predicted - inside
+        deviance = mean - counts + torch.xlogy(counts, counts / mean)
+        scale = self._level if self.exposure.beam is None else 1 / self._level
+        return float((scale * deviance + beyond * (slope + curvature * beyond / 2)).nansum())
+
+    def _slope(self, predicted: Tensor) -> Tensor:
+        return self._derivatives(predicted)[0]
+
+    def _parabola(self, estimate: Tensor) -> tuple[Tensor, Tensor]:
+        predicted = self.operator.forward(estimate)
+        slope, curvature = self._derivatives(predicted)
+        curvature = torch.maximum(curvature, self._weights)  # so that no step overshoots
+        return predicted.sub_(slope.div_(curvature).nan_to_num_()), curvature
+
+    def _derivatives(self, predicted: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the loss's slope and its expected curvature, which are zero at bad pixels."""
+        inside = predicted.clamp(min=self._least)
+        mean = self._mean(inside)
+        if self.exposure.beam is None:
+            gain = self._level / mean
+            slope, curvature = gain * (mean - self._counts), gain
+        else:
+            passed = self._passed(inside)
+            gain = passed / (self._level * mean)
+            slope, curvature = gain * (self._counts - mean), gain * passed
+        slope.addcmul_(curvature, predicted - inside)
+        bad = slope.isnan()
+        return slope.masked_fill_(bad, 0), curvature.masked_fill_(bad, 0)
+
+    def _mean(self, values: Tensor) -> Tensor:
+        signal = values if self.exposure.beam is None else self._passed(values)
+        return (signal + self._dark).clamp_(min=1e-30)
+
+    def _passed(self, attenuation: Tensor) -> Tensor:
+        return attenuation.neg().exp_().mul_(self._beam)
+
+    @functools.cached_property
+    def _weights(self) -> Tensor:
+        """The curvature where the mean equals the counts."""
+        return self._derivatives(self.frames)[1]
+
+    @functools.cached_property
+    def _least(self) -> Tensor:
+        """The prediction below which the loss is a parabola."""
+        if self.exposure.beam is None:
+            return _FLOOR * self._level - self._dark
+        return torch.full_like(self._dark, LEAST_ATTENUATION)
+
+    @functools.cached_property
+    def _counts(self) -> Tensor:
+        return self._mean(self.frames)
+
+    @functools.cached_property
+    def _dark(self) -> Tensor:
+        return arrays.borrow(self.exposure.dark).to(self.frames.device).clamp(min=0)
+
+    @functools.cached_property
+    def _level(self) -> float:
+        return self.exposure.level or max(float(self._values.mean()), 1e-20)

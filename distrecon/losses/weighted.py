@@ -1,0 +1,94 @@
+"""The l2 loss with a weight for each pixel, from its counts."""
+
+import functools
+from dataclasses import dataclass, field
+from typing import ClassVar
+
+from torch import Tensor
+
+from distrecon.cpu import arrays
+from distrecon.losses.exposure import LINEAR, Exposure
+from distrecon.losses.inner import InnerIterations
+from distrecon.losses.memory import Kept, Memory
+from distrecon.physics.protocols import Operator
+
+LEAST_ATTENUATION = -0.5
+"""A pixel that is brighter than this allows is a stray flash, and gains no more weight by it."""
+
+
+@dataclass(frozen=True)
+class WeightedSquares:
+    """The `Term` g(x) = (weight/2)·Σ w·(B·x − y)², for an operator without margins.
+
+    The logarithm of n counts has the variance 1/n, so w = n / level: Sauer and Bouman, "A Local
+    Update Strategy for Iterative Reconstruction from Projections". Without a beam, w = 1.
+    """
+
+    is_complete: ClassVar = False
+
+    operator: Operator
+    frames: Tensor
+    """(frame, row, column). NaN marks a pixel that was not observed."""
+    weight: float
+    memory: Memory = field(default_factory=dict[Kept, Tensor])
+    noise: float = 0.0
+    exposure: Exposure = LINEAR
+
+    @property
+    def typical_frames(self) -> Tensor:
+        return self.frames
+
+    def assess(self, x: Tensor) -> tuple[float, Tensor]:
+        predicted = self.operator.forward(x)
+        return self.weight * self._loss(predicted), predicted.sub_(self.frames)
+
+    def add_back_projection(self, total: Tensor) -> None:
+        self.operator.add_adjoint(self.weight * self._weights * self._values, total)
+
+    def add_gradient(self, x: Tensor, total: Tensor) -> None:
+        self.operator.add_adjoint(self._slope(self.operator.forward(x)).mul_(self.weight), total)
+
+    def add_curvature(self, direction: Tensor, total: Tensor) -> None:
+        frames = self.operator.forward(direction).mul_(self._weights)
+        self.operator.add_adjoint(frames.mul_(self.weight), total)
+
+    def add_prox_step(self, v: Tensor, gamma: float, estimate: Tensor, total: Tensor) -> None:
+        target, weights = self._parabola(estimate)
+        inner = InnerIterations(self.operator, self.memory, weights)
+        inner.add_prox_step(v, target, gamma * self.weight, total)
+
+    def add_reduced_prox_step(
+        self, v: Tensor, gamma: float, estimate: Tensor, total: Tensor
+    ) -> None:
+        target, weights = self._parabola(estimate)
+        InnerIterations(self.operator, self.memory, weights).add_reduced_step(
+            v, target, gamma * self.weight, total
+        )
+
+    def _loss(self, predicted: Tensor) -> float:
+        """Return g / weight."""
+        return float((predicted - self._values).square_().mul_(self._weights).sum()) / 2
+
+    def _slope(self, predicted: Tensor) -> Tensor:
+        """Return the loss's derivative in each pixel. The prediction is used up."""
+        return predicted.sub_(self._values).mul_(self._weights)
+
+    def _parabola(self, estimate: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the y and w of the weighted squares that stand for the loss near the estimate."""
+        return self._values, self._weights
+
+    @functools.cached_property
+    def _values(self) -> Tensor:
+        return self.frames.nan_to_num()
+
+    @functools.cached_property
+    def _weights(self) -> Tensor:
+        if self.exposure.beam is None:
+            return self.frames.isfinite().float()
+        weights = self.frames.clamp(min=LEAST_ATTENUATION).neg_().exp_()
+        return weights.mul_(self._beam / self.exposure.level).nan_to_num_()
+
+    @functools.cached_property
+    def _beam(self) -> Tensor:
+        assert self.exposure.beam is not None
+        return arrays.borrow(self.exposure.beam).to(self.frames.device)

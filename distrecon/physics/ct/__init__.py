@@ -1,0 +1,1 @@
+"""X-ray and neutron tomography with a parallel beam. docs/ct.md states the conventions."""
