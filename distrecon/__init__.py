@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from distrecon.api import *  # noqa: F403
 
 __all__ = [  # noqa: F405
+    "CtSimulation",
     "Estimate",
     "IdtSimulation",
     "InputError",
@@ -30,6 +31,7 @@ __all__ = [  # noqa: F405
     "plan",
     "read_volume",
     "reconstruct",
+    "simulate_ct",
     "simulate_idt",
     "solve",
     "stop_job",

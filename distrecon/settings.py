@@ -36,6 +36,7 @@ _SIZE = re.compile(r"\s*(\d+\.?\d*|\.\d+)\s*([kmgt]?)(i?)b?\s*", re.IGNORECASE)
 _CROP = re.compile(r"(\d*):(\d*),(\d*):(\d*)")
 _REGIONS = re.compile(r"(\d+)[xX×](\d+)")
 _SOLVER_FIELDS = {"gamma": "gamma", "step": "step_size", "tau": "tau"}
+_TOLERANCE_FROM_AN_INVERSE = 0.004  # it is near the end already, so all changes are small
 
 Count = Annotated[Whole, Field(ge=1)]
 Span = tuple[Annotated[Whole, Field(ge=0)], Whole | None]
@@ -180,6 +181,8 @@ class Method(PriorSettings):
                 f"warm_start fits by l2, and so would spoil the loss {self.loss}. Drop one of them."
             )
         decided: dict[str, Any] = {}
+        if has_inverse and self.tolerance is None:
+            decided["tolerance"] = min(self.traits.tolerance, _TOLERANCE_FROM_AN_INVERSE)
         if self.warm_start is None:
             decided["warm_start"] = has_inverse and self.traits.takes_prior
         if has_inverse and not self.traits.takes_prior:

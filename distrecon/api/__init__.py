@@ -4,14 +4,17 @@ from distrecon.api.custom import solve
 from distrecon.api.jobs import job_logs, job_status, list_jobs, stop_job, submit
 from distrecon.api.reconstruction import plan, reconstruct
 from distrecon.api.restore import denoise
-from distrecon.api.tomography import export, import_scan, info, read_volume, simulate_idt
+from distrecon.api.simulate import simulate_ct, simulate_idt
+from distrecon.api.tomography import export, import_scan, info, read_volume
 from distrecon.api.train import train_denoiser
 from distrecon.physics.matrix import MatrixOperator
 from distrecon.results import Estimate, Reconstruction, Volume
 from distrecon.settings import Settings
+from distrecon.simulate.ct import CtSimulation
 from distrecon.simulate.idt import IdtSimulation
 
 __all__ = [
+    "CtSimulation",
     "Estimate",
     "IdtSimulation",
     "MatrixOperator",
@@ -28,6 +31,7 @@ __all__ = [
     "plan",
     "read_volume",
     "reconstruct",
+    "simulate_ct",
     "simulate_idt",
     "solve",
     "stop_job",

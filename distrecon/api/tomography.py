@@ -1,6 +1,5 @@
-"""The steps around a reconstruction: import, describe, read, export and simulate."""
+"""The steps around a reconstruction: import, describe, read and export."""
 
-import dataclasses
 import math
 from collections.abc import Mapping
 from pathlib import Path
@@ -16,7 +15,6 @@ from distrecon.data.volume import gather, open_volume
 from distrecon.errors import InputError
 from distrecon.feedback import Notes, Progress, silent
 from distrecon.results import Volume
-from distrecon.simulate.idt import SIMULATION, TRUTH, IdtSimulation, write_idt_scan
 
 
 def import_scan(
@@ -62,25 +60,4 @@ def export(volume: Location, output: Location, *, overwrite: bool = False) -> di
         "output": target.location,
         "shape": list(stored.shape),
         "channels": list(stored.grid.channels),
-    }
-
-
-def simulate_idt(
-    output: Location, *, overwrite: bool = False, progress: Progress = silent, **options: Any
-) -> dict[str, Any]:
-    """Write a folder with a simulated scan. `options` are the fields of `IdtSimulation`."""
-    simulation = IdtSimulation.checked(options, "Options")
-    target = Output(output, SIMULATION, overwrite)
-    if stores.is_url(target.location):
-        raise InputError(f"{output}: simulate writes to a local folder. Give a path.")
-    with target.writing():
-        stores.need_space(
-            target.work, simulation.size**2 * (2 * simulation.frames + 8 * simulation.slices)
-        )
-        beads = write_idt_scan(simulation, Path(target.staged), progress)
-    return {
-        "scan": f"{target.location}/scan.toml",
-        "truth": f"{target.location}/{TRUTH}",
-        "beads": [dataclasses.asdict(bead) for bead in beads],
-        "parameters": simulation.model_dump(),
     }

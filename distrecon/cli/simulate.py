@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 import distrecon
-from distrecon.cli.console import execute
+from distrecon.cli.console import Result, execute
 from distrecon.cli.options import Json, Overwrite, given, option, output
 
 app = typer.Typer(no_args_is_help=True, help="Write a synthetic scan, with its truth.")
@@ -28,6 +28,33 @@ def idt(
     """Image beads in an LED-array microscope, by wave propagation."""
     execute(
         lambda progress: distrecon.simulate_idt(**given(context), progress=progress),
-        lambda scan: [f"Scan:  {scan['scan']}", f"Truth: {scan['truth']}"],
+        _lines,
         as_json,
     )
+
+
+@app.command()
+def ct(
+    context: typer.Context,
+    output: Annotated[str, output("The folder to write.")],
+    size: Annotated[int | None, option("Columns of the detector. [256]")] = None,
+    slices: Annotated[int | None, option("Rows of the detector. [16]")] = None,
+    frames: Annotated[int | None, option("Views in a half turn. [180]")] = None,
+    shapes: Annotated[int | None, option("The most grains and pores. [24]")] = None,
+    photons: Annotated[float | None, option("Photons in a pixel. [10000]", "X")] = None,
+    offset: Annotated[
+        float | None, option("Of the axis from the middle, in pixels. [0]", "X")
+    ] = None,
+    pixel_um: Annotated[float | None, option("The pixel's size. [10]", "X")] = None,
+    seed: Annotated[int | None, option("Seeds the shapes and the noise. [0]")] = None,
+    overwrite: Overwrite = False,
+    as_json: Json = False,
+) -> None:
+    """X-ray a rod with grains and pores, by exact line integrals."""
+    execute(
+        lambda progress: distrecon.simulate_ct(**given(context), progress=progress), _lines, as_json
+    )
+
+
+def _lines(scan: Result) -> list[str]:
+    return [f"Scan:  {scan['scan']}", f"Truth: {scan['truth']}"]

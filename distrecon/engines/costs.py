@@ -21,15 +21,17 @@ from distrecon.engines.planner import StandIn, make_plan
 from distrecon.engines.run import pose
 from distrecon.feedback import Unsaid
 from distrecon.priors.patches import PatchedDenoiser
+from distrecon.settings import Settings
 from distrecon.solvers.protocols import BlockFunction, Mean
 from distrecon.solvers.selection import Schedule
 
 NETWORK_BYTES_PER_SECOND = 1.25e9  # assumed: 10 Gbit/s
 
-_TRIAL_SIDE = 384
+_TRIAL_SIDE, _TRIAL_SLICES = 384, 16
 _TRIAL_STEPS = 3
 _STORE_COPIES = 5  # two points, a sum, and the denoiser's input and result
-_USUAL_ITERATIONS, _USUAL_EPOCHS = 32, 4  # to a tolerance of 0.01
+_LOOSE = 0.004
+_USUAL_ITERATIONS, _USUAL_EPOCHS = 32, 4  # to the default tolerance of a splitting solver
 _IMPORT_PIXELS_PER_CORE_SECOND = 5e6
 _OUTPUT_BYTES_PER_CORE_SECOND = 20e6
 _RAY_START_SECONDS = 10
@@ -72,9 +74,15 @@ class Costs(NamedTuple):
 
 def measure_costs(source: Dataset | Scan, plan: Plan) -> Costs:
     """Time a few steps with one block on a small crop of noise, and scale them to a region."""
-    crop = tuple((side.start, min(side.stop, side.start + _TRIAL_SIDE)) for side in plan.job.region)
-    alone = {"crop": crop, "regions": (1, 1), "memory": None, "device": "cpu"}
-    small = make_plan(source, plan.settings.model_copy(update=alone), Unsaid())  # type: ignore[arg-type]
+    assert isinstance(settings := plan.settings, Settings)
+    sides = _TRIAL_SLICES if settings.kind.slice_wise else _TRIAL_SIDE, _TRIAL_SIDE
+    crop = [
+        (span.start, min(span.stop, span.start + side * settings.bin))
+        for span, side in zip(plan.job.region, sides, strict=True)
+    ]
+    centre = None if settings.centre is None else (sum(crop[1]) - 1) / 2
+    alone = {"crop": crop, "centre": centre, "regions": (1, 1), "memory": None, "device": "cpu"}
+    small = make_plan(source, settings.model_copy(update=alone), Unsaid())
     job = dataclasses.replace(small.job, frames=StandIn())
     small = dataclasses.replace(small, jobs=(job,), schedule=Schedule(1, 1))
     engine, solver, steps = _TimedEngine(small), plan.settings.build_solver(), []
@@ -91,15 +99,18 @@ def measure_costs(source: Dataset | Scan, plan: Plan) -> Costs:
         (whole, block), x = min(steps), state.x
         denoiser = _denoising_seconds(small, x, 0.1 * float(x.std()))
         copy = _least_seconds(lambda: arrays.copy(x, arrays.empty(x.shape)))
-    scale, cores = plan.job.model.frame_pixels / job.model.frame_pixels, torch.get_num_threads()
-    shared = (cores * scale * seconds for seconds in (block, whole - block, denoiser))
-    return Costs(*shared, scale * copy, scale * x.nbytes)  # type: ignore[call-arg]
+    # Blocks work on vectors of coefficients, and all else on voxels.
+    full, trial, cores = plan.job.model, job.model, torch.get_num_threads()
+    blocks = cores * math.prod(full.basis.shape[:-1]) / math.prod(trial.basis.shape[:-1]) * block
+    scale = math.prod(full.volume_shape) / math.prod(trial.volume_shape)
+    driver, denoiser = cores * scale * (whole - block), cores * scale * denoiser
+    return Costs(blocks, driver, denoiser, scale * copy, scale * x.nbytes)
 
 
 def expected_seconds(source: Dataset | Scan, plan: Plan, costs: Costs) -> dict[str, float]:
     """Return the time of an iteration and of the whole run, with the iterations that it assumes."""
     site, iterations, rounds = plan.site, plan.iterations, 1
-    if plan.tolerance >= 0.01:
+    if plan.tolerance >= _LOOSE:
         iterations = min(iterations, max(_USUAL_ITERATIONS, _USUAL_EPOCHS * plan.schedule.epoch))
     if len(plan.jobs) > 1:
         site, rounds = plan.of_region(0).site, math.ceil(len(plan.jobs) / max(site.workers, 1))

@@ -4,6 +4,7 @@ import dataclasses
 import math
 from typing import NamedTuple
 
+from distrecon.cpu.simd import LANES
 from distrecon.data.streaming import thread_count
 from distrecon.engines.placement import Site
 from distrecon.errors import InputError
@@ -24,7 +25,6 @@ _USUAL_CACHE = 300 * 10**6  # the system's own cache serves the rest almost as f
 # Arrays that are alive at once, in volumes.
 _PASSING_VOLUMES = 1.0  # temporary arrays of a slice or a frame, and what the heap keeps of them
 _ACTOR_VOLUMES = 3.0  # its sum, and its share of the object store
-_COEFFICIENTS = 3  # two points and a sum
 _BATCH_VOLUMES = 10.0  # for a warm start or a residual
 # In blocks of frames with their margins: two that were read, the prediction and its spectra.
 _WORKER_BLOCKS = 4.5
@@ -101,7 +101,7 @@ class Demand:
     @property
     def work(self) -> int:
         """A number that the time of a solve is roughly proportional to."""
-        return self._volume + self._coefficients
+        return self._volume + 4 * LANES * math.prod(self.model.basis.shape[:-1])  # full or not
 
     def share_out(self) -> MemoryPlan:
         """Give the cache its part of what the budget leaves, or refuse a run that cannot fit."""
@@ -132,10 +132,6 @@ class Demand:
         return 4 * math.prod(self.model.volume_shape)
 
     @property
-    def _coefficients(self) -> int:
-        return 4 * math.prod(self.model.basis.shape)
-
-    @property
     def _solving(self) -> int:
         settings, site, volume = self.settings, self.site, self._volume
         inner, quadratic = not self.load.closed_form, LOSSES[settings.loss].is_quadratic
@@ -143,8 +139,7 @@ class Demand:
         blocks = (
             (arrays + _INNER_BLOCKS * inner) * self.load.block_frames * 4 * self.model.frame_pixels
         )
-        # Inner iterations back-project into an array of their own, and a basis may pad the volume.
-        blocks += inner * self._coefficients + _COEFFICIENTS * max(self._coefficients - volume, 0)
+        blocks += inner * volume  # they back-project into an array of their own
         inverted = self.model.inverse([0]) is not None
         batch = _BATCH_VOLUMES * ((settings.warm_start and not inverted) or settings.residual)
         solver = (max(settings.traits.volumes, batch) + inverted + _PASSING_VOLUMES) * volume

@@ -70,7 +70,8 @@ def make_plan(
     blocks = _deal(whole.spread(fitted), count) + _deal(held_out, math.ceil(len(held_out) / size))
     prior = settings.build_prior(whole.grid.voxel_um)
     closed_form = isinstance(whole.operator(fitted[:1], arrays.CPU), Proximal)
-    kept = count_kept(settings, closed_form)
+    inverse = whole.inverse(fitted)
+    kept = count_kept(settings, closed_form) + bool(inverse and inverse.truncated)  # a baseline
 
     def demand_of(regions: Layout) -> Demand:
         frame_bytes = 4 * math.prod(side.stop - side.start for side in regions.first) // binning**2

@@ -14,6 +14,7 @@ from distrecon.engines.job import Engine
 from distrecon.engines.plan import Plan
 from distrecon.feedback import Progress, silent
 from distrecon.losses import LOSSES
+from distrecon.losses.weighted import keep_baseline
 from distrecon.priors.protocols import ConvexPrior
 from distrecon.solvers.direct import Direct
 from distrecon.solvers.fit import Fit, measure_fit
@@ -38,9 +39,11 @@ def pose(engine: Engine, plan: Plan, seen: Survey | None = None) -> Problem:
     moments, back_projection, inverted = seen or look(engine, plan)
     scale = moments.scales if inverted is None else moments.scales_by_inverse
     scales = scale(job.noise, job.model.voxel_gain(frames))
+    if inverted is not None and (inverse := job.model.inverse(frames)) and inverse.truncated:
+        engine.mean(functools.partial(keep_baseline, inverse), range(len(job.blocks)), inverted)
     weight = least_sigma = 0.0
     if job.prior is not None and scales.curvature:
-        weight = settings.strength * job.prior.weight(scales.slope, scales.curvature)
+        weight = settings.strength * job.prior.weight(scales.slope, scales.detail_curvature)
         least_sigma = job.prior.least_sigma * scales.contrast
     denoise: Denoiser = Relaxed(engine.denoise, least_sigma) if least_sigma else engine.denoise
     return Problem(

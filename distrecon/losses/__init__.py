@@ -4,8 +4,9 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from distrecon.losses.absolute import AbsoluteDeviations, RayDeviations
+from distrecon.losses.absolute import AbsoluteDeviations
 from distrecon.losses.exposure import Exposure
+from distrecon.losses.huber import RoundedDeviations
 from distrecon.losses.least_squares import LeastSquares
 from distrecon.losses.poisson import Poisson
 from distrecon.losses.weighted import WeightedSquares
@@ -33,6 +34,6 @@ class Loss(NamedTuple):
 
 LOSSES = {
     "l2": Loss(LeastSquares, WeightedSquares, is_quadratic=True),
-    "l1": Loss(AbsoluteDeviations, RayDeviations, is_smooth=False),
+    "l1": Loss(AbsoluteDeviations, RoundedDeviations, is_smooth=False),
     "poisson": Loss(None, Poisson),
 }

@@ -8,14 +8,12 @@ import torch
 from torch import Tensor
 
 from distrecon.cpu import arrays
-from distrecon.losses.exposure import LINEAR, Exposure
 from distrecon.losses.least_squares import LeastSquares
 from distrecon.losses.memory import Kept
 
 _SAMPLE = 2**14  # pixels
 _OUTLIER = 4.0  # times the size that nine tenths of the pixels stay below
 _MODEL_ERROR = 0.15  # of the frames' typical size
-_MODEL_ERROR_OF_RAYS = 0.01
 
 
 @dataclass(frozen=True)
@@ -101,23 +99,3 @@ class AbsoluteDeviations(LeastSquares):
             )
             pixels = pixels[places.to(pixels.device)]
         return pixels.abs().nan_to_num_()
-
-
-@dataclass(frozen=True)
-class RayDeviations(AbsoluteDeviations):
-    """The same for CT, whose model is far more exact, and whose sample may cover few pixels."""
-
-    exposure: Exposure = LINEAR
-    """Not used: an outlier's counts say nothing of how far to trust it."""
-
-    @property
-    def typical_frames(self) -> Tensor:
-        """Each pixel, held between its two neighbours in the row."""
-        frames = self.frames.clone()
-        left, right = self.frames[..., :-2], self.frames[..., 2:]
-        frames[..., 1:-1].clamp_(torch.fmin(left, right), torch.fmax(left, right))
-        return frames
-
-    @functools.cached_property
-    def _delta(self) -> float:
-        return math.hypot(self.noise, _MODEL_ERROR_OF_RAYS * float(self._sizes.quantile(0.99)))

@@ -12,9 +12,6 @@ from distrecon.physics.protocols import Operator, Preconditioned
 
 REDUCTION = 0.01
 _MOST_STEPS = 200
-import os
-
-_PRECONDITIONED_STEPS = int(os.environ.get("ST", 1))
 
 
 @dataclass(frozen=True)
@@ -71,7 +68,7 @@ class InnerIterations:
         helped = isinstance(self.operator, Preconditioned)
         change, direction = torch.zeros_like(residual), torch.zeros_like(residual)
         enough, before = REDUCTION * arrays.norm(residual), 1.0
-        for remaining in reversed(range(_PRECONDITIONED_STEPS if helped else _MOST_STEPS)):
+        for remaining in reversed(range(1 if helped else _MOST_STEPS)):
             if not arrays.norm(residual) > enough:
                 break
             downhill = self._preconditioned(residual, gamma)

@@ -36,7 +36,7 @@ class Poisson(WeightedSquares):
         return self._derivatives(predicted)[0]
 
     def _parabola(self, estimate: Tensor) -> tuple[Tensor, Tensor]:
-        predicted = self.operator.forward(estimate)
+        predicted = self._predict(estimate)
         slope, curvature = self._derivatives(predicted)
         curvature = torch.maximum(curvature, self._weights)  # so that no step overshoots
         return predicted.sub_(slope.div_(curvature).nan_to_num_()), curvature

@@ -10,7 +10,7 @@ from distrecon.cpu import arrays
 from distrecon.losses.exposure import LINEAR, Exposure
 from distrecon.losses.inner import InnerIterations
 from distrecon.losses.memory import Kept, Memory
-from distrecon.physics.protocols import Operator
+from distrecon.physics.protocols import Inverse, Operator
 
 LEAST_ATTENUATION = -0.5
 """A pixel that is brighter than this allows is a stray flash, and gains no more weight by it."""
@@ -22,6 +22,8 @@ class WeightedSquares:
 
     The logarithm of n counts has the variance 1/n, so w = n / level: Sauer and Bouman, "A Local
     Update Strategy for Iterative Reconstruction from Projections". Without a beam, w = 1.
+
+    If the block keeps a baseline, that is added to B·x.
     """
 
     is_complete: ClassVar = False
@@ -39,14 +41,14 @@ class WeightedSquares:
         return self.frames
 
     def assess(self, x: Tensor) -> tuple[float, Tensor]:
-        predicted = self.operator.forward(x)
+        predicted = self._predict(x)
         return self.weight * self._loss(predicted), predicted.sub_(self.frames)
 
     def add_back_projection(self, total: Tensor) -> None:
         self.operator.add_adjoint(self.weight * self._weights * self._values, total)
 
     def add_gradient(self, x: Tensor, total: Tensor) -> None:
-        self.operator.add_adjoint(self._slope(self.operator.forward(x)).mul_(self.weight), total)
+        self.operator.add_adjoint(self._slope(self._predict(x)).mul_(self.weight), total)
 
     def add_curvature(self, direction: Tensor, total: Tensor) -> None:
         frames = self.operator.forward(direction).mul_(self._weights)
@@ -55,15 +57,22 @@ class WeightedSquares:
     def add_prox_step(self, v: Tensor, gamma: float, estimate: Tensor, total: Tensor) -> None:
         target, weights = self._parabola(estimate)
         inner = InnerIterations(self.operator, self.memory, weights)
-        inner.add_prox_step(v, target, gamma * self.weight, total)
+        inner.add_prox_step(v, self._less_baseline(target), gamma * self.weight, total)
 
     def add_reduced_prox_step(
         self, v: Tensor, gamma: float, estimate: Tensor, total: Tensor
     ) -> None:
         target, weights = self._parabola(estimate)
         InnerIterations(self.operator, self.memory, weights).add_reduced_step(
-            v, target, gamma * self.weight, total
+            v, self._less_baseline(target), gamma * self.weight, total
         )
+
+    def _predict(self, x: Tensor) -> Tensor:
+        predicted = self.operator.forward(x)
+        return predicted if self._baseline is None else predicted.add_(self._baseline)
+
+    def _less_baseline(self, frames: Tensor) -> Tensor:
+        return frames if self._baseline is None else frames - self._baseline
 
     def _loss(self, predicted: Tensor) -> float:
         """Return g / weight."""
@@ -76,6 +85,10 @@ class WeightedSquares:
     def _parabola(self, estimate: Tensor) -> tuple[Tensor, Tensor]:
         """Return the y and w of the weighted squares that stand for the loss near the estimate."""
         return self._values, self._weights
+
+    @functools.cached_property
+    def _baseline(self) -> Tensor | None:
+        return self.memory.get(Kept.BASELINE)
 
     @functools.cached_property
     def _values(self) -> Tensor:
@@ -92,3 +105,13 @@ class WeightedSquares:
     def _beam(self) -> Tensor:
         assert self.exposure.beam is not None
         return arrays.borrow(self.exposure.beam).to(self.frames.device)
+
+
+def keep_baseline(inverse: Inverse, term: WeightedSquares, _: object, inverted: Tensor) -> None:
+    """Be the block function that finds the baseline, given the direct solution.
+
+    Without one, a solver would have to fit all the sample into the grid, and would pile it up
+    toward the rim.
+    """
+    unexplained = term.typical_frames - term.operator.forward(inverted)
+    term.memory[Kept.BASELINE] = inverse.from_beyond(unexplained)

@@ -90,8 +90,15 @@ class Preconditioned(Protocol):
 class Inverse(Protocol):
     """A direct solution that is a sum over blocks. It is small, and is sent to every worker."""
 
+    @property
+    def truncated(self) -> bool:
+        """Whether the sample may reach beyond the grid."""
+
     def add_share(self, operator: Operator, frames: Tensor, total: Tensor) -> None:
         """Add one block's part to `total`. NaN marks a pixel that was not observed."""
+
+    def from_beyond(self, unexplained: Tensor) -> Tensor:
+        """Return the part of the frames, less the solution's, that comes from beyond the grid."""
 
 
 class NormalEquations(Protocol):

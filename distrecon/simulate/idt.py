@@ -1,7 +1,6 @@
 """A simulated IDT scan of beads, saved as a microscope would save it."""
 
 import math
-import re
 from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
@@ -12,16 +11,14 @@ import tifffile
 from pydantic import Field, model_validator
 
 from distrecon.cpu.arrays import Floats
-from distrecon.data.outputs import Product
 from distrecon.data.volume import write_volume
 from distrecon.feedback import Progress
 from distrecon.physics.idt.born import volume_grid
 from distrecon.physics.idt.geometry import MAX_SLICES, DepthRange, IdtGeometry
 from distrecon.simulate.beads import Bead, layer, scatter_beads
+from distrecon.simulate.folder import TRUTH
 from distrecon.simulate.propagation import intensities
 from distrecon.validation import Number, Record, Whole
-
-TRUTH = "truth.ome.zarr"
 
 _BACKGROUND_COUNTS = 20_000  # leaves room in 16 bits for light that the beads focus
 _RINGS = ((0.98, 1 / 2), (0.7, 1 / 3), (0.3, 1 / 6))  # (share of the objective's NA, of the LEDs)
@@ -50,6 +47,10 @@ class IdtSimulation(Record):
             )
         return self
 
+    @property
+    def disk_bytes(self) -> int:
+        return self.size**2 * (2 * self.frames + 8 * self.slices)
+
     def geometry(self) -> IdtGeometry:
         """Return a 40× microscope with three rings of LEDs, the widest near the pupil's edge."""
         objective_na, step_um = 0.65, 0.75
@@ -68,16 +69,6 @@ class IdtSimulation(Record):
             z_um=DepthRange(start=-reach_um, stop=reach_um, step=step_um),
             illumination_na=tuple(leds),
         )
-
-
-def _holds_only_a_simulation(location: str) -> bool:
-    folder = Path(location)
-    written = re.compile(rf"scan\.toml|leds\.csv|{TRUTH}|images|led_\d+\.tif")
-    entries = [*folder.glob("*"), *folder.glob("images/*")]
-    return (folder / TRUTH).is_dir() and all(written.fullmatch(entry.name) for entry in entries)
-
-
-SIMULATION = Product("simulated scan with nothing added", _holds_only_a_simulation)
 
 
 def write_idt_scan(simulation: IdtSimulation, folder: Path, progress: Progress) -> list[Bead]:

@@ -21,11 +21,10 @@ _RIDGE = 5.0
 _LEAST_SIGNAL = 0.25  # share of the frames' energy that counts as signal, however noisy they seem
 
 # For a model with an inverse.
-import os
-
-_CURVATURE_PER_GAIN = float(os.environ.get("CC", 300))
-_SLOPE_PER_CONTRAST = float(os.environ.get("SC", 0.1))
-_SLOPE_PER_NOISE_OF_INVERSE = float(os.environ.get("SN", 2))
+_CURVATURE_PER_GAIN = 300.0
+_DETAIL_SHARE = 0.2
+_SLOPE_PER_CONTRAST = 0.04
+_SLOPE_PER_NOISE_OF_INVERSE = 1.2
 _SMOOTHING = 4  # voxels; their mean is little moved by noise and streaks
 
 
@@ -46,6 +45,8 @@ class Scales:
     """max|Aᵀy| / curvature: roughly the range of the volume's values."""
     ridge: float = 0.0
     """Tikhonov's weight."""
+    detail_curvature: float = 0.0
+    """The gain on the details that a denoiser works on."""
 
 
 class Moments(NamedTuple):
@@ -75,7 +76,7 @@ class Moments(NamedTuple):
         curvature = self.back_energy / signal
         slope = math.hypot(_SLOPE_PER_SIGNAL * self.peak, _SLOPE_PER_NOISE * noise * voxel_gain)
         contrast = self.peak / curvature
-        return Scales(curvature, slope, contrast, _RIDGE * slope / contrast)
+        return Scales(curvature, slope, contrast, _RIDGE * slope / contrast, curvature)
 
     def scales_by_inverse(self, noise: float, voxel_gain: float) -> Scales:
         """Return the same for a model with an inverse.
@@ -86,7 +87,8 @@ class Moments(NamedTuple):
             return Scales()
         for_model = _SLOPE_PER_CONTRAST * self.peak * voxel_gain**2
         slope = math.hypot(for_model, _SLOPE_PER_NOISE_OF_INVERSE * noise * voxel_gain)
-        return Scales(_CURVATURE_PER_GAIN * voxel_gain**2, slope, self.peak)
+        curvature = _CURVATURE_PER_GAIN * voxel_gain**2
+        return Scales(curvature, slope, self.peak, detail_curvature=_DETAIL_SHARE * curvature)
 
 
 class Survey(NamedTuple):

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from pathlib import Path, PurePosixPath
 
 import numpy as np
+from numpy.typing import NDArray
 
 from distrecon.data.ct.angles import to_degrees
 from distrecon.data.ct.beam import pixel_size_um, refuse_cone_beam
@@ -143,7 +144,7 @@ def _frames_key(tree: Tree, entry: str) -> str:
     return stacks[0]
 
 
-def _image_keys(tree: Tree, entry: str, data: str, count: int) -> np.typing.NDArray[np.float64]:
+def _image_keys(tree: Tree, entry: str, data: str, count: int) -> NDArray[np.float64]:
     """Return what each frame is. Alignment frames, which the control key marks −1, are invalid."""
     everything = (*tree.listing.shapes, *tree.listing.broken)
     found = _named((key for key in everything if key.startswith(entry + "/")), "image_key")

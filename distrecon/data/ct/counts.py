@@ -7,6 +7,7 @@ from typing import Literal
 
 import numpy as np
 import scipy.ndimage
+from numpy.typing import NDArray
 
 from distrecon.cpu.arrays import Floats
 from distrecon.data.ct.flats import Beam, estimate_beam, measure_beam
@@ -68,7 +69,7 @@ class Correction:
         return float(np.quantile(np.nan_to_num(self.beam.mean), 0.75))
 
     @functools.cached_property
-    def _dead(self) -> np.typing.NDArray[np.bool_]:
+    def _dead(self) -> NDArray[np.bool_]:
         assert self.beam is not None
         return ~(np.minimum.reduce(self.beam.planes) > max(_DEAD * self._usual, 0))
 

@@ -14,7 +14,12 @@ from distrecon.data.ct.centre import Lines, find_centre
 from distrecon.data.ct.counts import Correction, Values, calibrate, probes
 from distrecon.data.ct.recording import Recording
 from distrecon.data.ct.rings import find_stripes
-from distrecon.data.ct.statistics import find_shadow, frame_noise, in_bands, typical_counts
+from distrecon.data.ct.statistics import (
+    find_shadow,
+    frame_noise,
+    in_bands,
+    typical_counts,
+)
 from distrecon.data.dataset import FrameRecord, Imported
 from distrecon.data.remarks import losses
 from distrecon.data.stack import Stack

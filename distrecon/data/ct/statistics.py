@@ -12,6 +12,7 @@ _SMOOTHING = 5  # columns
 _FAINTEST = 0.01  # of the strongest shadow
 _DEVIATIONS = 5.0
 _NOISE_ROWS = 32
+_SHARED_LIGHT = 2.0
 _QUANTILE, _QUANTILE_OF_NORMAL = 0.25, 0.3186  # of |noise|; low, to pass over the sample's edges
 
 
@@ -45,22 +46,19 @@ def frame_noise(values: Floats, beam: Floats | None, level: float) -> float:
     """Return the standard deviation of the noise in a pixel that has `level` counts.
 
     Neighbours share some of their light, so second differences are taken over every other column.
+    Where the sample is fine enough to show in those, closer ones of a higher order set a limit.
     """
     tops = np.unique(np.linspace(0, max(len(values) - 2, 0), _NOISE_ROWS).astype(int))
-    rough = _roughness(values[tops], None if beam is None else beam[tops] / level)
-    if len(values) > 1:  # the next row shows nearly the same sample
-        below = _roughness(values[tops + 1], None if beam is None else beam[tops + 1] / level)
-        if np.nan_to_num(change := (rough - below) / np.sqrt(2)).any():
-            rough = change
-    return _deviation(rough)
-
-
-def _roughness(rows: Floats, beam: Floats | None) -> Floats:
-    rough: Floats = (rows[:, :-4] - 2 * rows[:, 2:-2] + rows[:, 4:]) / np.float32(np.sqrt(6))
-    if beam is None:
-        return rough
+    rows = values[tops]
+    if len(values) > 1 and np.nan_to_num(change := rows - values[tops + 1]).any():
+        rows = change / np.sqrt(2)  # the next row shows nearly the same sample
     with np.errstate(all="ignore"):
-        return rough * np.sqrt(beam * np.exp(-rows))[:, 2:-2]
+        scale: Floats | float = (
+            1.0 if beam is None else np.sqrt(beam[tops] / level * np.exp(-values[tops]))[:, 2:-2]
+        )
+    wide = (rows[:, :-4] - 2 * rows[:, 2:-2] + rows[:, 4:]) / np.sqrt(6)
+    close = np.diff(rows, 4) / np.sqrt(70)
+    return min(_deviation(scale * wide), _SHARED_LIGHT * _deviation(scale * close))
 
 
 def _deviation(noise: Floats) -> float:

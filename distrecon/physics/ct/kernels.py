@@ -1,8 +1,8 @@
 """Numba kernels of the projector. All slices share each weight, so they lie innermost.
 
-Volumes are (group, y, x, lane), and lines are (group, view, bin, lane), where slice z is lane
-z % LANES of group z // LANES. A line has `BEFORE` bins in front of the detector's and `AFTER` behind
-them, which take whatever misses it. `views` is (view, 4), as `projector.views_of` makes it.
+Volumes are as `lanes.Lanes` lays them out. Lines are (group, view, bin, LANES), with `BEFORE` bins in
+front of the detector's and `AFTER` behind them, which take whatever misses it. A line's spare lanes
+come out of `project` as rubbish, and must go into `back_project` as zeros.
 """
 
 import numpy as np
@@ -88,27 +88,31 @@ def back_project(start: int, stop: int, lines: Floats, views: Floats, volume: Fl
 
 
 @kernel
-def to_lanes(start: int, stop: int, planes: Floats, offset: int, packed: Floats) -> None:
+def to_lanes(
+    start: int, stop: int, planes: Floats, lanes: int, offset: int, packed: Floats
+) -> None:
     """Set packed[group, i, offset + j, lane] = planes[z, i, j] for a range of i, and the rest to 0."""
     slices, _, length = planes.shape
     for group in range(len(packed)):
         for i in range(start, stop):
             packed[group, i] = 0
             out = packed[group, i, offset:]
-            for lane in range(min(LANES, slices - group * LANES)):
-                row = planes[group * LANES + lane, i]
+            for lane in range(min(lanes, slices - group * lanes)):
+                row = planes[group * lanes + lane, i]
                 for j in range(length):
                     out[j, lane] = row[j]
 
 
 @kernel
-def from_lanes(start: int, stop: int, packed: Floats, offset: int, planes: Floats) -> None:
+def from_lanes(
+    start: int, stop: int, packed: Floats, lanes: int, offset: int, planes: Floats
+) -> None:
     """Undo `to_lanes`."""
     slices, _, length = planes.shape
     for group in range(len(packed)):
         for i in range(start, stop):
             source = packed[group, i, offset:]
-            for lane in range(min(LANES, slices - group * LANES)):
-                row = planes[group * LANES + lane, i]
+            for lane in range(min(lanes, slices - group * lanes)):
+                row = planes[group * lanes + lane, i]
                 for j in range(length):
                     row[j] = source[j, lane]

@@ -20,7 +20,7 @@ from distrecon.physics.protocols import Grid, Window
 
 CHANNELS = ("mu",)
 
-_BEYOND = 1.25  # the grid's radius over the detector's reach, for a sample that is wider than that
+_BEYOND = 1.2  # the grid's radius over the detector's reach, for a sample that is wider
 _VOXEL_GAIN = 0.85  # ‖B·e‖ in one view, on average
 
 
@@ -64,7 +64,7 @@ class ParallelModel:
         """The width of the finished volume."""
         near, far = self._reaches
         off_centre = near < self._columns / 4 and self.geometry.is_full_turn
-        return math.ceil(2 * far - 1e-6) if off_centre else self._columns
+        return math.ceil(2 * far - 0.25) if off_centre else self._columns
 
     @property
     def grid(self) -> Grid:
@@ -104,7 +104,7 @@ class ParallelModel:
         two_sided = self.geometry.is_full_turn and near < 0.98 * min(far, self._sample_radius)
         arcs = shares_rad(self.geometry.angles_of(frames), 360 if two_sided else 180)
         arcs_rad = dict(zip(frames, arcs.tolist(), strict=True))
-        return FilteredBackProjection(arcs_rad, self.centre, two_sided)
+        return FilteredBackProjection(arcs_rad, self.centre, two_sided, self._is_truncated)
 
     def voxel_gain(self, frames: Sequence[int]) -> float:
         return _VOXEL_GAIN * math.sqrt(len(frames))
@@ -131,12 +131,16 @@ class ParallelModel:
         """How far the detector reaches from the axis: on its short side, and on its long one."""
         return sorted((self.centre + 0.5, self._columns - 0.5 - self.centre))
 
+    @property
+    def _is_truncated(self) -> bool:
+        return self.geometry.is_truncated(self.region[1].start, self.region[1].stop)
+
     @functools.cached_property
     def _sample_radius(self) -> float:
         """How far from the axis the grid must reach, to hold all that casts a shadow."""
         if self.geometry.shadow is None:
             return 0.0
         far = self._reaches[1]
-        if self.geometry.is_truncated(self.region[1].start, self.region[1].stop):
+        if self._is_truncated:
             return _BEYOND * far
         return min(max(abs(self._column(end) - self.centre) for end in self.geometry.shadow), far)

@@ -20,7 +20,7 @@ from distrecon.cpu.simd import LANES
 from distrecon.physics.ct import kernels
 from distrecon.physics.ct.filters import fft_length, filtered, ramp
 from distrecon.physics.ct.kernels import AFTER, BEFORE
-from distrecon.physics.ct.lanes import Lanes, pack, unpack
+from distrecon.physics.ct.lanes import Lanes
 from distrecon.physics.protocols import Window
 
 
@@ -54,16 +54,16 @@ class Projector:
         return float(self.basis.side)
 
     def forward(self, x: Tensor) -> Tensor:
-        lines = arrays.zeros(
-            (len(x), len(self.views), BEFORE + self.columns + AFTER, LANES), x.device
-        )
+        lines = arrays.zeros(self._lines_shape, x.device)
         self._project(x, lines)
         frames = arrays.empty(self.frames_shape, x.device)
-        unpack(lines, frames.transpose(0, 1), BEFORE)
+        self.basis.unpack(lines, frames.transpose(0, 1), BEFORE)
         return frames
 
     def add_adjoint(self, frames: Tensor, total: Tensor) -> None:
-        self._back_project(pack(frames.transpose(0, 1), BEFORE, AFTER), total)
+        self._back_project(
+            self.basis.pack(frames.transpose(0, 1), self._lines_shape, BEFORE), total
+        )
 
     def precondition(self, frames: Tensor, gamma: float) -> Tensor:
         # A ray meets itself along its length, and evenly spread views meet as 1/|f|.
@@ -71,24 +71,29 @@ class Projector:
         gains = self.usual_gain + len(self.views) / (math.pi * response)
         return filtered(frames, 1 / (1 + gamma * gains))
 
+    @property
+    def _lines_shape(self) -> tuple[int, ...]:
+        return self.basis.groups, len(self.views), BEFORE + self.columns + AFTER, LANES
+
     def _project(self, x: Tensor, lines: Tensor) -> None:
         voxels = x.flatten(1, 2)
         for line, bins, shares in self._footprints(lines):
             line.index_add_(1, bins, voxels * (1 - shares)).index_add_(1, bins + 1, voxels * shares)
 
     def _back_project(self, lines: Tensor, total: Tensor) -> None:
-        voxels = total.view(len(total), -1, LANES)
+        voxels = total.view(len(total), -1, self.basis.lanes)
         for line, bins, shares in self._footprints(lines):
             voxels += torch.lerp(line[:, bins], line[:, bins + 1], shares)
 
     def _footprints(self, lines: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
         """Yield each view's line, each voxel's first bin, and the share that falls in the next."""
-        steps = torch.arange(self.basis.side, device=lines.device)
-        for line, (cos, sin, corner, sharpness) in zip(
-            lines.unbind(1), self.views.tolist(), strict=True
-        ):
-            places = (corner + BEFORE - sin * steps[:, None] + cos * steps).flatten()
-            bins = places.clamp_(0, BEFORE + self.columns).long()
+        y, x = (torch.arange(side, device=lines.device) for side in self.basis.shape[1:3])
+        used = lines[..., : self.basis.lanes].unbind(1)
+        for line, (cos, sin, corner, sharpness) in zip(used, self.views.tolist(), strict=True):
+            places = corner + BEFORE - sin * y[:, None] + cos * x
+            places[:, self.basis.side :] = 0  # spare voxels miss the detector
+            places = places.flatten().clamp_(0, BEFORE + self.columns)
+            bins = places.long()
             yield line, bins, ((places - bins - 0.5) * sharpness + 0.5).clamp_(0, 1)[:, None]
 
 

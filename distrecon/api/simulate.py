@@ -1,0 +1,49 @@
+"""Synthetic scans, with their truth."""
+
+import contextlib
+import dataclasses
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from distrecon.api.sources import Location
+from distrecon.data import stores
+from distrecon.data.outputs import Output
+from distrecon.errors import InputError
+from distrecon.feedback import Progress, silent
+from distrecon.simulate.ct import CtSimulation, write_ct_scan
+from distrecon.simulate.folder import SIMULATION, TRUTH
+from distrecon.simulate.idt import IdtSimulation, write_idt_scan
+
+
+def simulate_idt(
+    output: Location, *, overwrite: bool = False, progress: Progress = silent, **options: Any
+) -> dict[str, Any]:
+    """Write a folder with a simulated IDT scan. `options` are the fields of `IdtSimulation`."""
+    simulation = IdtSimulation.checked(options, "Options")
+    with _writing(output, overwrite, simulation.disk_bytes) as (folder, places):
+        beads = [dataclasses.asdict(bead) for bead in write_idt_scan(simulation, folder, progress)]
+    return {**places, "beads": beads, "parameters": simulation.model_dump()}
+
+
+def simulate_ct(
+    output: Location, *, overwrite: bool = False, progress: Progress = silent, **options: Any
+) -> dict[str, Any]:
+    """Write a folder with a simulated CT scan. `options` are the fields of `CtSimulation`."""
+    simulation = CtSimulation.checked(options, "Options")
+    with _writing(output, overwrite, simulation.disk_bytes) as (folder, places):
+        shapes = [dataclasses.asdict(each) for each in write_ct_scan(simulation, folder, progress)]
+    facts = {"centre": simulation.centre, "shapes": shapes, "parameters": simulation.model_dump()}
+    return {**places, **facts}
+
+
+@contextlib.contextmanager
+def _writing(output: Location, overwrite: bool, size: int) -> Iterator[tuple[Path, dict[str, str]]]:
+    """Yield the folder to fill, and where its scan and its truth will then lie."""
+    target = Output(output, SIMULATION, overwrite)
+    if stores.is_url(target.location):
+        raise InputError(f"{output}: simulate writes to a local folder. Give a path.")
+    with target.writing():
+        stores.need_space(target.work, size)
+        places = {"scan": f"{target.location}/scan.toml", "truth": f"{target.location}/{TRUTH}"}
+        yield Path(target.staged), places

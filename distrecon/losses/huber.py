@@ -1,0 +1,52 @@
+"""The l1 loss for an operator without a closed form, whose inexact steps need a rounded tip."""
+
+import functools
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from distrecon.losses.weighted import WeightedSquares
+
+_MODEL_ERROR = 0.005  # of the block's largest attenuation
+_TIP = 0.5  # of δ
+
+
+@dataclass(frozen=True)
+class RoundedDeviations(WeightedSquares):
+    """The `Term` g(x) = weight·δ·Σ |B·x − y|, with a parabola where the misfit is below δ/2.
+
+    δ is the misfit that a good volume is expected to leave. The counts are not used, because an
+    outlier's say nothing of how far to trust it. The proximal map is that of the least parabola
+    above the loss that touches it at the estimate.
+    """
+
+    @functools.cached_property
+    def typical_frames(self) -> Tensor:
+        """Each pixel, held between its two neighbours in the row."""
+        frames = self.frames.clone()
+        left, right = self.frames[..., :-2], self.frames[..., 2:]
+        frames[..., 1:-1].clamp_(torch.fmin(left, right), torch.fmax(left, right))
+        return frames
+
+    def _loss(self, predicted: Tensor) -> float:
+        sizes = (predicted - self.frames).abs_()
+        inner = sizes.clamp(max=_TIP * self._delta)
+        return float((inner * (sizes - inner / 2)).nansum()) / _TIP
+
+    def _slope(self, predicted: Tensor) -> Tensor:
+        return super()._slope(predicted).clamp_(-self._delta, self._delta)
+
+    def _parabola(self, estimate: Tensor) -> tuple[Tensor, Tensor]:
+        sizes = self._predict(estimate).sub_(self._values).abs_()
+        return self._values, self._weights / sizes.div_(_TIP * self._delta).clamp_(min=1)
+
+    @functools.cached_property
+    def _weights(self) -> Tensor:
+        return self.frames.isfinite() / _TIP
+
+    @functools.cached_property
+    def _delta(self) -> float:
+        largest = float(self.typical_frames.nan_to_num().abs_().max())
+        return math.hypot(self.noise, _MODEL_ERROR * largest) or 1.0
