@@ -34,6 +34,7 @@ demo: install
 	$@/bin/pip install --quiet torch==2.14.1 torchvision==0.29.1 deepinv==0.5.0 safetensors
 
 benchmarks: install .venv-deepinv
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[peers]"
 	$(BIN)/python -m benchmarks
 
 clean:

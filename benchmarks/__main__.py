@@ -8,6 +8,8 @@ import torch
 from benchmarks import (
     accuracy,
     choices,
+    ct_memory,
+    ct_projector,
     deepinv_race,
     denoisers,
     engines,
@@ -16,6 +18,8 @@ from benchmarks import (
     memory,
     out_of_core,
     scaling,
+    svmbir_race,
+    tooth,
     total_variation,
 )
 
@@ -24,6 +28,7 @@ BENCHMARKS = {
     for module in (
         *(accuracy, choices, denoisers, ipa_paper, deepinv_race),
         *(idt_operator, total_variation, engines, memory, out_of_core, scaling),
+        *(tooth, ct_projector, svmbir_race, ct_memory),
     )
 }
 

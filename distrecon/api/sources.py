@@ -12,7 +12,7 @@ from distrecon.feedback import Notes
 Location = str | Path
 """A local path. A dataset or a volume may also lie at an fsspec URL."""
 Source = Location | Mapping[str, Any]
-"""A dataset, a beamline file, a scan.toml, or a mapping with its keys, where arrays may be files."""
+"""A dataset, a beamline file, a scan.toml, or a mapping like that with arrays in place of files."""
 
 
 def name_of(source: Source) -> str:

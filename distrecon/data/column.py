@@ -38,9 +38,9 @@ def read_column(path: Path, wanted: re.Pattern[str], notes: Notes) -> tuple[str,
         return heading.strip(), [_number(path, *each) for each in cells]
     found = [i for i, name in enumerate(names) if wanted.search(name.lower())]
     if len(found) != 1 or len(names) != width:
-        line = next(number for number, cells in table if len(cells) == width)
+        first = next(number for number, cells in table if len(cells) == width)
         raise InputError(
-            f"{path}, line {line}: there are {width} columns, and it is not clear which to read. "
+            f"{path}, line {first}: there are {width} columns, and it is not clear which to read. "
             "Write one number on each line, or add a header that calls one column angle."
         )
     column = found[0]

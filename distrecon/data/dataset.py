@@ -195,7 +195,7 @@ def import_bytes(source: Dataset | Scan) -> int:
     """Return the size of the dataset that has yet to be made."""
     if isinstance(source, Dataset):
         return 0
-    return 4 * source.shape[0] * (source.rows.stop - source.rows.start) * source.shape[2]
+    return 4 * source.shape[0] * int(source.rows.stop - source.rows.start) * source.shape[2]
 
 
 def _create(group: zarr.Group, name: str, shape: tuple[int, ...], geometry: Geometry) -> Any:

@@ -12,7 +12,7 @@ _MOST_NAMED = 50
 def losses(
     records: Sequence[FrameRecord], reference: str, expected: Collection[str] = ()
 ) -> Iterator[str]:
-    """Yield the notes. Frames were divided by a `reference`. For `expected` reasons, few are named."""
+    """Yield the notes. Frames were divided by a `reference`. An `expected` reason names few."""
     left_out, total = defaultdict(list), counted(len(records), "frame")
     for record in records:
         if record.left_out:

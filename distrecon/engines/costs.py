@@ -74,7 +74,8 @@ class Costs(NamedTuple):
 
 def measure_costs(source: Dataset | Scan, plan: Plan) -> Costs:
     """Time a few steps with one block on a small crop of noise, and scale them to a region."""
-    assert isinstance(settings := plan.settings, Settings)
+    settings = plan.settings
+    assert isinstance(settings, Settings)
     sides = _TRIAL_SLICES if settings.kind.slice_wise else _TRIAL_SIDE, _TRIAL_SIDE
     crop = [
         (span.start, min(span.stop, span.start + side * settings.bin))

@@ -169,5 +169,6 @@ class Demand:
             f"{'regions' if self.regional else 'a volume'} of "
             f"{' × '.join(map(str, self.model.volume_shape))} with margins, and "
             f"{in_bytes(self.budget)} {limit}. It would fit with {' or with '.join(remedies)}. To "
-            "need less, use --crop, a smaller --block-size, --bin for CT, or fewer slices in z_um for IDT."
+            "need less, use --crop, a smaller --block-size, --bin for CT, or fewer slices in "
+            "z_um for IDT."
         )

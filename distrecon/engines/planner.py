@@ -160,7 +160,7 @@ def cropped(shape: Sequence[int], settings: Settings, notes: Notes) -> Window:
             )
         if stop - start < settings.bin:
             raise InputError(
-                f"--bin {settings.bin} is more than the {stop - start} {name} that are used. Lower it."
+                f"--bin {settings.bin} is more than the {stop - start} {name} in use. Lower it."
             )
         if spare := (stop - start) % settings.bin:
             notes.add(f"--bin {settings.bin} leaves out the last {spare} of the {name}.")

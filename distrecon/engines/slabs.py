@@ -54,7 +54,7 @@ class Slabs(NamedTuple):
 
     @property
     def _slices(self) -> int:
-        return (self.whole[0].stop - self.whole[0].start) // self.binning
+        return int(self.whole[0].stop - self.whole[0].start) // self.binning
 
     @property
     def _thickness(self) -> int:

@@ -20,8 +20,7 @@ LEAST_ATTENUATION = -0.5
 class WeightedSquares:
     """The `Term` g(x) = (weight/2)·Σ w·(B·x − y)², for an operator without margins.
 
-    The logarithm of n counts has the variance 1/n, so w = n / level: Sauer and Bouman, "A Local
-    Update Strategy for Iterative Reconstruction from Projections". Without a beam, w = 1.
+    The logarithm of n counts has the variance 1/n, so w = n / level. Without a beam, w = 1.
 
     If the block keeps a baseline, that is added to B·x.
     """

@@ -28,7 +28,8 @@ class Ellipsoid:
 
     def sizes(self, z: NDArray[np.int_]) -> Doubles:
         """Return the size of its section in these slices, as a share of the largest."""
-        return np.sqrt((1 - ((z - self.centre[0]) / self.radii[0]) ** 2).clip(0))
+        heights: Doubles = (z - self.centre[0]) / self.radii[0]
+        return np.sqrt((1 - heights**2).clip(0))
 
 
 def scatter_shapes(

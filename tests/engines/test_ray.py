@@ -13,6 +13,7 @@ import torch
 
 import distrecon
 from distrecon.engines.on_ray.session import embedded_ray
+from tests import discs
 from tests.processes import actors, as_flags, assert_all_end, children, start
 from tests.scans import relative_error
 
@@ -80,6 +81,13 @@ class TestOnARunningRay:
     @pytest.mark.thorough
     def test_other_solvers_and_priors_equal_in_process(self, ray, beads, options):
         assert_same(distrecon.reconstruct(beads, workers=2, **options), beads, **options)
+
+    @pytest.mark.parametrize("regions", ["1x1", thorough("2x1")])
+    def test_ct_of_a_wide_sample_equals_in_process(self, ray, regions):
+        scan = discs.scan(discs.phantom(40), 24, rows=6, photons=1000)
+        options = {"prior": "none", "loss": "poisson", "holdout": 5, "regions": regions}
+        options |= {"minibatch": 2, "iterations": 6}
+        assert_same(distrecon.reconstruct(scan, workers=2, **options), scan, **options)
 
     def test_a_users_operator_and_module_need_no_registration(self, ray):
         class Rolled:

@@ -61,7 +61,7 @@ def read_angles(value: object, unit: str, where: str, folder: Path, notes: Notes
             values = np.array([], str)
     if values.dtype.kind not in "uif" or sum(side > 1 for side in values.shape) > 1:
         raise InputError(
-            f"{where} is not a list of numbers. Give one, a file of them, or {{ start, stop, step }}."
+            f"{where} is not a list of numbers. Give one, a file, or {{ start, stop, step }}."
         )
     return to_degrees(values.astype(np.float64).reshape(-1), unit, where, notes)
 

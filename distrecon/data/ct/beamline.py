@@ -106,7 +106,7 @@ def _nexus(tree: Tree, entry: str, notes: Notes, has_angles: bool) -> Recording:
     chosen, flats, darks = (np.flatnonzero(kinds == kind) for kind in (_PROJECTION, _FLAT, _DARK))
     if not len(chosen):
         raise InputError(f"{tree.path}: image_key marks no frame as a projection (0). Check it.")
-    if invalid := np.count_nonzero(kinds == _INVALID):
+    if invalid := int((kinds == _INVALID).sum()):
         notes.add(f"Passed over {counted(invalid, 'frame')} that the file marks as not to be used.")
     angles = None
     if not has_angles:
@@ -117,7 +117,8 @@ def _nexus(tree: Tree, entry: str, notes: Notes, has_angles: bool) -> Recording:
     return Recording(
         stack.select(chosen.tolist()),
         angles,
-        *(stack.select(each.tolist()) if len(each) else None for each in (flats, darks)),
+        stack.select(flats.tolist()) if len(flats) else None,
+        stack.select(darks.tolist()) if len(darks) else None,
         flat_times=np.searchsorted(chosen, flats).tolist(),
     )
 

@@ -71,7 +71,8 @@ class Correction:
     @functools.cached_property
     def _dead(self) -> NDArray[np.bool_]:
         assert self.beam is not None
-        return ~(np.minimum.reduce(self.beam.planes) > max(_DEAD * self._usual, 0))
+        least: Floats = np.minimum.reduce(self.beam.planes)
+        return ~(least > max(_DEAD * self._usual, 0))
 
 
 def probes(count: int) -> list[int]:

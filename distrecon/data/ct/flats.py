@@ -114,7 +114,7 @@ def _ordinary(
 ) -> NDArray[np.bool_]:
     """Return which flats are bright, and look like the others."""
     peaks = thumbnails.max(1)
-    good = peaks > max(_LEAST_LEVEL * bright_level, 0)
+    good: NDArray[np.bool_] = peaks > max(_LEAST_LEVEL * bright_level, 0)
     if not good.any():
         return good
     # A sample that was left in the beam only darkens, so of two flats the brighter is believed.

@@ -60,14 +60,15 @@ def open_ct_scan(values: Mapping[str, Any], where: str, folder: Path, notes: Not
     assert angles is not None
     if len(angles) != len(frames):
         raise InputError(
-            f"{where}: there are {counted(len(angles), 'angle')} for {counted(len(frames), 'frame')}. "
-            "Give one for each projection, and none for flats and darks. A range includes its stop."
+            f"{where}: there are {counted(len(angles), 'angle')} for "
+            f"{counted(len(frames), 'frame')}. Give one for each projection, and none for flats "
+            "and darks. A range includes its stop."
         )
     for name, stack in (("flats", recording.flats), ("darks", recording.darks)):
         if stack is not None and stack.frame_shape != frames.frame_shape:
             raise InputError(
-                f"{stack.where}: the {name} have the shape {stack.frame_shape}, but the frames have "
-                f"{frames.frame_shape}. Save them with the same size and the same frame_axis."
+                f"{stack.where}: the {name} have the shape {stack.frame_shape}, but the frames "
+                f"have {frames.frame_shape}. Save them with the same size and the same frame_axis."
             )
     if keys.centre is not None and not -0.5 <= keys.centre <= frames.frame_shape[1] - 0.5:
         raise InputError(
@@ -96,7 +97,9 @@ def _record(keys: _Keys, where: str, folder: Path, notes: Notes) -> Recording:
         name, group = split_name(str(keys.frames))
         if (path := resolve(folder, name)).is_file() and is_hdf5(path):
             if found := read_beamline(path, group, notes, "angles_deg" in given):
-                unused = {} if keys.values == "counts" else {"flats": None, "darks": None}
+                unused: dict[str, Any] = (
+                    {} if keys.values == "counts" else {"flats": None, "darks": None}
+                )
                 return dataclasses.replace(found, **{**unused, **given})
             if "angles_deg" not in given and group is None:
                 raise unknown_layout(path)

@@ -170,8 +170,8 @@ class CtScan:
     def _remarks(self, geometry: CtGeometry, stripes: Floats, mean: Floats) -> Iterator[str]:
         if broken := int(np.isnan(stripes).sum()):
             yield f"Gave no weight to {counted(broken, 'detector pixel')} that would leave a ring."
-        if mended := np.count_nonzero(abs(stripes) > 0.01 * abs(mean).max()):
-            yield f"Removed rings: {counted(mended, 'detector pixel')} were off by over 1% of the peak."
+        if mended := int((abs(stripes) > 0.01 * abs(mean).max()).sum()):
+            yield f"Removed the rings of {counted(mended, 'detector pixel')}, and fainter ones."
         if geometry.is_truncated(0, self.shape[2]):
             yield (
                 "The attenuation is not zero at the detector's edge: the sample is wider than the "

@@ -78,9 +78,9 @@ class Tree:
         """Return a string, or an attribute's, in lower case. It is empty if there is none."""
         item = _get(self._file, key)
         if attribute is not None:
-            value = None if item is None else item.attrs.get(attribute)
+            value = () if item is None else item.attrs.get(attribute, ())
         else:
-            value = item[()] if isinstance(item, h5py.Dataset) and item.size == 1 else None
+            value = item[()] if isinstance(item, h5py.Dataset) and item.size == 1 else ()
         parts = (p.decode(errors="replace") if isinstance(p, bytes) else p for p in np.ravel(value))
         return ":".join(part.strip("\0 ").lower() for part in parts if isinstance(part, str))
 

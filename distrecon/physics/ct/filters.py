@@ -28,7 +28,7 @@ def ramp(length: int) -> NDArray[np.float64]:
 
 
 def filtered(frames: Tensor, response: NDArray[np.float64]) -> Tensor:
-    """Return the frames with each row filtered. Rows are padded with zeros to the filter's length."""
+    """Return the frames with each row filtered. Zeros pad them to the filter's length."""
     length, columns = 2 * (len(response) - 1), frames.shape[-1]
     gains = response.astype(np.float32)
     if not frames.is_cpu:

@@ -1,8 +1,8 @@
 """Numba kernels of the projector. All slices share each weight, so they lie innermost.
 
-Volumes are as `lanes.Lanes` lays them out. Lines are (group, view, bin, LANES), with `BEFORE` bins in
-front of the detector's and `AFTER` behind them, which take whatever misses it. A line's spare lanes
-come out of `project` as rubbish, and must go into `back_project` as zeros.
+Volumes are as `lanes.Lanes` lays them out. Lines are (group, view, bin, LANES), with `BEFORE` bins
+in front of the detector's and `AFTER` behind them, which take whatever misses it. A line's spare
+lanes come out of `project` as rubbish, and must go into `back_project` as zeros.
 """
 
 import numpy as np
@@ -91,7 +91,7 @@ def back_project(start: int, stop: int, lines: Floats, views: Floats, volume: Fl
 def to_lanes(
     start: int, stop: int, planes: Floats, lanes: int, offset: int, packed: Floats
 ) -> None:
-    """Set packed[group, i, offset + j, lane] = planes[z, i, j] for a range of i, and the rest to 0."""
+    """Set packed[group, i, offset + j, lane] = planes[z, i, j] in a range of i, and all else 0."""
     slices, _, length = planes.shape
     for group in range(len(packed)):
         for i in range(start, stop):

@@ -121,10 +121,10 @@ class ParallelModel:
 
     @property
     def _columns(self) -> int:
-        return (self.region[1].stop - self.region[1].start) // self.binning
+        return int(self.region[1].stop - self.region[1].start) // self.binning
 
     def _column(self, unbinned: float) -> float:
-        return (unbinned - self.region[1].start + 0.5) / self.binning - 0.5
+        return (unbinned - int(self.region[1].start) + 0.5) / self.binning - 0.5
 
     @property
     def _reaches(self) -> list[float]:

@@ -1,8 +1,8 @@
 """The parallel-beam projector and its exact transpose.
 
 It is distance-driven: De Man and Basu, "Distance-driven projection and backprojection in three
-dimensions". A voxel's shadow is a box as wide as max(|cos θ|, |sin θ|), and each detector pixel gets
-the share that it overlaps. Shadows tile the detector at every angle, so neither direction has moiré.
+dimensions". A voxel's shadow is a box as wide as max(|cos θ|, |sin θ|), and each detector pixel
+gets the share that it overlaps. Shadows tile the detector at every angle, so there is no moiré.
 """
 
 import math
