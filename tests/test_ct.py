@@ -57,6 +57,7 @@ def test_discs_have_their_attenuation_per_millimetre(clean, options):
         (FULL_TURN, 7.3, 97),
         (FULL_TURN, 48.0, 97),
         (FULL_TURN, 17.0, 56),
+        (FULL_TURN[:-5], 7.3, 97),
     ],
     ids=[
         "repeated-end",
@@ -68,6 +69,7 @@ def test_discs_have_their_attenuation_per_millimetre(clean, options):
         "left-edge",
         "right-edge",
         "off-centre",
+        "short-turn",
     ],
 )
 def test_any_angles_and_axis_reconstruct(angles, axis, side):

@@ -28,4 +28,6 @@ def _lines(dataset: Result) -> Iterator[str]:
     frames, rows, columns = dataset["shape"]
     usable = dataset["frames_usable"]
     yield f"Imported {counted(frames, 'frame')} of {rows} × {columns}, {usable} of them usable."
+    if (centre := dataset["geometry"].get("centre")) is not None:
+        yield f"The rotation axis is at column {centre:g}."
     yield f"Dataset: {dataset['path']}"

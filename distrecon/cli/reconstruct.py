@@ -44,6 +44,8 @@ def describe_run(run: Result) -> Iterator[str]:
         f"{_STOPS[run['stop_reason']]} after {counted(run['iterations'], 'iteration')} "
         f"({run['seconds']:.1f} s, {in_bytes(run['peak_memory_bytes'])})."
     )
+    if (centre := run["parameters"].get("centre")) is not None:
+        yield f"The rotation axis is at column {centre:g}."
     if "regions" in run:
         yield f"It was solved in {len(run['regions'])} regions ({run['parameters']['regions']})."
     if "resumed_from" in run:

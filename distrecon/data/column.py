@@ -1,7 +1,9 @@
 """One list of numbers from a text file: a column, a single line, or a named column of a table."""
 
 import re
+from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 from distrecon.data.table import BLANK, COMMENT, as_number, split_cells
 from distrecon.data.text import read_text
@@ -11,11 +13,21 @@ from distrecon.feedback import Notes
 _TRAILING_COMMENT = re.compile(r"\s+(#|%|//).*")
 _DECIMAL_COMMA = re.compile(r"[+\-\N{MINUS SIGN}]?\d+(,\d+)?(e[+-]?\d+)?°?", re.IGNORECASE)
 
+_FILE = re.compile(r"\.[a-z][a-z0-9]{1,3}$", re.IGNORECASE)
+
 _Line = tuple[int, str]
 
 
-def read_column(path: Path, wanted: re.Pattern[str], notes: Notes) -> tuple[str, list[float]]:
-    """Return the heading, if there is one, and the numbers. `wanted` finds it among several."""
+class Column(NamedTuple):
+    """A list of numbers, with its heading and each one's file if the table gives those."""
+
+    heading: str
+    values: list[float]
+    files: Sequence[str] = ()
+
+
+def read_column(path: Path, wanted: re.Pattern[str], notes: Notes) -> Column:
+    """Read the numbers. `wanted` finds their heading among several."""
     heading, rows = "", list[_Line]()
     for number, line in enumerate(read_text(path, notes).split("\n"), start=1):
         if comment := COMMENT.match(line):  # numpy.savetxt writes its header as a comment
@@ -35,16 +47,22 @@ def read_column(path: Path, wanted: re.Pattern[str], notes: Notes) -> tuple[str,
     width = max(len(cells) for _, cells in table)
     if width == 1 or (len(table) == 1 and len(names) != width):
         cells = [(number, cell) for number, row in table for cell in row]
-        return heading.strip(), [_number(path, *each) for each in cells]
+        return Column(heading.strip(), [_number(path, *each) for each in cells])
     found = [i for i, name in enumerate(names) if wanted.search(name.lower())]
+    files = next((i for i, cell in enumerate(table[0][1]) if _FILE.search(cell)), None)
+    if width == 2 and files is not None:
+        found, names = [1 - files], names if len(names) == 2 else [heading] * 2
     if len(found) != 1 or len(names) != width:
         first = next(number for number, cells in table if len(cells) == width)
         raise InputError(
             f"{path}, line {first}: there are {width} columns, and it is not clear which to read. "
             "Write one number on each line, or add a header that calls one column angle."
         )
-    column = found[0]
-    return names[column], [_number(path, n, "".join(row[column : column + 1])) for n, row in table]
+    padded = [(number, row + [""] * width) for number, row in table]
+    values = [_number(path, number, row[found[0]]) for number, row in padded]
+    return Column(
+        names[found[0]], values, [] if files is None else [row[files] for _, row in padded]
+    )
 
 
 def _starts_the_numbers(text: str) -> bool:

@@ -71,6 +71,12 @@ def make_plan(
     prior = settings.build_prior(whole.grid.voxel_um)
     closed_form = isinstance(whole.operator(fitted[:1], arrays.CPU), Proximal)
     inverse = whole.inverse(fitted)
+    if (
+        inverse
+        and inverse.truncated
+        and window[1].stop - window[1].start <= source.shape[2] - binning
+    ):
+        notes.add("The sample is wider than the crop, so values may be off by a smooth offset.")
     kept = count_kept(settings, closed_form) + bool(inverse and inverse.truncated)  # a baseline
 
     def demand_of(regions: Layout) -> Demand:

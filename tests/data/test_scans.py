@@ -20,7 +20,7 @@ import distrecon
         ({"z_um": {"start": 5, "stop": 1, "step": 1}}, ["before start"]),
         ({"z_um": {"start": 0, "end": 1, "step": 1}}, ["z_um", "'end'"]),
         ({"z_um": [0, 1]}, ["z_um", "table"]),
-        ({"modality": "cone"}, ["'cone'", "idt"]),
+        ({"modality": "mri"}, ["'mri'", "idt"]),
         ({"modality": None}, ["modality is missing"]),
         ({"frame_axis": 3}, ["frame_axis"]),
         ({"illumination": [[12, 0]] * 12}, ["LED 1", "implausible"]),

@@ -12,7 +12,7 @@ import zarr
 from ome_zarr_models.v05 import Image
 
 import distrecon
-from distrecon.data.dataset import Frames
+from distrecon.data.dataset import Frames, open_dataset
 from distrecon.data.volume import write_volume
 from distrecon.physics.protocols import Grid
 from tests import scans
@@ -142,6 +142,15 @@ def test_a_dataset_of_version_1_opens_whole():
     values = Frames(str(STORED / "dataset-1")).read(range(3), (slice(None),) * 2)
     np.testing.assert_allclose(values, scans.box_contrast(ramp((3, 6, 8)) + 500), atol=1e-6)
     assert distrecon.reconstruct(STORED / "dataset-1", iterations=1).summary["frames_used"] == 3
+
+
+def test_a_ct_dataset_of_version_1_opens_whole():
+    stored, whole = open_dataset(str(STORED / "dataset-1-ct")), (slice(None),) * 2
+    expected = -np.log((ramp((3, 2, 8)) + 400) / 1000)
+    np.testing.assert_allclose(stored.frames.read(range(3), whole), expected, atol=1e-6)
+    assert (stored.exposure(whole).beam == 1000).all()
+    assert (stored.geometry.angles_deg, stored.geometry.centre) == ((0, 60, 120), 3.25)
+    assert distrecon.reconstruct(stored.frames.location, iterations=1).volume.voxel_um == (2, 2, 2)
 
 
 def test_a_volume_of_version_1_opens_whole():

@@ -12,6 +12,7 @@ import zarr
 
 import distrecon
 from distrecon.data.checkpoints import Shelf
+from tests import discs
 from tests.scans import in_memory, relative_error
 
 STORED = Path(__file__).parents[1] / "stored"
@@ -73,6 +74,19 @@ def test_a_run_that_is_interrupted_twice_ends_exactly_like_one_that_is_not(data,
     changes = [[epoch["change"] for epoch in run.summary["history"]] for run in (resumed, whole)]
     assert changes[0] == changes[1]
     assert not shelf_of(output).parents[1].exists()
+
+
+def test_a_raw_ct_scan_of_a_wide_sample_resumes_exactly(output):
+    scan, options = (
+        discs.scan(discs.phantom(60), 40, rows=2, photons=1000),
+        {**SHORT, "block_size": 9},
+    )
+    interrupt(scan, output, **options)
+    resumed = distrecon.reconstruct(scan, output, resume=True, **options)
+    assert resumed.summary["resumed_from"] == 5
+    assert np.array_equal(
+        resumed.volume.values, distrecon.reconstruct(scan, **options).volume.values
+    )
 
 
 KILLED_WHILE_WRITING = """

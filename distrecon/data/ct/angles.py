@@ -2,8 +2,8 @@
 
 import math
 import re
-from collections.abc import Mapping
-from pathlib import Path
+from collections.abc import Mapping, Sequence
+from pathlib import Path, PureWindowsPath
 from typing import Self
 
 import numpy as np
@@ -15,14 +15,14 @@ from distrecon.data.files import resolve, split_name
 from distrecon.data.readers import reader_for
 from distrecon.data.stack import MAX_FRAMES, as_array
 from distrecon.errors import InputError
-from distrecon.feedback import Notes
+from distrecon.feedback import Notes, listing
 from distrecon.physics.ct.coverage import Angles
 from distrecon.validation import Number, Record
 
 _MOST_TURNS = 20
 _USUAL_TURNS = 2.05
 _LEAST_SPAN_DEG = 1.02 * math.tau  # less would be a turn in radians, and no use in degrees
-_COLUMN = re.compile(r"angle|theta|θ|omega|rot|deg|rad|°")
+_COLUMN = re.compile(r"angle|theta|θ|omega|°|(?<![a-z])(rot|deg|rad(ians?)?(?![a-z]))")
 _UNITS = {"deg": re.compile(r"deg|°"), "rad": re.compile(r"(?<![a-z])rad(ian)?s?(?![a-z])")}
 
 
@@ -45,15 +45,20 @@ class _Range(Record):
         return self
 
 
-def read_angles(value: object, unit: str, where: str, folder: Path, notes: Notes) -> Angles:
-    """Return what a scan gives as angles_deg or angles_rad: a range, a file or the numbers."""
+def read_angles(
+    value: object, unit: str, where: str, folder: Path, notes: Notes, frames: Sequence[str] = ()
+) -> Angles:
+    """Return what a scan gives as angles_deg or angles_rad: a range, a file or the numbers.
+
+    A table that names files is matched with the names of the `frames`.
+    """
     where = f"{where}: angles_{unit}"
     if isinstance(value, Mapping):
         span = _Range.checked(value, where)
         count = math.floor(span.steps + 0.05) + 1  # a step may have been rounded
         values = span.start + span.step * np.arange(count)
     elif isinstance(value, str | Path):
-        values = _from_file(str(value), unit, folder, notes)
+        values = _from_file(str(value), unit, folder, frames, notes)
     else:
         try:
             values = as_array(value)
@@ -102,7 +107,9 @@ def to_degrees(values: Angles | None, unit: str, where: str, notes: Notes) -> An
     return np.degrees(values)
 
 
-def _from_file(description: str, unit: str, folder: Path, notes: Notes) -> Angles:
+def _from_file(
+    description: str, unit: str, folder: Path, frames: Sequence[str], notes: Notes
+) -> Angles:
     name, array = split_name(description)
     path = resolve(folder, name)
     if path.exists() and (reader := reader_for(path)):
@@ -113,11 +120,20 @@ def _from_file(description: str, unit: str, folder: Path, notes: Notes) -> Angle
                     f"{path}: an array of {source.shape} is no list of angles. Check it."
                 )
             return np.asarray(source.read((slice(None),) * len(source.shape)))
-    heading, values = read_column(path, _COLUMN, notes)
+    heading, values, files = read_column(path, _COLUMN, notes)
     said = [name for name, pattern in _UNITS.items() if pattern.search(heading.lower())]
     if said and unit not in said:
         raise InputError(
             f"{path}: its heading {heading!r:.60} does not go with angles_{unit}. Give it as "
             f"angles_{said[0]}, or correct the heading."
         )
-    return np.array(values)
+    if not files:
+        return np.array(values)
+    by_name = {PureWindowsPath(file).name: value for file, value in zip(files, values, strict=True)}
+    if len(by_name) < len(files):
+        raise InputError(f"{path}: it names a file twice. Give each one row.")
+    if missing := [name for name in frames if name not in by_name]:
+        raise InputError(
+            f"{path}: it has no angle for {listing(missing)}. Add a row for each frame."
+        )
+    return np.array([by_name[name] for name in frames])

@@ -4,6 +4,7 @@ import dataclasses
 import re
 from collections.abc import Iterable
 from pathlib import Path, PurePosixPath
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,27 +24,22 @@ _ANGLE = re.compile(r"theta|angle|omega|(?<![a-z])rot")
 _NOT_THE_SAMPLE = re.compile(r"two_?theta|dcm|mono|bragg")
 
 
-def read_beamline(
-    path: Path, group: str | None, notes: Notes, has_angles: bool = False
-) -> Recording | None:
+class Known(NamedTuple):
+    """What the user has given, so that the file is not asked."""
+
+    angles: bool
+    pixel: bool
+    parallel: bool
+
+
+def read_beamline(path: Path, group: str | None, known: Known, notes: Notes) -> Recording | None:
     """Read the scan that a file, or a group in it, describes. None if it is of no known layout."""
     with reading(path), open_tree(path) as tree:
-        root = "" if group is None else "/" + group.strip("/")
-        if tree.dataset(root or "/") is not None:  # the frames alone are named
-            refuse_cone_beam(tree, "", notes)
-            return None
-        exchange = root if re.search(r"/exchange[^/]*$", root) else f"{root}/exchange"
-        if tree.dataset(f"{exchange}/data") is not None:
-            root, recording = (
-                exchange.rpartition("/")[0],
-                _exchange(tree, exchange, notes, has_angles),
-            )
-        elif (entry := _entry(tree, root)) is not None:
-            root, recording = entry, _nexus(tree, entry, notes, has_angles)
-        else:
-            refuse_cone_beam(tree, root, notes)
-            return None
-        refuse_cone_beam(tree, root, notes, recording.frames.frame_shape[1])
+        root, recording = _scan(tree, "" if group is None else "/" + group.strip("/"), known, notes)
+        if not known.parallel:
+            refuse_cone_beam(tree, root, notes, recording.frames.frame_shape[1] if recording else 0)
+        if recording is None or known.pixel:
+            return recording
         return dataclasses.replace(recording, pixel_um=pixel_size_um(tree, root, notes))
 
 
@@ -55,6 +51,18 @@ def unknown_layout(path: Path) -> InputError:
             f"image_key or a rotation_angle. It holds {_held(tree)}. Write a scan.toml that names "
             "the frames, and give that."
         )
+
+
+def _scan(tree: Tree, root: str, known: Known, notes: Notes) -> tuple[str, Recording | None]:
+    """Return the group that describes the scan, and the scan."""
+    if tree.dataset(root or "/") is not None:  # the frames alone are named
+        return "", None
+    exchange = root if re.search(r"/exchange[^/]*$", root) else f"{root}/exchange"
+    if tree.dataset(f"{exchange}/data") is not None:
+        return exchange.rpartition("/")[0], _exchange(tree, exchange, notes, known.angles)
+    if (entry := _entry(tree, root)) is not None:
+        return entry, _nexus(tree, entry, notes, known.angles)
+    return root, None
 
 
 def _exchange(tree: Tree, group: str, notes: Notes, has_angles: bool) -> Recording:

@@ -45,6 +45,10 @@ def find_centre(angles: Angles, read: Read, columns: int, shadow: tuple[int, int
     middle = (columns - 1) / 2
     if shadow is None or columns < 8 or len(angles) < 2:
         return Found(middle, "the frames show too little")
+    if _ends_as_it_began(angles, read):
+        return Found(
+            middle, "the last view repeats the first, as if the angles were of a full turn"
+        )
     in_view = shadow[0] > 0 and shadow[1] < columns - 1
     by_mass = _by_mass(angles, read, *shadow) if in_view else None
     match, seam = _by_opposites(angles, read), 0.0
@@ -62,6 +66,16 @@ def find_centre(angles: Angles, read: Read, columns: int, shadow: tuple[int, int
     if by_mass is not None and abs(by_mass - match.centre) > max(_AGREEMENT, 0.004 * columns):
         return Found(match.centre, f"the sample's centre of mass turns about {by_mass:.1f}")
     return Found(match.centre)
+
+
+def _ends_as_it_began(angles: Angles, read: Read) -> bool:
+    """Return whether a supposed half turn's ends are alike, and far less so when mirrored."""
+    if abs(np.ptp(angles) - 180) > _WIDEST_SEAM_DEG:
+        return False
+    first, last = read(int(angles.argmin())), read(int(angles.argmax()))
+    mirrored = _mirror(first, last, _LEAST_OVERLAP).mismatch
+    plain = np.square(first - last).mean() / (first.var() + last.var() + 1e-12)
+    return bool(mirrored > 0.02 and plain < mirrored / 3)
 
 
 def _by_opposites(angles: Angles, read: Read) -> _Match | None:

@@ -84,9 +84,12 @@ def calibrate(recording: Recording, values: Values, notes: Notes, progress: Prog
     """Read the flats and darks."""
     frames, flats, darks = recording.frames, recording.flats, recording.darks
     dark = np.zeros(frames.frame_shape, np.float32)
-    if values == "attenuation":
-        return Correction(None, dark if darks is None else mean_frame(darks, range(len(darks))))
     some = [frames.read(i, i + 1)[0] for i in probes(len(frames))]
+    if values == "attenuation":
+        ends = float(np.median([np.nan_to_num(raw[:, [0, -1]]) for raw in some]))
+        if abs(ends - 1) < 0.05 and _brightest(some) < 1.05 * ends:
+            notes.add('The frames are 1 at their edges and less within. Is values "transmission"?')
+        return Correction(None, dark if darks is None else mean_frame(darks, range(len(darks))))
     if values == "transmission":
         if (level := _brightest(some)) > _MOST_TRANSMISSION:
             raise InputError(

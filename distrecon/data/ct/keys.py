@@ -9,7 +9,7 @@ from pydantic import Field, StrictBool, model_validator
 
 from distrecon.data.ct.angles import read_angles
 from distrecon.data.ct.beam import refuse_cone_keys, refuse_cone_sidecars
-from distrecon.data.ct.beamline import read_beamline, unknown_layout
+from distrecon.data.ct.beamline import Known, read_beamline, unknown_layout
 from distrecon.data.ct.counts import Values
 from distrecon.data.ct.recording import Recording
 from distrecon.data.ct.scan import CtScan
@@ -33,6 +33,7 @@ class _Keys(Record):
     centre: Number | None = None
     pixel_um: PixelSize | None = None
     values: Values = "counts"
+    geometry: Literal["parallel"] | None = None
     remove_rings: StrictBool = True
 
     @model_validator(mode="after")
@@ -62,7 +63,8 @@ def open_ct_scan(values: Mapping[str, Any], where: str, folder: Path, notes: Not
         raise InputError(
             f"{where}: there are {counted(len(angles), 'angle')} for "
             f"{counted(len(frames), 'frame')}. Give one for each projection, and none for flats "
-            "and darks. A range includes its stop."
+            "and darks. A range includes its stop. If the angles run along another axis of the "
+            "array, give frame_axis."
         )
     for name, stack in (("flats", recording.flats), ("darks", recording.darks)):
         if stack is not None and stack.frame_shape != frames.frame_shape:
@@ -87,28 +89,38 @@ def _record(keys: _Keys, where: str, folder: Path, notes: Notes) -> Recording:
         for name in ("flats", "darks")
         if (value := getattr(keys, name)) is not None
     }
-    taken = {path for stack in given.values() for path in stack.paths}
+    unit, angles = ("deg", keys.angles_deg) if keys.angles_rad is None else ("rad", keys.angles_rad)
+    if (recording := _from_beamline(keys, angles is not None, folder, notes)) is None:
+        if angles is None:
+            raise InputError(f"{where}: the angles are missing. Add angles_deg or angles_rad.")
+        taken = {path for stack in given.values() for path in stack.paths}
+        recording = Recording(
+            open_stack("frames", keys.frames, folder, keys.frame_axis, notes, taken)
+        )
+        if isinstance(keys.frames, str | Path) and keys.geometry is None:
+            refuse_cone_sidecars({path.parent for path in recording.frames.paths})
     if "flats" in given:
         given["flat_times"] = None
-    for unit in ("deg", "rad"):
-        if (value := getattr(keys, f"angles_{unit}")) is not None:
-            given["angles_deg"] = read_angles(value, unit, where, folder, notes)
-    if isinstance(keys.frames, str | Path):
-        name, group = split_name(str(keys.frames))
-        if (path := resolve(folder, name)).is_file() and is_hdf5(path):
-            if found := read_beamline(path, group, notes, "angles_deg" in given):
-                unused: dict[str, Any] = (
-                    {} if keys.values == "counts" else {"flats": None, "darks": None}
-                )
-                return dataclasses.replace(found, **{**unused, **given})
-            if "angles_deg" not in given and group is None:
-                raise unknown_layout(path)
-    if "angles_deg" not in given:
-        raise InputError(f"{where}: the angles are missing. Add angles_deg or angles_rad.")
-    frames = open_stack("frames", keys.frames, folder, keys.frame_axis, notes, taken)
-    if isinstance(keys.frames, str | Path):
-        refuse_cone_sidecars({path.parent for path in frames.paths})
-    return Recording(frames, **given)
+    if angles is not None:
+        given["angles_deg"] = read_angles(
+            angles, unit, where, folder, notes, recording.frames.names
+        )
+    return dataclasses.replace(recording, **given)
+
+
+def _from_beamline(keys: _Keys, has_angles: bool, folder: Path, notes: Notes) -> Recording | None:
+    if not isinstance(keys.frames, str | Path):
+        return None
+    name, group = split_name(str(keys.frames))
+    if not ((path := resolve(folder, name)).is_file() and is_hdf5(path)):
+        return None
+    known = Known(has_angles, keys.pixel_um is not None, keys.geometry is not None)
+    found = read_beamline(path, group, known, notes)
+    if found is None and group is None and not has_angles:
+        raise unknown_layout(path)
+    if found is not None and keys.values != "counts":
+        return dataclasses.replace(found, flats=None, darks=None)
+    return found
 
 
 def _with_frames_as_angles(recording: Recording, frame_axis: int) -> Recording:

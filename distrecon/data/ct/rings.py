@@ -13,6 +13,7 @@ _WIDEST, _WIDEST_SHARE = 6, 1 / 32  # of a stripe: in pixels, and of the detecto
 _SIGNIFICANT = 3.5  # times what is usual in the row
 _BROKEN_SHARE, _BROKEN_DEVIATIONS = 0.15, 12.0  # of the largest attenuation; as above
 _WAVER = 0.3  # how much of itself a stripe may change by
+_NEAR_THE_AXIS = 20  # pixels
 _STILL = 0.05
 _LEAST_SECTORS = 3
 _ROWS_AT_ONCE = 64
@@ -43,13 +44,17 @@ def _of_rows(sectors: Floats, centre: float, peak: float) -> Floats:
     sizes = abs(stripes)
     usual = 1.5 * np.minimum(sizes, np.quantile(sizes, 0.8, axis=1)[:, None]).mean(1, keepdims=True)
     # The sample's own edges differ from sector to sector by more than noise does.
-    scatter = np.median(abs(narrow - stripes), axis=0)
-    steady = scatter <= _SIGNIFICANT * np.median(scatter, axis=1, keepdims=True) + _WAVER * sizes
+    # A grain near the axis lingers on a column for most of a half turn, so there nearly all count.
+    off = np.sort(abs(narrow - stripes), axis=0)
+    scatter = off[len(off) // 2]
+    allowed = _SIGNIFICANT * np.median(scatter, axis=1, keepdims=True) + _WAVER * sizes
+    near = abs(np.arange(stripes.shape[1]) - centre) < _NEAR_THE_AXIS
+    steady, lingers = scatter <= allowed, near & (off[-2] > allowed)
 
     places = np.rint(2 * centre - np.arange(stripes.shape[1])).astype(int)
     mirrored = scipy.ndimage.maximum_filter1d(sizes, 3).take(places, 1, mode="clip")
     mirrored[:, (places < 0) | (places >= len(places))] = 0
-    alone = mirrored <= np.maximum(_SIGNIFICANT * usual, sizes / 10)
+    alone = ~lingers & (mirrored <= np.maximum(_SIGNIFICANT * usual, sizes / 10))
     broken = alone & (sizes > np.maximum(_BROKEN_SHARE * peak, _BROKEN_DEVIATIONS * usual))
     stripes[~(steady & alone)] = 0
     stripes[broken | _stuck(sectors, peak)] = np.nan

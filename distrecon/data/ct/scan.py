@@ -2,18 +2,17 @@
 
 import dataclasses
 import functools
-from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from distrecon.cpu.arrays import Floats
 from distrecon.data.ct.centre import Lines, find_centre
-from distrecon.data.ct.counts import Correction, Values, calibrate, probes
+from distrecon.data.ct.counts import Correction, Values, calibrate
 from distrecon.data.ct.recording import Recording
 from distrecon.data.ct.rings import find_stripes
+from distrecon.data.ct.screening import first_pass
 from distrecon.data.ct.statistics import (
     find_shadow,
     frame_noise,
@@ -23,25 +22,14 @@ from distrecon.data.ct.statistics import (
 from distrecon.data.dataset import FrameRecord, Imported
 from distrecon.data.remarks import losses
 from distrecon.data.stack import Stack
-from distrecon.data.streaming import fold_frames, map_frames
-from distrecon.errors import InputError
-from distrecon.feedback import Notes, Progress, counted, listing
+from distrecon.data.streaming import map_frames
+from distrecon.feedback import Notes, Progress, counted
 from distrecon.losses.exposure import Exposure
 from distrecon.physics.ct.filters import bridge_gaps
 from distrecon.physics.ct.geometry import CtGeometry
 
-_SECTORS = 8
 _LEAST_VIEWS_FOR_RINGS = 24
-_MOST_BAD = 1 / 3  # of a frame's pixels, beyond those that are bad in most frames
-_LEAST_LIGHT = 0.2  # of what the usual frame lets through
-_SPOILT, _DARK = "spoilt", "dark"
-
-
-class _Sector(NamedTuple):
-    """What the first pass finds in a range of angles."""
-
-    mean: Floats | None
-    left_out: dict[int, str]
+_FAINTEST_RING = 0.005  # that is worth a note
 
 
 @dataclass(frozen=True)
@@ -68,7 +56,9 @@ class CtScan:
             recording.frames,
             calibrate(recording, self.values, self.notes, progress),
         )
-        sectors, left_out = self._survey(frames, correction, progress)
+        sectors, left_out = first_pass(
+            frames, self.geometry.angles_deg, correction, self.notes, progress
+        )
         shadow = find_shadow(sectors)
         usable = [index for index in range(len(frames)) if index not in left_out]
         if (centre := self.geometry.centre) is None:
@@ -91,6 +81,7 @@ class CtScan:
 
         def correct(index: int, raw: Floats) -> FrameRecord:
             values = correction.attenuation(index, raw)
+            bad_pixels = int(np.isnan(values).sum())
             values -= stripes
             write(index, values)
             return FrameRecord(
@@ -98,51 +89,14 @@ class CtScan:
                 left_out=left_out.get(index),
                 background=background,
                 noise=frame_noise(values, beam, level),
-                bad_pixels=int(np.isnan(values).sum()),
+                bad_pixels=bad_pixels,
             )
 
         records = map_frames(correct, frames, "Importing frames", progress)
         geometry = self.geometry.model_copy(update={"centre": centre, "shadow": shadow})
-        for remark in (*losses(records, "flat"), *self._remarks(geometry, stripes, mean)):
+        for remark in (*losses(records, "flat"), *self._remarks(geometry, stripes, records)):
             self.notes.add(remark)
         return Imported(geometry, records, Exposure(beam, np.nan_to_num(correction.dark), level))
-
-    def _survey(
-        self, frames: Stack, correction: Correction, progress: Progress
-    ) -> tuple[list[Floats], dict[int, str]]:
-        """Return the mean attenuation in each sector of angles, and why frames are left out."""
-        probed = (correction.attenuation(i, frames.read(i, i + 1)[0]) for i in probes(len(frames)))
-        usual_bad, usual_light = np.median([_quality(values) for values in probed], axis=0)
-
-        def average(numbered: Iterator[tuple[int, Floats]]) -> _Sector:
-            total, count, left_out = np.zeros(frames.frame_shape, np.float32), 0, {}
-            for index, raw in numbered:
-                bad, light = _quality(values := correction.attenuation(index, raw))
-                if bad > min(usual_bad + _MOST_BAD, 0.99):
-                    left_out[index] = _SPOILT
-                elif correction.beam is not None and light < _LEAST_LIGHT * usual_light:
-                    left_out[index] = _DARK
-                else:
-                    bridge_gaps(values)
-                    total += values
-                    count += 1
-            return _Sector(total / np.float32(count) if count else None, left_out)
-
-        order = np.argsort(self.geometry.angles_deg, kind="stable")
-        groups = [
-            sorted(each.tolist()) for each in np.array_split(order, min(_SECTORS, len(order)))
-        ]
-        sectors = fold_frames(average, frames, groups, "Checking frames", progress)
-        left_out = {index: why for sector in sectors for index, why in sector.left_out.items()}
-        if len(left_out) == len(frames):
-            causes = listing(
-                f"{why} ({count})" for why, count in Counter(left_out.values()).items()
-            )
-            raise InputError(
-                f"{frames.where}: no frame is usable; they are {causes}. Their pixels are zero, "
-                "saturated or NaN. Check them, the flats and the darks, and the key values."
-            )
-        return [sector.mean for sector in sectors if sector.mean is not None], left_out
 
     def _centre(
         self,
@@ -159,30 +113,23 @@ class CtScan:
 
         found = find_centre(self.geometry.angles_of(usable), read, self.shape[2], shadow)
         centre = round(found.centre, 2)
-        self.notes.add(
-            f"Found the rotation axis at column {centre:g}."
-            if found.doubt is None
-            else f"The rotation axis is uncertain, because {found.doubt}. Column {centre:g} is "
-            "used. If edges look doubled or have arcs, give --centre."
-        )
+        if found.doubt:
+            self.notes.add(
+                f"The rotation axis is uncertain, because {found.doubt}. Column {centre:g} is "
+                "used. If edges look doubled or have arcs, give --centre."
+            )
         return centre
 
-    def _remarks(self, geometry: CtGeometry, stripes: Floats, mean: Floats) -> Iterator[str]:
+    def _remarks(
+        self, geometry: CtGeometry, stripes: Floats, records: Sequence[FrameRecord]
+    ) -> Iterator[str]:
+        noise = float(np.median([record.noise for record in records]))
         if broken := int(np.isnan(stripes).sum()):
             yield f"Gave no weight to {counted(broken, 'detector pixel')} that would leave a ring."
-        if mended := int((abs(stripes) > 0.01 * abs(mean).max()).sum()):
+        if mended := int((abs(stripes) > max(noise, _FAINTEST_RING)).sum()):
             yield f"Removed the rings of {counted(mended, 'detector pixel')}, and fainter ones."
         if geometry.is_truncated(0, self.shape[2]):
             yield (
                 "The attenuation is not zero at the detector's edge: the sample is wider than the "
                 "view, or the flats do not match the frames. Values may be off by a smooth offset."
             )
-
-
-def _quality(attenuation: Floats) -> tuple[float, float]:
-    """Return the share of bad pixels, and the mean transmission of the others, from a sample."""
-    sample = attenuation.reshape(-1)[:: attenuation.size // 2**14 | 1]
-    known = sample[~np.isnan(sample)]
-    return 1 - len(known) / len(sample), float(np.exp(-known.clip(-1, 30)).mean()) if len(
-        known
-    ) else 0.0

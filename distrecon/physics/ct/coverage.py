@@ -23,15 +23,17 @@ def missing_wedge_deg(angles: Angles) -> float:
 
 
 def covers_full_turn(angles: Angles) -> bool:
-    """Return whether the angles go all the way round, or very nearly."""
-    after = gaps(angles, 360)[0]
-    return not _has_wedge(after) or after.max() <= 10
+    """Return whether the angles go all the way round, or most of it."""
+    return bool(gaps(angles, 360)[0].max() <= _WIDEST_STEP_DEG)
 
 
 def shares_rad(angles: Angles, period: float) -> Angles:
-    """Return the arc that each view stands for. Repeats share theirs, and no view fills a wedge."""
+    """Return the arc that each view stands for. Repeats share theirs.
+
+    No view fills a wedge of a half turn. In a full turn, those directions are not all unseen.
+    """
     after, places = gaps(angles, period)
-    if _has_wedge(after):
+    if period < 360 and _has_wedge(after):
         after = np.minimum(after, _WEDGE * _step(after))
     arcs = (after + np.roll(after, 1)) / 2 / np.bincount(places)
     return np.radians(arcs[places])

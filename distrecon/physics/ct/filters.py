@@ -45,10 +45,19 @@ def filtered(frames: Tensor, response: NDArray[np.float64]) -> Tensor:
     return result
 
 
-def bridge_gaps(rows: Floats) -> None:
-    """Replace each NaN by a straight line along its row, in place. A row of NaNs becomes zero."""
-    for index in np.argwhere(np.isnan(rows.sum(-1))).tolist():
-        row = rows[tuple(index)]
-        bad = np.isnan(row)
-        known = np.flatnonzero(~bad)
-        row[bad] = np.interp(np.flatnonzero(bad), known, row[known]) if len(known) else 0
+def bridge_gaps(frames: Floats) -> None:
+    """Replace each NaN by a straight line along its row, in place.
+
+    A row of NaNs gets the mean of the rows beside it, or else zeros.
+    """
+    blank = set()
+    for index in map(tuple, np.argwhere(np.isnan(frames.sum(-1))).tolist()):
+        bad = np.isnan(row := frames[index])
+        if len(known := np.flatnonzero(~bad)):
+            row[bad] = np.interp(np.flatnonzero(bad), known, row[known])
+        else:
+            blank.add(index)
+    for *frame, number in blank:
+        beside = [(*frame, n) for n in (number - 1, number + 1) if 0 <= n < frames.shape[-2]]
+        rows = [frames[index] for index in beside if index not in blank]
+        frames[(*frame, number)] = np.mean(rows, axis=0) if rows else 0

@@ -4,10 +4,12 @@ from distrecon import InputError
 from distrecon.data.ct.angles import read_angles
 from distrecon.feedback import Notes
 
+NAMES = ["im_1.tif", "im_2.tif", "im_10.tif"]
+
 
 def read(tmp_path, text, encoding="utf-8"):
     (tmp_path / "a.txt").write_bytes(text.encode(encoding))
-    return read_angles("a.txt", "deg", "scan.toml", tmp_path, Notes()).tolist()
+    return read_angles("a.txt", "deg", "scan.toml", tmp_path, Notes(), NAMES).tolist()
 
 
 @pytest.mark.parametrize(
@@ -22,7 +24,8 @@ def read(tmp_path, text, encoding="utf-8"):
         "-7,5 0 22,25",
         'angle\n"-7,5"\n"0"\n"22,25"',
         "index,Angle\n0,-7.5\n1,0\n2,22.25",
-        "file;theta_deg;time\nim_0.tif;-7,5;3\nim_1.tif;0;4\nim_2.tif;22,25;5",
+        "file;theta_deg;time\nim_1.tif;-7,5;3\nim_10.tif;22,25;4\nim_2.tif;0;5",
+        "flat_0.tif 0\nim_1.tif -7.5\nim_10.tif 22.25\nim_2.tif 0",
     ],
 )
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
@@ -37,6 +40,7 @@ def test_angles_are_read_however_they_were_saved(tmp_path, text, encoding):
         ("0,0\n1,30\n2,60", "line 2: '1,30' may be one number or two"),
         ("0\n30\n6O", "line 3: '6O' is no number"),
         ("angle (rad)\n0\n10\n20", "does not go with angles_deg"),
+        ("im_1.tif,0\nim_2.tif,9\nim_3.tif,18", "no angle for im_10.tif"),
         ("angles\n", "no numbers"),
     ],
 )

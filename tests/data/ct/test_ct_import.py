@@ -71,9 +71,10 @@ def test_outlying_flats_darks_and_frames_are_left_out_by_name(imported):
     source = scan(phantom(32), 32, rows=2)
     flat, dark, frames = source["flats"], source["darks"], source["frames"]
     source |= {"flats": [flat, dark, flat, frames[0].copy(), flat], "darks": [dark, dark, flat]}
-    frames[11], frames[12] = 300, np.nan
+    frames[11], frames[12], frames[13] = 300, np.nan, flat
     values, notes = imported(source)
     np.testing.assert_allclose(values[:11, 0], TRUTH[:11], atol=2e-3)
+    assert "empty: frames[13]." in notes
     for name in ("flats[1], flats[3].", "darks[2].", "dark: frames[11].", "spoilt: frames[12]."):
         assert name in notes
 
@@ -89,6 +90,34 @@ def test_stripes_are_removed_and_a_tube_around_the_axis_is_not(imported):
     )
     assert np.isnan(after[:, 64]).all()
     assert np.linalg.norm(np.delete(after, 64, 1)) < np.linalg.norm(np.delete(before, 64, 1)) / 3
+
+
+def test_a_grain_near_the_axis_is_no_stripe(imported):
+    sample = [(0, 0, 60, MU), (4, 0, 2, 4 * MU)]
+    values, _ = imported(scan(sample, 160))
+    np.testing.assert_allclose(values[:, 0], sinogram(sample, HALF_TURN, 160), atol=0.01)
+
+
+def test_a_dead_row_is_named_and_filled_from_its_neighbours():
+    source = scan(phantom(32), 32, rows=4)
+    source["frames"][:, 2] = 0
+    run = distrecon.reconstruct(source, solver="direct")
+    assert discs.error(run.volume["mu"][2], phantom(32)) < 0.1
+    assert "the slices 2 " in str(run.summary["notes"])
+
+
+def test_a_full_turn_that_is_given_as_a_half_one_is_doubted(imported):
+    _, notes = imported(scan(phantom(32), 32, 2 * HALF_TURN, angles_deg=HALF_TURN))
+    assert "as if the angles were of a full turn" in notes
+
+
+def test_frames_beside_a_laboratory_scanners_log_are_refused(tmp_path, imported):
+    np.save(tmp_path / "a.npy", TRUTH)
+    (tmp_path / "a.log").write_text("[Acquisition]\nObject to Source (mm)=48.1")
+    source = {"modality": "ct", "frames": tmp_path / "a.npy", "values": "attenuation"}
+    with pytest.raises(distrecon.InputError, match=r"a\.log.*not supported"):
+        imported({**source, "angles_deg": HALF_TURN})
+    imported({**source, "angles_deg": HALF_TURN, "geometry": "parallel"})
 
 
 def test_the_centre_search_warns_when_it_cannot_know(imported):
