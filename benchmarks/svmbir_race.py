@@ -6,32 +6,50 @@ computed beforehand, and is not timed. Our time includes the import from counts.
 
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from itertools import accumulate
 
 import numpy as np
 import torch
+from scipy.ndimage import gaussian_filter
 
 import distrecon
 from benchmarks import rod
 from benchmarks.harness import Figure
 
 # Each side's best on another rod of a few slices.
-PEER = {"p": 1.0, "T": 0.1, "sharpness": 0.5}
+PEER = {"p": 1.0, "T": 0.1, "sharpness": 1.0, "max_resolutions": 0, "stop_threshold": 0.0}
 OURS = {"strength": 1.5, "nonnegative": True}
-STOPS = 1.0, 0.2  # svmbir's, as a percentage of change: a hasty run and a full one
+STAGES = 10, 10, 20  # svmbir's iterations between scores
 
 
-def with_svmbir(scan: rod.Rod, cache: str, **options: float) -> tuple[float, float]:
-    """Return svmbir's PSNR and seconds."""
+def with_svmbir(scan: rod.Rod, cache: str, stages: Sequence[int]) -> Iterator[tuple[float, float]]:
+    """Yield svmbir's PSNR and its seconds so far. Its start, a smoothed FBP, is not timed."""
     import svmbir
 
-    frames, started = scan.attenuation, time.perf_counter()
-    shared = {"num_threads": torch.get_num_threads(), "svmbir_lib_path": cache, "verbose": 0}
-    volume = svmbir.recon(
-        frames, rod.ANGLES, weight_type="transmission", **shared, **PEER, **options
+    frames, seconds = scan.attenuation, 0.0
+    start = gaussian_filter(
+        distrecon.reconstruct(scan.scan, solver="direct").volume["mu"], (0, 1, 1)
     )
-    seconds = time.perf_counter() - started
-    return scan.psnr(np.rot90(volume[:, ::-1], 3, (1, 2))), seconds
+    volume = np.ascontiguousarray(np.rot90(start, 1, (1, 2))[:, ::-1]).clip(0)
+    options = {
+        "num_threads": torch.get_num_threads(),
+        "svmbir_lib_path": cache,
+        "verbose": 0,
+        **PEER,
+    }
+    for count in stages:
+        started = time.perf_counter()
+        volume = svmbir.recon(
+            frames,
+            rod.ANGLES,
+            weight_type="transmission",
+            init_image=volume,
+            max_iterations=count,
+            **options,
+        )
+        seconds += time.perf_counter() - started
+        yield scan.psnr(np.rot90(volume[:, ::-1], 3, (1, 2))), seconds
 
 
 def ours(scan: rod.Rod, **options: object) -> tuple[float, float]:
@@ -44,16 +62,16 @@ def run() -> Iterator[Figure]:
     """Yield the figures."""
     scan, small = rod.simulate(), rod.simulate(slices=1)
     ours(small, iterations=1)
-    runs = {count: ours(scan, iterations=count, **OURS) for count in (2, 3, 4, 6)}
-    named = {"with no options": ours(scan), "tuned": ours(scan, **OURS)}
-    for name, (psnr, seconds) in {**runs, **named}.items():
+    runs = {f"{count} iterations": ours(scan, iterations=count, **OURS) for count in (4, 7)}
+    runs |= {"tuned": ours(scan, **OURS), "with no options": ours(scan)}
+    for name, (psnr, seconds) in runs.items():
         yield Figure(f"distrecon, {name}: {seconds:.1f} s", psnr, "dB")
     with tempfile.TemporaryDirectory() as cache:
-        with_svmbir(small, cache, max_iterations=1)
-        peers = [with_svmbir(scan, cache, stop_threshold=stop) for stop in STOPS]
-    for stop, (psnr, seconds) in zip(STOPS, peers, strict=True):
-        yield Figure(f"svmbir, to a change of {stop}%: {seconds:.1f} s", psnr, "dB")
-        reached = [s for score, s in (*runs.values(), *named.values()) if score >= psnr]
-        yield Figure("  reached sooner by", seconds / min(reached, default=np.inf), "×", at_least=5)
-    lead = named["tuned"][0] - max(psnr for psnr, _ in peers)
-    yield Figure("Our best over svmbir's", lead, "dB", at_least=1)
+        list(with_svmbir(small, cache, [1]))
+        for count, (psnr, seconds) in zip(
+            accumulate(STAGES), with_svmbir(scan, cache, STAGES), strict=True
+        ):
+            yield Figure(f"svmbir, {count} iterations: {seconds:.1f} s", psnr, "dB")
+            reached = min((s for score, s in runs.values() if score >= psnr), default=np.inf)
+            yield Figure("  reached sooner by", seconds / reached, "×", at_least=5)
+    yield Figure("Our best over svmbir's last", max(runs.values())[0] - psnr, "dB", at_least=1)

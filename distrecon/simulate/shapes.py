@@ -29,7 +29,7 @@ class Ellipsoid:
     def sizes(self, z: NDArray[np.int_]) -> Doubles:
         """Return the size of its section in these slices, as a share of the largest."""
         heights: Doubles = (z - self.centre[0]) / self.radii[0]
-        return np.sqrt((1 - heights**2).clip(0), out=heights)
+        return np.asarray(np.sqrt((1 - heights**2).clip(0)))
 
 
 def scatter_shapes(

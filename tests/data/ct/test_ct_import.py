@@ -83,7 +83,7 @@ def test_stripes_are_removed_and_a_tube_around_the_axis_is_not(imported):
     sample = [(0, 0, 80, MU), (0, 0, 77, -MU), (10, -18, 38, MU), (0, 0, 3, MU)]
     source, truth = scan(sample, 192, axis=94.2), sinogram(sample, HALF_TURN, 192, 94.2)
     np.testing.assert_allclose(imported(source)[0][:, 0], truth, atol=5e-3)
-    source["frames"][..., [40, 112, 113, 154]] *= [1.04, 0.96, 0.97, 1.03]
+    source["frames"][..., [40, 128, 129, 154]] *= [1.04, 0.96, 0.97, 1.03]
     source["frames"][..., 64] = 19_000  # stuck
     before, after = (
         imported({**source, "remove_rings": on})[0][:, 0] - truth for on in (False, True)
