@@ -7,7 +7,6 @@ from typing import Any, Protocol
 
 import numpy as np
 import zarr
-from ome_zarr_models.v05.image import ImageAttrs
 
 from distrecon.cpu.arrays import Floats
 from distrecon.data import stores
@@ -132,6 +131,8 @@ def sample_of(plane: Floats, slices: int) -> Floats:
 
 
 def _ome_metadata(samples: Floats, grid: Grid, levels: int) -> dict[str, Any]:
+    from ome_zarr_models.v05.image import ImageAttrs  # slow to import, and workers do not need it
+
     datasets = []
     for number in range(levels):
         voxel = np.multiply(grid.voxel_um, (1, 2**number, 2**number))

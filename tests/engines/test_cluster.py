@@ -60,9 +60,11 @@ def cluster(environment, bucket):
             address=os.environ["RAY_ADDRESS"],
             processes=lambda: psutil.Process(script.pid).children(recursive=True),
         )
-        yield running
-        processes = running.processes()
-        script.terminate()
+        try:
+            yield running
+        finally:
+            processes = running.processes()
+            script.terminate()
     assert_all_end(processes)
 
 
@@ -129,6 +131,7 @@ def test_a_submitted_job_is_stopped_and_resumed_and_gives_the_in_process_result(
     assert "Used 18 of 18 frames" in invoke("jobs", "status", done["job_id"], *url).stdout
 
 
+@pytest.mark.thorough
 def test_submit_reports_a_path_that_the_cluster_cannot_read(cluster, tmp_path):
     result = invoke(
         "submit", tmp_path / "none.zarr", "-o", tmp_path / "v", "--cluster", cluster.url
@@ -194,12 +197,18 @@ def test_regions_are_spread_over_the_workers_and_outlive_one(cluster, data, tmp_
     assert relative_error(on_ray.volume.values, local.volume.values) < 1e-4
 
 
-def test_a_run_outlives_a_worker_the_denoiser_and_a_whole_node(cluster, data, expected, tmp_path):
-    blows = {
-        3: lambda: actors("BlockActor")[0].kill(),
-        7: lambda: actors("DenoiserActor")[0].kill(),
-        9: lambda: kill_a_node(cluster),
-    }
+@pytest.mark.thorough
+def test_a_run_outlives_a_worker_and_the_denoiser(cluster, data, expected, tmp_path):
+    blows = {3: lambda: actors("BlockActor")[0].kill(), 7: lambda: actors("DenoiserActor")[0].kill()}
+    assert survive(blows, cluster, data, expected, tmp_path)["recoveries"] == 2
+
+
+def test_a_run_outlives_a_whole_node(cluster, data, expected, tmp_path):
+    summary = survive({9: lambda: kill_a_node(cluster)}, cluster, data, expected, tmp_path)
+    assert (summary["recoveries"], summary["parameters"]["workers"]) == (1, 1)
+
+
+def survive(blows, cluster, data, expected, tmp_path):
     steps = []
 
     def strike(stage, done, total):
@@ -213,6 +222,5 @@ def test_a_run_outlives_a_worker_the_denoiser_and_a_whole_node(cluster, data, ex
         progress=strike,
     )
     assert relative_error(on_ray.volume.values, expected) < 1e-4
-    assert on_ray.summary["recoveries"] == 3
-    assert on_ray.summary["parameters"]["workers"] == 1
     assert steps.count(0) == 1  # it went back to checkpoints, and not to the start
+    return on_ray.summary

@@ -42,13 +42,16 @@ def find_centre(angles: Angles, read: Read, columns: int, shadow: tuple[int, int
     pair, so the views beside its seam are matched, and the result is carried on to a gap of zero.
     With a wide seam it is better to follow the centre of mass, if the sample stays in view.
     """
-    middle = (columns - 1) / 2
     if shadow is None or columns < 8 or len(angles) < 2:
-        return Found(middle, "the frames show too little")
+        return Found((columns - 1) / 2, "the frames show too little")
+    found = _estimate(angles, read, columns, shadow)
     if _ends_as_it_began(angles, read):
-        return Found(
-            middle, "the last view repeats the first, as if the angles were of a full turn"
-        )
+        return found._replace(doubt="the last view repeats the first, as if it were a full turn")
+    return found
+
+
+def _estimate(angles: Angles, read: Read, columns: int, shadow: tuple[int, int]) -> Found:
+    middle = (columns - 1) / 2
     in_view = shadow[0] > 0 and shadow[1] < columns - 1
     by_mass = _by_mass(angles, read, *shadow) if in_view else None
     match, seam = _by_opposites(angles, read), 0.0

@@ -108,7 +108,7 @@ def test_a_dead_row_is_named_and_filled_from_its_neighbours():
 
 def test_a_full_turn_that_is_given_as_a_half_one_is_doubted(imported):
     _, notes = imported(scan(phantom(32), 32, 2 * HALF_TURN, angles_deg=HALF_TURN))
-    assert "as if the angles were of a full turn" in notes
+    assert "as if it were a full turn" in notes
 
 
 def test_frames_beside_a_laboratory_scanners_log_are_refused(tmp_path, imported):
