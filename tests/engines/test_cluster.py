@@ -199,7 +199,10 @@ def test_regions_are_spread_over_the_workers_and_outlive_one(cluster, data, tmp_
 
 @pytest.mark.thorough
 def test_a_run_outlives_a_worker_and_the_denoiser(cluster, data, expected, tmp_path):
-    blows = {3: lambda: actors("BlockActor")[0].kill(), 7: lambda: actors("DenoiserActor")[0].kill()}
+    blows = {
+        3: lambda: actors("BlockActor")[0].kill(),
+        7: lambda: actors("DenoiserActor")[0].kill(),
+    }
     assert survive(blows, cluster, data, expected, tmp_path)["recoveries"] == 2
 
 
