@@ -164,6 +164,12 @@ def test_slabs_join_up_to_the_whole(tmp_path, prior, limit):
     assert np.linalg.norm(whole - truth) < 0.15 * np.linalg.norm(truth)
 
 
+def test_a_binned_scan_is_planned():
+    planned = distrecon.plan(scan(phantom(32), 32, rows=4), bin=2, loss="poisson")
+    assert planned["shape"] == [1, 2, 16, 16]
+    assert planned["seconds"] > 0
+
+
 def test_a_wide_scan_is_planned_in_slabs_within_its_budget():
     frames = np.broadcast_to(np.uint16(1), (1800, 2048, 2048))
     source = {"modality": "ct", "frames": frames, "angles_deg": np.arange(1800) / 10}

@@ -35,7 +35,7 @@ def read_column(path: Path, wanted: re.Pattern[str], notes: Notes) -> Column:
                 heading = line[comment.end() :]
         elif not BLANK.fullmatch(line):
             text = _TRAILING_COMMENT.sub("", line).strip().strip("[]").strip()
-            if rows or _starts_the_numbers(text):
+            if rows or _starts_the_numbers(text, bool(wanted.search(heading.lower()))):
                 rows.append((number, text))
             else:
                 heading = line
@@ -45,6 +45,8 @@ def read_column(path: Path, wanted: re.Pattern[str], notes: Notes) -> Column:
     names = split_cells(heading, delimiter)
     table = [(number, split_cells(text, delimiter)) for number, text in rows]
     width = max(len(cells) for _, cells in table)
+    if delimiter != " " and any(wanted.search(name.lower()) for name in names):
+        width = max(width, len(names))  # its last columns may be empty
     if width == 1 or (len(table) == 1 and len(names) != width):
         cells = [(number, cell) for number, row in table for cell in row]
         return Column(heading.strip(), [_number(path, *each) for each in cells])
@@ -65,11 +67,12 @@ def read_column(path: Path, wanted: re.Pattern[str], notes: Notes) -> Column:
     )
 
 
-def _starts_the_numbers(text: str) -> bool:
-    """Tell the first row from a title or a header. A row may also have a file's name."""
+def _starts_the_numbers(text: str, below_a_header: bool) -> bool:
+    """Tell the first row from a title. It may have a file's name, or any text below a header."""
     cells = [cell for cell in re.split(r"""[\s,;|"']+""", text) if cell]
     words = [cell for cell in cells if _value(cell) is None]
-    return len(words) < len(cells) and all(re.search(r"\d", word) for word in words)
+    in_a_table = below_a_header and bool(re.search(r"[,;|\t]", text))
+    return len(words) < len(cells) and (in_a_table or all(re.search(r"\d", w) for w in words))
 
 
 def _delimiter(path: Path, heading: str, rows: list[_Line]) -> str:

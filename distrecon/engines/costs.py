@@ -12,6 +12,7 @@ from torch import Tensor
 from distrecon.cpu import arrays
 from distrecon.cpu.recycling import recycling
 from distrecon.data.dataset import Dataset, Scan, import_bytes
+from distrecon.engines.binning import Binned
 from distrecon.engines.disk import output_bytes
 from distrecon.engines.local import LocalEngine
 from distrecon.engines.memory import Room
@@ -84,7 +85,8 @@ def measure_costs(source: Dataset | Scan, plan: Plan) -> Costs:
     centre = None if settings.centre is None else (sum(crop[1]) - 1) / 2
     alone = {"crop": crop, "centre": centre, "regions": (1, 1), "memory": None, "device": "cpu"}
     small = make_plan(source, settings.model_copy(update=alone), Unsaid())
-    job = dataclasses.replace(small.job, frames=StandIn())
+    noise = Binned(StandIn(), settings.bin) if settings.bin > 1 else StandIn()
+    job = dataclasses.replace(small.job, frames=noise)
     small = dataclasses.replace(small, jobs=(job,), schedule=Schedule(1, 1))
     engine, solver, steps = _TimedEngine(small), plan.settings.build_solver(), []
     with recycling():

@@ -23,6 +23,7 @@ def read(tmp_path, text, encoding="utf-8"):
         "-7,5;0;22,25",
         "-7,5 0 22,25",
         'angle\n"-7,5"\n"0"\n"22,25"',
+        "angle,remark\n-7.5,first one\n0,\n22.25,",
         "index,Angle\n0,-7.5\n1,0\n2,22.25",
         "file;theta_deg;time\nim_1.tif;-7,5;3\nim_10.tif;22,25;4\nim_2.tif;0;5",
         "flat_0.tif 0\nim_1.tif -7.5\nim_10.tif 22.25\nim_2.tif 0",
@@ -41,6 +42,7 @@ def test_angles_are_read_however_they_were_saved(tmp_path, text, encoding):
         ("0\n30\n6O", "line 3: '6O' is no number"),
         ("angle (rad)\n0\n10\n20", "does not go with angles_deg"),
         ("im_1.tif,0\nim_2.tif,9\nim_3.tif,18", "no angle for im_10.tif"),
+        ("index,angle\n0,\n10,", "line 2: '' is no number"),
         ("angles\n", "no numbers"),
     ],
 )
