@@ -178,7 +178,7 @@ class Method(PriorSettings):
         """Return the settings with the start decided, for a model with or without an inverse."""
         if self.warm_start and not (has_inverse or LOSSES[self.loss].is_quadratic):
             raise InputError(
-                f"warm_start fits by l2, and so would spoil the loss {self.loss}. Drop one of them."
+                f"warm_start fits by l2, and so would start {self.loss} from the outliers. Drop it."
             )
         decided: dict[str, Any] = {}
         if has_inverse and self.tolerance is None:

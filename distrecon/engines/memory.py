@@ -4,7 +4,6 @@ import dataclasses
 import math
 from typing import NamedTuple
 
-from distrecon.cpu.simd import LANES
 from distrecon.data.streaming import thread_count
 from distrecon.engines.placement import Site
 from distrecon.errors import InputError
@@ -97,11 +96,6 @@ class Demand:
     def least(self) -> int:
         """What the run needs with no cache."""
         return max(self._solving, self._streaming)
-
-    @property
-    def work(self) -> int:
-        """A number that the time of a solve is roughly proportional to."""
-        return self._volume + 4 * LANES * math.prod(self.model.basis.shape[:-1])  # full or not
 
     def share_out(self) -> MemoryPlan:
         """Give the cache its part of what the budget leaves, or refuse a run that cannot fit."""

@@ -6,7 +6,6 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from distrecon.cpu import arrays
 from distrecon.cpu.arrays import Floats
 from distrecon.data.dataset import Dataset, Scan
 from distrecon.engines.binning import Binned, binned
@@ -24,7 +23,7 @@ from distrecon.losses.exposure import LINEAR, Exposure
 from distrecon.physics import Geometry, ModelOptions
 from distrecon.physics.ct.geometry import CtGeometry
 from distrecon.physics.idt.geometry import IdtGeometry
-from distrecon.physics.protocols import Model, Proximal, Window
+from distrecon.physics.protocols import Model, Window
 from distrecon.priors.protocols import Prior
 from distrecon.settings import Settings
 
@@ -69,7 +68,7 @@ def make_plan(
     size = math.ceil(len(fitted) / count)
     blocks = _deal(whole.spread(fitted), count) + _deal(held_out, math.ceil(len(held_out) / size))
     prior = settings.build_prior(whole.grid.voxel_um)
-    closed_form = isinstance(whole.operator(fitted[:1], arrays.CPU), Proximal)
+    closed_form = kind.closed_form
     inverse = whole.inverse(fitted)
     if (
         inverse
@@ -147,7 +146,7 @@ def _choose_regions(
     def rank(regions: Layout) -> tuple[int, int]:
         demand = demand_of(regions)
         rounds = math.ceil(regions.number / max(demand.site.workers, 1))
-        return max(demand.least - demand.budget, 0), rounds * demand.work
+        return max(demand.least - demand.budget, 0), rounds * demand.model.work
 
     return min(whole.choices(), key=rank)
 

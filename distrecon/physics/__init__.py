@@ -31,6 +31,8 @@ class ModelKind(NamedTuple):
     """The settings that only some models take."""
     block_size: int
     """The most frames in a block, by default."""
+    closed_form: bool = True
+    """Whether a block's proximal map has one."""
     slice_wise: bool = False
     """Whether each row of the frames sees one slice alone."""
     has_inverse: bool = False
@@ -52,6 +54,7 @@ MODELS = {
         lambda geometry, window, options: ParallelModel(geometry, window, options.binning),
         frozenset({"bin", "centre", "nonnegative"}),
         block_size=64,
+        closed_form=False,
         slice_wise=True,
         has_inverse=True,
         counts_photons=True,

@@ -130,6 +130,10 @@ class CustomModel:
             self._gains.append(math.sqrt(power) / arrays.norm(x))
 
     @property
+    def work(self) -> int:
+        return self.frame_pixels
+
+    @property
     def reach(self) -> int:
         return max(self.volume_shape)
 

@@ -135,6 +135,10 @@ class Model(Protocol):
         """The size of a frame with its margins."""
 
     @property
+    def work(self) -> int:
+        """A number that the time of a solve is roughly proportional to."""
+
+    @property
     def reach(self) -> int:
         """How many pixels to the side a voxel still shows in the frames."""
 

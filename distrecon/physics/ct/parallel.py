@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from distrecon.cpu import arrays
+from distrecon.cpu.simd import LANES
 from distrecon.errors import InputError
 from distrecon.physics.ct.coverage import shares_rad
 from distrecon.physics.ct.fbp import FilteredBackProjection
@@ -86,6 +87,11 @@ class ParallelModel:
     @property
     def frame_pixels(self) -> int:
         return self.volume_shape[1] * self._columns
+
+    @property
+    def work(self) -> int:
+        # A group of slices takes the projector as long when it is not full.
+        return (self.basis.slices + LANES * self.basis.groups) * self.basis.side**2
 
     @property
     def reach(self) -> int:

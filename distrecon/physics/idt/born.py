@@ -53,6 +53,10 @@ class BornModel:
         return volume_grid(self.geometry, self.region[0].start, self.region[1].start)
 
     @property
+    def work(self) -> int:
+        return self.frame_pixels
+
+    @property
     def reach(self) -> int:
         # A slice at depth z casts its image z·tanθ sideways.
         g = self.geometry
