@@ -13,9 +13,9 @@ install: .venv/installed
 
 test: lint pytest
 
-# Idle OpenMP threads would spin on the core that the other process needs.
+# With two threads each, the processes would wait for each other in every small operation.
 pytest: install
-	OMP_WAIT_POLICY=passive $(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
+	OMP_NUM_THREADS=1 OMP_WAIT_POLICY=passive $(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 
 lint: install
 	$(BIN)/ruff check .

@@ -17,6 +17,8 @@ from benchmarks import (
     ipa_paper,
     memory,
     out_of_core,
+    pde_paper,
+    restoring,
     scaling,
     svmbir_race,
     tooth,
@@ -26,7 +28,7 @@ from benchmarks import (
 BENCHMARKS = {
     module.__name__.rpartition(".")[2]: module
     for module in (
-        *(accuracy, choices, denoisers, ipa_paper, deepinv_race),
+        *(accuracy, choices, denoisers, ipa_paper, deepinv_race, pde_paper, restoring),
         *(idt_operator, total_variation, engines, memory, out_of_core, scaling),
         *(tooth, ct_projector, svmbir_race, ct_memory),
     )

@@ -12,7 +12,7 @@ from skimage.restoration import denoise_tv_chambolle
 from benchmarks.harness import Figure, race
 from benchmarks.scans import SIZE, SLICES
 from distrecon.priors.patches import PatchedDenoiser
-from distrecon.priors.total_variation import TotalVariation
+from distrecon.priors.variational.energies import TotalVariation
 
 
 def run() -> Iterator[Figure]:

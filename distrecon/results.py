@@ -43,7 +43,7 @@ class Reconstruction:
 
 @dataclass(frozen=True)
 class Estimate:
-    """What `denoise` and `solve` find, and the facts of the run."""
+    """What `denoise`, `deblur`, `inpaint` and `solve` find, and the facts of the run."""
 
     values: Floats = field(repr=False)
     """float32, in the shape of the image or of the unknowns."""

@@ -39,6 +39,14 @@ def _seeded_and_on_loopback():
 
 
 @pytest.fixture
+def threads():
+    """Sets the number of threads, for one test."""
+    before = torch.get_num_threads()
+    yield torch.set_num_threads
+    torch.set_num_threads(before)
+
+
+@pytest.fixture
 def measured():
     def folder(name):
         if not (DATA / name).is_dir():

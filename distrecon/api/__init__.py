@@ -3,7 +3,7 @@
 from distrecon.api.custom import solve
 from distrecon.api.jobs import job_logs, job_status, list_jobs, stop_job, submit
 from distrecon.api.reconstruction import plan, reconstruct
-from distrecon.api.restore import denoise
+from distrecon.api.restore import deblur, denoise, inpaint
 from distrecon.api.simulate import simulate_ct, simulate_idt
 from distrecon.api.tomography import export, import_scan, info, read_volume
 from distrecon.api.train import train_denoiser
@@ -21,10 +21,12 @@ __all__ = [
     "Reconstruction",
     "Settings",
     "Volume",
+    "deblur",
     "denoise",
     "export",
     "import_scan",
     "info",
+    "inpaint",
     "job_logs",
     "job_status",
     "list_jobs",

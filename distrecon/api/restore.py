@@ -1,27 +1,35 @@
 """Restore single images and stacks."""
 
 import contextlib
-import math
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from numpy.typing import ArrayLike
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
 from distrecon.data import stores
 from distrecon.data.faults import reading
-from distrecon.data.images import as_image, image_writer, read_image
+from distrecon.data.images import Image, as_image, image_writer, read_image
 from distrecon.data.outputs import FILE, Output
 from distrecon.data.stack import as_array
 from distrecon.engines.meter import Meter
+from distrecon.errors import InputError
 from distrecon.feedback import Notes, Progress, silent
-from distrecon.restore.denoise import denoise_image
+from distrecon.restore.degradations import gaussian_kernel, given_kernel, known_pixels
+from distrecon.restore.image import restore_image
+from distrecon.restore.solving import Restorer
+from distrecon.restore.tasks import Deblurring, Denoising, Inpainting, Task
 from distrecon.results import Estimate
-from distrecon.settings import DenoiseSettings
+from distrecon.settings import DeblurSettings, DenoiseSettings, RestoreSettings
+
+Picture = str | Path | ArrayLike | Tensor
+_Posed = tuple[Task, NDArray[np.bool_] | None]
 
 
 def denoise(
-    image: str | Path | ArrayLike | Tensor,
+    image: Picture,
     output: str | Path | None = None,
     *,
     overwrite: bool = False,
@@ -30,35 +38,95 @@ def denoise(
 ) -> Estimate:
     """Remove white noise from an image file, a volume or an array. With an `output`, write it too.
 
-    `options` are `prior`, `sigma`, `strength`, `weights` and `precision`.
+    `options` are those of `distrecon restore denoise`.
     """
-    settings, notes = DenoiseSettings.checked(options, "Options"), Notes()
+    settings = DenoiseSettings.checked(options, "Options")
+    return _restore(lambda *_: (Denoising(), None), image, output, overwrite, progress, settings)
+
+
+def deblur(
+    image: Picture,
+    output: str | Path | None = None,
+    *,
+    kernel: Picture | None = None,
+    overwrite: bool = False,
+    progress: Progress = silent,
+    **options: Any,
+) -> Estimate:
+    """Undo a known blur: the point spread function `kernel`, or a Gaussian of `blur_sigma`."""
+    settings = DeblurSettings.checked(options, "Options")
+    if (kernel is None) == (settings.blur_sigma is None):
+        raise InputError("Say what the blur is, with either --blur-sigma or --kernel.")
+
+    def pose(blurred: Image, notes: Notes) -> _Posed:
+        if kernel is None:
+            return Deblurring(gaussian_kernel(settings.blur_sigma or 0, blurred)), None
+        return Deblurring(given_kernel(_read(kernel, "The kernel", False), blurred, notes)), None
+
+    return _restore(pose, image, output, overwrite, progress, settings, kernel=kernel)
+
+
+def inpaint(
+    image: Picture,
+    output: str | Path | None = None,
+    *,
+    mask: Picture | None = None,
+    overwrite: bool = False,
+    progress: Progress = silent,
+    **options: Any,
+) -> Estimate:
+    """Fill in the pixels where `mask` is zero, and those that are NaN."""
+    settings = RestoreSettings.checked(options, "Options")
+
+    def pose(holed: Image, notes: Notes) -> _Posed:
+        known = None if mask is None else known_pixels(_read(mask, "The mask"), holed, notes)
+        if known is None and np.isfinite(holed.values).all():
+            raise InputError(f"{holed.name}: no pixel is NaN. Say what to fill in, with --mask.")
+        return Inpainting(), known
+
+    return _restore(pose, image, output, overwrite, progress, settings, mask=mask)
+
+
+def _restore(
+    pose: Callable[[Image, Notes], _Posed],
+    image: Picture,
+    output: str | Path | None,
+    overwrite: bool,
+    progress: Progress,
+    settings: RestoreSettings,
+    **others: Picture | None,
+) -> Estimate:
+    notes = Notes()
     with Meter() as meter, contextlib.ExitStack() as stack:
-        prior = settings.build_prior()
-        if isinstance(image, str | Path):
-            noisy = read_image(stores.normalise(image))
-        else:
-            with reading("The image"):
-                noisy = as_image(as_array(image), "The image")
+        prior, given = settings.build_prior(), _read(image, "The image")
+        task, known = pose(given, notes)
         if output is not None:
             target = Output(output, FILE, overwrite)
-            write = image_writer(target.location, noisy, notes)
+            write = image_writer(target.location, given, notes)
             stack.enter_context(target.writing())
-        progress("Denoising", 0, None)
-        values, sigmas = denoise_image(noisy, prior, settings.sigma, settings.strength, notes)
-        pixels = noisy.arranged(values)
+        for remark in settings.remarks():
+            notes.add(remark)
+        progress(task.stage, 0, None)
+        values, facts = restore_image(
+            given, known, Restorer(task, prior, settings, progress), notes
+        )
+        pixels = given.arranged(values)
         if output is not None:
             write(pixels, Path(target.staged))
-        sigma = math.hypot(*sigmas) / math.sqrt(len(sigmas))
         summary = {
-            "input": noisy.name,
+            "input": given.name,
+            **{name: str(file) for name, file in others.items() if isinstance(file, str | Path)},
             **({} if output is None else {"output": target.location}),
             "shape": list(pixels.shape),
-            "iterations": 1,
-            "stop_reason": "iterations",
-            "sigma_estimated": settings.sigma is None,
-            "parameters": {**settings.model_dump(mode="json"), "sigma": sigma},
+            **facts,
             "notes": list(notes),
             **meter.reading(),
         }
     return Estimate(pixels, summary)
+
+
+def _read(picture: Picture, name: str, colour: bool | None = None) -> Image:
+    if isinstance(picture, str | Path):
+        return read_image(stores.normalise(picture), colour)
+    with reading(name):
+        return as_image(as_array(picture), name, colour)

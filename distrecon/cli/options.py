@@ -1,9 +1,12 @@
 """Options that several commands share."""
 
-from collections.abc import Mapping
-from typing import Annotated, Any
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Annotated, Any, TypeVar
 
 import typer
+
+Command = TypeVar("Command", bound=Callable[..., None])
 
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object on stdout.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an earlier output.")]
@@ -27,6 +30,37 @@ def flag(name: str, description: str) -> Any:
 Strength = Annotated[float | None, option("Multiplies the prior's weight. [1]", "X")]
 Weights = Annotated[str | None, option("A network's weights. [the shipped ones]", "FILE")]
 Precision = Annotated[str | None, option("Of a network: float32 or bfloat16. [float32]", "NAME")]
+Iterations = Annotated[int | None, option("The most iterations. [by solver]")]
+Tolerance = Annotated[
+    float | None,
+    option(
+        "Stop at this relative change in an epoch (pde: of a pixel); 0: never. [by solver]", "X"
+    ),
+]
+Gamma = Annotated[float | None, option("Penalty of IPA and ADMM. [from the data]", "X")]
+Step = Annotated[float | None, option("Step of fista, sgd, red and pde. [from the data]", "X")]
+Tau = Annotated[float | None, option("RED's weight on x − D(x). [from the data]", "X")]
+Scheme = Annotated[
+    str | None,
+    option(
+        "Of pde: second-order, first-order, semi-implicit or gradient-descent. [second-order]",
+        "NAME",
+    ),
+]
+Damping = Annotated[str | None, option("Of pde: a number, or nesterov. [from the data]", "X")]
+
+
+def sharing(declarations: Callable[..., None]) -> Callable[[Command], Command]:
+    """Return a decorator that puts a function's parameters in place of a command's `**`."""
+
+    def declare(command: Command) -> Command:
+        own = [p for p in inspect.signature(command).parameters.values() if p.kind != p.VAR_KEYWORD]
+        required = [parameter for parameter in own if parameter.default is parameter.empty]
+        shared = inspect.signature(declarations).parameters.values()
+        command.__signature__ = inspect.Signature([*required, *shared, *own[len(required) :]])  # type: ignore[attr-defined]
+        return command
+
+    return declare
 
 
 def given(context: typer.Context) -> Mapping[str, Any]:

@@ -8,45 +8,110 @@ import typer
 import distrecon
 from distrecon.cli.console import Result, execute
 from distrecon.cli.options import (
+    Damping,
+    Gamma,
+    Iterations,
     Json,
     Overwrite,
     Precision,
+    Scheme,
+    Step,
     Strength,
+    Tau,
+    Tolerance,
     Weights,
     given,
     option,
     output,
+    sharing,
 )
+from distrecon.feedback import counted
 
 app = typer.Typer(no_args_is_help=True, help="Restore a picture or a stack.")
 
+Image = Annotated[str, typer.Argument(metavar="IMAGE", help="PNG, JPEG, TIFF or NPY, or a volume.")]
+Output = Annotated[str, output("The image to write: .png, .jpg, .tif or .npy.")]
 
-@app.command()
-def denoise(
-    context: typer.Context,
-    image: Annotated[
-        str, typer.Argument(metavar="IMAGE", help="PNG, JPEG, TIFF or NPY, or a volume.")
-    ],
-    output: Annotated[str, output("The image to write: .png, .jpg, .tif or .npy.")],
-    prior: Annotated[str | None, option("cnn, dncnn, bm3d or tv. [cnn]", "NAME")] = None,
+
+@sharing
+def _with_restore_options(
     sigma: Annotated[
         float | None, option("The noise; integer pixels count as 0..1. [estimated]", "X")
     ] = None,
     strength: Strength = None,
+    prior: Annotated[
+        str | None, option("cnn, dncnn, bm3d, beltrami, tv or quadratic. [by task]", "NAME")
+    ] = None,
     weights: Weights = None,
     precision: Precision = None,
+    solver: Annotated[
+        str | None, option("pde, admm, ipa-vr, ipa, fista, sgd, red or direct. [by prior]", "NAME")
+    ] = None,
+    fidelity: Annotated[float | None, option("λ of the energy. [from the noise]", "X")] = None,
+    beta: Annotated[float | None, option("β of the energy. [1 with --fidelity]", "X")] = None,
+    scheme: Scheme = None,
+    damping: Damping = None,
+    step: Step = None,
+    gamma: Gamma = None,
+    tau: Tau = None,
+    iterations: Iterations = None,
+    tolerance: Tolerance = None,
     overwrite: Overwrite = False,
     as_json: Json = False,
 ) -> None:
+    """Declare the options that the three commands share."""
+
+
+@app.command()
+@_with_restore_options
+def denoise(context: typer.Context, image: Image, output: Output, **_: object) -> None:
     """Remove white noise."""
+    _run("denoise", context)
+
+
+@app.command()
+@_with_restore_options
+def deblur(
+    context: typer.Context,
+    image: Image,
+    output: Output,
+    blur_sigma: Annotated[
+        float | None, option("The deviation of a Gaussian blur, in pixels.", "X")
+    ] = None,
+    kernel: Annotated[str | None, option("The image of one point.", "FILE")] = None,
+    **_: object,
+) -> None:
+    """Undo a known blur."""
+    _run("deblur", context)
+
+
+@app.command()
+@_with_restore_options
+def inpaint(
+    context: typer.Context,
+    image: Image,
+    output: Output,
+    mask: Annotated[str | None, option("Non-zero where the image is known.", "FILE")] = None,
+    **_: object,
+) -> None:
+    """Fill in missing pixels."""
+    _run("inpaint", context)
+
+
+def _run(task: str, context: typer.Context) -> None:
     execute(
-        lambda progress: distrecon.denoise(**given(context), progress=progress).summary,
+        lambda progress: getattr(distrecon, task)(**given(context), progress=progress).summary,
         _lines,
-        as_json,
+        context.params["as_json"],
     )
 
 
 def _lines(run: Result) -> Iterator[str]:
     used, how = run["parameters"], "estimated" if run["sigma_estimated"] else "as given"
-    yield f"Removed noise of {used['sigma']:.3g} ({how}) with {used['prior']}."
+    weight = (
+        f"λ = {used['fidelity']:.3g}" if used["sigma"] is None else f"noise of {used['sigma']:.3g}"
+    )
+    yield f"Restored with the prior {used['prior']}, for {weight} ({how})."
+    if used["solver"]:
+        yield f"The solver {used['solver']} took {counted(run['iterations'], 'iteration')}."
     yield f"Image: {run['output']}"

@@ -1,14 +1,24 @@
 """The options that reconstruct, plan and submit share."""
 
-import inspect
-from collections.abc import Callable
-from typing import Annotated, TypeVar
+from typing import Annotated
 
 import typer
 
-from distrecon.cli.options import Precision, Strength, Weights, flag, option
-
-Command = TypeVar("Command", bound=Callable[..., None])
+from distrecon.cli.options import (
+    Damping,
+    Gamma,
+    Iterations,
+    Precision,
+    Scheme,
+    Step,
+    Strength,
+    Tau,
+    Tolerance,
+    Weights,
+    flag,
+    option,
+    sharing,
+)
 
 Input = Annotated[
     str,
@@ -20,22 +30,16 @@ Resume = Annotated[bool, flag("--resume", "Go on from the checkpoint beside the 
 Head = Annotated[str | None, option("Use the Ray that runs there.", "HOST:PORT")]
 
 
-def with_run_options(command: Command) -> Command:
-    """Declare the shared options in place of a command's `**` parameter."""
-    own = [p for p in inspect.signature(command).parameters.values() if p.kind != p.VAR_KEYWORD]
-    required = [parameter for parameter in own if parameter.default is parameter.empty]
-    shared = inspect.signature(_options).parameters.values()
-    command.__signature__ = inspect.Signature([*required, *shared, *own[len(required) :]])  # type: ignore[attr-defined]
-    return command
-
-
-def _options(
+@sharing
+def with_run_options(
     strength: Strength = None,
-    prior: Annotated[str | None, option("tv, cnn, dncnn, bm3d or none. [tv]", "NAME")] = None,
+    prior: Annotated[
+        str | None, option("tv, beltrami, quadratic, cnn, dncnn, bm3d or none. [tv]", "NAME")
+    ] = None,
     weights: Weights = None,
     precision: Precision = None,
     solver: Annotated[
-        str | None, option("ipa-vr, ipa, admm, fista, sgd, red or direct. [ipa-vr]", "NAME")
+        str | None, option("ipa-vr, ipa, admm, fista, sgd, red, pde or direct. [ipa-vr]", "NAME")
     ] = None,
     loss: Annotated[
         str | None, option("l2; l1 for hot pixels and dust; poisson for few counts. [l2]", "NAME")
@@ -48,20 +52,18 @@ def _options(
     centre: Annotated[float | None, option("CT: the rotation axis's column. [found]", "X")] = None,
     max_na: Annotated[float | None, option("IDT: use only LEDs below this NA.", "X")] = None,
     holdout: Annotated[int | None, option("Hold out every N-th frame, and predict it.")] = None,
-    iterations: Annotated[int | None, option("The most iterations. [by solver]")] = None,
-    tolerance: Annotated[
-        float | None, option("Stop at this relative change in an epoch; 0: never. [by solver]", "X")
-    ] = None,
+    iterations: Iterations = None,
+    tolerance: Tolerance = None,
     warm_start: Annotated[
         bool | None,
         flag("--warm-start/--no-warm-start", "Start from the direct solution. [for CT]"),
     ] = None,
     residual: Annotated[bool, flag("--residual", "Report the fixed-point residual.")] = False,
-    gamma: Annotated[float | None, option("Penalty of IPA and ADMM. [from the data]", "X")] = None,
-    step: Annotated[
-        float | None, option("Step of fista, sgd and red. [from the data]", "X")
-    ] = None,
-    tau: Annotated[float | None, option("RED's weight on x − D(x). [from the data]", "X")] = None,
+    gamma: Gamma = None,
+    step: Step = None,
+    tau: Tau = None,
+    scheme: Scheme = None,
+    damping: Damping = None,
     block_size: Annotated[int | None, option("The most frames in a block. [20; CT: 64]")] = None,
     minibatch: Annotated[int | None, option("Blocks in an iteration. [up to 8]")] = None,
     selection: Annotated[str | None, option("Draw blocks by epoch or iid. [epoch]", "NAME")] = None,
@@ -79,4 +81,4 @@ def _options(
         int | None, option("Iterations between checkpoints; 0: only on a signal. [timed]")
     ] = None,
 ) -> None:
-    """Hold the declarations."""
+    """Declare the shared options."""

@@ -41,6 +41,11 @@ def add(first: Tensor, second: Tensor, alpha: float = 1.0) -> Tensor:
     return torch.add(first, second, alpha=alpha, out=empty(first.shape, first.device))
 
 
+def scale(tensor: Tensor, factor: float) -> Tensor:
+    """Return factor·tensor as a new tensor."""
+    return torch.mul(tensor, factor, out=empty(tensor.shape, tensor.device))
+
+
 def borrow(array: Floats) -> Tensor:
     """Wrap an array without copying it. It may be read-only: the caller must not write to it."""
     with warnings.catch_warnings():

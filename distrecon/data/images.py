@@ -73,8 +73,8 @@ def as_image(array: NDArray[Any], name: str, colour: bool | None = None) -> Imag
     return Image(name, values, pixels.shape, colour, opacity, array.dtype.itemsize > 1)
 
 
-def read_image(location: str) -> Image:
-    """Read an image file, or a volume that distrecon wrote."""
+def read_image(location: str, colour: bool | None = None) -> Image:
+    """Read an image file, or a volume that distrecon wrote. NPY cannot tell its `colour`."""
     if stores.kind_of(location) == "volume":
         return as_image(gather(open_volume(location)), location, colour=False)
     path = Path(location)
@@ -90,9 +90,8 @@ def read_image(location: str) -> Image:
         if ending in _TIFFS:
             return _read_tiff(path)
         source = open_npy(path, None)
-        return as_image(
-            np.empty(0, object) if source.dtype.hasobject else source.read(()), location
-        )
+        pixels = np.empty(0, object) if source.dtype.hasobject else source.read(())
+        return as_image(pixels, location, colour)
 
 
 def read_images(location: str, notes: Notes) -> Iterator[Image]:

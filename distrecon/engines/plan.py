@@ -68,8 +68,8 @@ class Plan:
 
     @property
     def tolerance(self) -> float:
-        given = self.settings.tolerance
-        return self.settings.traits.tolerance if given is None else given
+        """As given, or the solver's. A default for a change of pixels awaits the contrast."""
+        return self.settings.tolerance_at(1.0)
 
     @property
     def fitted(self) -> range:
@@ -122,6 +122,8 @@ def split_off_holdout(frames: list[int], settings: Method) -> tuple[list[int], l
 
 def make_schedule(blocks: int, settings: Method, workers: int, notes: Notes) -> Schedule:
     """Decide how many of the fitted blocks an iteration uses. `workers` share them."""
+    for remark in settings.remarks():
+        notes.add(remark)
     minibatch = blocks if settings.traits.batch else min(settings.minibatch or _MINIBATCH, blocks)
     if (settings.minibatch or 0) > blocks:
         notes.add(f"The frames make only {counted(blocks, 'block')}, so the minibatch is {blocks}.")

@@ -7,7 +7,6 @@ import math
 import torch
 from torch import Tensor
 
-from distrecon.cpu import arrays
 from distrecon.engines.checkpointer import Checkpointer
 from distrecon.engines.findings import Findings
 from distrecon.engines.job import Engine
@@ -15,12 +14,11 @@ from distrecon.engines.plan import Plan
 from distrecon.feedback import Progress, silent
 from distrecon.losses import LOSSES
 from distrecon.losses.weighted import keep_baseline
-from distrecon.priors.protocols import ConvexPrior
+from distrecon.solvers.adapters import adapted
 from distrecon.solvers.direct import Direct
-from distrecon.solvers.fit import Fit, measure_fit
+from distrecon.solvers.fit import measure_fit, objective
 from distrecon.solvers.loop import Solution, diverged, solve
-from distrecon.solvers.protocols import Denoiser, Problem
-from distrecon.solvers.relaxed import Relaxed
+from distrecon.solvers.protocols import Problem
 from distrecon.solvers.residual import fixed_point_residual
 from distrecon.solvers.scales import Survey, survey
 
@@ -41,11 +39,11 @@ def pose(engine: Engine, plan: Plan, seen: Survey | None = None) -> Problem:
     scales = scale(job.noise, job.model.voxel_gain(frames))
     if inverted is not None and (inverse := job.model.inverse(frames)) and inverse.truncated:
         engine.mean(functools.partial(keep_baseline, inverse), range(len(job.blocks)), inverted)
-    weight = least_sigma = 0.0
+    weight = unit = 0.0
     if job.prior is not None and scales.curvature:
         weight = settings.strength * job.prior.weight(scales.slope, scales.detail_curvature)
-        least_sigma = job.prior.least_sigma * scales.contrast
-    denoise: Denoiser = Relaxed(engine.denoise, least_sigma) if least_sigma else engine.denoise
+        unit = job.prior.unit * scales.contrast
+    denoise = adapted(engine.denoise, job.prior, scales.contrast, unit)
     return Problem(
         engine,
         plan.schedule,
@@ -58,6 +56,9 @@ def pose(engine: Engine, plan: Plan, seen: Survey | None = None) -> Problem:
         back_projection=back_projection if LOSSES[settings.loss].is_quadratic else None,
         inverted=inverted,
         nonnegative=settings.nonnegative,
+        prior=job.prior,
+        unit=unit,
+        contrast=scales.contrast,
     )
 
 
@@ -79,7 +80,12 @@ def run(
     if plan.settings.residual and solution.split is not None:
         progress("Measuring the residual", 0, None)
         residual = fixed_point_residual(problem, solution.x, solution.split)
-    used = {"weight": problem.weight, "workers": engine.workers, "device": engine.device}
+    used = {
+        "weight": problem.weight,
+        "tolerance": plan.settings.tolerance_at(problem.contrast),
+        "workers": engine.workers,
+        "device": engine.device,
+    }
     return plan.job.model.finish(solution.x), Findings(
         iterations=solution.iterations,
         stop_reason=solution.stop_reason,
@@ -87,7 +93,7 @@ def run(
         parameters={**solution.parameters, **used},
         fit=fit,
         holdout=measure_fit(engine, plan.held_out, solution.x) if plan.held_out else None,
-        objective=_objective(problem, plan, solution, fit),
+        objective=objective(problem, solution, fit),
         residual=residual,
     )
 
@@ -103,15 +109,9 @@ def _solve(
     if plan.settings.warm_start and not (checkpointer and checkpointer.has_begun):
         progress("Solving for a warm start", 0, None)
         problem = dataclasses.replace(problem, initial=solve(Direct(), problem, 1, 0).x)
+    limits = plan.iterations, plan.settings.tolerance_at(problem.contrast)
     if checkpointer is None:
-        return solve(solver, problem, plan.iterations, plan.tolerance, progress)
+        return solve(solver, problem, *limits, progress)
     resume = functools.partial(checkpointer.position, solver)
     keep = functools.partial(checkpointer.keep, engine)
-    return solve(solver, problem, plan.iterations, plan.tolerance, progress, resume, keep)
-
-
-def _objective(problem: Problem, plan: Plan, solution: Solution, fit: Fit) -> float | None:
-    x, prior = solution.x, plan.job.prior
-    if prior is None:
-        return fit.value + solution.parameters.get("ridge", 0) / 2 * arrays.dot(x, x)
-    return fit.value + problem.weight * prior.value(x) if isinstance(prior, ConvexPrior) else None
+    return solve(solver, problem, *limits, progress, resume, keep)

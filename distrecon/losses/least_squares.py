@@ -141,15 +141,22 @@ class LeastSquares:
             (every, rows, slice(columns.stop, None)),
         ]
 
-    @functools.cached_property
+    @property
     def _trust(self) -> Tensor:
-        """The weights w as (1, row, column), bad pixels aside."""
-        depths = []
-        for size, seen in zip(self.operator.frames_shape[1:], self.operator.window, strict=True):
-            place = torch.arange(size, device=self.frames.device)
-            before = (seen.start - place) / max(seen.start, 1)
-            after = (place + 1 - seen.stop) / max(size - seen.stop, 1)
-            depths.append(torch.maximum(before, after))
-        trust = torch.maximum(depths[0][:, None], depths[1])[None]
-        self._seen(trust).fill_(1)
-        return trust
+        """The weights w as (1, row, column), bad pixels aside. They must not be written to."""
+        seen = tuple((span.start, span.stop) for span in self.operator.window)
+        return _trust(self.operator.frames_shape[1:], seen, self.frames.device)
+
+
+@functools.lru_cache(maxsize=1)  # all blocks of a run share them
+def _trust(
+    sides: tuple[int, ...], seen: tuple[tuple[int, int], ...], device: torch.device
+) -> Tensor:
+    depths = []
+    for size, (start, stop) in zip(sides, seen, strict=True):
+        place = torch.arange(size, device=device)
+        before, after = (start - place) / max(start, 1), (place + 1 - stop) / max(size - stop, 1)
+        depths.append(torch.maximum(before, after))
+    trust = torch.maximum(depths[0][:, None], depths[1])[None]
+    trust[:, *(slice(*span) for span in seen)] = 1
+    return trust

@@ -9,7 +9,7 @@ from distrecon.priors.networks import NETWORKS
 from distrecon.priors.networks.prior import NetworkPrior, Precision
 from distrecon.priors.networks.weights import Weights
 from distrecon.priors.protocols import Prior
-from distrecon.priors.total_variation import TotalVariation
+from distrecon.priors.variational.energies import Beltrami, Energy, Quadratic, TotalVariation
 
 
 class PriorOptions(NamedTuple):
@@ -24,8 +24,14 @@ def _network(name: str) -> Callable[[PriorOptions], Prior]:
     return lambda options: NetworkPrior(Weights.read(name, options.weights), options.precision)
 
 
+def _energy(kind: type[Energy]) -> Callable[[PriorOptions], Prior]:
+    return lambda options: kind(options.voxel_um)
+
+
+ENERGIES = {"tv": TotalVariation, "beltrami": Beltrami, "quadratic": Quadratic}
+
 PRIORS: dict[str, Callable[[PriorOptions], Prior | None]] = {
-    "tv": lambda options: TotalVariation(options.voxel_um),
+    **{name: _energy(kind) for name, kind in ENERGIES.items()},
     **{name: _network(name) for name in NETWORKS},
     "bm3d": lambda options: Bm3d(),
     "none": lambda options: None,

@@ -15,6 +15,7 @@ class GaussianDenoiser(ABC):
     """Most of a `Prior` whose σ is the deviation of the noise that it removes."""
 
     least_sigma = 0.0
+    unit = 0.0
 
     def weight(self, slope: float, curvature: float) -> float:
         # slope / curvature is the size of the errors that the data leave in a voxel.

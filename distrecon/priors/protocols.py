@@ -36,6 +36,13 @@ class Prior(Protocol):
         With 0, solvers call it as it is.
         """
 
+    @property
+    def unit(self) -> float:
+        """The value that it takes for 1, as a share of the volume's contrast.
+
+        With 0, it works on any scale.
+        """
+
     def weight(self, slope: float, curvature: float) -> float:
         """Return the default weight, given those `Scales` of the data. Then σ² = step·weight."""
 

@@ -15,6 +15,8 @@ from distrecon.cpu.arrays import Floats
 _SIDE = 8
 _MOST_PATCHES = 60_000
 _PATCHES_PER_PIXEL = 20  # of a patch; with fewer, the eigenvalues scatter too widely
+_LEAST_CLUSTERED_SIDE = 4  # the image fills most dimensions of smaller patches
+_NORMAL_MEDIAN = 0.6745  # of the size of a standard normal number
 
 
 def estimate_noise(stack: Floats) -> float | None:
@@ -34,7 +36,11 @@ def estimate_noise(stack: Floats) -> float | None:
             patches = patches[np.ptp(patches, axis=1) > 0]
             if len(patches) <= math.prod(shape):
                 return 0.0
-            variances = np.linalg.eigvalsh(np.cov(patches.T)).clip(min=0)
+            variances, directions = np.linalg.eigh(np.cov(patches.T))
+            if side < _LEAST_CLUSTERED_SIDE:
+                finest = patches @ directions[:, 0]
+                return float(np.median(np.abs(finest - np.median(finest)))) / _NORMAL_MEDIAN
+            variances = variances.clip(min=0)
             while variances.mean() > np.median(variances):
                 variances = variances[:-1]
             return math.sqrt(variances.mean())

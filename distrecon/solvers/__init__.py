@@ -7,6 +7,7 @@ from distrecon.solvers.direct import Direct
 from distrecon.solvers.fista import Fista, Sgd
 from distrecon.solvers.ipa import Ipa
 from distrecon.solvers.ipa_vr import VarianceReducedIpa
+from distrecon.solvers.pde import Pde
 from distrecon.solvers.protocols import Solver
 from distrecon.solvers.red import Red
 
@@ -17,6 +18,7 @@ SOLVERS: dict[str, type[Solver[Any]]] = {
     "fista": Fista,
     "sgd": Sgd,
     "red": Red,
+    "pde": Pde,
     "direct": Direct,
 }
 """Each is a dataclass, whose fields are the settings that it takes."""

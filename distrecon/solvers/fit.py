@@ -7,7 +7,9 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from distrecon.cpu import arrays
-from distrecon.solvers.protocols import Blocks, Term, Total
+from distrecon.priors.protocols import ConvexPrior
+from distrecon.solvers.loop import Solution
+from distrecon.solvers.protocols import Blocks, Problem, Term, Total
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,16 @@ def measure_fit(blocks: Blocks, indices: Sequence[int], x: Tensor) -> Fit:
         squares / count - (total / count) ** 2 for total, squares in (sums[:2], sums[2:])
     )
     return Fit(value, 1 - misfit / frames, frames) if frames > 0 else Fit(value, None)
+
+
+def objective(problem: Problem, solution: Solution, fit: Fit) -> float | None:
+    """Return the data term plus the weighted prior, if that has a value."""
+    x, prior, unit = solution.x, problem.prior, problem.unit
+    if prior is None:
+        return fit.value + float(solution.parameters.get("ridge", 0)) / 2 * arrays.dot(x, x)
+    if not isinstance(prior, ConvexPrior):
+        return None
+    return fit.value + problem.weight * (unit * prior.value(x / unit) if unit else prior.value(x))
 
 
 def moments(frames: Tensor) -> tuple[int, float, float]:

@@ -2,9 +2,9 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Generic, Literal, NamedTuple
+from typing import Any, Generic, Literal, NamedTuple
 
 from torch import Tensor
 
@@ -15,6 +15,8 @@ from distrecon.solvers.protocols import Problem, S, Solver, Split, SplittingSolv
 
 StopReason = Literal["tolerance", "iterations", "no_signal"]
 
+_EVERY_LINE = 1000  # epochs; after these, the history keeps one for each thousandth of the run
+
 
 class Epoch(NamedTuple):
     """One line of a run's history."""
@@ -22,7 +24,7 @@ class Epoch(NamedTuple):
     iteration: int
     seconds: float
     change: float
-    """‖x − x at the start of the epoch‖ / ‖x‖, and at most 1."""
+    """‖x − x at the start of the epoch‖ / ‖x‖, and at most 1; or the largest change of a voxel."""
 
 
 class Position(NamedTuple, Generic[S]):
@@ -32,9 +34,13 @@ class Position(NamedTuple, Generic[S]):
     epoch_start: Tensor
     history: tuple[Epoch, ...] = ()
 
-    def has_settled(self, tolerance: float) -> bool:
-        """Return whether the last epoch changed the volume by less than this."""
-        return bool(self.history) and self.history[-1].change < tolerance
+    def has_settled(self, tolerance: float, from_rest: bool) -> bool:
+        """Return whether the last epoch changed the volume by less than this.
+
+        A wave starts from rest, and has not settled while it gathers speed.
+        """
+        *_, before, last = 0.0, 0.0, *(line.change for line in self.history[-2:])
+        return bool(self.history) and last < tolerance and not (from_rest and last > before)
 
 
 @dataclass(frozen=True)
@@ -45,7 +51,7 @@ class Solution:
     iterations: int
     stop_reason: StopReason
     history: tuple[Epoch, ...]
-    parameters: dict[str, float] = field(default_factory=dict)
+    parameters: Mapping[str, Any] = field(default_factory=dict)
     split: Split | None = None
 
 
@@ -65,17 +71,20 @@ def solve(
     if problem.curvature == 0:
         return Solution(problem.initial, 0, "no_signal", ())
     started = time.perf_counter()
+    by_pixel = solver.traits.stops_by_pixel
+    measure = _largest_change if by_pixel else _relative_change
     position = resume() or _start(solver, problem)
     started -= position.history[-1].seconds if position.history else 0
     progress("Reconstructing", position.state.iteration, iterations)
-    while position.state.iteration < iterations and not position.has_settled(tolerance):
+    while position.state.iteration < iterations and not position.has_settled(tolerance, by_pixel):
         position = position._replace(state=solver.step(problem, position.state))
-        position = _recorded(position, problem.schedule.epoch, time.perf_counter() - started)
+        if (change := measure(position, problem.schedule.epoch)) is not None:
+            position = _recorded(position, change, time.perf_counter() - started)
         keep(position)
         progress("Reconstructing", position.state.iteration, iterations)
     state = position.state
     progress("Reconstructing", state.iteration, state.iteration)
-    reason: StopReason = "tolerance" if position.has_settled(tolerance) else "iterations"
+    reason: StopReason = "tolerance" if position.has_settled(tolerance, by_pixel) else "iterations"
     split = solver.split(problem, state) if isinstance(solver, SplittingSolver) else None
     parameters = solver.parameters(problem, state)
     return Solution(state.x, state.iteration, reason, position.history, parameters, split)
@@ -86,16 +95,28 @@ def _start(solver: Solver[S], problem: Problem) -> Position[S]:
     return Position(state, state.x)
 
 
-def _recorded(position: Position[S], epoch: int, seconds: float) -> Position[S]:
-    """Check a new state, and add a line to the history if it ends an epoch."""
-    state, epoch_start, history = position
-    size = arrays.norm(state.x)
+def _relative_change(position: Position[S], epoch: int) -> float | None:
+    """Check a new state, and return the change over the epoch that it ends, if any."""
+    state, size = position.state, arrays.norm(position.state.x)
     if not math.isfinite(size):
         raise diverged(state.iteration)
     if state.iteration % epoch:
-        return position
-    moved = arrays.distance(state.x, epoch_start)
-    change = moved / max(size, moved) if moved else 0.0
+        return None
+    moved = arrays.distance(state.x, position.epoch_start)
+    return moved / max(size, moved) if moved else 0.0
+
+
+def _largest_change(position: Position[Any], epoch: int) -> float:
+    if not math.isfinite(change := position.state.largest_change):
+        raise diverged(position.state.iteration)
+    return float(change)
+
+
+def _recorded(position: Position[S], change: float, seconds: float) -> Position[S]:
+    state, _, history = position
+    if len(history) > _EVERY_LINE:
+        earlier, latest = (line.iteration for line in history[-2:])
+        history = history[:-1] if (latest - earlier) * _EVERY_LINE < earlier else history
     return Position(state, state.x, (*history, Epoch(state.iteration, seconds, change)))
 
 

@@ -25,6 +25,8 @@ def gradient(problem: Problem, blocks: Sequence[int], x: Tensor) -> Tensor:
 
 def lipschitz(problem: Problem, blocks: Sequence[int]) -> float:
     """Estimate the Lipschitz constant of that mean, and never less than the typical curvature."""
+    if problem.lipschitz is not None:
+        return problem.lipschitz
     start = torch.randn(problem.initial.shape, generator=torch.Generator().manual_seed(0))
     product = functools.partial(_curvature, problem, blocks)
     largest = krylov.largest_eigenvalue(product, start.to(problem.initial.device), _LANCZOS_STEPS)

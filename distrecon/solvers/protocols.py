@@ -1,9 +1,9 @@
 """What solvers work against. They know nothing of files, machines or modalities."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple, Protocol, TypeVar, runtime_checkable
+from typing import Any, ClassVar, NamedTuple, Protocol, TypeVar, runtime_checkable
 
 import numpy as np
 import torch
@@ -12,6 +12,7 @@ from torch import Tensor
 
 from distrecon.cpu import arrays
 from distrecon.physics.protocols import NormalEquations, Operator
+from distrecon.priors.protocols import Prior
 from distrecon.solvers.selection import Schedule
 
 
@@ -123,6 +124,18 @@ class Problem:
     """The model's own direct solution, if it has one. It must not be written to."""
     nonnegative: bool = False
     """Whether x must be. The denoiser's results then are."""
+    prior: Prior | None = None
+    """The one behind `denoise`."""
+    unit: float = 0.0
+    """If the prior has one, h(x) stands for unit·h(x / unit)."""
+    contrast: float = 0.0
+    """Roughly the range of the volume's values."""
+    lipschitz: float | None = None
+    """The data term's largest curvature, if it is known."""
+    least_curvature: float | None = None
+    """An estimate of the whole objective's, if there is one."""
+    target: Tensor | None = None
+    """y, if the data term is ½‖x − y‖² over the voxels where y is not NaN."""
 
     @property
     def all_blocks(self) -> range:
@@ -157,6 +170,8 @@ class Traits(NamedTuple):
     batch: bool = False
     """Whether each iteration uses all blocks."""
     needs_gradient: bool = False
+    needs_energy: bool = False
+    """Whether it takes the prior's gradient, where others denoise."""
     quadratic: bool = False
     """Whether it needs the l2 loss."""
     takes_prior: bool = True
@@ -166,6 +181,9 @@ class Traits(NamedTuple):
     epochs: int = 3
     """The default limit is the larger of these two."""
     tolerance: float = 0.01
+    stops_by_pixel: bool = False
+    """Whether it stops by its state's `largest_change`. `tolerance` is then a share of the
+    contrast."""
 
 
 class Solver(Protocol[S]):
@@ -173,7 +191,7 @@ class Solver(Protocol[S]):
 
     traits: ClassVar[Traits]
 
-    def parameters(self, problem: Problem, state: S) -> dict[str, float]:
+    def parameters(self, problem: Problem, state: S) -> Mapping[str, Any]:
         """Return every value that the solver uses, defaults too."""
 
     def start(self, problem: Problem) -> S:

@@ -13,7 +13,7 @@ from typer.testing import CliRunner
 
 import distrecon
 from distrecon.cli import app
-from distrecon.settings import DenoiseSettings
+from distrecon.settings import DeblurSettings, DenoiseSettings, RestoreSettings
 from distrecon.training.denoiser import DenoiserTraining
 
 
@@ -62,13 +62,27 @@ def test_trained_weights_serve_restore_and_reconstruct(scan, tmp_path, monkeypat
     assert "residual is" in invoke("reconstruct", scan.toml, "-o", "v.zarr", *options).stdout
 
 
+def test_deblur_and_inpaint_take_files_and_report_what_they_used(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    np.save("a.npy", np.random.default_rng(0).random((20, 30)))
+    np.save("mask.npy", np.indices((20, 30)).sum(0) % 5)
+    options = "--solver", "pde", "--fidelity", 900, "--scheme", "first-order", "--damping", 7
+    run = as_json("restore", "inpaint", "a.npy", "-o", "b.npy", "--mask", "mask.npy", *options)
+    assert [run["parameters"][key] for key in ("prior", "beta", "damping")] == ["beltrami", 1, 7]
+    shown = invoke("restore", "deblur", "a.npy", "-o", "c.tif", "--blur-sigma", 1, *options).stdout
+    assert "λ = 900" in shown
+
+
 def test_the_command_line_and_python_have_the_same_options():
     commands = typer.main.get_command(app).commands
     shared = {"source", "image", "images", "resume", "output", "overwrite", "wait", "as_json"}
+    shared |= {"mask", "kernel"}
     for command, record in (
         *((commands[name], distrecon.Settings) for name in ("reconstruct", "plan", "submit")),
         (commands["simulate"].commands["idt"], distrecon.IdtSimulation),
         (commands["restore"].commands["denoise"], DenoiseSettings),
+        (commands["restore"].commands["deblur"], DeblurSettings),
+        (commands["restore"].commands["inpaint"], RestoreSettings),
         (commands["train"].commands["denoiser"], DenoiserTraining),
     ):
         assert {option.name for option in command.params} - shared == set(record.model_fields)
@@ -78,7 +92,7 @@ def test_the_command_line_and_python_have_the_same_options():
     ("options", "words"),
     [
         (["--solver", "ipaa"], "did you mean 'ipa'"),
-        (["--prior", "zzz"], "tv, cnn, dncnn, bm3d, none"),
+        (["--prior", "zzz"], "tv, beltrami, quadratic, cnn, dncnn, bm3d, none"),
         (["--solver", "fista", "--loss", "l1"], "choose from ipa, ipa-vr, admm"),
         (["--solver", "direct", "--prior", "tv"], "cannot take a prior"),
         (["--solver", "direct", "--strength", 0], "above 0"),

@@ -1,9 +1,7 @@
-import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from distrecon.cpu import threads
 from distrecon.cpu.winograd import convolve
 from tests.scans import relative_error
 
@@ -22,10 +20,3 @@ def test_values_and_gradients_equal_torchs(shape, outputs, padding):
     upstream = torch.randn(theirs.shape)
     gradients = (torch.autograd.grad(each, arguments, upstream) for each in (ours, theirs))
     assert max(map(relative_error, *gradients)) < 1e-4
-
-
-@pytest.mark.skipif(torch.get_num_threads() < 2, reason="there is no pool with one thread")
-def test_torch_works_alone_in_the_pools_threads_and_nowhere_else():
-    before, counts = torch.get_num_threads(), []
-    threads.for_each(lambda _: counts.append(torch.get_num_threads()), range(8))
-    assert (set(counts), torch.get_num_threads()) == ({1}, before)

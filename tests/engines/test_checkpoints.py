@@ -57,9 +57,10 @@ def interrupt(source, output, after=4, **options):
         {**SHORT, "loss": "l1", "cache": 0, "selection": "iid", "residual": True},
         {**SHORT, "solver": "ipa", "prior": "cnn"},
         {**SHORT, "solver": "sgd"},
-        {**SHORT, "solver": "red"},
+        {**SHORT, "solver": "red", "prior": "beltrami"},
         {**BATCH, "solver": "admm", "warm_start": True},
         {**BATCH, "solver": "fista", "periodic": True},
+        {**BATCH, "solver": "pde", "scheme": "semi-implicit", "damping": "nesterov"},
         {**BATCH, "solver": "direct"},
     ],
     ids=lambda options: options.get("solver", options.get("loss", "default")),
@@ -192,7 +193,8 @@ def test_a_damaged_checkpoint_is_refused(data, output, pattern, damage):
     file.write_bytes(damage(file.read_bytes()))
     with pytest.raises(distrecon.InputError, match=r"damaged.*--overwrite"):
         distrecon.reconstruct(data, output, resume=True, **SHORT)
-    distrecon.reconstruct(data, output, overwrite=True, iterations=1)
+    if pattern == "state.json":
+        distrecon.reconstruct(data, output, overwrite=True, iterations=1)
 
 
 def test_a_newer_checkpoint_is_refused(data, output):

@@ -32,7 +32,7 @@ def assert_same(on_ray, scan, **options):
 
 
 def test_the_embedded_ray_equals_in_process_on_loopback_and_leaves_nothing(beads):
-    workers, options = 2, {"holdout": 5}
+    workers, options = 2, {"holdout": 5, "prior": "beltrami", "iterations": 12}
     environment, before, started, addresses = dict(os.environ), children(), set(), set()
 
     def look(stage, done, total):
@@ -74,6 +74,7 @@ class TestOnARunningRay:
         [
             {"solver": "ipa-vr", "loss": "l1", "prior": "cnn", "cache": 0, **RANDOM},
             {"solver": "admm", "warm_start": True, "residual": True, "iterations": 4},
+            {"solver": "pde", "iterations": 12},
             {"solver": "sgd", "prior": lambda x, sigma: 0.99 * x, **RANDOM},
         ],
         ids=lambda options: options["solver"],

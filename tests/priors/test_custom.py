@@ -48,4 +48,4 @@ def test_a_halo_lets_a_function_work_in_patches():
 )
 def test_a_wrong_result_is_named(denoise, words):
     with pytest.raises(distrecon.InputError, match=words):
-        distrecon.denoise(np.ones((8, 8)), prior=denoise, sigma=1)
+        distrecon.denoise(np.eye(8), prior=denoise, sigma=1)

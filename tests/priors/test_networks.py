@@ -13,7 +13,7 @@ from distrecon.priors.networks import NETWORKS
 from distrecon.priors.networks.dncnn import operator_norm
 from distrecon.priors.networks.weights import Weights
 from distrecon.priors.patches import PatchedDenoiser
-from distrecon.solvers.relaxed import Relaxed
+from distrecon.solvers.adapters import Relaxed
 from tests.scans import in_memory, relative_error
 
 SHIPPED = Path(distrecon.__file__).parent / "priors" / "networks" / "shipped"

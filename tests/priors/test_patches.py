@@ -7,7 +7,7 @@ import distrecon
 from distrecon.engines import worker
 from distrecon.priors.patches import PatchedDenoiser, cut
 from distrecon.priors.protocols import WHOLE, Tiling
-from distrecon.priors.total_variation import TotalVariation
+from distrecon.priors.variational.energies import TotalVariation
 from tests.scans import relative_error
 
 triples = st.tuples(*[st.integers(1, 12)] * 3)

@@ -16,7 +16,7 @@ def noisy(clean, sigma=0.1):
     return clean + sigma * np.random.default_rng(0).standard_normal(clean.shape, np.float32)
 
 
-@pytest.mark.parametrize("prior", ["cnn", "dncnn", "bm3d", "tv"])
+@pytest.mark.parametrize("prior", ["cnn", "dncnn", "bm3d", "tv", "beltrami"])
 def test_each_prior_halves_noise_that_it_has_to_estimate(prior):
     found = distrecon.denoise(noisy(GREY), prior=prior)
     assert found.summary["sigma_estimated"]
@@ -32,6 +32,28 @@ def test_the_noise_is_estimated_within_a_tenth_on_any_scale(clean, sigma):
     assert (found.values / 5e3 - clean).std() < 0.75 * sigma
 
 
+@pytest.mark.parametrize("solver", ["ipa", "ipa-vr", "admm", "fista", "sgd", "red"])
+@pytest.mark.parametrize("prior", ["cnn", "tv"])
+def test_every_solver_denoises(solver, prior):
+    assert (distrecon.denoise(noisy(GREY), solver=solver, prior=prior).values - GREY).std() < 0.06
+
+
+@pytest.mark.parametrize("shape", [(1, 50), (50, 1), (3, 2), (2, 1, 17)], ids=str)
+@pytest.mark.parametrize("prior", ["tv", "beltrami", "quadratic"])
+def test_the_pde_takes_any_size_and_keeps_the_mean(shape, prior):
+    image = noisy(np.ones(shape))
+    found = distrecon.denoise(image, prior=prior, sigma=0.1).values
+    assert found.std() < image.std()
+    assert found.mean() == pytest.approx(image.mean(), abs=1e-4)
+
+
+def test_an_option_without_effect_is_remarked_on():
+    options = {"prior": "tv", "beta": 2, "scheme": "gradient-descent", "damping": 3}
+    damping, beta = distrecon.denoise(noisy(GREY), iterations=1, **options).summary["notes"]
+    assert "--damping is not used" in damping
+    assert "--beta is not used" in beta
+
+
 def test_a_blank_border_does_not_hide_the_noise():
     found = distrecon.denoise(np.pad(noisy(GREY), 60), prior="none")
     assert found.summary["parameters"]["sigma"] == pytest.approx(0.1, rel=0.1)
@@ -43,13 +65,13 @@ def test_a_flat_image_is_left_as_it_is():
     assert "no noise" in found.summary["notes"][0]
 
 
+@pytest.mark.parametrize("prior", ["cnn", "beltrami"])
 @pytest.mark.parametrize("clean", [GREY, COLOUR], ids=np.shape)
-def test_pixels_that_are_not_finite_stay_and_spoil_no_others(clean):
+def test_pixels_that_are_not_finite_are_filled_in_and_counted(clean, prior):
     image = noisy(clean)
     image.flat[[500, 3001]] = np.nan, np.inf
-    found, finite = distrecon.denoise(image), np.isfinite(image)
-    assert np.array_equal(np.isfinite(found.values), finite)
-    assert (found.values - clean)[finite].std() < 0.05
+    found = distrecon.denoise(image, prior=prior)
+    assert (found.values - clean).std() < 0.05
     assert "2 pixels" in found.summary["notes"][0]
 
 

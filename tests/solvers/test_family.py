@@ -20,7 +20,7 @@ kinds = pytest.mark.parametrize("kind", [distrecon.MatrixOperator, Plain])
 
 
 def solved(kind=distrecon.MatrixOperator, y=Y, **options):
-    options = {"prior": shrink, "strength": 3e3, "tolerance": 0, "iterations": 300, **options}
+    options = {"prior": shrink, "strength": 3e3, "tolerance": 1e-6, "iterations": 300, **options}
     found = distrecon.solve([kind(a) for a in A], y, (12,), **options)
     return found.values, found.summary["parameters"], found.summary
 

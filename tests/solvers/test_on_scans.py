@@ -39,8 +39,10 @@ def test_admm_fista_and_ipa_vr_reach_the_same_volume_with_tv(dataset):
 @pytest.mark.parametrize(
     "options",
     [
-        *({"solver": solver} for solver in SOLVERS),
+        *({"solver": solver, "iterations": 120} for solver in SOLVERS),
         *({"solver": solver, "prior": "cnn", "iterations": 30} for solver in ("fista", "red")),
+        {"prior": "beltrami"},
+        {"prior": "quadratic"},
         {"prior": "cnn"},
         {"prior": "dncnn", "iterations": 15},
         {"loss": "l1", "solver": "ipa"},
@@ -52,6 +54,15 @@ def test_the_defaults_fit_the_frames_and_find_the_beads(dataset, truth, options)
     found = distrecon.reconstruct(dataset, **options)
     assert found.summary["fit_explained"] > 0.7
     assert relative_error(found.volume.values, truth) < 0.7
+
+
+@pytest.mark.parametrize("prior", ["beltrami", "quadratic"])
+def test_the_pde_and_ipa_vr_reach_the_same_volume(dataset, prior):
+    wave = distrecon.reconstruct(dataset, prior=prior, solver="pde")
+    split = distrecon.reconstruct(dataset, prior=prior, tolerance=3e-4)
+    assert wave.summary["stop_reason"] == "tolerance"
+    assert wave.summary["objective"] == pytest.approx(split.summary["objective"], rel=1e-3)
+    assert relative_error(wave.volume.values, split.volume.values) < 0.02
 
 
 @pytest.mark.thorough

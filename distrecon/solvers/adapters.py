@@ -1,14 +1,36 @@
-"""A trained denoiser, made safe to iterate."""
+"""Fit a prior's denoiser to the scale of a volume, and make it safe to iterate."""
 
+import math
 from dataclasses import dataclass
 
 from torch import Tensor
 
 from distrecon.cpu import arrays
+from distrecon.priors.protocols import Prior
 from distrecon.solvers.protocols import Denoiser
 
 # Where a network removes slightly more than all of a pattern, ADMM would circle and never settle.
 _MOST_SHARE = 0.95
+
+
+def adapted(denoise: Denoiser, prior: Prior | None, contrast: float, unit: float) -> Denoiser:
+    """Return the prior's denoiser as a solver may call it. `unit` is the `Problem`'s."""
+    if unit:
+        return InUnits(denoise, unit)
+    least_sigma = 0.0 if prior is None else prior.least_sigma * contrast
+    return Relaxed(denoise, least_sigma) if least_sigma else denoise
+
+
+@dataclass(frozen=True)
+class InUnits:
+    """The proximal map of σ²·unit·h(x / unit), given that of σ²·h(x)."""
+
+    denoise: Denoiser
+    unit: float
+
+    def __call__(self, x: Tensor, sigma: float) -> Tensor:
+        denoised = self.denoise(arrays.scale(x, 1 / self.unit), sigma / math.sqrt(self.unit))
+        return arrays.scale(denoised, self.unit)
 
 
 @dataclass(frozen=True)

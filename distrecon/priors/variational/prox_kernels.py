@@ -1,18 +1,17 @@
-"""Numba kernels for the proximal map of total variation, on one channel (z, y, x)."""
+"""Numba kernels for the proximal map of an energy, on one channel (z, y, x)."""
 
 import numpy as np
 from numba import njit
 
 from distrecon.cpu.arrays import Floats
+from distrecon.priors.variational.differences import Triple
 
 _vectorised = njit(nogil=True, cache=True, fastmath=True, error_model="numpy")
 
-Scales = tuple[float, float, float]
-
 
 @_vectorised
-def _update_primal(
-    noisy: Floats, weight: float, scales: Scales, p: Floats, z: int, x: Floats
+def update_primal(
+    noisy: Floats, weight: float, scales: Triple, p: Floats, z: int, x: Floats
 ) -> None:
     """Set x = noisy + weight·div p in slice z."""
     _, rows, columns = x.shape
@@ -36,14 +35,11 @@ def _update_primal(
 
 
 @_vectorised
-def _update_dual(x: Floats, step: float, scales: Scales, p: Floats, z: int) -> None:
-    """Set p to the point of the unit ball nearest to p + step·∇x, in slice z."""
+def update_dual(x: Floats, ascent: Triple, scales: Triple, p: Floats, z: int) -> None:
+    """Shrink p + step·∇x into p, in slice z. `ascent` is the step, and φ's floor and growth."""
+    step, floor, growth = np.float32(ascent[0]), np.float32(ascent[1]), np.float32(ascent[2])
     slices, rows, columns = x.shape
-    sz, sy, sx = (
-        np.float32(step * scales[0]),
-        np.float32(step * scales[1]),
-        np.float32(step * scales[2]),
-    )
+    sz, sy, sx = np.float32(scales[0]), np.float32(scales[1]), np.float32(scales[2])
     one = np.float32(1)
     right = np.empty(columns, np.float32)
     for y in range(rows):
@@ -53,16 +49,25 @@ def _update_dual(x: Floats, step: float, scales: Scales, p: Floats, z: int) -> N
             right[i] = here[i + 1]
         right[-1] = here[-1]
         for i in range(columns):
-            a = pz[i] + sz * (above[i] - here[i])
-            b = py[i] + sy * (ahead[i] - here[i])
-            c = px[i] + sx * (right[i] - here[i])
-            shrink = one / np.sqrt(max(one, a * a + b * b + c * c))
+            dz, dy = sz * (above[i] - here[i]), sy * (ahead[i] - here[i])
+            dx = sx * (right[i] - here[i])
+            a, b, c = pz[i] + step * dz, py[i] + step * dy, px[i] + step * dx
+            if floor:
+                shrink = one / (one + step * np.sqrt(floor + growth * (dz**2 + dy**2 + dx**2)))
+            else:
+                shrink = one / np.sqrt(max(one, a * a + b * b + c * c))
             pz[i], py[i], px[i] = a * shrink, b * shrink, c * shrink
 
 
 @_vectorised
 def prox(
-    noisy: Floats, weight: float, scales: Scales, step: float, iterations: int, p: Floats, x: Floats
+    noisy: Floats,
+    weight: float,
+    scales: Triple,
+    ascent: Triple,
+    iterations: int,
+    p: Floats,
+    x: Floats,
 ) -> None:
     """Update the dual variable p (component, z, y, x), and write the result to x.
 
@@ -74,6 +79,6 @@ def prox(
         for iteration in range(iterations + 1):
             z = front - iteration
             if 0 <= z < slices:
-                _update_primal(noisy, weight, scales, p, z, x)
+                update_primal(noisy, weight, scales, p, z, x)
             if iteration < iterations and 0 < z <= slices:
-                _update_dual(x, step, scales, p, z - 1)
+                update_dual(x, ascent, scales, p, z - 1)

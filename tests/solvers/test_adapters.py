@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from distrecon.solvers.relaxed import Relaxed
+from distrecon.solvers.adapters import Relaxed
 
 
 @pytest.mark.parametrize(("sigma", "pull"), [(3, 0.9), (2, 0.8), (1, 0.8 / 4), (0, 0)])

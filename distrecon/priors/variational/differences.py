@@ -1,0 +1,45 @@
+"""The gradient of volumes (c, z, y, x), and the divergence that is its negative adjoint."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+Triple = tuple[float, float, float]
+
+
+class Differences(NamedTuple):
+    """Forward differences, zero at the far faces, with a factor for each axis."""
+
+    z: float
+    y: float
+    x: float
+
+    @staticmethod
+    def on(voxel_um: Triple, shape: Sequence[int]) -> "Differences":
+        """Return those per finest voxel side. An axis of one voxel has none."""
+        sides = zip(voxel_um, shape[-3:], strict=True)
+        return Differences(*(min(voxel_um) / side if size > 1 else 0.0 for side, size in sides))
+
+    @property
+    def dimensions(self) -> float:
+        """The number of axes, if the voxels are cubes. ‖∇‖² is at most four times this."""
+        return math.hypot(*self) ** 2
+
+    def gradient(self, x: Tensor) -> Tensor:
+        """Return ∇x, with the axes (c, component, z, y, x)."""
+        parts = [
+            scale * x.diff(dim=axis, append=x.narrow(axis, -1, 1))
+            for axis, scale in enumerate(self, start=1)
+        ]
+        return torch.stack(parts, dim=1)
+
+    def divergence(self, field: Tensor) -> Tensor:
+        """Return −∇ᵀ·field, for a field that is zero where gradients are."""
+        z, y, x = (
+            scale * part.diff(dim=axis, prepend=torch.zeros_like(part.narrow(axis, 0, 1)))
+            for axis, part, scale in zip((1, 2, 3), field.unbind(1), self, strict=True)
+        )
+        return z + y + x

@@ -1,0 +1,131 @@
+"""The energies h(x) = Σ φ(‖∇x‖), summed over voxels and channels, and their proximal maps."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from distrecon.cpu import arrays, threads
+from distrecon.priors.protocols import WHOLE, Box, Tiling
+from distrecon.priors.variational import prox_kernels
+from distrecon.priors.variational.differences import Differences, Triple
+
+_HALO = 8  # of the finest voxel side
+_PATCH = (64, 160, 320)  # a few slices of one fit in a processor's cache
+_STEP = 1.8  # over ‖∇‖²; the limit is 2
+_TINY = torch.finfo(torch.float32).tiny ** 0.5
+
+
+@dataclass(frozen=True)
+class Energy:
+    """A `ConvexPrior` with φ(0) = 0 and φ'(d) = d / √(floor + growth·d²).
+
+    A step between slices that are ten times thicker than a pixel counts a tenth in ∇.
+
+    The proximal map is x + σ²·div p, with p from ascent on the dual problem. That is projected for
+    total variation (Chambolle, "Total variation minimization and a class of binary MRF models"),
+    and else semi-implicit (Chambolle, "An Algorithm for Total Variation Minimization and
+    Applications").
+
+    A few iterations are enough inside a solver, because p is carried from call to call. Keep their
+    number even. An odd number flips the sign of the finest modes, which makes ADMM diverge.
+    """
+
+    floor: ClassVar[float]
+    growth: ClassVar[float]
+    unit: ClassVar[float]
+    least_sigma: ClassVar = 0.0
+
+    voxel_um: Triple = (1.0, 1.0, 1.0)
+    iterations: int = 4
+
+    @property
+    def tiling(self) -> Tiling:
+        z, y, x = (max(2, round(_HALO * min(self.voxel_um) / side)) for side in self.voxel_um)
+        return Tiling((z, y, x), _PATCH)
+
+    def weight(self, slope: float, curvature: float) -> float:
+        return slope
+
+    def working_bytes(self, volume_bytes: int, threads: int) -> float:
+        return (3.6 + bool(self.unit)) * volume_bytes  # p with halos, and a copy in the unit
+
+    def warm_start(self, x: Tensor) -> Tensor:
+        """Return p = 0, with the axes (c, component, z, y, x)."""
+        return arrays.zeros((len(x), 3, *x.shape[1:]), x.device)
+
+    def differences(self, x: Tensor) -> Differences:
+        """Return its ∇ on volumes of this shape."""
+        return Differences.on(self.voxel_um, x.shape)
+
+    def __call__(
+        self, x: Tensor, sigma: float, state: Tensor | None = None, core: Box = WHOLE
+    ) -> Tensor:
+        return self._prox(x, sigma**2, state)[:, *core]
+
+    def _prox(self, x: Tensor, weight: float, state: Tensor | None) -> Tensor:
+        if weight < _TINY or x[0].numel() == 1:
+            return x.clone()
+        dual = self.warm_start(x) if state is None else state
+        if not x.is_cpu:
+            return self.prox_with_torch(x, weight, dual)
+        noisy, denoised = x.contiguous().numpy(), arrays.empty(x.shape)
+        ascent = self._step(x) / weight, self.floor, self.growth
+        settings = weight, tuple(self.differences(x)), ascent, self.iterations
+        threads.for_each(
+            lambda c: prox_kernels.prox(noisy[c], *settings, dual[c].numpy(), denoised[c].numpy()),
+            range(len(x)),
+        )
+        return denoised
+
+    def prox_with_torch(self, x: Tensor, weight: float, dual: Tensor) -> Tensor:
+        """Return the proximal map of weight·h on any device, and update `dual`."""
+        nabla, step = self.differences(x), self._step(x) / weight
+        for _ in range(self.iterations):
+            gradient = nabla.gradient(x + weight * nabla.divergence(dual))
+            dual += step * gradient
+            if self.floor:
+                dual /= 1 + step * self._resistance(gradient)
+            else:
+                dual /= self._resistance(dual).clamp(min=1)
+        return x + weight * nabla.divergence(dual)
+
+    def slope_with_torch(self, x: Tensor) -> Tensor:
+        """Return h's gradient. Where total variation has none, it takes zero."""
+        nabla = self.differences(x)
+        gradient = nabla.gradient(x)
+        return -nabla.divergence(gradient / self._resistance(gradient).clamp(min=_TINY))
+
+    def value(self, x: Tensor) -> float:
+        nabla, total = self.differences(x), 0.0
+        for z in range(x.shape[1]):  # the whole gradient is three times the volume
+            gradient = nabla.gradient(x[:, z : z + 2])[:, :, 0]
+            below = self._resistance(gradient).add_(self.floor**0.5).clamp_(min=_TINY)
+            total += float(gradient.square_().div_(below).sum())
+        return total
+
+    def _resistance(self, gradient: Tensor) -> Tensor:
+        """Return d / φ'(d)."""
+        return gradient.square().sum(1, keepdim=True).mul_(self.growth).add_(self.floor).sqrt_()
+
+    def _step(self, x: Tensor) -> float:
+        return _STEP / (4 * self.differences(x).dimensions)
+
+
+class TotalVariation(Energy):
+    """φ(d) = d. It keeps edges, and makes slopes into stairs."""
+
+    floor, growth, unit = 0.0, 1.0, 0.0
+
+
+class Beltrami(Energy):
+    """φ(d) = √(1 + d²) − 1. It is quadratic on gentle slopes, and total variation on edges."""
+
+    floor, growth, unit = 1.0, 1.0, 0.01
+
+
+class Quadratic(Energy):
+    """φ(d) = d²/2. It blurs edges too."""
+
+    floor, growth, unit = 1.0, 0.0, 0.1

@@ -1,0 +1,116 @@
+"""Restore one channel, with any solver and prior."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from distrecon.cpu import arrays
+from distrecon.cpu.arrays import Floats
+from distrecon.errors import RunError
+from distrecon.feedback import Progress
+from distrecon.losses import LeastSquares
+from distrecon.priors.patches import PatchedDenoiser
+from distrecon.priors.protocols import Prior
+from distrecon.restore.channels import Channel
+from distrecon.restore.tasks import Posed, Task
+from distrecon.restore.weights import Weights, weigh
+from distrecon.settings import RestoreSettings
+from distrecon.solvers.adapters import adapted
+from distrecon.solvers.fit import measure_fit, objective
+from distrecon.solvers.loop import StopReason, solve
+from distrecon.solvers.protocols import BlockFunction, Mean, Problem, Term, Total
+from distrecon.solvers.selection import Schedule
+
+_TAU = 3.0  # over γ
+_RIDGE = 100.0  # times the noise's variance over the contrast's square
+
+
+class Restored(NamedTuple):
+    """A channel's values (z, y, x), and how they were found."""
+
+    values: Floats
+    iterations: int
+    stop_reason: StopReason
+    parameters: dict[str, Any]
+    objective: float | None = None
+
+
+@dataclass(frozen=True)
+class _OneBlock:
+    """The `Blocks` of a single term in memory."""
+
+    term: Term
+
+    def mean(self, function: BlockFunction, blocks: Sequence[int], *volumes: Tensor) -> Mean:
+        total = Total(volumes[0].shape, volumes[0].device)
+        function(self.term, total, *volumes)
+        return Mean(torch.empty(0) if total.coefficients is None else total.volume, total.numbers)
+
+
+@dataclass(frozen=True)
+class Restorer:
+    """All that is the same for every channel."""
+
+    task: Task
+    prior: Prior | None
+    settings: RestoreSettings
+    progress: Progress
+
+    def __call__(self, channel: Channel, noise: float) -> Restored:
+        if not channel.contrast:
+            return Restored(channel.filled, 0, "no_signal", {})
+        weights = weigh(self.prior, channel, noise, self.task.habits, self.settings)
+        device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
+        if not self.settings.denoises_once:
+            return self._solved(self.task.pose(channel, device), channel, noise, weights)
+        x = torch.from_numpy(channel.filled)[None].to(device)
+        if self.prior is not None:
+            x = PatchedDenoiser(self.prior)(x, math.sqrt(weights.weight))
+        if not x.isfinite().all():
+            raise RunError("The prior returned values that are not finite. Check it, and --sigma.")
+        return Restored(x[0].cpu().numpy(), 1, "iterations", {"solver": None})
+
+    def _solved(self, posed: Posed, channel: Channel, noise: float, weights: Weights) -> Restored:
+        settings, problem = self.settings, self._problem(posed, channel, noise, weights)
+        suited = {"gamma": weights.gamma, "tau": _TAU / weights.gamma, "fidelity": weights.fidelity}
+        limits = settings.most_iterations, settings.tolerance_at(channel.contrast)
+        solution = solve(settings.build_solver(**suited), problem, *limits, self._report)
+        fit = measure_fit(problem.blocks, [0], solution.x)
+        used = {
+            **dict(zip(("iterations", "tolerance"), limits, strict=True)),
+            **{name: getattr(weights, name) for name in ("weight", "fidelity", "beta")},
+            **solution.parameters,
+        }
+        values = solution.x[0][posed.window].cpu().numpy()
+        value = objective(problem, solution, fit)
+        return Restored(values, solution.iterations, solution.stop_reason, used, value)
+
+    def _problem(self, posed: Posed, channel: Channel, noise: float, weights: Weights) -> Problem:
+        prior, operator, contrast = self.prior, posed.operator, channel.contrast
+        term = LeastSquares(operator, posed.frames, 1.0)
+        denoise = PatchedDenoiser(prior) if prior else lambda x, sigma: x
+        share = max(noise / contrast, self.task.habits.least_noise, torch.finfo().eps)
+        return Problem(
+            _OneBlock(term),
+            Schedule(1, 1),
+            adapted(denoise, prior, contrast, weights.unit),
+            weights.weight,
+            operator.largest_gain,
+            arrays.copy(posed.initial, arrays.empty(posed.initial.shape, posed.initial.device)),
+            ridge=self.settings.strength * _RIDGE * share**2,
+            normal=operator,
+            back_projection=operator.adjoint(posed.frames) if term.is_complete else None,
+            prior=prior,
+            unit=weights.unit,
+            contrast=contrast,
+            lipschitz=operator.largest_gain,
+            least_curvature=posed.least_curvature(weights.stiffness),
+            target=posed.target,
+        )
+
+    def _report(self, _: str, done: int, total: int | None, /) -> None:
+        self.progress(self.task.stage, done, total)

@@ -1,0 +1,66 @@
+"""How hard a prior pulls on one channel, from its noise or from the PDE's own λ and β.
+
+The PDE's energy is ∫ (λ/2)·(K·u − g)² + r(‖∇u‖), on a grid with Δx = 1 / the longest side. There r
+is ‖∇u‖, or √(1 + β²‖∇u‖²)/β, or (β/2)·‖∇u‖². Over λ, that is the data term plus the prior with the
+weight 1/(λ·Δx) and the unit Δx/β.
+"""
+
+import math
+from typing import NamedTuple
+
+from distrecon.priors.protocols import Prior
+from distrecon.priors.variational.energies import Energy
+from distrecon.restore.channels import Channel
+from distrecon.restore.tasks import Habits
+from distrecon.settings import RestoreSettings
+
+_ENERGY_SIGMA = 0.1  # times the contrast, for the σ² of an energy's proximal map
+
+
+class Weights(NamedTuple):
+    """The prior's part in a `Problem`, and what follows from it."""
+
+    weight: float
+    unit: float
+    gamma: float
+    """The penalty parameter that suits them."""
+    stiffness: float = 0.0
+    """An energy's curvature on the edges that are slowest to rest."""
+    fidelity: float | None = None
+    beta: float | None = None
+
+
+def weigh(
+    prior: Prior | None, channel: Channel, noise: float, habits: Habits, settings: RestoreSettings
+) -> Weights:
+    """Return the weights for a channel with some contrast."""
+    contrast = channel.contrast
+    noise = max(noise, habits.least_noise * contrast)
+    if isinstance(prior, Energy):
+        usual = habits.energy_weight * noise * math.sqrt(noise / contrast)
+        return _of_energy(prior, channel, settings.strength * usual, habits, settings)
+    weight = 0.0 if prior is None else settings.strength * habits.denoiser_weight * noise**2
+    gamma = max((habits.denoiser_sigma * contrast) ** 2 / weight, 1) if weight else 1.0
+    return Weights(weight, 0.0, gamma)
+
+
+def _of_energy(
+    energy: Energy, channel: Channel, weight: float, habits: Habits, settings: RestoreSettings
+) -> Weights:
+    spacing, contrast = 1 / max(channel.values.shape), channel.contrast
+    unit, beta = energy.unit * contrast, settings.beta
+    if settings.fidelity:
+        weight, beta = 1 / (settings.fidelity * spacing), beta or 1.0
+    if unit and beta:
+        unit = spacing / beta
+    if not weight:
+        return Weights(0.0, unit, 1.0)
+    resistance = math.hypot(energy.floor * unit, energy.growth * habits.edge * contrast)
+    return Weights(
+        weight,
+        unit,
+        gamma=max(_ENERGY_SIGMA * contrast / weight, 1),
+        stiffness=weight / resistance if resistance else 0.0,
+        fidelity=settings.fidelity or 1 / (weight * spacing),
+        beta=(beta or spacing / unit) if unit else None,
+    )

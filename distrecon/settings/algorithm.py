@@ -1,0 +1,140 @@
+"""The options that choose a prior and a solver, whatever they are to solve."""
+
+import dataclasses
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+from pydantic import AfterValidator, Field, model_validator
+
+from distrecon.feedback import listing
+from distrecon.priors import ENERGIES, PRIORS, PriorOptions
+from distrecon.priors.custom import CustomPrior
+from distrecon.priors.networks import NETWORKS
+from distrecon.priors.networks.prior import Precision
+from distrecon.priors.protocols import Prior
+from distrecon.settings.values import AnyDamping, AnyPrior, Positive, name_prior
+from distrecon.solvers import SOLVERS
+from distrecon.solvers.protocols import Solver, Traits
+from distrecon.solvers.schemes import SCHEMES
+from distrecon.validation import Number, Record, Whole, one_of
+
+_SOLVER_FIELDS = {
+    "gamma": "gamma",
+    "step": "step_size",
+    "tau": "tau",
+    "scheme": "scheme",
+    "damping": "damping",
+}
+_FLOW_TOLERANCE = 0.02  # of a wave's; without momentum, x creeps long before it is near the end
+
+
+class PriorSettings(Record):
+    """The options that choose a prior."""
+
+    prior: AnyPrior = "tv"
+    """A name, or your own function or torch module."""
+    strength: Number = Field(1.0, ge=0, le=1e6)
+    """Multiplies the prior's default weight."""
+    weights: Annotated[Path, AfterValidator(Path.expanduser)] | None = None
+    """A network's weights, in place of the shipped ones."""
+    precision: Precision = "float32"
+    """Of a network's layers."""
+
+    def build_prior(self, voxel_um: tuple[float, float, float] = (1.0, 1.0, 1.0)) -> Prior | None:
+        """Return the prior. Raises `InputError` if its weights or its package are at fault."""
+        if not isinstance(self.prior, str):
+            return CustomPrior(self.prior)
+        return PRIORS[self.prior](PriorOptions(voxel_um, self.weights, self.precision))
+
+    @model_validator(mode="after")
+    def _check_network(self) -> Self:
+        is_network = isinstance(self.prior, str) and self.prior in NETWORKS
+        for name, given in (("weights", self.weights), ("precision", self.precision != "float32")):
+            if given and not is_network:
+                raise ValueError(
+                    f"{name} is for the priors {listing(NETWORKS)}, not {name_prior(self.prior)}; "
+                    "choose one of those, or drop it"
+                )
+        return self
+
+
+class Algorithm(PriorSettings):
+    """Those that choose a solver too. None stands for a value that comes from the data."""
+
+    solver: Annotated[str, one_of(SOLVERS)] = "ipa-vr"
+    gamma: Positive | None = None
+    """The penalty parameter of IPA and ADMM."""
+    step: Positive | None = None
+    """The step of the gradient solvers, or the PDE's step in time."""
+    tau: Positive | None = None
+    """RED's weight on x − D(x)."""
+    scheme: Annotated[str, one_of(SCHEMES)] | None = None
+    """How the PDE steps in time. By default it is second-order."""
+    damping: AnyDamping | None = None
+    """The PDE's: a constant, or "nesterov" for 3/t."""
+    iterations: Whole | None = Field(None, ge=1)
+    """The most iterations."""
+    tolerance: Number | None = Field(None, ge=0)
+    """Stop when an epoch changes the volume by less than this share of its norm. The PDE stops
+    when an iteration changes no value by as much as this."""
+
+    @property
+    def traits(self) -> Traits:
+        """Those of the solver."""
+        return SOLVERS[self.solver].traits
+
+    def build_solver(self, **suited: float | None) -> Solver[Any]:
+        """Return the solver. `suited` are defaults for its fields, or for another solver's."""
+        given = {field: getattr(self, name) for name, field in _SOLVER_FIELDS.items()}
+        kind = SOLVERS[self.solver]
+        values = {field: given.get(field) or suited.get(field) for field in _fields(kind)}
+        return kind(**{field: value for field, value in values.items() if value is not None})
+
+    def tolerance_at(self, contrast: float) -> float:
+        """Return the tolerance, for a volume with this range of values."""
+        if self.tolerance is not None:
+            return self.tolerance
+        usual = self.traits.tolerance * (_FLOW_TOLERANCE if self._is_flow else 1)
+        return usual * contrast if self.traits.stops_by_pixel else usual
+
+    def remarks(self) -> Iterator[str]:
+        """Name the options that were given and have no effect."""
+        if self.damping and self._is_flow:
+            yield f"The scheme {self.scheme} has no damping, so --damping is not used."
+
+    @property
+    def _is_flow(self) -> bool:
+        return self.scheme is not None and not SCHEMES[self.scheme].is_wave
+
+    @model_validator(mode="before")
+    @classmethod
+    def _default_to_no_prior(cls, values: Any) -> Any:
+        solver = SOLVERS.get(str(values.get("solver"))) if isinstance(values, Mapping) else None
+        return {"prior": "none", **values} if solver and not solver.traits.takes_prior else values
+
+    @model_validator(mode="after")
+    def _check_algorithm(self) -> Self:
+        if self.prior != "none":
+            self._need("a prior", lambda s: s.traits.takes_prior)
+        if self.traits.needs_energy and name_prior(self.prior) not in (*ENERGIES, "none"):
+            raise ValueError(
+                f"the solver {self.solver} needs a prior with a gradient, which "
+                f"{name_prior(self.prior)} has not; choose from {listing(ENERGIES)}, or the "
+                "solver admm"
+            )
+        for name, field in _SOLVER_FIELDS.items():
+            if getattr(self, name) is not None:
+                self._need(name, lambda s, f=field: f in _fields(s))
+        if not self.traits.takes_prior and self.strength == 0:
+            raise ValueError(f"the solver {self.solver} needs a strength above 0; raise it")
+        return self
+
+    def _need(self, what: str, able: Callable[..., bool]) -> None:
+        if not able(SOLVERS[self.solver]):
+            others = listing(name for name, solver in SOLVERS.items() if able(solver))
+            raise ValueError(f"the solver {self.solver} cannot take {what}; choose from {others}")
+
+
+def _fields(solver: Any) -> list[str]:
+    return [field.name for field in dataclasses.fields(solver)]

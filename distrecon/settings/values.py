@@ -1,0 +1,77 @@
+"""The kinds of value that options take, and how each is read from text."""
+
+import contextlib
+import re
+from collections.abc import Callable
+from typing import Annotated, Any
+
+from pydantic import BeforeValidator, Field, PlainSerializer, PlainValidator
+
+from distrecon.priors import PRIORS
+from distrecon.solvers.pde import Damping
+from distrecon.validation import Number, Whole, nearest
+
+_SIZE = re.compile(r"\s*(\d+\.?\d*|\.\d+)\s*([kmgt]?)(i?)b?\s*", re.IGNORECASE)
+_CROP = re.compile(r"(\d*):(\d*),(\d*):(\d*)")
+_REGIONS = re.compile(r"(\d+)[xX×](\d+)")
+
+Count = Annotated[Whole, Field(ge=1)]
+Span = tuple[Annotated[Whole, Field(ge=0)], Whole | None]
+
+
+def _parse_size(value: Any) -> Any:
+    if not isinstance(value, str):
+        return value
+    if not (match := _SIZE.fullmatch(value)):
+        raise ValueError(f"{value!r} is not a size; write it like 2GB or 500MB")
+    number, prefix, binary = match.groups()
+    return round(float(number) * (1024 if binary else 1000) ** " kmgt".index(prefix.lower() or " "))
+
+
+def _parse_crop(value: Any) -> Any:
+    if not isinstance(value, str):
+        return value
+    if not (match := _CROP.fullmatch(value.replace(" ", ""))):
+        raise ValueError(f"{value!r} is not a crop; write R0:R1,C0:C1, like 128:384,128:384")
+    first_row, last_row, first_column, last_column = match.groups()
+    return (first_row or 0, last_row or None), (first_column or 0, last_column or None)
+
+
+def _parse_regions(value: Any) -> Any:
+    if not isinstance(value, str):
+        return value
+    if not (match := _REGIONS.fullmatch(value.replace(" ", ""))):
+        raise ValueError(f"{value!r} is not a number of regions; write ROWSxCOLUMNS, like 2x3")
+    return match.groups()
+
+
+def _check_prior(prior: Any) -> Any:
+    if callable(prior) or (isinstance(prior, str) and prior in PRIORS):
+        return prior
+    raise ValueError(f"{prior!r:.60} is not available; {nearest(str(prior), PRIORS)}")
+
+
+def name_prior(prior: Any) -> str:
+    """Return what messages and summaries call a prior."""
+    if isinstance(prior, str):
+        return prior
+    return f"{getattr(prior, '__name__', type(prior).__name__)} (given in Python)"
+
+
+def _parse_damping(value: Any) -> Any:
+    if isinstance(value, str) and value.replace(" ", "").lower() in ("nesterov", "3/t"):
+        return "nesterov"
+    with contextlib.suppress(TypeError, ValueError):
+        if not isinstance(value, bool) and 0 < float(value) <= 1e20:
+            return float(value)
+    raise ValueError(f"{value!r:.60} is not a damping; give a number above 0, or nesterov")
+
+
+Bytes = Annotated[Whole, Field(ge=0), BeforeValidator(_parse_size)]
+Positive = Annotated[Number, Field(ge=1e-20, le=1e20)]
+AnyPrior = Annotated[
+    str | Callable[..., Any], PlainValidator(_check_prior), PlainSerializer(name_prior)
+]
+AnyDamping = Annotated[Damping, BeforeValidator(_parse_damping)]
+Crop = Annotated[tuple[Span, Span], BeforeValidator(_parse_crop)]
+RowsAndColumns = Annotated[tuple[Count, Count], BeforeValidator(_parse_regions)]
