@@ -9,10 +9,14 @@ import numpy as np
 import torch
 from numba import njit
 
-from distrecon.priors.variational import prox_kernels
 from distrecon.priors.variational.differences import Differences
 from distrecon.priors.variational.energies import TotalVariation
-from distrecon.priors.variational.prox_kernels import update_dual, update_primal
+from distrecon.priors.variational.prox_kernels import (
+    relax,
+    update_dual,
+    update_primal,
+    update_residual,
+)
 from distrecon.priors.variational.wave import Pull, Wave
 from distrecon.solvers.schemes import SCHEMES
 
@@ -20,7 +24,7 @@ _vectorised = njit(cache=True, fastmath=True, error_model="numpy")
 
 
 class Dual:
-    """The product's own: projected gradient ascent on the dual problem."""
+    """Chambolle, "Total variation minimization and a class of binary MRF models"."""
 
     def __init__(self, start: np.ndarray, weight: float, nabla: Differences, knob: float = 0):
         self.x, self.p = start.copy(), np.zeros((3, *start.shape), np.float32)
@@ -29,7 +33,7 @@ class Dual:
 
     def __call__(self, noisy: np.ndarray, iterations: int) -> np.ndarray:
         ascent = 1.8 / (self.norm_squared * self.weight), 0.0, 1.0
-        prox_kernels.prox(noisy, self.weight, tuple(self.nabla), ascent, iterations, self.p, self.x)
+        _dual(noisy, self.weight, tuple(self.nabla), ascent, iterations, self.p, self.x)
         return self.x
 
 
@@ -56,8 +60,7 @@ class PrimalDual(Dual):
 class SplitBregman(Dual):
     """Goldstein and Osher, "The Split Bregman Method for L1-Regularized Problems".
 
-    The knob is the penalty. Each iteration has one Gauss-Seidel sweep, red before black. The
-    Bregman variable is kept as p, which makes the shrinkage a projection.
+    The knob is the penalty. Unlike the product's, this one carries x from call to call too.
     """
 
     def __init__(self, start: np.ndarray, *arguments: object):
@@ -94,7 +97,7 @@ def _primal_dual(noisy, p, x, ahead, spare, weight, scales, tau, sigma, theta):
     share, theta = np.float32(tau / (1 + tau)), np.float32(theta)
     for z in range(len(x)):
         update_dual(ahead, (sigma, 0.0, 1.0), scales, p, z)
-        update_primal(noisy, weight, scales, p, z, spare)
+        update_primal(noisy, weight, scales, p, z, spare[z])
         goal, here, beyond = spare[z].ravel(), x[z].ravel(), ahead[z].ravel()
         for i in range(len(here)):
             move = share * (goal[i] - here[i])
@@ -104,27 +107,22 @@ def _primal_dual(noisy, p, x, ahead, spare, weight, scales, tau, sigma, theta):
 
 @_vectorised
 def _split_bregman(noisy, p, x, before, spare, weight, scales, penalty):
-    slices, rows, columns = x.shape
-    cz, cy, cx = [np.float32(penalty * scale**2) for scale in scales]
-    inverse = np.float32(1 / (1 + 2 * (cz + cy + cx)))
-    for z in range(slices):
-        update_dual(x, (penalty / weight, 0.0, 1.0), scales, p, z)
-        update_primal(noisy, weight, scales, p, z, spare)
-        now, last, here = spare[z].ravel(), before[z].ravel(), x[z].ravel()
-        for i in range(len(here)):  # the residual of the linear system, over its diagonal
-            now[i], last[i] = inverse * (now[i] + now[i] - last[i] - here[i]), now[i]
-    black, blank = (np.arange(columns + 1) % 2).astype(np.float32), np.zeros(columns, np.float32)
-    padded = np.zeros(columns + 2, np.float32)
-    for z in range(slices):
-        for y in range(rows):
-            own, out, on = spare[z, y], x[z, y], black[(z + y) % 2 :]
-            up, down = spare[z - 1, y] if z else blank, spare[z + 1, y] if z + 1 < slices else blank
-            back, front = (
-                spare[z, y - 1] if y else blank,
-                spare[z, y + 1] if y + 1 < rows else blank,
-            )
-            for i in range(columns):
-                padded[i + 1] = own[i]
-            for i in range(columns):
-                reds = cz * (up[i] + down[i]) + cy * (back[i] + front[i])
-                out[i] += own[i] + on[i] * inverse * (reds + cx * (padded[i] + padded[i + 2]))
+    couplings = penalty * scales[0] ** 2, penalty * scales[1] ** 2, penalty * scales[2] ** 2
+    for z in range(len(x) + 1):
+        if z < len(x):
+            update_dual(x, (penalty / weight, 0.0, 1.0), scales, p, z)
+            update_primal(noisy, weight, scales, p, z, spare[z])
+            update_residual(x[z], before[z], spare[z])
+        if z:
+            relax(spare, couplings, z - 1, x)
+
+
+@_vectorised
+def _dual(noisy, weight, scales, ascent, iterations, p, x):
+    for front in range(len(x) + iterations):
+        for iteration in range(iterations + 1):
+            z = front - iteration
+            if 0 <= z < len(x):
+                update_primal(noisy, weight, scales, p, z, x[z])
+            if iteration < iterations and 0 < z <= len(x):
+                update_dual(x, ascent, scales, p, z - 1)

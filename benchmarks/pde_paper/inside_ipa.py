@@ -1,66 +1,95 @@
-"""Which method gives TV's proximal map soonest inside IPA.
+"""Which method for TV's proximal map gets the default solver to the least objective soonest.
 
-The volumes that `ipa-vr` hands its denoiser on simulated beads are replayed to each method, which
-goes on from call to call. The figure is the mean distance from the exact map, as a share of what
-that map changes. Each method gets its best knob, and at least the time of the product's own.
+Each takes the place of the product's split Bregman, on simulated beads and on a simulated rod. It
+gets its best knob and its best number of iterations a call. The time is that of the
+solver's steps, until the objective is within 0.2% of the least that any run finds.
 """
 
+import functools
+import itertools
 import math
 import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from unittest import mock
 
-import numpy as np
+import torch
 
 import distrecon
-from benchmarks.harness import Figure, relative_error
-from benchmarks.pde_paper.baselines import Dual, FixedWave, PrimalDual, SplitBregman
+from benchmarks.harness import Figure
+from benchmarks.pde_paper.baselines import Dual, FixedWave, PrimalDual
 from distrecon.priors.variational.energies import TotalVariation
+from distrecon.solvers.fit import measure_fit
+from distrecon.solvers.ipa_vr import VarianceReducedIpa
 
-KNOBS = {
-    Dual: (0,),
-    PrimalDual: (0.03, 0.1, 0.3, 1, 3),
-    SplitBregman: (0.3, 1, 3, 10),
-    FixedWave: (0.003, 0.01, 0.03, 0.1, 0.3),
-}
+KNOBS = {TotalVariation: (0,), Dual: (0,), PrimalDual: (0.1, 0.3, 1), FixedWave: (0.01, 0.1)}
+INNER = (4, 8)
+OUTER = 80
+GOAL = 2e-3
 
 
 def run() -> Iterator[Figure]:
     """Yield the figures."""
-    volumes, weight, nabla = _calls()
-    exact = [PrimalDual(v, weight, nabla, 1.0, gain=0.4)(v, 600) for v in volumes]
-
-    def replay(make: Callable[[], Dual], iterations: int) -> tuple[float, float]:
-        method, errors, seconds = make(), [], []
-        for volume, goal in zip(volumes, exact, strict=True):
-            started = time.perf_counter()
-            x = method(volume, iterations)
-            seconds.append(time.perf_counter() - started)
-            errors.append(relative_error(x - volume, goal - volume))
-        return float(np.mean(errors)), float(np.median(seconds))
-
-    usual, budget = TotalVariation().iterations, 0.0
-    for kind, knobs in KNOBS.items():
-        makers = [lambda k=k, kind=kind: kind(volumes[0], weight, nabla, k) for k in knobs]
-        seconds = replay(makers[0], usual)[1]
-        budget = budget or seconds
-        count = math.ceil(usual * budget / seconds)
-        error, seconds = min(replay(make, count) for make in makers)
-        name = f"Inside IPA, {kind.__name__}, {count} iterations in {1e3 * seconds:.1f} ms: error"
-        yield Figure(name, 100 * error, "%")
+    simulations = {
+        "beads": functools.partial(distrecon.simulate_idt, size=64, slices=11, frames=24),
+        "rod": functools.partial(distrecon.simulate_ct, size=128, slices=16, frames=48),
+    }
+    for name, simulate in simulations.items():
+        with tempfile.TemporaryDirectory() as folder:
+            data = distrecon.import_scan(simulate(f"{folder}/scan")["scan"], f"{folder}/d")["path"]
+            traces = {
+                (kind, knob, inner): _trace(data, kind, knob, inner)
+                for kind, knobs in KNOBS.items()
+                for knob, inner in itertools.product(
+                    knobs, INNER[: 1 if kind is TotalVariation else 2]
+                )
+            }
+        yield from _figures(name, traces)
 
 
-def _calls() -> tuple[list[np.ndarray], float, tuple]:
-    """Return the first channel of each volume, the map's weight, and the differences."""
-    calls, prox = [], TotalVariation._prox
+def _figures(name: str, traces: dict) -> Iterator[Figure]:
+    goal = (1 + GOAL) * min(min(values) for values, *_ in traces.values())
+    # The rest of a step is the same for all, so it is timed over all runs.
+    rest = min(step - prox for _, step, prox in traces.values())
+    for kind in KNOBS:
+        results = []
+        for (own, _, inner), (values, _, prox) in traces.items():
+            count = next((k + 1 for k, value in enumerate(values) if value < goal), math.inf)
+            results += [(count * (rest + prox), count, inner)] * (own is kind)
+        seconds, count, inner = min(results)
+        yield Figure(f"Inside IPA, {name}, {kind.__name__}: {count} calls of {inner}", seconds, "s")
 
-    def watched(prior, x, weight, state):
-        calls.append((x[0].numpy().copy(), weight, prior.differences(x)))
-        return prox(prior, x, weight, state)
 
-    with tempfile.TemporaryDirectory() as folder:
-        scan = distrecon.simulate_idt(f"{folder}/beads", size=64, slices=11)["scan"]
-        with mock.patch.object(TotalVariation, "_prox", watched):
-            distrecon.reconstruct(scan)
-    return [volume for volume, *_ in calls], *calls[0][1:]
+def _trace(data: str, kind: type, knob: float, inner: int) -> tuple[list[float], float, float]:
+    """Return the objective after each step, and the least seconds of a step and of its map."""
+    methods, values, steps, maps, step = [], [], [], [], VarianceReducedIpa.step
+
+    own = TotalVariation._prox
+
+    def rival(prior, x, weight, state):
+        channels = x.numpy()
+        if not methods:
+            methods.extend(kind(each, weight, prior.differences(x), knob) for each in channels)
+        pairs = zip(methods, channels, strict=True)
+        return torch.stack([torch.from_numpy(method(each, inner)) for method, each in pairs])
+
+    def prox(*arguments):
+        started = time.perf_counter()
+        result = (own if kind is TotalVariation else rival)(*arguments)
+        maps.append(time.perf_counter() - started)
+        return result
+
+    def watched(solver, problem, state):
+        started = time.perf_counter()
+        state = step(solver, problem, state)
+        steps.append(time.perf_counter() - started)
+        fit = measure_fit(problem.blocks, problem.all_blocks, state.x)
+        values.append(fit.value + problem.weight * problem.prior.value(state.x))
+        return state
+
+    with (
+        mock.patch.object(TotalVariation, "_prox", prox),
+        mock.patch.object(VarianceReducedIpa, "step", watched),
+    ):
+        distrecon.reconstruct(data, iterations=OUTER, tolerance=0)
+    return values, min(steps), min(maps)

@@ -11,6 +11,7 @@ from distrecon.cpu.recycling import recycling
 from distrecon.data.images import Image
 from distrecon.errors import InputError
 from distrecon.feedback import Notes, counted
+from distrecon.priors.protocols import ConvexPrior
 from distrecon.restore.channels import Channel, Channels
 from distrecon.restore.noise import estimate_noise
 from distrecon.restore.solving import Restored, Restorer
@@ -36,9 +37,10 @@ def restore_image(
     with recycling():
         results = list(map(restorer, channels.each, noises))
     restored = channels.joined([result.values for result in results])
-    if restorer.task.keeps_clean_pixels and not (any(noises) or settings.fidelity):
+    is_clean = all(n <= least * c.contrast for n, c in zip(noises, channels.each, strict=True))
+    if restorer.task.keeps_clean_pixels and is_clean and not settings.fidelity:
         np.copyto(restored, image.values, where=usable)
-    seeks_rest = settings.traits.takes_prior and not settings.denoises_once
+    seeks_rest = isinstance(restorer.prior, ConvexPrior)  # a network may never settle
     facts = _facts(results, notes, warn=seeks_rest and settings.iterations is None)
     sigma = math.hypot(*noises) / math.sqrt(len(noises)) if estimated else settings.sigma
     parameters = {**settings.model_dump(mode="json"), **facts["parameters"], "sigma": sigma}

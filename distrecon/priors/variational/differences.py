@@ -43,3 +43,14 @@ class Differences(NamedTuple):
             for axis, part, scale in zip((1, 2, 3), field.unbind(1), self, strict=True)
         )
         return z + y + x
+
+    def sweep(self, residual: Tensor, penalty: float) -> Tensor:
+        """Return one red-black Gauss-Seidel sweep from zero on (I + penalty·∇ᵀ∇)·e = residual."""
+        diagonal = 1 + 2 * penalty * self.dimensions
+        reds, black = torch.zeros_like(residual), residual.new_zeros(())
+        for axis, scale in enumerate(self, start=1):
+            along, sums = residual.movedim(axis, -1), reds.movedim(axis, -1)
+            sums[..., 1:] += scale**2 * along[..., :-1]
+            sums[..., :-1] += scale**2 * along[..., 1:]
+            black = black[..., None] + torch.arange(along.shape[-1], device=residual.device)
+        return (residual + black % 2 * reds * (penalty / diagonal)) / diagonal

@@ -13,7 +13,7 @@ from distrecon.priors.variational.differences import Differences, Triple
 
 _HALO = 8  # of the finest voxel side
 _PATCH = (64, 160, 320)  # a few slices of one fit in a processor's cache
-_STEP = 1.8  # over ‖∇‖²; the limit is 2
+_PENALTY = 1.5  # over the number of dimensions
 _TINY = torch.finfo(torch.float32).tiny ** 0.5
 
 
@@ -23,13 +23,11 @@ class Energy:
 
     A step between slices that are ten times thicker than a pixel counts a tenth in ∇.
 
-    The proximal map is x + σ²·div p, with p from ascent on the dual problem. That is projected for
-    total variation (Chambolle, "Total variation minimization and a class of binary MRF models"),
-    and else semi-implicit (Chambolle, "An Algorithm for Total Variation Minimization and
-    Applications").
-
-    A few iterations are enough inside a solver, because p is carried from call to call. Keep their
-    number even. An odd number flips the sign of the finest modes, which makes ADMM diverge.
+    The proximal map is from Goldstein and Osher, "The Split Bregman Method for L1-Regularized
+    Problems". Its Bregman variable is kept as the dual variable p, for which the map is
+    x + σ²·div p. That is where each call starts, and with p carried from call to call, a few
+    iterations are enough inside a solver. With fewer than four, or a larger penalty, the finest
+    modes overshoot and make ADMM diverge.
     """
 
     floor: ClassVar[float]
@@ -71,25 +69,31 @@ class Energy:
         if not x.is_cpu:
             return self.prox_with_torch(x, weight, dual)
         noisy, denoised = x.contiguous().numpy(), arrays.empty(x.shape)
-        ascent = self._step(x) / weight, self.floor, self.growth
+        ascent = self._penalty(x) / weight, self.floor, self.growth
         settings = weight, tuple(self.differences(x)), ascent, self.iterations
-        threads.for_each(
-            lambda c: prox_kernels.prox(noisy[c], *settings, dual[c].numpy(), denoised[c].numpy()),
-            range(len(x)),
-        )
+
+        def solve(c: int) -> None:
+            rings = arrays.empty((2, min(2 * self.iterations + 2, x.shape[1]), *x.shape[2:]))
+            results = (each.numpy() for each in (dual[c], denoised[c], rings))
+            prox_kernels.prox(noisy[c], *settings, *results)
+
+        threads.for_each(solve, range(len(x)))
         return denoised
 
-    def prox_with_torch(self, x: Tensor, weight: float, dual: Tensor) -> Tensor:
+    def prox_with_torch(self, noisy: Tensor, weight: float, dual: Tensor) -> Tensor:
         """Return the proximal map of weight·h on any device, and update `dual`."""
-        nabla, step = self.differences(x), self._step(x) / weight
+        nabla, penalty = self.differences(noisy), self._penalty(noisy)
+        x = before = noisy + weight * nabla.divergence(dual)
         for _ in range(self.iterations):
-            gradient = nabla.gradient(x + weight * nabla.divergence(dual))
-            dual += step * gradient
+            gradient = nabla.gradient(x)
+            dual += penalty / weight * gradient
             if self.floor:
-                dual /= 1 + step * self._resistance(gradient)
+                dual /= 1 + penalty / weight * self._resistance(gradient)
             else:
                 dual /= self._resistance(dual).clamp(min=1)
-        return x + weight * nabla.divergence(dual)
+            now = noisy + weight * nabla.divergence(dual)
+            x, before = x + nabla.sweep(2 * now - before - x, penalty), now
+        return x
 
     def slope_with_torch(self, x: Tensor) -> Tensor:
         """Return h's gradient. Where total variation has none, it takes zero."""
@@ -109,8 +113,8 @@ class Energy:
         """Return d / φ'(d)."""
         return gradient.square().sum(1, keepdim=True).mul_(self.growth).add_(self.floor).sqrt_()
 
-    def _step(self, x: Tensor) -> float:
-        return _STEP / (4 * self.differences(x).dimensions)
+    def _penalty(self, x: Tensor) -> float:
+        return _PENALTY / self.differences(x).dimensions
 
 
 class TotalVariation(Energy):

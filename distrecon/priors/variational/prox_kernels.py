@@ -1,4 +1,4 @@
-"""Numba kernels for the proximal map of an energy, on one channel (z, y, x)."""
+"""Numba kernels for split Bregman's proximal map of an energy, on one channel (z, y, x)."""
 
 import numpy as np
 from numba import njit
@@ -13,8 +13,8 @@ _vectorised = njit(nogil=True, cache=True, fastmath=True, error_model="numpy")
 def update_primal(
     noisy: Floats, weight: float, scales: Triple, p: Floats, z: int, x: Floats
 ) -> None:
-    """Set x = noisy + weight·div p in slice z."""
-    _, rows, columns = x.shape
+    """Set the picture x to slice z of noisy + weight·div p."""
+    rows, columns = x.shape
     sz, sy, sx = (
         np.float32(weight * scales[0]),
         np.float32(weight * scales[1]),
@@ -22,7 +22,7 @@ def update_primal(
     )
     outside = np.zeros(columns, np.float32)
     for y in range(rows):
-        pz, py, px, source, out = p[0, z, y], p[1, z, y], p[2, z, y], noisy[z, y], x[z, y]
+        pz, py, px, source, out = p[0, z, y], p[1, z, y], p[2, z, y], noisy[z, y], x[y]
         below = p[0, z - 1, y] if z > 0 else outside
         behind = p[1, z, y - 1] if y > 0 else outside
         out[0] = source[0] + sz * (pz[0] - below[0]) + sy * (py[0] - behind[0]) + sx * px[0]
@@ -60,6 +60,39 @@ def update_dual(x: Floats, ascent: Triple, scales: Triple, p: Floats, z: int) ->
 
 
 @_vectorised
+def update_residual(x: Floats, before: Floats, now: Floats) -> None:
+    """Turn the picture `now` into 2·now − before − x, and keep it in `before`."""
+    here, last, out = x.ravel(), before.ravel(), now.ravel()
+    for i in range(len(out)):
+        out[i], last[i] = (out[i] - last[i]) + (out[i] - here[i]), out[i]
+
+
+@_vectorised
+def relax(residuals: Floats, couplings: Triple, z: int, x: Floats) -> None:
+    """Add one Gauss-Seidel sweep on (I − Σ coupling·∂²)·e = residual to slice z of x.
+
+    Red voxels go before black ones. `residuals` is a ring of slices.
+    """
+    (slices, rows, columns), ring = x.shape, len(residuals)
+    inverse = 1 / (1 + 2 * sum(couplings))
+    gain, cz = np.float32(inverse), np.float32(couplings[0] * inverse)
+    cy, cx = np.float32(couplings[1] * inverse), np.float32(couplings[2] * inverse)
+    odd, outside = (np.arange(columns + 1) % 2).astype(np.float32), np.zeros(columns, np.float32)
+    padded = np.zeros(columns + 2, np.float32)
+    for y in range(rows):
+        own, out, black = residuals[z % ring, y], x[z, y], odd[(z + y) % 2 :]
+        below = residuals[(z - 1) % ring, y] if z > 0 else outside
+        above = residuals[(z + 1) % ring, y] if z + 1 < slices else outside
+        behind = residuals[z % ring, y - 1] if y > 0 else outside
+        ahead = residuals[z % ring, y + 1] if y + 1 < rows else outside
+        for i in range(columns):
+            padded[i + 1] = own[i]
+        for i in range(columns):
+            reds = cz * (below[i] + above[i]) + cy * (behind[i] + ahead[i])
+            out[i] += gain * (own[i] + black[i] * (reds + cx * (padded[i] + padded[i + 2])))
+
+
+@_vectorised
 def prox(
     noisy: Floats,
     weight: float,
@@ -68,17 +101,25 @@ def prox(
     iterations: int,
     p: Floats,
     x: Floats,
+    rings: Floats,
 ) -> None:
     """Update the dual variable p (component, z, y, x), and write the result to x.
 
-    All iterations cross the volume together, each one slice behind the one before it. So a slice
-    is fetched from memory once, and not once an iteration.
+    All iterations cross the volume together, each two slices behind the one before it. So a slice
+    is fetched from memory once. `rings` is room for twice 2·iterations + 2 slices, or twice all.
     """
-    slices = len(noisy)
-    for front in range(slices + iterations):
-        for iteration in range(iterations + 1):
-            z = front - iteration
+    slices, ring, before, residuals = len(noisy), rings.shape[1], rings[0], rings[1]
+    penalty = ascent[0] * weight
+    couplings = penalty * scales[0] ** 2, penalty * scales[1] ** 2, penalty * scales[2] ** 2
+    for front in range(slices + 2 * iterations):
+        if front < slices:
+            update_primal(noisy, weight, scales, p, front, x[front])
+            update_primal(noisy, weight, scales, p, front, before[front % ring])
+        for iteration in range(iterations):
+            z = front - 1 - 2 * iteration
             if 0 <= z < slices:
-                update_primal(noisy, weight, scales, p, z, x)
-            if iteration < iterations and 0 < z <= slices:
-                update_dual(x, ascent, scales, p, z - 1)
+                update_dual(x, ascent, scales, p, z)
+                update_primal(noisy, weight, scales, p, z, residuals[z % ring])
+                update_residual(x[z], before[z % ring], residuals[z % ring])
+            if 0 < z <= slices:
+                relax(residuals, couplings, z - 1, x)
