@@ -64,17 +64,18 @@ def _energies(noisy: np.ndarray, damping: float | str | None) -> list[float]:
 
 
 def deblurring() -> Iterator[Figure]:
-    """Run section 5.3, and the same with the default damping and stop."""
-    sharp = set12(8)
-    blurred = scipy.ndimage.gaussian_filter(sharp, 3)
-    yield Figure(
-        "Deblurring: PSNR of the input", before := psnr_db(blurred, sharp), "dB", paper=25.6
-    )
+    """Run section 5.3 on two pictures, for the paper does not name its own."""
     papers = {"damping": 4, "iterations": 2038, "tolerance": 0}
-    for name, options in (("the paper's settings", papers), ("default damping and stop", {})):
-        found = distrecon.deblur(blurred, blur_sigma=3, fidelity=1e7, **options)
-        yield Figure(f"  gain with {name}", psnr_db(found.values, sharp) - before, "dB", paper=6.7)
-        yield Figure(f"  time for {found.summary['iterations']}", found.summary["seconds"], "s")
+    for number in (1, 8):
+        sharp = set12(number, 512)
+        blurred = scipy.ndimage.gaussian_filter(sharp, 3)
+        before = psnr_db(blurred, sharp)
+        yield Figure(f"Deblurring picture {number}: PSNR of the input", before, "dB", paper=25.6)
+        for name, options in (("the paper's settings", papers), ("default damping and stop", {})):
+            found = distrecon.deblur(blurred, blur_sigma=3, fidelity=1e7, **options)
+            gain = psnr_db(found.values, sharp) - before
+            yield Figure(f"  gain with {name}", gain, "dB", paper=6.7)
+            yield Figure(f"  time for {found.summary['iterations']}", found.summary["seconds"], "s")
 
 
 def inpainting() -> Iterator[Figure]:
