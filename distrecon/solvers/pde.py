@@ -25,8 +25,9 @@ from distrecon.solvers.schemes import SCHEMES
 Damping = float | Literal["nesterov"]
 
 _SHARE = 0.99  # of the longest stable step
-# Above √3/2 of it, the finest waves feed on each other, unless each step damps them this much.
-_SHARE_IF_UNDAMPED, _ENOUGH_DAMPING = 0.8, 0.04
+# Above √3/2 of it, Beltrami's finest waves can feed on each other for ever. So the step is shorter
+# if each damps them too little, and once they have outlived what the damping allows them.
+_CALM_SHARE, _ENOUGH_DAMPING, _LIFETIMES, _SAFE_LOSS = 0.8, 0.04, 9, 0.2
 _GREY_LEVELS = 32  # in the contrast; total variation's first step lets it ripple by one
 _SHRINKING = 0.2  # at 1/4, the ripple would fall just as fast as the waves
 _LEAST_CURVATURE = 0.002  # of the typical one, where the problem does not know its own
@@ -88,9 +89,7 @@ class Pde:
                 f"--step {self.step_size:g} is above {limit:.6g}, the longest that is stable for "
                 f"the {self.scheme} scheme on this problem. Lower it, or drop it."
             )
-        share = (
-            _SHARE_IF_UNDAMPED if scheme.is_wave and lowest * limit < _ENOUGH_DAMPING else _SHARE
-        )
+        share = _CALM_SHARE if scheme.is_wave and lowest * limit < _ENOUGH_DAMPING else _SHARE
         # Right at the limit, the finest waves would outlast the broadest.
         step = self.step_size or min(share * limit, scheme.limit(largest + least, lowest))
         return PdeState(problem.initial, problem.zero, step, limit, best)
@@ -117,6 +116,9 @@ class Pde:
         damping = self.damping or state.best_damping
         if damping == "nesterov":
             damping = 3 / (step * (state.iteration + 1))
+        loss = damping * step / 2  # of a fine wave's height, in one step
+        if scheme.is_wave and loss < _SAFE_LOSS and loss * state.iteration > _LIFETIMES:
+            step = min(step, _CALM_SHARE * state.limit)
         momentum, gain = scheme.factors(step, damping)
         return momentum, self.fidelity * gain
 

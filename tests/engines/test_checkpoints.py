@@ -217,10 +217,22 @@ def test_a_second_signal_does_not_wait(data, output):
     assert not shelf_of(output).exists()
 
 
-def test_a_checkpoint_of_version_1_resumes(output):
+def resume_version_1(output, **options):
     shutil.copytree(STORED / "checkpoint-1/checkpoint", shelf_of(output).parent)
-    data = STORED / "checkpoint-1/dataset"
-    resumed = distrecon.reconstruct(data, output, resume=True, **SHORT)
+    resumed = distrecon.reconstruct(STORED / "checkpoint-1/dataset", output, resume=True, **options)
     assert resumed.summary["resumed_from"] == 5
-    expected = distrecon.reconstruct(data, **SHORT).volume.values
-    assert relative_error(resumed.volume.values, expected) < 1e-4
+    return resumed.volume.values
+
+
+def test_a_checkpoint_of_version_1_gives_its_own_volume(output):
+    stored = np.fromfile(STORED / "checkpoint-1/checkpoint/0/5-d0169e4a-x", "<f4")
+    seen = stored.reshape(2, 3, 48, 60)[..., 8:40, 10:50]
+    expected = seen - np.median(seen, axis=(2, 3), keepdims=True)
+    assert relative_error(resume_version_1(output, **{**SHORT, "iterations": 5}), expected) < 1e-6
+
+
+def test_a_checkpoint_of_version_1_goes_on_to_the_same_end(output):
+    """The way there depends on the method for TV's proximal map."""
+    options = {**SHORT, "iterations": 500}
+    expected = distrecon.reconstruct(STORED / "checkpoint-1/dataset", **options).volume.values
+    assert relative_error(resume_version_1(output, **options), expected) < 0.01

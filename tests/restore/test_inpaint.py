@@ -6,6 +6,7 @@ import torch
 from PIL import Image
 
 import distrecon
+from benchmarks.pictures import scratches
 from distrecon.priors import ENERGIES
 from distrecon.solvers import SOLVERS
 from tests import variational
@@ -52,6 +53,13 @@ def test_beltrami_equals_an_independent_minimiser():
 
     found = distrecon.inpaint(clean * known, mask=known, fidelity=5000, tolerance=1e-6)
     assert np.abs(found.values - variational.minimiser(energy, clean)).max() < 1e-3
+
+
+def test_beltramis_waves_die_down_in_scratches(measured):
+    picture = np.asarray(Image.open(measured("images-grey") / "Set12/01.png")) / np.float32(255)
+    known = scratches(picture.shape)
+    found = distrecon.inpaint(picture * known, mask=known, prior="beltrami", iterations=1000)
+    assert found.summary["stop_reason"] == "tolerance"
 
 
 def test_what_lies_under_the_mask_has_no_effect_and_nan_needs_no_mask():
