@@ -13,6 +13,7 @@ from benchmarks import (
     deepinv_race,
     denoisers,
     engines,
+    icnn_paper,
     idt_operator,
     ipa_paper,
     memory,
@@ -28,7 +29,7 @@ from benchmarks import (
 BENCHMARKS = {
     module.__name__.rpartition(".")[2]: module
     for module in (
-        *(accuracy, choices, denoisers, ipa_paper, deepinv_race, pde_paper, restoring),
+        *(accuracy, choices, denoisers, ipa_paper, deepinv_race, pde_paper, icnn_paper, restoring),
         *(idt_operator, total_variation, engines, memory, out_of_core, scaling),
         *(tooth, ct_projector, svmbir_race, ct_memory),
     )

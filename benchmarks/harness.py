@@ -56,6 +56,16 @@ def race(
     return {name: statistics.median(times[warm_up:]) for name, times in seconds.items()}
 
 
+def best_on_grid(cost: Callable[[float], Any], first: float, ratio: float) -> tuple[float, Any]:
+    """Return the value first·ratioᵏ that costs less than both its neighbours, and that cost."""
+    costs = {0: cost(first)}
+    while True:
+        best = min(costs, key=costs.__getitem__)
+        if not (untried := [k for k in (best + 1, best - 1) if k not in costs]):
+            return first * ratio**best, costs[best]
+        costs[untried[0]] = cost(first * ratio ** untried[0])
+
+
 def command(*arguments: object) -> dict[str, Any]:
     """Run the command line in a fresh process. Returns its JSON, with `wall_seconds` added."""
     started = time.perf_counter()

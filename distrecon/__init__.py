@@ -39,6 +39,7 @@ __all__ = [  # noqa: F405
     "stop_job",
     "submit",
     "train_denoiser",
+    "train_icnn",
 ]
 
 

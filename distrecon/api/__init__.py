@@ -6,7 +6,7 @@ from distrecon.api.reconstruction import plan, reconstruct
 from distrecon.api.restore import deblur, denoise, inpaint
 from distrecon.api.simulate import simulate_ct, simulate_idt
 from distrecon.api.tomography import export, import_scan, info, read_volume
-from distrecon.api.train import train_denoiser
+from distrecon.api.train import train_denoiser, train_icnn
 from distrecon.physics.matrix import MatrixOperator
 from distrecon.results import Estimate, Reconstruction, Volume
 from distrecon.settings import Settings
@@ -39,4 +39,5 @@ __all__ = [
     "stop_job",
     "submit",
     "train_denoiser",
+    "train_icnn",
 ]

@@ -1,19 +1,24 @@
 """Train the networks that priors use."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from distrecon.cpu.arrays import CPU
 from distrecon.data import stores
 from distrecon.data.images import read_images
 from distrecon.data.outputs import FILE, Output
 from distrecon.engines.meter import Meter
 from distrecon.errors import InputError
 from distrecon.feedback import Notes, Progress, silent
+from distrecon.priors.convex.weights import ConvexWeights
 from distrecon.priors.networks.prior import NetworkPrior
 from distrecon.priors.networks.weights import Weights
-from distrecon.training.denoiser import DenoiserTraining, train
-from distrecon.training.examples import gather
-from distrecon.training.scores import score
+from distrecon.training.denoiser import DenoiserTraining
+from distrecon.training.examples import Examples, gather
+from distrecon.training.icnn import IcnnTraining
+from distrecon.training.loop import Trained, Training, train
+from distrecon.training.scores import score, score_critic
 
 
 def train_denoiser(
@@ -30,7 +35,51 @@ def train_denoiser(
     `options` are `prior`, `steps` and `seed`. Until the weights are written, a checkpoint lies
     beside them, from which `resume` goes on.
     """
-    training, notes = DenoiserTraining.checked(options, "Options"), Notes()
+    training = DenoiserTraining.checked(options, "Options")
+
+    def finish(trained: Trained, examples: Examples, path: Path) -> dict[str, float]:
+        weights = Weights(training.prior, trained.state, trained.recipe)
+        weights.write(path)
+        return score(NetworkPrior(weights), examples.held_out)
+
+    return _train(training, finish, images, output, resume, overwrite, progress)
+
+
+def train_icnn(
+    images: str | Path,
+    output: str | Path,
+    *,
+    resume: bool = False,
+    overwrite: bool = False,
+    progress: Progress = silent,
+    **options: Any,
+) -> dict[str, Any]:
+    """Train an input-convex network, as `train_denoiser` trains a denoiser.
+
+    `options` are `task`, `steps`, `seed`, and the network's `depth`, `filters`, `kernel`, `pool`,
+    `units`, `skip` and `residual`.
+    """
+    training = IcnnTraining.checked(options, "Options")
+
+    def finish(trained: Trained, examples: Examples, path: Path) -> dict[str, float]:
+        weights = ConvexWeights(training, trained.state, trained.recipe)
+        weights.write(path)
+        return score_critic(weights.network(CPU), training, examples)
+
+    return _train(training, finish, images, output, resume, overwrite, progress)
+
+
+def _train(
+    training: Training,
+    finish: Callable[[Trained, Examples, Path], dict[str, float]],
+    images: str | Path,
+    output: str | Path,
+    resume: bool,
+    overwrite: bool,
+    progress: Progress,
+) -> dict[str, Any]:
+    """`finish` writes the weights, and returns their scores."""
+    notes = Notes()
     target = Output(output, FILE, overwrite)
     if stores.is_url(target.location):
         raise InputError(f"{output}: weights are written to a local file. Give a path.")
@@ -46,9 +95,7 @@ def train_denoiser(
         progress("Reading the images", 0, None)
         examples = gather(read_images(stores.normalise(images), notes), training.recipe.side, notes)
         trained = train(examples, training, checkpoint, resume and checkpoint.exists(), progress)
-        weights = Weights(training.prior, trained.state, trained.recipe)
-        weights.write(Path(target.staged))
-        scores = score(NetworkPrior(weights), examples.held_out)
+        scores = finish(trained, examples, Path(target.staged))
         cost = meter.reading()
     checkpoint.unlink(missing_ok=True)
     return {

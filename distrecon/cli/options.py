@@ -38,7 +38,9 @@ Tolerance = Annotated[
     ),
 ]
 Gamma = Annotated[float | None, option("Penalty of IPA and ADMM. [from the data]", "X")]
-Step = Annotated[float | None, option("Step of fista, sgd, red and pde. [from the data]", "X")]
+Step = Annotated[
+    float | None, option("Step of fista, sgd, red, pde, pdhg and subgradient. [from the data]", "X")
+]
 Tau = Annotated[float | None, option("RED's weight on x − D(x). [from the data]", "X")]
 Scheme = Annotated[
     str | None,
@@ -48,6 +50,7 @@ Scheme = Annotated[
     ),
 ]
 Damping = Annotated[str | None, option("Of pde: a number, or nesterov. [from the data]", "X")]
+Diminishing = Annotated[bool, flag("--diminishing", "Of subgradient: step k is --step over k.")]
 
 
 def sharing(declarations: Callable[..., None]) -> Callable[[Command], Command]:

@@ -9,6 +9,7 @@ import distrecon
 from distrecon.cli.console import Result, execute
 from distrecon.cli.options import (
     Damping,
+    Diminishing,
     Gamma,
     Iterations,
     Json,
@@ -40,17 +41,19 @@ def _with_restore_options(
     ] = None,
     strength: Strength = None,
     prior: Annotated[
-        str | None, option("cnn, dncnn, bm3d, beltrami, tv or quadratic. [by task]", "NAME")
+        str | None, option("cnn, dncnn, icnn, bm3d, beltrami, tv or quadratic. [by task]", "NAME")
     ] = None,
     weights: Weights = None,
     precision: Precision = None,
     solver: Annotated[
-        str | None, option("pde, admm, ipa-vr, ipa, fista, sgd, red or direct. [by prior]", "NAME")
+        str | None, option("pde, pdhg, admm, or any other of reconstruct. [by prior]", "NAME")
     ] = None,
+    loss: Annotated[str | None, option("l2; l1 for salt and pepper. [l2]", "NAME")] = None,
     fidelity: Annotated[float | None, option("λ of the energy. [from the noise]", "X")] = None,
     beta: Annotated[float | None, option("β of the energy. [1 with --fidelity]", "X")] = None,
     scheme: Scheme = None,
     damping: Damping = None,
+    diminishing: Diminishing = False,
     step: Step = None,
     gamma: Gamma = None,
     tau: Tau = None,
@@ -108,10 +111,13 @@ def _run(task: str, context: typer.Context) -> None:
 
 def _lines(run: Result) -> Iterator[str]:
     used, how = run["parameters"], "estimated" if run["sigma_estimated"] else "as given"
-    weight = (
-        f"λ = {used['fidelity']:.3g}" if used["sigma"] is None else f"noise of {used['sigma']:.3g}"
-    )
-    yield f"Restored with the prior {used['prior']}, for {weight} ({how})."
+    if used["loss"] == "l1":
+        purpose = "outliers"
+    elif used["sigma"] is None:
+        purpose = f"λ = {used['fidelity']:.3g}"
+    else:
+        purpose = f"noise of {used['sigma']:.3g} ({how})"
+    yield f"Restored with the prior {used['prior']}, for {purpose}."
     if used["solver"]:
         yield f"The solver {used['solver']} took {counted(run['iterations'], 'iteration')}."
     yield f"Image: {run['output']}"

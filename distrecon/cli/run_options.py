@@ -6,6 +6,7 @@ import typer
 
 from distrecon.cli.options import (
     Damping,
+    Diminishing,
     Gamma,
     Iterations,
     Precision,
@@ -34,12 +35,15 @@ Head = Annotated[str | None, option("Use the Ray that runs there.", "HOST:PORT")
 def with_run_options(
     strength: Strength = None,
     prior: Annotated[
-        str | None, option("tv, beltrami, quadratic, cnn, dncnn, bm3d or none. [tv]", "NAME")
+        str | None, option("tv, beltrami, quadratic, cnn, dncnn, icnn, bm3d or none. [tv]", "NAME")
     ] = None,
     weights: Weights = None,
     precision: Precision = None,
     solver: Annotated[
-        str | None, option("ipa-vr, ipa, admm, fista, sgd, red, pde or direct. [ipa-vr]", "NAME")
+        str | None,
+        option(
+            "ipa-vr, ipa, admm, fista, sgd, red, pde, pdhg, subgradient or direct. [ipa-vr]", "NAME"
+        ),
     ] = None,
     loss: Annotated[
         str | None, option("l2; l1 for hot pixels and dust; poisson for few counts. [l2]", "NAME")
@@ -64,6 +68,7 @@ def with_run_options(
     tau: Tau = None,
     scheme: Scheme = None,
     damping: Damping = None,
+    diminishing: Diminishing = False,
     block_size: Annotated[int | None, option("The most frames in a block. [20; CT: 64]")] = None,
     minibatch: Annotated[int | None, option("Blocks in an iteration. [up to 8]")] = None,
     selection: Annotated[str | None, option("Draw blocks by epoch or iid. [epoch]", "NAME")] = None,

@@ -7,40 +7,82 @@ import typer
 
 import distrecon
 from distrecon.cli.console import Result, execute
-from distrecon.cli.options import Json, Overwrite, flag, given, option, output
+from distrecon.cli.options import Json, Overwrite, flag, given, option, output, sharing
 from distrecon.feedback import counted
 
 app = typer.Typer(no_args_is_help=True, help="Train a prior's network on your own images.")
 
 
-@app.command()
-def denoiser(
-    context: typer.Context,
-    images: Annotated[
-        str, typer.Argument(metavar="IMAGES", help="Clean images or volumes: one, or a folder.")
-    ],
-    output: Annotated[str, output("The weights to write, NAME.safetensors.")],
-    prior: Annotated[str | None, option("The network: cnn or dncnn. [cnn]", "NAME")] = None,
+Images = Annotated[
+    str, typer.Argument(metavar="IMAGES", help="Clean images or volumes: one, or a folder.")
+]
+Output = Annotated[str, output("The weights to write, NAME.safetensors.")]
+
+
+@sharing
+def _with_training_options(
     steps: Annotated[int | None, option("Optimiser steps. [as for the shipped weights]")] = None,
     seed: Annotated[int | None, option("Seeds the start and the draws. [0]")] = None,
     resume: Annotated[bool, flag("--resume", "Go on with a stopped run.")] = False,
     overwrite: Overwrite = False,
     as_json: Json = False,
 ) -> None:
+    """Declare the options that the commands share."""
+
+
+@app.command()
+@_with_training_options
+def denoiser(
+    context: typer.Context,
+    images: Images,
+    output: Output,
+    prior: Annotated[str | None, option("The network: cnn or dncnn. [cnn]", "NAME")] = None,
+    **_: object,
+) -> None:
     """Train a denoiser, for --weights. A run that is stopped can resume."""
+    _run("train_denoiser", context)
+
+
+@app.command()
+@_with_training_options
+def icnn(
+    context: typer.Context,
+    images: Images,
+    output: Output,
+    task: Annotated[
+        str | None, option("salt-and-pepper, inpaint or ct. [salt-and-pepper]", "NAME")
+    ] = None,
+    depth: Annotated[int | None, option("Convolutional layers. [1]")] = None,
+    filters: Annotated[int | None, option("Channels in each. [32]")] = None,
+    kernel: Annotated[int | None, option("The side of a filter. [5]")] = None,
+    pool: Annotated[int | None, option("The side of a pooled cell. [16]")] = None,
+    units: Annotated[int | None, option("Channels after the pooling. [256]")] = None,
+    skip: Annotated[
+        bool | None, flag("--skip/--no-skip", "Each layer sees the picture. [skip]")
+    ] = None,
+    residual: Annotated[bool, flag("--residual", "Each layer adds to the one before.")] = False,
+    **_: object,
+) -> None:
+    """Train a convex prior, for --prior icnn --weights. A run that is stopped can resume."""
+    _run("train_icnn", context)
+
+
+def _run(function: str, context: typer.Context) -> None:
     execute(
-        lambda progress: distrecon.train_denoiser(**given(context), progress=progress),
+        lambda progress: getattr(distrecon, function)(**given(context), progress=progress),
         _lines,
-        as_json,
+        context.params["as_json"],
     )
 
 
 def _lines(run: Result) -> Iterator[str]:
     recipe = run["recipe"]
     yield (
-        f"Trained {recipe['prior']} for {counted(recipe['steps'], 'step')} on "
+        f"Trained {recipe.get('prior', 'icnn')} for {counted(recipe['steps'], 'step')} on "
         f"{counted(recipe['picture_count'], 'picture')} ({recipe['seconds']} s)."
     )
     if "holdout_psnr_db" in run:
         yield f"Held-out pictures go from 20.2 dB to {run['holdout_psnr_db']:.2f} dB."
+    if "holdout_preferred" in run:
+        yield f"It prefers {run['holdout_preferred']:.0%} of clean held-out patches to spoilt ones."
     yield f"Weights: {run['output']}"

@@ -25,6 +25,7 @@ VOLUME = "volume"
 
 _LEAST_PAUSE_SECONDS = 60
 _PAUSE_PER_SAVE = 30  # so that checkpoints take about 3% of the time
+_HALOS = 1.3  # patches with theirs, over the volume
 _BYTES_PER_SECOND = 200e6  # assumed until a checkpoint has been timed
 
 
@@ -142,9 +143,10 @@ class Checkpointer:
 def checkpoint_bytes(plan: Plan) -> int:
     """Estimate the size of one region's checkpoint."""
     job = plan.job
-    warm_start = None if job.prior is None else job.prior.warm_start(torch.zeros(1, 1, 1, 1))
+    sample = torch.zeros(1, 1, 64, 64)
+    warm_start = None if job.prior is None else job.prior.warm_start(sample)
     volumes = 1 + len(_tensor_fields(plan.settings.build_solver()))
-    volumes += 0 if warm_start is None else warm_start.numel() + 1  # with halos
+    volumes += 0 if warm_start is None else math.ceil(_HALOS * warm_start.numel() / sample.numel())
     kept = job.kept * len(plan.frames_of(plan.fitted)) * job.model.frame_pixels
     return 4 * (volumes * math.prod(job.model.volume_shape) + kept)
 

@@ -147,7 +147,7 @@ class _TimedEngine(LocalEngine):
 
 def _denoising_seconds(plan: Plan, x: Tensor, sigma: float) -> float:
     """Time one patch for each thread, and scale that to the volume."""
-    if plan.job.prior is None:
+    if plan.job.prior is None or not plan.job.denoises:
         return 0.0
     denoiser = PatchedDenoiser(plan.job.prior)
     some = denoiser.patches(x)[: torch.get_num_threads()]

@@ -1,7 +1,9 @@
 """Plan the solution of a user's own operators and measurements."""
 
+import dataclasses
 from collections.abc import Sequence
-from dataclasses import dataclass
+
+import numpy as np
 
 from distrecon.cpu.arrays import Floats
 from distrecon.engines.job import Job
@@ -11,21 +13,26 @@ from distrecon.engines.plan import Plan, count_kept, make_schedule, split_off_ho
 from distrecon.engines.regions import Regions
 from distrecon.feedback import Notes
 from distrecon.losses import LOSSES
-from distrecon.losses.exposure import LINEAR
+from distrecon.losses.exposure import LINEAR, Exposure
 from distrecon.physics.custom import CustomModel, LinearOperator
 from distrecon.physics.protocols import Window
 from distrecon.settings import CustomSettings
 
 
-@dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True)
 class _Measurements:
     """A `FrameSource` in memory. It travels to the workers with the job."""
 
     blocks: Sequence[Floats]
+    background: float
 
     def read(self, indices: Sequence[int], region: Window) -> Floats:
         (index,) = indices
-        return self.blocks[index].reshape(1, 1, -1).copy()
+        return self.blocks[index].reshape(1, 1, -1) - np.float32(self.background)
+
+
+def _exposure(background: float) -> Exposure:
+    return dataclasses.replace(LINEAR, dark=LINEAR.dark + background)
 
 
 def plan_custom(
@@ -44,15 +51,16 @@ def plan_custom(
     load = Load(1, len(operators), 0, kept, closed_form=model.has_closed_forms)
     memory = Demand(model, prior, load, settings, site).share_out()
     job = Job(
-        _Measurements(measurements),
+        _Measurements(measurements, settings.background),
         region=(slice(0, 1), slice(0, model.frame_pixels)),
         model=model,
-        loss=loss.terms(None if loss.plain else LINEAR),
+        loss=loss.terms(None if loss.plain else _exposure(settings.background)),
         blocks=tuple((index,) for index in (*fitted, *held_out)),
         term_weight=len(fitted),
         noise=settings.noise,
         prior=prior,
         kept=kept,
+        denoises=settings.traits.denoises,
     )
     schedule = make_schedule(len(fitted), settings, site.workers, notes)
     plan = Plan((job,), Regions(job.region), schedule, settings, site, memory)

@@ -51,6 +51,8 @@ class Job:
     scratch: str | None = None
     """A folder for what does not fit in memory. By default the system's temporary one."""
     recall: Recall = recall_nothing
+    denoises: bool = True
+    """Whether the solver calls the prior's denoiser."""
 
 
 class Engine(Blocks, Protocol):

@@ -145,7 +145,8 @@ class Demand:
             actors = site.crowd * (_ACTOR_BYTES + solver + blocks + denoiser)
         else:
             actors = site.crowd * (_ACTOR_BYTES + blocks + _ACTOR_VOLUMES * volume)
-            actors += solver + (self.prior is not None) * (_ACTOR_BYTES + denoiser)
+            has_actor = self.prior is not None and settings.traits.denoises
+            actors += solver + has_actor * _ACTOR_BYTES + denoiser
         return int(_DRIVER_BYTES + _RAY_BYTES + actors)
 
     @property

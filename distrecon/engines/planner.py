@@ -93,8 +93,19 @@ def make_plan(
 
     def job_of(region: Window) -> Job:
         terms = loss.terms(_exposure(source, region, settings))
+        model, denoises = model_of(region), settings.traits.denoises
         return Job(
-            frames, region, model_of(region), terms, blocks, count, noise, prior, kept, scratch
+            frames,
+            region,
+            model,
+            terms,
+            blocks,
+            count,
+            noise,
+            prior,
+            kept,
+            scratch,
+            denoises=denoises,
         )
 
     jobs = tuple(map(job_of, regions.windows()))

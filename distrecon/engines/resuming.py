@@ -9,6 +9,7 @@ from distrecon.data.checkpoints import START_AGAIN, Shelf
 from distrecon.data.dataset import Dataset, Scan
 from distrecon.engines.plan import Plan
 from distrecon.errors import InputError
+from distrecon.priors.convex.prior import Icnn
 from distrecon.priors.networks.prior import NetworkPrior
 from distrecon.settings import Settings
 
@@ -22,7 +23,7 @@ def identify(plan: Plan, source: Dataset | Scan) -> dict[str, Any]:
     """Return all that shapes a run's result, as far as it is known."""
     decided, prior = plan.parameters(), plan.job.prior
     run = {name: decided[name] for name in Settings.model_fields if name not in _MACHINES}
-    run["weights"] = prior.digest if isinstance(prior, NetworkPrior) else None
+    run["weights"] = prior.digest if isinstance(prior, NetworkPrior | Icnn) else None
     if not isinstance(source, Dataset):
         return {name: value for name, value in run.items() if name not in _UNTIL_IMPORT}
     contents = source.contents.model_dump_json(include={"geometry", "frames"})

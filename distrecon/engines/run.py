@@ -82,6 +82,7 @@ def run(
         residual = fixed_point_residual(problem, solution.x, solution.split)
     used = {
         "weight": problem.weight,
+        **({"unit": problem.unit} if problem.unit else {}),
         "tolerance": plan.settings.tolerance_at(problem.contrast),
         "workers": engine.workers,
         "device": engine.device,

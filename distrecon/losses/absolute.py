@@ -44,6 +44,11 @@ class AbsoluteDeviations(LeastSquares):
         seen.copy_(2 * multiplier if before is None else 2 * multiplier - before)
         self._add_weighted(residual, total)
 
+    def add_subgradient(self, x: Tensor, total: Tensor) -> None:
+        residual = self._residual(x)
+        self._seen(residual).sign_().mul_(self._delta)
+        self._add_weighted(residual, total)
+
     def add_prox_step(self, v: Tensor, gamma: float, estimate: Tensor, total: Tensor) -> None:
         self._fit(v, gamma, estimate, total, None)
 
@@ -68,6 +73,11 @@ class AbsoluteDeviations(LeastSquares):
             split = self._observed(multiplier.add_(self._seen(fit)).sub_(self.frames))
         self.memory[Kept.SPLIT] = split
         return fit.sub_(target)
+
+    def _conjugate_prox(self, dual: Tensor, step: float) -> Tensor:
+        seen = self._clipped(self._seen(dual))
+        self._seen(super()._conjugate_prox(dual, step)).copy_(seen)
+        return dual
 
     def _loss(self, residual: Tensor) -> float:
         seen = self._seen(residual)

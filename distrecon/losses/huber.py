@@ -38,6 +38,9 @@ class RoundedDeviations(WeightedSquares):
     def _slope(self, predicted: Tensor) -> Tensor:
         return super()._slope(predicted).clamp_(-self._delta, self._delta)
 
+    def _next_dual(self, dual: Tensor, predicted: Tensor, step: float) -> Tensor:
+        return super()._next_dual(dual, predicted, step).clamp_(-self._delta, self._delta)
+
     def _parabola(self, estimate: Tensor) -> tuple[Tensor, Tensor]:
         sizes = self._predict(estimate).sub_(self._values).abs_()
         return self._values, self._weights / sizes.div_(_TIP * self._delta).clamp_(min=1)

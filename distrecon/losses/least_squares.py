@@ -52,6 +52,16 @@ class LeastSquares:
     def add_gradient(self, x: Tensor, total: Tensor) -> None:
         self._add_weighted(self._residual(x), total)
 
+    def add_subgradient(self, x: Tensor, total: Tensor) -> None:
+        self.add_gradient(x, total)
+
+    def add_dual_step(self, x: Tensor, step: float, total: Tensor) -> None:
+        dual = self._residual(x).mul_(step)  # it is kept without w
+        if (last := self.memory.get(Kept.DUAL)) is not None:
+            dual += last
+        self.memory[Kept.DUAL] = dual = self._conjugate_prox(dual, step)
+        self._add_weighted(dual.clone(), total)
+
     def add_curvature(self, direction: Tensor, total: Tensor) -> None:
         frames = self.operator.forward(direction)
         self._observed(self._seen(frames))
@@ -80,6 +90,10 @@ class LeastSquares:
         target = self._target(estimate)
         shifted = target if shift is None else arrays.add(target, shift)
         return self._proximal.fit(v, shifted, gamma * self.weight, total).sub_(target)
+
+    def _conjugate_prox(self, dual: Tensor, step: float) -> Tensor:
+        """Finish the dual step, given r + step·(B·x − y). That is used up."""
+        return dual.div_(1 + step)
 
     def _loss(self, residual: Tensor) -> float:
         """Return g / weight. The residual is used up."""

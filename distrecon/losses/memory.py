@@ -17,6 +17,8 @@ class Kept(Enum):
     """The l1 loss's dual variable, in a proximal map of all blocks together."""
     SOLUTION = auto()
     """The warm start of conjugate gradients."""
+    DUAL = auto()
+    """The loss's dual variable in the primal-dual method."""
     BASELINE = auto()
     """What the sample beyond the grid adds to the frames."""
 

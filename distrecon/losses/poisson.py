@@ -10,6 +10,7 @@ from distrecon.cpu import arrays
 from distrecon.losses.weighted import LEAST_ATTENUATION, WeightedSquares
 
 _FLOOR = 0.05  # of the level
+_NEWTON_STEPS = 5
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,37 @@ class Poisson(WeightedSquares):
 
     def _slope(self, predicted: Tensor) -> Tensor:
         return self._derivatives(predicted)[0]
+
+    def _next_dual(self, dual: Tensor, predicted: Tensor, step: float) -> Tensor:
+        # By Moreau's identity, it is the slope at the t for which slope(t) + S·(t − v) = 0.
+        steps = step * self._weights
+        v = predicted.addcdiv_(dual, steps)
+        t = (
+            self._nearest_in_line(v, steps)
+            if self.exposure.beam is None
+            else self._nearest(v, step)
+        )
+        return v.sub_(t).mul_(steps).nan_to_num_(0, 0, 0)
+
+    def _nearest_in_line(self, v: Tensor, steps: Tensor) -> Tensor:
+        """Return t without a beam, where the mean solves a quadratic equation."""
+        half, product = (
+            (v + self._dark - self._level / steps) / 2,
+            self._level * self._counts / steps,
+        )
+        far = (half.square() + product).sqrt_().add_(half.abs())
+        t = torch.where(half > 0, far, product / far) - self._dark
+        slope, curvature = self._derivatives(self._least.expand_as(v))
+        beyond = self._least - (slope + steps * (self._least - v)) / (curvature + steps)
+        return t.where(t > self._least, beyond)
+
+    def _nearest(self, v: Tensor, step: float) -> Tensor:
+        """Return t with a beam, by Newton's method from that of the weighted squares."""
+        t, steps = (self._values + step * v) / (1 + step), step * self._weights
+        for _ in range(_NEWTON_STEPS):
+            slope, curvature = self._derivatives(t)
+            t -= slope.addcmul_(steps, t - v).div_(curvature.add_(steps))
+        return t
 
     def _parabola(self, estimate: Tensor) -> tuple[Tensor, Tensor]:
         predicted = self._predict(estimate)

@@ -4,6 +4,7 @@ import functools
 from dataclasses import dataclass, field
 from typing import ClassVar
 
+import torch
 from torch import Tensor
 
 from distrecon.cpu import arrays
@@ -49,6 +50,15 @@ class WeightedSquares:
     def add_gradient(self, x: Tensor, total: Tensor) -> None:
         self.operator.add_adjoint(self._slope(self._predict(x)).mul_(self.weight), total)
 
+    def add_subgradient(self, x: Tensor, total: Tensor) -> None:
+        self.add_gradient(x, total)
+
+    def add_dual_step(self, x: Tensor, step: float, total: Tensor) -> None:
+        predicted, last = self._predict(x), self.memory.get(Kept.DUAL)
+        last = torch.zeros_like(predicted) if last is None else last
+        self.memory[Kept.DUAL] = dual = self._next_dual(last, predicted, step)
+        self.operator.add_adjoint(self.weight * dual, total)
+
     def add_curvature(self, direction: Tensor, total: Tensor) -> None:
         frames = self.operator.forward(direction).mul_(self._weights)
         self.operator.add_adjoint(frames.mul_(self.weight), total)
@@ -80,6 +90,10 @@ class WeightedSquares:
     def _slope(self, predicted: Tensor) -> Tensor:
         """Return the loss's derivative in each pixel. The prediction is used up."""
         return predicted.sub_(self._values).mul_(self._weights)
+
+    def _next_dual(self, dual: Tensor, predicted: Tensor, step: float) -> Tensor:
+        """Return prox_{Sf*}(dual + S·predicted), for S = step·w. The prediction is used up."""
+        return predicted.sub_(self._values).mul_(self._weights).mul_(step).add_(dual).div_(1 + step)
 
     def _parabola(self, estimate: Tensor) -> tuple[Tensor, Tensor]:
         """Return the y and w of the weighted squares that stand for the loss near the estimate."""

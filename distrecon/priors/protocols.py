@@ -67,3 +67,16 @@ class ConvexPrior(Prior, Protocol):
 
     def value(self, x: Tensor) -> float:
         """Return h(x)."""
+
+
+class Liftable(ConvexPrior, Protocol):
+    """A convex prior that is a saddle value: h(x) = ⟨K·x, v⟩ − …, at the best variables v."""
+
+    def slope(self, x: Tensor) -> Tensor:
+        """Return a subgradient of h."""
+
+    def lift(self, x: Tensor) -> Tensor:
+        """Return variables to start from, at x."""
+
+    def ascend(self, x: Tensor, lifted: Tensor, step: float) -> Tensor:
+        """Step the variables in place, by steps S with ‖√S·K‖² ≤ `step`. Returns Kᵀv."""

@@ -23,8 +23,9 @@ def restore_image(
     """Return the values (c, z, y, x), and the facts of the run. `known` is a mask, if any."""
     settings, usable = restorer.settings, _usable(image, known, notes)
     values = image.values if usable.all() else np.where(usable, image.values, np.nan)
-    channels = Channels(values, image.colour)
-    estimated = settings.sigma is None and settings.fidelity is None
+    channels = Channels(values, image.colour and not settings.is_robust)  # mixing spreads outliers
+    has_weight = settings.fidelity is not None or settings.is_robust
+    estimated = settings.sigma is None and not has_weight
     least = restorer.task.habits.least_noise
     noises = [
         _noise(channel, image.name, needed=not least) if estimated else settings.sigma or 0.0
@@ -38,7 +39,7 @@ def restore_image(
         results = list(map(restorer, channels.each, noises))
     restored = channels.joined([result.values for result in results])
     is_clean = all(n <= least * c.contrast for n, c in zip(noises, channels.each, strict=True))
-    if restorer.task.keeps_clean_pixels and is_clean and not settings.fidelity:
+    if restorer.task.keeps_clean_pixels and is_clean and not has_weight:
         np.copyto(restored, image.values, where=usable)
     seeks_rest = isinstance(restorer.prior, ConvexPrior)  # a network may never settle
     facts = _facts(results, notes, warn=seeks_rest and settings.iterations is None)

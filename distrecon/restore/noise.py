@@ -1,4 +1,4 @@
-"""Estimate white noise from an image alone.
+"""Estimate white noise and outliers from an image alone.
 
 Chen, Zhu and Heng, "An Efficient Statistical Method for Image Noise Level Estimation". Patches of
 an image fill few dimensions, and noise fills all. So the smaller eigenvalues of the patches'
@@ -8,6 +8,7 @@ covariance cluster evenly around the noise's variance.
 import math
 
 import numpy as np
+import scipy.ndimage
 from numpy.lib.stride_tricks import sliding_window_view
 
 from distrecon.cpu.arrays import Floats
@@ -17,6 +18,7 @@ _MOST_PATCHES = 60_000
 _PATCHES_PER_PIXEL = 20  # of a patch; with fewer, the eigenvalues scatter too widely
 _LEAST_CLUSTERED_SIDE = 4  # the image fills most dimensions of smaller patches
 _NORMAL_MEDIAN = 0.6745  # of the size of a standard normal number
+_SAMPLE_SIDE, _NEIGHBOURHOOD, _FAR = 512, 5, 0.25
 
 
 def estimate_noise(stack: Floats) -> float | None:
@@ -45,3 +47,14 @@ def estimate_noise(stack: Floats) -> float | None:
                 variances = variances[:-1]
             return math.sqrt(variances.mean())
     return None
+
+
+def share_of_outliers(stack: Floats, contrast: float) -> float:
+    """Return how many pixels lie far from their neighbours' median, in the middle of (z, y, x)."""
+    rows, columns = (
+        slice(max(side - _SAMPLE_SIDE, 0) // 2, (side + _SAMPLE_SIDE) // 2)
+        for side in stack.shape[1:]
+    )
+    sample = stack[len(stack) // 2, rows, columns]
+    gaps = np.abs(sample - scipy.ndimage.median_filter(sample, _NEIGHBOURHOOD))
+    return float(np.mean(gaps > _FAR * contrast))

@@ -12,12 +12,12 @@ from distrecon.cpu import arrays
 from distrecon.cpu.arrays import Floats
 from distrecon.errors import RunError
 from distrecon.feedback import Progress
-from distrecon.losses import LeastSquares
+from distrecon.losses import AbsoluteDeviations, LeastSquares
 from distrecon.priors.patches import PatchedDenoiser
 from distrecon.priors.protocols import Prior
 from distrecon.restore.channels import Channel
 from distrecon.restore.tasks import Posed, Task
-from distrecon.restore.weights import Weights, weigh
+from distrecon.restore.weights import DELTA, Weights, weigh
 from distrecon.settings import RestoreSettings
 from distrecon.solvers.adapters import adapted
 from distrecon.solvers.fit import measure_fit, objective
@@ -82,7 +82,7 @@ class Restorer:
         fit = measure_fit(problem.blocks, [0], solution.x)
         used = {
             **dict(zip(("iterations", "tolerance"), limits, strict=True)),
-            **{name: getattr(weights, name) for name in ("weight", "fidelity", "beta")},
+            **{name: getattr(weights, name) for name in ("weight", "unit", "fidelity", "beta")},
             **solution.parameters,
         }
         values = solution.x[0][posed.window].cpu().numpy()
@@ -91,7 +91,12 @@ class Restorer:
 
     def _problem(self, posed: Posed, channel: Channel, noise: float, weights: Weights) -> Problem:
         prior, operator, contrast = self.prior, posed.operator, channel.contrast
-        term = LeastSquares(operator, posed.frames, 1.0)
+        term, delta = LeastSquares(operator, posed.frames, 1.0), None
+        if self.settings.is_robust:
+            term = AbsoluteDeviations(
+                operator, posed.frames, 1.0, delta=(delta := DELTA * contrast)
+            )
+        is_plain = term.is_complete and delta is None
         denoise = PatchedDenoiser(prior) if prior else lambda x, sigma: x
         share = max(noise / contrast, self.task.habits.least_noise, torch.finfo().eps)
         return Problem(
@@ -103,13 +108,14 @@ class Restorer:
             arrays.copy(posed.initial, arrays.empty(posed.initial.shape, posed.initial.device)),
             ridge=self.settings.strength * _RIDGE * share**2,
             normal=operator,
-            back_projection=operator.adjoint(posed.frames) if term.is_complete else None,
+            back_projection=operator.adjoint(posed.frames) if is_plain else None,
             prior=prior,
             unit=weights.unit,
             contrast=contrast,
             lipschitz=operator.largest_gain,
             least_curvature=posed.least_curvature(weights.stiffness),
             target=posed.target,
+            delta=delta,
         )
 
     def _report(self, _: str, done: int, total: int | None, /) -> None:

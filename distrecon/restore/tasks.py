@@ -27,6 +27,8 @@ class Habits(NamedTuple):
     least_noise: float
     """As a share of the contrast."""
     energy_weight: float
+    robust_weight: float
+    """A convex prior's, over δ of the l1 loss, if there are no outliers."""
     denoiser_weight: float
     denoiser_sigma: float
     """The σ to run a denoiser at, as a share of the contrast, unless the noise asks for more."""
@@ -64,7 +66,12 @@ class Denoising:
     """The `Task` for an image with noise alone."""
 
     habits: ClassVar = Habits(
-        least_noise=0, energy_weight=2.1, denoiser_weight=1, denoiser_sigma=0, edge=0
+        least_noise=0,
+        energy_weight=2.1,
+        robust_weight=0.51,
+        denoiser_weight=1,
+        denoiser_sigma=0,
+        edge=0,
     )
     stage: ClassVar = "Denoising"
     keeps_clean_pixels: ClassVar = True
@@ -78,7 +85,12 @@ class Inpainting:
     """The `Task` for an image with holes."""
 
     habits: ClassVar = Habits(
-        least_noise=0.005, energy_weight=2.1, denoiser_weight=1, denoiser_sigma=0.1, edge=0.4
+        least_noise=0.005,
+        energy_weight=2.1,
+        robust_weight=0.51,
+        denoiser_weight=1,
+        denoiser_sigma=0.1,
+        edge=0.4,
     )
     stage: ClassVar = "Inpainting"
     keeps_clean_pixels: ClassVar = True
@@ -99,7 +111,12 @@ class Deblurring:
     """
 
     habits: ClassVar = Habits(
-        least_noise=0.001, energy_weight=0.55, denoiser_weight=0.3, denoiser_sigma=0.04, edge=1
+        least_noise=0.001,
+        energy_weight=0.55,
+        robust_weight=0.04,
+        denoiser_weight=0.3,
+        denoiser_sigma=0.04,
+        edge=1,
     )
     stage: ClassVar = "Deblurring"
     keeps_clean_pixels: ClassVar = False

@@ -8,12 +8,17 @@ weight 1/(λ·Δx) and the unit Δx/β.
 import math
 from typing import NamedTuple
 
-from distrecon.priors.protocols import Prior
+from distrecon.priors.protocols import ConvexPrior, Prior
 from distrecon.priors.variational.energies import Energy
 from distrecon.restore.channels import Channel
+from distrecon.restore.noise import share_of_outliers
 from distrecon.restore.tasks import Habits
 from distrecon.settings import RestoreSettings
 
+DELTA = 0.1
+"""The l1 loss's δ, over the contrast. At that misfit it pulls as hard as l2."""
+
+_PER_OUTLIER = 1.5
 _ENERGY_SIGMA = 0.1  # times the contrast, for the σ² of an energy's proximal map
 
 
@@ -35,10 +40,20 @@ def weigh(
 ) -> Weights:
     """Return the weights for a channel with some contrast."""
     contrast = channel.contrast
-    noise = max(noise, habits.least_noise * contrast)
+    if settings.is_robust:
+        noise = DELTA * contrast
+        share = habits.robust_weight * (
+            1 + _PER_OUTLIER * share_of_outliers(channel.filled, contrast)
+        )
+    else:
+        noise = max(noise, habits.least_noise * contrast)
+        share = habits.energy_weight * math.sqrt(noise / contrast)
+    slope = settings.strength * share * noise
     if isinstance(prior, Energy):
-        usual = habits.energy_weight * noise * math.sqrt(noise / contrast)
-        return _of_energy(prior, channel, settings.strength * usual, habits, settings)
+        return _of_energy(prior, channel, slope, habits, settings)
+    if isinstance(prior, ConvexPrior) and slope:
+        gamma, stiffness = _gamma(slope, contrast), slope / contrast
+        return Weights(prior.weight(slope, 1.0), prior.unit * contrast, gamma, stiffness)
     weight = 0.0 if prior is None else settings.strength * habits.denoiser_weight * noise**2
     gamma = max((habits.denoiser_sigma * contrast) ** 2 / weight, 1) if weight else 1.0
     return Weights(weight, 0.0, gamma)
@@ -48,9 +63,10 @@ def _of_energy(
     energy: Energy, channel: Channel, weight: float, habits: Habits, settings: RestoreSettings
 ) -> Weights:
     spacing, contrast = 1 / max(channel.values.shape), channel.contrast
+    scale = DELTA * contrast if settings.is_robust else 1.0  # then E has λ·|K·u − g|
     unit, beta = energy.unit * contrast, settings.beta
     if settings.fidelity:
-        weight, beta = 1 / (settings.fidelity * spacing), beta or 1.0
+        weight, beta = scale / (settings.fidelity * spacing), beta or 1.0
     if unit and beta:
         unit = spacing / beta
     if not weight:
@@ -59,8 +75,12 @@ def _of_energy(
     return Weights(
         weight,
         unit,
-        gamma=max(_ENERGY_SIGMA * contrast / weight, 1),
+        gamma=_gamma(weight, contrast),
         stiffness=weight / resistance if resistance else 0.0,
-        fidelity=settings.fidelity or 1 / (weight * spacing),
+        fidelity=settings.fidelity or scale / (weight * spacing),
         beta=(beta or spacing / unit) if unit else None,
     )
+
+
+def _gamma(weight: float, contrast: float) -> float:
+    return max(_ENERGY_SIGMA * contrast / weight, 1)

@@ -8,7 +8,9 @@ from typing import Annotated, Any, Self
 from pydantic import AfterValidator, Field, model_validator
 
 from distrecon.feedback import listing
-from distrecon.priors import ENERGIES, PRIORS, PriorOptions
+from distrecon.losses import LOSSES
+from distrecon.priors import ENERGIES, LIFTABLE, PRIORS, TRAINED, PriorOptions
+from distrecon.priors.convex.weights import Purpose
 from distrecon.priors.custom import CustomPrior
 from distrecon.priors.networks import NETWORKS
 from distrecon.priors.networks.prior import Precision
@@ -25,6 +27,7 @@ _SOLVER_FIELDS = {
     "tau": "tau",
     "scheme": "scheme",
     "damping": "damping",
+    "diminishing": "diminishing",
 }
 _FLOW_TOLERANCE = 0.02  # of a wave's; without momentum, x creeps long before it is near the end
 
@@ -45,15 +48,23 @@ class PriorSettings(Record):
         """Return the prior. Raises `InputError` if its weights or its package are at fault."""
         if not isinstance(self.prior, str):
             return CustomPrior(self.prior)
-        return PRIORS[self.prior](PriorOptions(voxel_um, self.weights, self.precision))
+        return PRIORS[self.prior](
+            PriorOptions(voxel_um, self.weights, self.precision, self._purpose)
+        )
+
+    @property
+    def _purpose(self) -> Purpose:
+        return "ct"
 
     @model_validator(mode="after")
     def _check_network(self) -> Self:
-        is_network = isinstance(self.prior, str) and self.prior in NETWORKS
-        for name, given in (("weights", self.weights), ("precision", self.precision != "float32")):
-            if given and not is_network:
+        for name, given, able in (
+            ("weights", self.weights, TRAINED),
+            ("precision", self.precision != "float32", NETWORKS),
+        ):
+            if given and name_prior(self.prior) not in able:
                 raise ValueError(
-                    f"{name} is for the priors {listing(NETWORKS)}, not {name_prior(self.prior)}; "
+                    f"{name} is for the priors {listing(able)}, not {name_prior(self.prior)}; "
                     "choose one of those, or drop it"
                 )
         return self
@@ -63,6 +74,7 @@ class Algorithm(PriorSettings):
     """Those that choose a solver too. None stands for a value that comes from the data."""
 
     solver: Annotated[str, one_of(SOLVERS)] = "ipa-vr"
+    loss: Annotated[str, one_of(LOSSES)] = "l2"
     gamma: Positive | None = None
     """The penalty parameter of IPA and ADMM."""
     step: Positive | None = None
@@ -73,6 +85,8 @@ class Algorithm(PriorSettings):
     """How the PDE steps in time. By default it is second-order."""
     damping: AnyDamping | None = None
     """The PDE's: a constant, or "nesterov" for 3/t."""
+    diminishing: bool = False
+    """Whether the subgradient method's k-th step is the first over k."""
     iterations: Whole | None = Field(None, ge=1)
     """The most iterations."""
     tolerance: Number | None = Field(None, ge=0)
@@ -117,14 +131,22 @@ class Algorithm(PriorSettings):
     def _check_algorithm(self) -> Self:
         if self.prior != "none":
             self._need("a prior", lambda s: s.traits.takes_prior)
-        if self.traits.needs_energy and name_prior(self.prior) not in (*ENERGIES, "none"):
+        loss = LOSSES[self.loss]
+        if not loss.is_quadratic:
+            self._need(
+                f"the loss {self.loss}" + ("" if loss.is_smooth else ", which has no gradient"),
+                lambda s: (
+                    not s.traits.quadratic and (loss.is_smooth or not s.traits.needs_gradient)
+                ),
+            )
+        able = LIFTABLE if self.traits.needs_lifting else ENERGIES
+        if not self.traits.denoises and name_prior(self.prior) not in (*able, "none"):
             raise ValueError(
-                f"the solver {self.solver} needs a prior with a gradient, which "
-                f"{name_prior(self.prior)} has not; choose from {listing(ENERGIES)}, or the "
-                "solver admm"
+                f"the solver {self.solver} cannot take the prior {name_prior(self.prior)}, whose "
+                f"formula it would need; choose from {listing(able)}, or the solver admm"
             )
         for name, field in _SOLVER_FIELDS.items():
-            if getattr(self, name) is not None:
+            if getattr(self, name):
                 self._need(name, lambda s, f=field: f in _fields(s))
         if not self.traits.takes_prior and self.strength == 0:
             raise ValueError(f"the solver {self.solver} needs a strength above 0; raise it")

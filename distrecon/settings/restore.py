@@ -6,7 +6,9 @@ from typing import Annotated, Any, ClassVar, Self
 from pydantic import Field, model_validator
 
 from distrecon.feedback import listing
-from distrecon.priors import ENERGIES
+from distrecon.losses import LOSSES
+from distrecon.priors import ENERGIES, LIFTABLE
+from distrecon.priors.convex.weights import Purpose
 from distrecon.settings.algorithm import Algorithm, PriorSettings
 from distrecon.settings.values import AnyPrior, Positive, name_prior
 from distrecon.solvers import SOLVERS
@@ -42,6 +44,15 @@ class RestoreSettings(Algorithm):
         usual = _MOST_PDE_ITERATIONS if self.traits.needs_energy else self.traits.iterations
         return self.iterations or usual
 
+    @property
+    def is_robust(self) -> bool:
+        """Whether the loss is l1, whose weights do not go by the noise."""
+        return not LOSSES[self.loss].is_quadratic
+
+    @property
+    def _purpose(self) -> Purpose:
+        return "salt-and-pepper" if self.is_robust else "inpaint"
+
     def tolerance_at(self, contrast: float) -> float:
         tolerance = super().tolerance_at(contrast)
         is_final = self.tolerance is not None or self.traits.stops_by_pixel
@@ -49,25 +60,32 @@ class RestoreSettings(Algorithm):
 
     def remarks(self) -> Iterator[str]:
         yield from super().remarks()
+        if self.sigma is not None and self.is_robust:
+            yield f"The weight for {self.loss} does not go by the noise, so --sigma is not used."
         if self.beta and not ENERGIES[name_prior(self.prior)].unit:
             yield f"The prior {self.prior} has no β, so --beta is not used."
 
     @model_validator(mode="before")
     @classmethod
-    def _pair_energies_with_the_pde(cls, values: Any) -> Any:
+    def _pair_prior_and_solver(cls, values: Any) -> Any:
         if not isinstance(values, Mapping):
             return values
+        solver, is_robust = SOLVERS.get(str(values.get("solver"))), values.get("loss") == "l1"
         is_asked = values.get("solver") == "pde" or any(values.get(name) for name in _OF_THE_PDE)
-        values = {"prior": "beltrami", **values} if is_asked else values
-        is_energy = name_prior(values.get("prior")) in ENERGIES
-        return (
-            {"solver": "pde", **values}
-            if is_energy and (is_asked or cls.pde_by_default)
-            else values
-        )
+        if is_asked:
+            values = {"prior": "beltrami", **values}
+        elif solver.traits.needs_lifting if solver else is_robust:
+            values = {"prior": "icnn", **values}
+        prior = name_prior(values.get("prior"))
+        if prior in ENERGIES and not is_robust and (is_asked or cls.pde_by_default):
+            return {"solver": "pde", **values}
+        is_lifted = prior in LIFTABLE and (is_robust or prior not in ENERGIES)
+        return {"solver": "pdhg", **values} if is_lifted else values
 
     @model_validator(mode="after")
     def _check_energy(self) -> Self:
+        if LOSSES[self.loss].plain is None:
+            raise ValueError(f"the loss {self.loss} needs counts; choose l2, or l1 for outliers")
         if (self.fidelity or self.beta) and name_prior(self.prior) not in ENERGIES:
             raise ValueError(
                 f"fidelity and beta are for the priors {listing(ENERGIES)}, not "
@@ -83,7 +101,11 @@ class DenoiseSettings(RestoreSettings):
 
     @property
     def denoises_once(self) -> bool:
-        return self.model_fields_set <= {"sigma", *PriorSettings.model_fields}
+        return not self.is_robust and self.model_fields_set <= {
+            "sigma",
+            "loss",
+            *PriorSettings.model_fields,
+        }
 
 
 class DeblurSettings(RestoreSettings):

@@ -22,7 +22,6 @@ _TOLERANCE_FROM_AN_INVERSE = 0.004  # it is near the end already, so all changes
 class Method(Algorithm):
     """The options that apply to any operator."""
 
-    loss: Annotated[str, one_of(LOSSES)] = "l2"
     nonnegative: bool = False
     """Allow no value below zero."""
     warm_start: bool | None = None
@@ -88,14 +87,6 @@ class Method(Algorithm):
 
     @model_validator(mode="after")
     def _check_solver(self) -> Self:
-        loss = LOSSES[self.loss]
-        if not loss.is_quadratic:
-            self._need(
-                f"the loss {self.loss}" + ("" if loss.is_smooth else ", which has no gradient"),
-                lambda s: (
-                    not s.traits.quadratic and (loss.is_smooth or not s.traits.needs_gradient)
-                ),
-            )
         if self.minibatch is not None or self.selection != "epoch":
             self._need("minibatches", lambda s: not s.traits.batch)
         if self.residual:
@@ -167,5 +158,7 @@ class CustomSettings(Method):
     """Of the unknowns: (x,), (y, x), (z, y, x) or (c, z, y, x)."""
     noise: Number = Field(0.0, ge=0)
     """The standard deviation of the noise in a measurement. It raises the prior's weight."""
+    background: Number = Field(0.0, ge=0)
+    """r, for measurements whose mean is A·x + r."""
     device: str | None = "cpu"
     """Where the operators want their tensors."""

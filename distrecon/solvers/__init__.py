@@ -8,8 +8,10 @@ from distrecon.solvers.fista import Fista, Sgd
 from distrecon.solvers.ipa import Ipa
 from distrecon.solvers.ipa_vr import VarianceReducedIpa
 from distrecon.solvers.pde import Pde
+from distrecon.solvers.pdhg import Pdhg
 from distrecon.solvers.protocols import Solver
 from distrecon.solvers.red import Red
+from distrecon.solvers.subgradient import Subgradient
 
 SOLVERS: dict[str, type[Solver[Any]]] = {
     "ipa": Ipa,
@@ -19,6 +21,8 @@ SOLVERS: dict[str, type[Solver[Any]]] = {
     "sgd": Sgd,
     "red": Red,
     "pde": Pde,
+    "pdhg": Pdhg,
+    "subgradient": Subgradient,
     "direct": Direct,
 }
 """Each is a dataclass, whose fields are the settings that it takes."""

@@ -45,12 +45,12 @@ def measure_fit(blocks: Blocks, indices: Sequence[int], x: Tensor) -> Fit:
 
 def objective(problem: Problem, solution: Solution, fit: Fit) -> float | None:
     """Return the data term plus the weighted prior, if that has a value."""
-    x, prior, unit = solution.x, problem.prior, problem.unit
+    x, prior = solution.x, problem.prior
     if prior is None:
         return fit.value + float(solution.parameters.get("ridge", 0)) / 2 * arrays.dot(x, x)
     if not isinstance(prior, ConvexPrior):
         return None
-    return fit.value + problem.weight * (unit * prior.value(x / unit) if unit else prior.value(x))
+    return fit.value + problem.weight * (problem.unit or 1) * prior.value(problem.in_units(x))
 
 
 def moments(frames: Tensor) -> tuple[int, float, float]:

@@ -11,7 +11,7 @@ from torch import Tensor
 from distrecon.cpu import arrays
 from distrecon.errors import DivergedError
 from distrecon.feedback import Progress, silent
-from distrecon.solvers.protocols import Problem, S, Solver, Split, SplittingSolver
+from distrecon.solvers.protocols import Problem, S, Solver, Split, SplittingSolver, Traits
 
 StopReason = Literal["tolerance", "iterations", "no_signal"]
 
@@ -34,13 +34,14 @@ class Position(NamedTuple, Generic[S]):
     epoch_start: Tensor
     history: tuple[Epoch, ...] = ()
 
-    def has_settled(self, tolerance: float, from_rest: bool) -> bool:
+    def has_settled(self, tolerance: float, traits: Traits) -> bool:
         """Return whether the last epoch changed the volume by less than this.
 
-        A wave starts from rest, and has not settled while it gathers speed.
+        A solver that starts from rest has not settled while it gathers speed.
         """
         *_, before, last = 0.0, 0.0, *(line.change for line in self.history[-2:])
-        return bool(self.history) and last < tolerance and not (from_rest and last > before)
+        is_early = not self.history or self.state.iteration < traits.least_iterations
+        return last < tolerance and not (is_early or (traits.starts_from_rest and last > before))
 
 
 @dataclass(frozen=True)
@@ -71,12 +72,12 @@ def solve(
     if problem.curvature == 0:
         return Solution(problem.initial, 0, "no_signal", ())
     started = time.perf_counter()
-    by_pixel = solver.traits.stops_by_pixel
-    measure = _largest_change if by_pixel else _relative_change
+    traits = solver.traits
+    measure = _largest_change if traits.stops_by_pixel else _relative_change
     position = resume() or _start(solver, problem)
     started -= position.history[-1].seconds if position.history else 0
     progress("Reconstructing", position.state.iteration, iterations)
-    while position.state.iteration < iterations and not position.has_settled(tolerance, by_pixel):
+    while position.state.iteration < iterations and not position.has_settled(tolerance, traits):
         position = position._replace(state=solver.step(problem, position.state))
         if (change := measure(position, problem.schedule.epoch)) is not None:
             position = _recorded(position, change, time.perf_counter() - started)
@@ -84,7 +85,7 @@ def solve(
         progress("Reconstructing", position.state.iteration, iterations)
     state = position.state
     progress("Reconstructing", state.iteration, state.iteration)
-    reason: StopReason = "tolerance" if position.has_settled(tolerance, by_pixel) else "iterations"
+    reason: StopReason = "tolerance" if position.has_settled(tolerance, traits) else "iterations"
     split = solver.split(problem, state) if isinstance(solver, SplittingSolver) else None
     parameters = solver.parameters(problem, state)
     return Solution(state.x, state.iteration, reason, position.history, parameters, split)

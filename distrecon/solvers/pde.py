@@ -30,7 +30,6 @@ _SHARE = 0.99  # of the longest stable step
 _CALM_SHARE, _ENOUGH_DAMPING, _LIFETIMES, _SAFE_LOSS = 0.8, 0.04, 9, 0.2
 _GREY_LEVELS = 32  # in the contrast; total variation's first step lets it ripple by one
 _SHRINKING = 0.2  # at 1/4, the ripple would fall just as fast as the waves
-_LEAST_CURVATURE = 0.002  # of the typical one, where the problem does not know its own
 
 
 @dataclass(frozen=True)
@@ -60,6 +59,7 @@ class Pde:
         needs_gradient=True,
         needs_energy=True,
         stops_by_pixel=True,
+        starts_from_rest=True,
         volumes=7,
         iterations=1000,
         tolerance=1e-4,
@@ -78,7 +78,7 @@ class Pde:
         return {"scheme": self.scheme, **used}
 
     def start(self, problem: Problem) -> PdeState:
-        least = self.fidelity * (problem.least_curvature or _LEAST_CURVATURE * problem.curvature)
+        least = self.fidelity * problem.slackest
         largest = lipschitz(problem, problem.all_blocks) + _wave(problem).stiffness(problem.initial)
         largest *= self.fidelity
         best, scheme = 2 * math.sqrt(least), SCHEMES[self.scheme]

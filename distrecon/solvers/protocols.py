@@ -15,6 +15,8 @@ from distrecon.physics.protocols import NormalEquations, Operator
 from distrecon.priors.protocols import Prior
 from distrecon.solvers.selection import Schedule
 
+_LEAST_CURVATURE = 0.002  # of the typical one
+
 
 class Term(Protocol):
     """One block's share g_i of the data term. It acts on coefficients in the model's basis."""
@@ -46,6 +48,15 @@ class Term(Protocol):
 
         A loss that is not smooth takes a step in its own dual variable, and adds the gradient
         of its augmented Lagrangian. Only `passes.approach_prox` can use that.
+        """
+
+    def add_subgradient(self, x: Tensor, total: Tensor) -> None:
+        """Add a subgradient of g_i at x."""
+
+    def add_dual_step(self, x: Tensor, step: float, total: Tensor) -> None:
+        """For g_i = f(B·x), set the block's r to prox_{Sf*}(r + S·B·x), and add Bᵀr.
+
+        S is `step` times the weights of `add_curvature`.
         """
 
     def add_curvature(self, direction: Tensor, total: Tensor) -> None:
@@ -136,10 +147,21 @@ class Problem:
     """An estimate of the whole objective's, if there is one."""
     target: Tensor | None = None
     """y, if the data term is ½‖x − y‖² over the voxels where y is not NaN."""
+    delta: float | None = None
+    """δ, if it is δ·‖x − y‖₁ instead."""
 
     @property
     def all_blocks(self) -> range:
         return range(self.schedule.blocks)
+
+    @property
+    def slackest(self) -> float:
+        """The least curvature, or a guess at it."""
+        return self.least_curvature or _LEAST_CURVATURE * self.curvature
+
+    def in_units(self, x: Tensor) -> Tensor:
+        """Return x as the prior takes it."""
+        return arrays.scale(x, 1 / self.unit) if self.unit else x
 
     @property
     def zero(self) -> Tensor:
@@ -172,6 +194,8 @@ class Traits(NamedTuple):
     needs_gradient: bool = False
     needs_energy: bool = False
     """Whether it takes the prior's gradient, where others denoise."""
+    needs_lifting: bool = False
+    """Whether it takes a `Liftable` prior apart, where others denoise."""
     quadratic: bool = False
     """Whether it needs the l2 loss."""
     takes_prior: bool = True
@@ -184,6 +208,14 @@ class Traits(NamedTuple):
     stops_by_pixel: bool = False
     """Whether it stops by its state's `largest_change`. `tolerance` is then a share of the
     contrast."""
+    starts_from_rest: bool = False
+    """Whether its first changes are small, however far it has to go."""
+    least_iterations: int = 0
+    """Before this many, x may rest while other variables move."""
+
+    @property
+    def denoises(self) -> bool:
+        return not (self.needs_energy or self.needs_lifting)
 
 
 class Solver(Protocol[S]):

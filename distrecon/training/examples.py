@@ -1,7 +1,7 @@
 """Clean pictures, and the noisy patches that are drawn from them."""
 
 import hashlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -34,17 +34,23 @@ class Examples:
             digest.update(picture.data)
         return digest.hexdigest()
 
-    def draw(self, recipe: Recipe, seed: int, step: int) -> tuple[Tensor, Tensor]:
-        """Return noisy patches (n, 1, y, x) and their noise, which has unit deviation."""
-        generator, side = np.random.default_rng([seed, step]), recipe.side
-        patches = []
-        for index in generator.integers(len(self.fitted), size=recipe.batch):
+    def patches(
+        self, generator: np.random.Generator, count: int, side: int
+    ) -> Iterator[tuple[Floats, bool]]:
+        """Yield patches that are turned and mirrored at random, and whether to negate each."""
+        for index in generator.integers(len(self.fitted), size=count):
             picture = self.fitted[index]
             top, left = generator.integers(np.subtract(picture.shape, side - 1))
             turns, mirrored, negated = generator.integers([4, 2, 2])
             patch = np.rot90(picture[top : top + side, left : left + side], turns)
+            yield patch.T if mirrored else patch, bool(negated)
+
+    def draw(self, recipe: Recipe, seed: int, step: int) -> tuple[Tensor, Tensor]:
+        """Return noisy patches (n, 1, y, x) and their noise, which has unit deviation."""
+        generator, patches = np.random.default_rng([seed, step]), []
+        for patch, negated in self.patches(generator, recipe.batch, recipe.side):
             sigma = np.exp(generator.uniform(*np.log(recipe.noise))) / 255
-            patches.append((patch.T if mirrored else patch) * ((-1) ** negated / sigma))
+            patches.append(patch * ((-1) ** negated / sigma))
         clean = torch.from_numpy(np.array(patches, np.float32)[:, None])
         noise = torch.from_numpy(generator.standard_normal(clean.shape, np.float32))
         return clean + noise, noise

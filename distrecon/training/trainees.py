@@ -39,8 +39,8 @@ class Trainee(nn.Module, ABC):
     recipe: ClassVar[Recipe]
 
     @abstractmethod
-    def loss(self, step: int, noisy: Tensor, noise: Tensor) -> Tensor:
-        """Return the loss on patches (n, 1, y, x) whose noise has unit deviation."""
+    def loss(self, step: int, first: Tensor, second: Tensor, /) -> Tensor:
+        """Return the loss on a `Training`'s batch. A denoiser's is patches and their noise."""
 
     @abstractmethod
     def optimisers(self) -> list[torch.optim.Optimizer]:

@@ -61,6 +61,7 @@ def interrupt(source, output, after=4, **options):
         {**BATCH, "solver": "admm", "warm_start": True},
         {**BATCH, "solver": "fista", "periodic": True},
         {**BATCH, "solver": "pde", "scheme": "semi-implicit", "damping": "nesterov"},
+        {**BATCH, "solver": "pdhg", "prior": "icnn", "cache": 0},
         {**BATCH, "solver": "direct"},
     ],
     ids=lambda options: options.get("solver", options.get("loss", "default")),

@@ -73,6 +73,7 @@ class TestOnARunningRay:
         "options",
         [
             {"solver": "ipa-vr", "loss": "l1", "prior": "cnn", "cache": 0, **RANDOM},
+            {"solver": "pdhg", "loss": "l1", "prior": "icnn", "cache": 0, "iterations": 8},
             {"solver": "admm", "warm_start": True, "residual": True, "iterations": 4},
             {"solver": "pde", "iterations": 12},
             {"solver": "sgd", "prior": lambda x, sigma: 0.99 * x, **RANDOM},

@@ -45,6 +45,8 @@ def test_admm_fista_and_ipa_vr_reach_the_same_volume_with_tv(dataset):
         {"prior": "quadratic"},
         {"prior": "cnn"},
         {"prior": "dncnn", "iterations": 15},
+        {"prior": "icnn", "iterations": 15},
+        {"loss": "l1", "solver": "pdhg", "iterations": 120},
         {"loss": "l1", "solver": "ipa"},
         {"loss": "l1", "solver": "admm"},
     ],

@@ -43,7 +43,7 @@ class RayEngine:
         self._troupe = troupe
         self._actors = [troupe.start(BlockActor, seat, job, room) for seat in troupe.seats]
         self._denoiser = None
-        if job.prior is not None:
+        if job.prior is not None and job.denoises:
             seat, turns = place_denoiser(troupe.seats)
             self._denoiser = troupe.start(DenoiserActor, seat, job, turns, self._actors, num_cpus=0)
         self.workers = len(self._actors)

@@ -12,7 +12,7 @@ from distrecon.errors import InputError
 from distrecon.priors.networks import NETWORKS, Network
 from distrecon.priors.networks.tensor_files import read_tensors, write_tensors
 
-_SHIPPED = Path(__file__).with_name("shipped")
+SHIPPED = Path(__file__).with_name("shipped")
 
 
 @dataclass(frozen=True)
@@ -26,20 +26,12 @@ class Weights:
     @classmethod
     def read(cls, network: str, path: Path | None = None) -> Self:
         """Read this network's weights from a file, by default the shipped one."""
-        path = path or _SHIPPED / f"{network}.safetensors"
-        state, header = read_tensors(path, "weights")
-        if (found := header.get("network")) != network:
-            raise InputError(
-                f"{path}: these are weights for the prior {found!r}, not for {network!r}. "
-                "Name that one with --prior, or give other --weights."
-            )
+        path = path or SHIPPED / f"{network}.safetensors"
+        state, header = read_weights(path, network)
         weights = cls(network, state, header.get("recipe", {}))
-        if _layout(state) != _layout(weights._blank().state_dict()):
-            raise InputError(
-                f"{path}: its tensors do not fit the network {network!r}. Train it again."
-            )
-        if not all(tensor.isfinite().all() for tensor in state.values()):
-            raise InputError(f"{path}: it holds values that are not finite. Train it again.")
+        check_tensors(
+            path, network, state, {k: v.shape for k, v in weights._blank().state_dict().items()}
+        )
         return weights
 
     def write(self, path: Path) -> None:
@@ -56,5 +48,23 @@ class Weights:
             return NETWORKS[self.network]()
 
 
-def _layout(state: Mapping[str, Tensor]) -> dict[str, tuple[torch.Size, torch.dtype]]:
-    return {name: (tensor.shape, tensor.dtype) for name, tensor in state.items()}
+def read_weights(path: Path, network: str) -> tuple[dict[str, Tensor], dict[str, Any]]:
+    """Return a file's tensors and its header, if it is for this network."""
+    state, header = read_tensors(path, "weights")
+    if (found := header.get("network")) != network:
+        raise InputError(
+            f"{path}: these are weights for the prior {found!r}, not for {network!r}. "
+            "Name that one with --prior, or give other --weights."
+        )
+    return state, header
+
+
+def check_tensors(
+    path: Path, network: str, state: Mapping[str, Tensor], shapes: Mapping[str, tuple[int, ...]]
+) -> None:
+    """Refuse tensors that are not finite float32 of these shapes."""
+    layout = {name: (tensor.shape, tensor.dtype) for name, tensor in state.items()}
+    if layout != {name: (shape, torch.float32) for name, shape in shapes.items()}:
+        raise InputError(f"{path}: its tensors do not fit the network {network!r}. Train it again.")
+    if not all(tensor.isfinite().all() for tensor in state.values()):
+        raise InputError(f"{path}: it holds values that are not finite. Train it again.")

@@ -19,7 +19,7 @@ _TINY = torch.finfo(torch.float32).tiny ** 0.5
 
 @dataclass(frozen=True)
 class Energy:
-    """A `ConvexPrior` with φ(0) = 0 and φ'(d) = d / √(floor + growth·d²).
+    """A `Liftable` prior with φ(0) = 0 and φ'(d) = d / √(floor + growth·d²).
 
     A step between slices that are ten times thicker than a pixel counts a tenth in ∇.
 
@@ -85,21 +85,30 @@ class Energy:
         nabla, penalty = self.differences(noisy), self._penalty(noisy)
         x = before = noisy + weight * nabla.divergence(dual)
         for _ in range(self.iterations):
-            gradient = nabla.gradient(x)
-            dual += penalty / weight * gradient
-            if self.floor:
-                dual /= 1 + penalty / weight * self._resistance(gradient)
-            else:
-                dual /= self._resistance(dual).clamp(min=1)
+            self._shrink(dual, nabla.gradient(x), penalty / weight)
             now = noisy + weight * nabla.divergence(dual)
             x, before = x + nabla.sweep(2 * now - before - x, penalty), now
         return x
 
-    def slope_with_torch(self, x: Tensor) -> Tensor:
+    def slope(self, x: Tensor) -> Tensor:
         """Return h's gradient. Where total variation has none, it takes zero."""
         nabla = self.differences(x)
         gradient = nabla.gradient(x)
         return -nabla.divergence(gradient / self._resistance(gradient).clamp(min=_TINY))
+
+    def lift(self, x: Tensor) -> Tensor:
+        return self.warm_start(x)
+
+    def ascend(self, x: Tensor, lifted: Tensor, step: float) -> Tensor:
+        nabla, slope = self.differences(x), arrays.zeros(x.shape, x.device)
+        ascent = step / (4 * nabla.dimensions or 1), self.floor, self.growth
+        if not x.is_cpu:
+            self._shrink(lifted, nabla.gradient(x), ascent[0])
+            return -nabla.divergence(lifted)
+        parts = (each.numpy() for each in (x.contiguous(), lifted, slope))
+        channels = list(zip(*parts, strict=True))
+        threads.for_each(lambda each: prox_kernels.ascend(*each, ascent, tuple(nabla)), channels)
+        return slope
 
     def value(self, x: Tensor) -> float:
         nabla, total = self.differences(x), 0.0
@@ -108,6 +117,13 @@ class Energy:
             below = self._resistance(gradient).add_(self.floor**0.5).clamp_(min=_TINY)
             total += float(gradient.square_().div_(below).sum())
         return total
+
+    def _shrink(self, dual: Tensor, gradient: Tensor, step: float) -> None:
+        dual += step * gradient
+        if self.floor:
+            dual /= 1 + step * self._resistance(gradient)
+        else:
+            dual /= self._resistance(dual).clamp(min=1)
 
     def _resistance(self, gradient: Tensor) -> Tensor:
         """Return d / φ'(d)."""

@@ -60,6 +60,14 @@ def update_dual(x: Floats, ascent: Triple, scales: Triple, p: Floats, z: int) ->
 
 
 @_vectorised
+def ascend(x: Floats, p: Floats, slope: Floats, ascent: Triple, scales: Triple) -> None:
+    """Update p, and subtract its divergence from `slope`."""
+    for z in range(len(x)):
+        update_dual(x, ascent, scales, p, z)
+        update_primal(slope, -1.0, scales, p, z, slope[z])
+
+
+@_vectorised
 def update_residual(x: Floats, before: Floats, now: Floats) -> None:
     """Turn the picture `now` into 2·now − before − x, and keep it in `before`."""
     here, last, out = x.ravel(), before.ravel(), now.ravel()

@@ -75,7 +75,7 @@ class Wave:
         self, x: Tensor, move: Tensor, at: Tensor, pull: Pull, momentum: float, gain: float
     ) -> Moved:
         """Do the same on any device."""
-        slope = self.weight * self.energy.slope_with_torch(at / self.unit)
+        slope = self.weight * self.energy.slope(at / self.unit)
         slope += (at - pull.values).nan_to_num_() if pull.is_target else pull.values
         move = slope.mul_(-gain).add_(move, alpha=momentum)
         return Moved(x + move, move, float(move.abs().max()))

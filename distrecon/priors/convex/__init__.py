@@ -1,0 +1,1 @@
+"""Learned convex priors: input-convex networks, and their epigraphical form."""

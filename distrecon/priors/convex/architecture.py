@@ -1,0 +1,45 @@
+"""The shape of an input-convex network, and the tensors that it needs."""
+
+from typing import Self
+
+from pydantic import Field, model_validator
+
+from distrecon.validation import Record, Whole
+
+
+class Architecture(Record):
+    """By default the network of the paper in `network`, with its dense layer made convolutional."""
+
+    depth: Whole = Field(1, ge=1, le=64)
+    """Convolutional layers before the pooling."""
+    filters: Whole = Field(32, ge=1, le=512)
+    kernel: Whole = Field(5, ge=3, le=15)
+    pool: Whole = Field(16, ge=1, le=64)
+    units: Whole = Field(256, ge=1, le=4096)
+    """Of the layer after the pooling."""
+    skip: bool = True
+    """Whether each layer after the first sees the picture too."""
+    residual: bool = False
+    """Whether each layer after the first adds to the one before it."""
+
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        """Return each tensor's shape, by its name. Those called weights must not be negative."""
+        shapes: dict[str, tuple[int, ...]] = {}
+        for layer in range(self.depth):
+            if self.skip or not layer:
+                shapes[f"filters_{layer}"] = self.filters, 1, self.kernel, self.kernel
+            if layer:
+                shapes[f"weights_{layer}"] = self.filters, self.filters, 3, 3
+            shapes[f"bias_{layer}"] = self.filters, 1, 1
+        return {
+            **shapes,
+            "weights_head": (self.units, self.filters, 1, 1),
+            "bias_head": (self.units, 1, 1),
+            "weights_out": (self.units, 1, 1),
+        }
+
+    @model_validator(mode="after")
+    def _check_kernel(self) -> Self:
+        if self.kernel % 2 == 0:
+            raise ValueError(f"kernel {self.kernel} has no middle pixel; give an odd number")
+        return self

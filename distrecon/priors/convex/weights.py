@@ -1,0 +1,52 @@
+"""An input-convex network's weights, with the recipe that made them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Literal, Self
+
+import torch
+from torch import Tensor
+
+from distrecon.errors import InputError
+from distrecon.priors.convex.architecture import Architecture
+from distrecon.priors.convex.network import ConvexNetwork
+from distrecon.priors.networks.tensor_files import write_tensors
+from distrecon.priors.networks.weights import SHIPPED, check_tensors, read_weights
+
+NAME = "icnn"
+
+Purpose = Literal["salt-and-pepper", "inpaint", "ct"]
+
+
+@dataclass(frozen=True)
+class ConvexWeights:
+    """What a weights file holds."""
+
+    architecture: Architecture
+    state: Mapping[str, Tensor] = field(repr=False)
+    recipe: Mapping[str, Any]
+
+    @classmethod
+    def read(cls, purpose: Purpose, path: Path | None = None) -> Self:
+        """Read a file, by default the shipped one for this purpose. It must give a convex R."""
+        path = path or SHIPPED / f"{NAME}-{purpose}.safetensors"
+        state, header = read_weights(path, NAME)
+        architecture = Architecture.checked(header.get("architecture"), f"{path}: its architecture")
+        check_tensors(path, NAME, state, architecture.shapes())
+        for name, tensor in state.items():
+            if name.startswith("weights") and (count := int((tensor < 0).sum())):
+                raise InputError(
+                    f"{path}: {count} of the values in {name} are negative, so the network is not "
+                    "convex, and no solver's guarantee would hold. Train it with `distrecon train "
+                    "icnn`, which keeps them at zero or above."
+                )
+        return cls(architecture, state, header.get("recipe", {}))
+
+    def write(self, path: Path) -> None:
+        shape = self.architecture.model_dump(include=set(Architecture.model_fields))
+        header = {"network": NAME, "architecture": shape, "recipe": self.recipe}
+        write_tensors(path, "weights", self.state, header)
+
+    def network(self, device: torch.device) -> ConvexNetwork:
+        return ConvexNetwork(self.architecture, {k: v.to(device) for k, v in self.state.items()})

@@ -1,0 +1,140 @@
+"""Train an input-convex network to be low on clean pictures and high on spoilt ones.
+
+Lunz, Öktem and Schönlieb, "Adversarial Regularizers in Inverse Problems", as Mukherjee et al. use
+it in "Learned convex regularizers for inverse problems". A penalty holds the gradient's size near 1
+between the two, and negative weights are cut to zero after each step.
+"""
+
+import dataclasses
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.fft
+import torch
+from pydantic import Field
+from torch import Tensor, nn
+
+from distrecon.cpu.arrays import Floats
+from distrecon.priors.convex.architecture import Architecture
+from distrecon.priors.convex.network import ConvexNetwork
+from distrecon.priors.convex.weights import Purpose
+from distrecon.training.examples import Examples
+from distrecon.training.spoiling import SPOILERS
+from distrecon.training.trainees import Trainee
+from distrecon.validation import Whole
+
+_BETAS = (0.9, 0.99)
+_BIAS = 0.01  # the size of a bias, for a parameter of 1
+_TINY = 1e-6
+
+
+@dataclasses.dataclass(frozen=True)
+class AdversarialRecipe:
+    """What a run does, besides its pictures and its seed."""
+
+    steps: int = 500
+    """Five times as many restore no better."""
+    batch: int = 8
+    side: int = 48
+    learning_rate: float = 1e-3
+    penalty: float = 5.0
+
+
+class IcnnTraining(Architecture):
+    """The keyword options of `train_icnn`."""
+
+    task: Purpose = "salt-and-pepper"
+    steps: Whole | None = Field(None, ge=1)
+    """By default as many as the shipped weights had."""
+    seed: Whole = Field(0, ge=0, lt=2**63)
+
+    @property
+    def recipe(self) -> AdversarialRecipe:
+        """What the run does. A patch is whole cells."""
+        usual = AdversarialRecipe()
+        side = self.pool * -(-usual.side // self.pool)
+        return dataclasses.replace(usual, steps=self.steps or usual.steps, side=side)
+
+    def trainee(self) -> Trainee:
+        return Critic(self, self.recipe)
+
+    def batch(self, examples: Examples, step: int) -> tuple[Tensor, Tensor]:
+        """Return clean patches (n, 1, y, x), and the same ones spoilt."""
+        generator, recipe = np.random.default_rng([self.seed, step]), self.recipe
+        patches = examples.patches(generator, recipe.batch, recipe.side)
+        clean = np.array([1 - patch if negated else patch for patch, negated in patches])
+        spoilt = SPOILERS[self.task](clean, generator)
+        return torch.from_numpy(clean)[:, None], torch.from_numpy(spoilt)[:, None]
+
+
+class Critic(Trainee):
+    """The network as it is trained. Its filters have no mean, so that R ignores an offset."""
+
+    def __init__(self, architecture: Architecture, recipe: AdversarialRecipe) -> None:
+        super().__init__()
+        self._architecture, self._recipe = architecture, recipe
+        shapes = architecture.shapes()
+        self.tensors = nn.ParameterDict({name: _first(name, shapes[name]) for name in shapes})
+        with torch.no_grad():
+            noise = 0.1 * torch.randn(1, 1, recipe.side, recipe.side)
+            self._gain = 1 / float(_size(self._network(1.0).slope(noise)))
+
+    def loss(self, step: int, clean: Tensor, spoilt: Tensor) -> Tensor:
+        network, pixels = self._network(self._gain), clean[0].numel()
+        lower, higher = network.value(torch.cat([clean, spoilt])).chunk(2)
+        gap = (higher - lower) / (pixels * _size(spoilt - clean))
+        shares = torch.rand(len(clean), 1, 1, 1, generator=torch.Generator().manual_seed(step))
+        sizes = _size(network.slope(clean.lerp(spoilt, shares.to(clean.device))))
+        return (self._recipe.penalty * (sizes - 1).square() - gap).mean()
+
+    def optimisers(self) -> list[torch.optim.Optimizer]:
+        adam = torch.optim.Adam(self.parameters(), self._recipe.learning_rate, _BETAS)
+        adam.register_step_post_hook(lambda *_: self._keep_convex())
+        return [adam]
+
+    def export(self) -> dict[str, Tensor]:
+        return self._state(self._gain)
+
+    def _network(self, gain: float) -> ConvexNetwork:
+        return ConvexNetwork(self._architecture, self._state(gain))
+
+    def _state(self, gain: float) -> dict[str, Tensor]:
+        """Scale the parameters, which are all of a size that one learning rate suits."""
+        state = {}
+        for name, value in self.tensors.items():
+            if name.startswith("filters"):
+                state[name] = value - value.mean((2, 3), keepdim=True)
+            elif name.startswith("weights"):
+                state[name] = value / value[0].numel()
+            else:
+                state[name] = _BIAS * value
+        return {**state, "weights_out": gain * state["weights_out"]}
+
+    @torch.no_grad()
+    def _keep_convex(self) -> None:
+        for name, value in self.tensors.items():
+            if name.startswith("weights"):
+                value.clamp_(min=0)
+
+
+def _first(name: str, shape: Sequence[int]) -> Tensor:
+    if name.startswith("weights"):
+        return torch.rand(*shape)
+    if name.startswith("bias"):
+        return torch.zeros(*shape)
+    return torch.from_numpy(_cosines(shape[0], shape[-1]))[:, None]
+
+
+def _cosines(count: int, side: int) -> Floats:
+    """Return the two-dimensional cosine basis without its constant, over and over."""
+    waves = scipy.fft.dct(np.eye(side), axis=0, norm="ortho")
+    orders = sorted(itertools.product(range(side), repeat=2), key=sum, reverse=True)[:-1]
+    filters = [np.outer(waves[i], waves[j]) for i, j in orders]
+    signs = (-1) ** (np.arange(count) // len(filters))
+    return (np.resize(filters, (count, side, side)) * signs[:, None, None]).astype(np.float32)
+
+
+def _size(pictures: Tensor) -> Tensor:
+    """Return each picture's root mean square."""
+    return pictures.square().mean((1, 2, 3)).add(_TINY**2).sqrt()

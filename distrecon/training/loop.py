@@ -1,0 +1,96 @@
+"""The loop that trains every network."""
+
+import dataclasses
+import json
+import math
+import time
+from pathlib import Path
+from typing import Any, Protocol
+
+import torch
+from torch import Tensor
+
+from distrecon.errors import RunError
+from distrecon.feedback import Progress
+from distrecon.training.checkpoints import Checkpoint
+from distrecon.training.examples import Examples
+from distrecon.training.trainees import Trainee
+
+_WARM_UP = 40  # steps
+_COOL_DOWN = 0.7  # the share of the steps over which the learning rate falls to zero
+_SAVE_SECONDS = 30
+
+
+class Training(Protocol):
+    """The options of a run, and what they lead to."""
+
+    @property
+    def seed(self) -> int:
+        """For the start and the draws."""
+
+    @property
+    def recipe(self) -> Any:
+        """A dataclass that has `steps`, and the `side` of a patch."""
+
+    def model_dump(self) -> dict[str, Any]:
+        """Return the options."""
+
+    def trainee(self) -> Trainee:
+        """Return a new one."""
+
+    def batch(self, examples: Examples, step: int) -> tuple[Tensor, Tensor]:
+        """Return what the trainee's loss takes at this step."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Trained:
+    """A network's state, and how it came about."""
+
+    state: dict[str, Tensor]
+    recipe: dict[str, Any]
+    resumed_from: int
+
+
+def train(
+    examples: Examples,
+    training: Training,
+    checkpoint: Path,
+    resume: bool,
+    progress: Progress,
+) -> Trained:
+    """Train from the start or from the checkpoint, which is kept up to date on the way."""
+    recipe = training.recipe
+    device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
+    with torch.random.fork_rng([]):
+        torch.manual_seed(training.seed)
+        trainee = training.trainee().to(device)
+    optimisers = trainee.optimisers()
+    run = {**training.model_dump(), **dataclasses.asdict(recipe), "pictures": examples.digest()}
+    store = Checkpoint(checkpoint, json.loads(json.dumps(run)), trainee, optimisers)
+    first, seconds = store.load() if resume else (0, 0.0)
+    # Only now, because loading replaces the groups.
+    peaks = [(group, group["lr"]) for each in optimisers for group in each.param_groups]
+
+    saved_at = time.monotonic()
+    started = saved_at - seconds
+    for step in range(first, recipe.steps):
+        progress("Training", step, recipe.steps)
+        for group, peak in peaks:
+            cooling = (1 - step / recipe.steps) / _COOL_DOWN
+            group["lr"] = peak * min(1, (step + 1) / _WARM_UP, cooling)
+        batch = (each.to(device) for each in training.batch(examples, step))
+        trainee.zero_grad()
+        trainee.loss(step, *batch).backward()
+        if not math.isfinite(torch.nn.utils.clip_grad_norm_(trainee.parameters(), 1.0)):
+            raise RunError(f"Training diverged at step {step + 1}. Try another --seed.")
+        for optimiser in optimisers:
+            optimiser.step()
+        if step == 0 or time.monotonic() - saved_at > _SAVE_SECONDS:
+            store.save(step + 1, time.monotonic() - started)
+            saved_at = time.monotonic()
+    progress("Training", recipe.steps, recipe.steps)
+
+    cost = {"seconds": round(time.monotonic() - started), "threads": torch.get_num_threads()}
+    facts = {**store.run, "picture_count": len(examples.fitted), **cost}
+    with torch.no_grad():
+        return Trained(trainee.cpu().export(), facts, first)
