@@ -8,6 +8,7 @@ from unittest import mock
 
 from torch import Tensor
 
+from distrecon import RunError
 from distrecon.solvers import SOLVERS
 from distrecon.solvers.fit import measure_fit
 from distrecon.solvers.protocols import Problem
@@ -52,6 +53,7 @@ def trace(
             raise _EnoughError
         return state
 
-    with mock.patch.object(SOLVERS[solver], "step", watched), contextlib.suppress(_EnoughError):
+    ends = contextlib.suppress(_EnoughError, RunError)  # a rival's step may diverge
+    with mock.patch.object(SOLVERS[solver], "step", watched), ends:
         call(solver=solver, tolerance=0, **options)
     return found

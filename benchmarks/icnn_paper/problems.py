@@ -72,5 +72,5 @@ EXPERIMENTS = {
         inpainting_from_zero, (1, 2, 3), (0.4, 20), targets=(1.81, 3.17)
     ),
     "Inpainting": Experiment(inpainting, (1, 2, 3), (0.4, 4)),
-    "Poisson CT": Experiment(poisson_ct, (1,), (5e-5, 1.6e-3), strength=0.18, scale=COUNTS),
+    "Poisson CT": Experiment(poisson_ct, (1,), (2.5e-5, 2e-4), strength=0.18, scale=COUNTS),
 }
