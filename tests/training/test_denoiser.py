@@ -50,7 +50,7 @@ def test_training_on_pictures_and_volumes_gives_weights_that_denoise(images, tmp
 
 @pytest.mark.parametrize("prior", ["cnn", "dncnn"])
 def test_a_resumed_run_equals_an_unbroken_one(images, tmp_path, monkeypatch, prior):
-    monkeypatch.setattr("distrecon.training.denoiser._SAVE_SECONDS", 0)
+    monkeypatch.setattr("distrecon.training.loop._SAVE_SECONDS", 0)
     distrecon.train_denoiser(images, tmp_path / "whole", prior=prior, steps=5)
     stopped(images, tmp_path / "w", 3, prior=prior, steps=5)
     run = distrecon.train_denoiser(images, tmp_path / "w", prior=prior, steps=5, resume=True)
