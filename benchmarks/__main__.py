@@ -21,6 +21,7 @@ from benchmarks import (
     pde_paper,
     restoring,
     scaling,
+    sgp_paper,
     svmbir_race,
     tooth,
     total_variation,
@@ -29,8 +30,8 @@ from benchmarks import (
 BENCHMARKS = {
     module.__name__.rpartition(".")[2]: module
     for module in (
-        *(accuracy, choices, denoisers, ipa_paper, deepinv_race, pde_paper, icnn_paper, restoring),
-        *(idt_operator, total_variation, engines, memory, out_of_core, scaling),
+        *(accuracy, choices, denoisers, ipa_paper, deepinv_race, pde_paper, icnn_paper, sgp_paper),
+        *(restoring, idt_operator, total_variation, engines, memory, out_of_core, scaling),
         *(tooth, ct_projector, svmbir_race, ct_memory),
     )
 }

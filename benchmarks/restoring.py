@@ -29,7 +29,7 @@ def run() -> Iterator[Figure]:
         return
     pictures = [set12(number) for number in range(1, 8)]
     for case, (restore, spoil, options) in CASES.items():
-        for prior in ("cnn", "beltrami", "tv", "quadratic"):
+        for prior in ("cnn", "beltrami", "tv", "wavelet", "quadratic"):
             runs = [restore(spoil(each), prior=prior, **options) for each in pictures]
             psnr = np.mean(list(map(psnr_db, (run.values for run in runs), pictures)))
             seconds = np.median([run.summary["seconds"] for run in runs])

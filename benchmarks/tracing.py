@@ -1,6 +1,7 @@
 """Watch a solver from inside a call of the public API."""
 
 import contextlib
+import functools
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -10,7 +11,7 @@ from torch import Tensor
 
 from distrecon import RunError
 from distrecon.solvers import SOLVERS
-from distrecon.solvers.fit import measure_fit
+from distrecon.solvers.passes import value
 from distrecon.solvers.protocols import Problem
 
 Measure = Callable[[Problem, Tensor], float]
@@ -30,8 +31,7 @@ class _EnoughError(Exception):
 
 def objective(problem: Problem, x: Tensor) -> float:
     """Be the `Measure` of the data term plus the prior."""
-    prior = problem.weight * (problem.unit or 1) * problem.prior.value(problem.in_units(x))
-    return measure_fit(problem.blocks, problem.all_blocks, x).value + prior
+    return value(problem, x) + problem.penalty(x)
 
 
 def trace(
@@ -42,18 +42,29 @@ def trace(
     **options: object,
 ) -> Trace:
     """Run call(solver=solver, **options) to its last iteration, or until the goal is reached."""
-    found, step = Trace(), SOLVERS[solver].step
+    found, kind, spent = Trace(), SOLVERS[solver], [0.0]
+
+    def timed(method):
+        @functools.wraps(method)
+        def run(*arguments):
+            started = time.perf_counter()
+            result = method(*arguments)
+            spent[0] += time.perf_counter() - started
+            return result
+
+        return run
+
+    step = timed(kind.step)
 
     def watched(self, problem, state):
-        started = time.perf_counter() - (found.seconds or [0])[-1]
         state = step(self, problem, state)
-        found.seconds.append(time.perf_counter() - started)
+        found.seconds.append(spent[0])
         found.values.append(measure(problem, state.x))
         if goal is not None and found.values[-1] <= goal:
             raise _EnoughError
         return state
 
     ends = contextlib.suppress(_EnoughError, RunError)  # a rival's step may diverge
-    with mock.patch.object(SOLVERS[solver], "step", watched), ends:
+    with mock.patch.multiple(kind, start=timed(kind.start), step=watched), ends:
         call(solver=solver, tolerance=0, **options)
     return found

@@ -17,6 +17,7 @@ __all__ = [  # noqa: F405
     "IdtSimulation",
     "InputError",
     "MatrixOperator",
+    "PartialFourier",
     "Reconstruction",
     "RunError",
     "Settings",
@@ -40,6 +41,7 @@ __all__ = [  # noqa: F405
     "submit",
     "train_denoiser",
     "train_icnn",
+    "train_stepsize",
 ]
 
 

@@ -11,8 +11,8 @@ import torch
 
 import distrecon
 from benchmarks.pictures import with_noise
-from benchmarks.projections import Projections
 from distrecon.engines import run
+from distrecon.physics.ct.pictures import Projections
 from distrecon.restore.channels import Channel
 
 Call = Callable[..., distrecon.Estimate]
@@ -57,12 +57,12 @@ def inpainting_from_zero(picture: np.ndarray) -> Call:
 
 def poisson_ct(picture: np.ndarray) -> Call:
     """Count photons in 200 views of 400 bins, over a background of 50. Start from FBP."""
-    operator = Projections(len(picture), 200, 400)
+    operator = Projections(picture.shape, 200, 400)
     means = operator.forward(torch.from_numpy(COUNTS * picture)).numpy() + 50
     counts = np.random.default_rng(0).poisson(means)
     options = {"loss": "poisson", "background": 50, "nonnegative": True}
     call = functools.partial(distrecon.solve, [operator], [counts], picture.shape, **options)
-    start, pose = torch.from_numpy(operator.inverse(counts - 50).clip(0))[None, None], run.pose
+    start, pose = operator.inverse(torch.tensor(counts - 50).float()).relu()[None, None], run.pose
     return mock.patch.object(run, "pose", lambda *a: replace(pose(*a), initial=start))(call)
 
 

@@ -6,7 +6,8 @@ from distrecon.api.reconstruction import plan, reconstruct
 from distrecon.api.restore import deblur, denoise, inpaint
 from distrecon.api.simulate import simulate_ct, simulate_idt
 from distrecon.api.tomography import export, import_scan, info, read_volume
-from distrecon.api.train import train_denoiser, train_icnn
+from distrecon.api.train import train_denoiser, train_icnn, train_stepsize
+from distrecon.physics.imaging.fourier import PartialFourier
 from distrecon.physics.matrix import MatrixOperator
 from distrecon.results import Estimate, Reconstruction, Volume
 from distrecon.settings import Settings
@@ -18,6 +19,7 @@ __all__ = [
     "Estimate",
     "IdtSimulation",
     "MatrixOperator",
+    "PartialFourier",
     "Reconstruction",
     "Settings",
     "Volume",
@@ -40,4 +42,5 @@ __all__ = [
     "submit",
     "train_denoiser",
     "train_icnn",
+    "train_stepsize",
 ]

@@ -14,11 +14,13 @@ from distrecon.feedback import Notes, Progress, silent
 from distrecon.priors.convex.weights import ConvexWeights
 from distrecon.priors.networks.prior import NetworkPrior
 from distrecon.priors.networks.weights import Weights
+from distrecon.solvers.learned.weights import write_network
 from distrecon.training.denoiser import DenoiserTraining
 from distrecon.training.examples import Examples, gather
 from distrecon.training.icnn import IcnnTraining
 from distrecon.training.loop import Trained, Training, train
 from distrecon.training.scores import score, score_critic
+from distrecon.training.stepsize import StepTraining
 
 
 def train_denoiser(
@@ -65,6 +67,28 @@ def train_icnn(
         weights = ConvexWeights(training, trained.state, trained.recipe)
         weights.write(path)
         return score_critic(weights.network(CPU), training, examples)
+
+    return _train(training, finish, images, output, resume, overwrite, progress)
+
+
+def train_stepsize(
+    images: str | Path,
+    output: str | Path,
+    *,
+    resume: bool = False,
+    overwrite: bool = False,
+    progress: Progress = silent,
+    **options: Any,
+) -> dict[str, Any]:
+    """Train the network of the solver sgp-learned, as `train_denoiser` trains a denoiser.
+
+    `options` are `scaling`, `task`, `steps` and `seed`.
+    """
+    training = StepTraining.checked(options, "Options")
+
+    def finish(trained: Trained, _: Examples, path: Path) -> dict[str, float]:
+        write_network(path, training.scaling, trained.state, trained.recipe)
+        return {}
 
     return _train(training, finish, images, output, resume, overwrite, progress)
 

@@ -39,7 +39,7 @@ Tolerance = Annotated[
 ]
 Gamma = Annotated[float | None, option("Penalty of IPA and ADMM. [from the data]", "X")]
 Step = Annotated[
-    float | None, option("Step of fista, sgd, red, pde, pdhg and subgradient. [from the data]", "X")
+    float | None, option("Step of the gradient solvers and of pdhg. [from the data]", "X")
 ]
 Tau = Annotated[float | None, option("RED's weight on x − D(x). [from the data]", "X")]
 Scheme = Annotated[
@@ -51,6 +51,8 @@ Scheme = Annotated[
 ]
 Damping = Annotated[str | None, option("Of pde: a number, or nesterov. [from the data]", "X")]
 Diminishing = Annotated[bool, flag("--diminishing", "Of subgradient: step k is --step over k.")]
+Continuation = Annotated[bool, flag("--continuation", "Of fista: start with a high weight.")]
+Scaling = Annotated[str | None, option("Of sgp-learned: diagonal or scalar. [diagonal]", "NAME")]
 
 
 def sharing(declarations: Callable[..., None]) -> Callable[[Command], Command]:

@@ -8,6 +8,7 @@ import typer
 import distrecon
 from distrecon.cli.console import Result, execute
 from distrecon.cli.options import (
+    Continuation,
     Damping,
     Diminishing,
     Gamma,
@@ -15,6 +16,7 @@ from distrecon.cli.options import (
     Json,
     Overwrite,
     Precision,
+    Scaling,
     Scheme,
     Step,
     Strength,
@@ -41,7 +43,8 @@ def _with_restore_options(
     ] = None,
     strength: Strength = None,
     prior: Annotated[
-        str | None, option("cnn, dncnn, icnn, bm3d, beltrami, tv or quadratic. [by task]", "NAME")
+        str | None,
+        option("cnn, dncnn, icnn, bm3d, beltrami, tv, wavelet or quadratic. [by task]", "NAME"),
     ] = None,
     weights: Weights = None,
     precision: Precision = None,
@@ -54,6 +57,8 @@ def _with_restore_options(
     scheme: Scheme = None,
     damping: Damping = None,
     diminishing: Diminishing = False,
+    continuation: Continuation = False,
+    scaling: Scaling = None,
     step: Step = None,
     gamma: Gamma = None,
     tau: Tau = None,

@@ -5,11 +5,13 @@ from typing import Annotated
 import typer
 
 from distrecon.cli.options import (
+    Continuation,
     Damping,
     Diminishing,
     Gamma,
     Iterations,
     Precision,
+    Scaling,
     Scheme,
     Step,
     Strength,
@@ -35,14 +37,17 @@ Head = Annotated[str | None, option("Use the Ray that runs there.", "HOST:PORT")
 def with_run_options(
     strength: Strength = None,
     prior: Annotated[
-        str | None, option("tv, beltrami, quadratic, cnn, dncnn, icnn, bm3d or none. [tv]", "NAME")
+        str | None,
+        option("tv, beltrami, quadratic, wavelet, cnn, dncnn, icnn, bm3d or none. [tv]", "NAME"),
     ] = None,
     weights: Weights = None,
     precision: Precision = None,
     solver: Annotated[
         str | None,
         option(
-            "ipa-vr, ipa, admm, fista, sgd, red, pde, pdhg, subgradient or direct. [ipa-vr]", "NAME"
+            "ipa-vr, ipa, admm, fista, ista, sgd, red, sgp, sgp-learned, pde, pdhg, subgradient "
+            "or direct. [ipa-vr]",
+            "NAME",
         ),
     ] = None,
     loss: Annotated[
@@ -69,6 +74,8 @@ def with_run_options(
     scheme: Scheme = None,
     damping: Damping = None,
     diminishing: Diminishing = False,
+    continuation: Continuation = False,
+    scaling: Scaling = None,
     block_size: Annotated[int | None, option("The most frames in a block. [20; CT: 64]")] = None,
     minibatch: Annotated[int | None, option("Blocks in an iteration. [up to 8]")] = None,
     selection: Annotated[str | None, option("Draw blocks by epoch or iid. [epoch]", "NAME")] = None,

@@ -7,10 +7,10 @@ import typer
 
 import distrecon
 from distrecon.cli.console import Result, execute
-from distrecon.cli.options import Json, Overwrite, flag, given, option, output, sharing
+from distrecon.cli.options import Json, Overwrite, Scaling, flag, given, option, output, sharing
 from distrecon.feedback import counted
 
-app = typer.Typer(no_args_is_help=True, help="Train a prior's network on your own images.")
+app = typer.Typer(no_args_is_help=True, help="Train a network on your own images.")
 
 
 Images = Annotated[
@@ -67,6 +67,20 @@ def icnn(
     _run("train_icnn", context)
 
 
+@app.command()
+@_with_training_options
+def stepsize(
+    context: typer.Context,
+    images: Images,
+    output: Output,
+    scaling: Scaling = None,
+    task: Annotated[str | None, option("inpaint, fourier, deblur or ct. [all]", "NAME")] = None,
+    **_: object,
+) -> None:
+    """Train the steps of --solver sgp-learned, for --weights. A run that is stopped can resume."""
+    _run("train_stepsize", context)
+
+
 def _run(function: str, context: typer.Context) -> None:
     execute(
         lambda progress: getattr(distrecon, function)(**given(context), progress=progress),
@@ -78,7 +92,7 @@ def _run(function: str, context: typer.Context) -> None:
 def _lines(run: Result) -> Iterator[str]:
     recipe = run["recipe"]
     yield (
-        f"Trained {recipe.get('prior', 'icnn')} for {counted(recipe['steps'], 'step')} on "
+        f"Trained {recipe.get('prior', 'the network')} for {counted(recipe['steps'], 'step')} on "
         f"{counted(recipe['picture_count'], 'picture')} ({recipe['seconds']} s)."
     )
     if "holdout_psnr_db" in run:

@@ -59,6 +59,7 @@ def pose(engine: Engine, plan: Plan, seen: Survey | None = None) -> Problem:
         prior=job.prior,
         unit=unit,
         contrast=scales.contrast,
+        is_curved_evenly=LOSSES[settings.loss].is_quadratic,
     )
 
 

@@ -12,6 +12,7 @@ from distrecon.priors.networks.prior import NetworkPrior, Precision
 from distrecon.priors.networks.weights import Weights
 from distrecon.priors.protocols import Prior
 from distrecon.priors.variational.energies import Beltrami, Energy, Quadratic, TotalVariation
+from distrecon.priors.wavelet.prior import Wavelet
 
 
 class PriorOptions(NamedTuple):
@@ -33,12 +34,13 @@ def _energy(kind: type[Energy]) -> Callable[[PriorOptions], Prior]:
 
 
 ENERGIES = {"tv": TotalVariation, "beltrami": Beltrami, "quadratic": Quadratic}
-LIFTABLE = (*ENERGIES, "icnn")
+LIFTABLE = (*ENERGIES, "wavelet", "icnn")
 TRAINED = (*NETWORKS, "icnn")
 
 PRIORS: dict[str, Callable[[PriorOptions], Prior | None]] = {
     **{name: _energy(kind) for name, kind in ENERGIES.items()},
     **{name: _network(name) for name in NETWORKS},
+    "wavelet": lambda options: Wavelet(),
     "icnn": lambda options: Icnn(ConvexWeights.read(options.purpose, options.weights)),
     "bm3d": lambda options: Bm3d(),
     "none": lambda options: None,

@@ -41,7 +41,8 @@ def restore_image(
     is_clean = all(n <= least * c.contrast for n, c in zip(noises, channels.each, strict=True))
     if restorer.task.keeps_clean_pixels and is_clean and not has_weight:
         np.copyto(restored, image.values, where=usable)
-    seeks_rest = isinstance(restorer.prior, ConvexPrior)  # a network may never settle
+    # A network may never settle.
+    seeks_rest = isinstance(restorer.prior, ConvexPrior) and not settings.denoises_once
     facts = _facts(results, notes, warn=seeks_rest and settings.iterations is None)
     sigma = math.hypot(*noises) / math.sqrt(len(noises)) if estimated else settings.sigma
     parameters = {**settings.model_dump(mode="json"), **facts["parameters"], "sigma": sigma}

@@ -17,6 +17,8 @@ from distrecon.priors.networks.prior import Precision
 from distrecon.priors.protocols import Prior
 from distrecon.settings.values import AnyDamping, AnyPrior, Positive, name_prior
 from distrecon.solvers import SOLVERS
+from distrecon.solvers.learned.network import Scaling
+from distrecon.solvers.learned.weights import read_network
 from distrecon.solvers.protocols import Solver, Traits
 from distrecon.solvers.schemes import SCHEMES
 from distrecon.validation import Number, Record, Whole, one_of
@@ -28,6 +30,8 @@ _SOLVER_FIELDS = {
     "scheme": "scheme",
     "damping": "damping",
     "diminishing": "diminishing",
+    "continuation": "continuation",
+    "scaling": "network",
 }
 _FLOW_TOLERANCE = 0.02  # of a wave's; without momentum, x creeps long before it is near the end
 
@@ -56,10 +60,14 @@ class PriorSettings(Record):
     def _purpose(self) -> Purpose:
         return "ct"
 
+    @property
+    def _learns_steps(self) -> bool:
+        return False
+
     @model_validator(mode="after")
     def _check_network(self) -> Self:
         for name, given, able in (
-            ("weights", self.weights, TRAINED),
+            ("weights", self.weights and not self._learns_steps, TRAINED),
             ("precision", self.precision != "float32", NETWORKS),
         ):
             if given and name_prior(self.prior) not in able:
@@ -87,6 +95,10 @@ class Algorithm(PriorSettings):
     """The PDE's: a constant, or "nesterov" for 3/t."""
     diminishing: bool = False
     """Whether the subgradient method's k-th step is the first over k."""
+    continuation: bool = False
+    """Whether a gradient solver starts with a high weight, and lowers it to the prior's own."""
+    scaling: Scaling | None = None
+    """Of the learned steps. By default that of `weights`, or else diagonal."""
     iterations: Whole | None = Field(None, ge=1)
     """The most iterations."""
     tolerance: Number | None = Field(None, ge=0)
@@ -102,6 +114,8 @@ class Algorithm(PriorSettings):
         """Return the solver. `suited` are defaults for its fields, or for another solver's."""
         given = {field: getattr(self, name) for name, field in _SOLVER_FIELDS.items()}
         kind = SOLVERS[self.solver]
+        if self._learns_steps:
+            given["network"] = read_network(self.scaling, self.weights)
         values = {field: given.get(field) or suited.get(field) for field in _fields(kind)}
         return kind(**{field: value for field, value in values.items() if value is not None})
 
@@ -121,10 +135,16 @@ class Algorithm(PriorSettings):
     def _is_flow(self) -> bool:
         return self.scheme is not None and not SCHEMES[self.scheme].is_wave
 
+    @property
+    def _learns_steps(self) -> bool:
+        return self.traits.needs_wavelet
+
     @model_validator(mode="before")
     @classmethod
-    def _default_to_no_prior(cls, values: Any) -> Any:
+    def _default_to_the_solvers_prior(cls, values: Any) -> Any:
         solver = SOLVERS.get(str(values.get("solver"))) if isinstance(values, Mapping) else None
+        if solver and solver.traits.needs_wavelet:
+            return {"prior": "wavelet", **values}
         return {"prior": "none", **values} if solver and not solver.traits.takes_prior else values
 
     @model_validator(mode="after")
@@ -139,8 +159,7 @@ class Algorithm(PriorSettings):
                     not s.traits.quadratic and (loss.is_smooth or not s.traits.needs_gradient)
                 ),
             )
-        able = LIFTABLE if self.traits.needs_lifting else ENERGIES
-        if not self.traits.denoises and name_prior(self.prior) not in (*able, "none"):
+        if (able := _priors(self.traits)) and name_prior(self.prior) not in (*able, "none"):
             raise ValueError(
                 f"the solver {self.solver} cannot take the prior {name_prior(self.prior)}, whose "
                 f"formula it would need; choose from {listing(able)}, or the solver admm"
@@ -156,6 +175,15 @@ class Algorithm(PriorSettings):
         if not able(SOLVERS[self.solver]):
             others = listing(name for name, solver in SOLVERS.items() if able(solver))
             raise ValueError(f"the solver {self.solver} cannot take {what}; choose from {others}")
+
+
+def _priors(traits: Traits) -> tuple[str, ...]:
+    """Return those that a solver is limited to, if any."""
+    if traits.needs_wavelet:
+        return ("wavelet",)
+    if traits.needs_energy:
+        return *ENERGIES, "wavelet"
+    return LIFTABLE if traits.needs_lifting or traits.needs_value else ()
 
 
 def _fields(solver: Any) -> list[str]:

@@ -24,6 +24,7 @@ class RestoreSettings(Algorithm):
 
     pde_by_default: ClassVar[bool] = True
     """Whether that is the default solver for the priors that it can take."""
+    wavelet_needs_solver: ClassVar[bool] = True
 
     prior: AnyPrior = "cnn"
     solver: Annotated[str, one_of(SOLVERS)] = "admm"
@@ -76,10 +77,14 @@ class RestoreSettings(Algorithm):
             values = {"prior": "beltrami", **values}
         elif solver.traits.needs_lifting if solver else is_robust:
             values = {"prior": "icnn", **values}
+        elif solver and solver.traits.needs_value:
+            values = {"prior": "wavelet", **values}
         prior = name_prior(values.get("prior"))
         if prior in ENERGIES and not is_robust and (is_asked or cls.pde_by_default):
             return {"solver": "pde", **values}
-        is_lifted = prior in LIFTABLE and (is_robust or prior not in ENERGIES)
+        if prior == "wavelet" and cls.wavelet_needs_solver and not (solver or is_robust):
+            return {"solver": "fista", "continuation": True, **values}
+        is_lifted = prior in LIFTABLE and (is_robust or prior == "icnn")
         return {"solver": "pdhg", **values} if is_lifted else values
 
     @model_validator(mode="after")
@@ -98,6 +103,8 @@ class RestoreSettings(Algorithm):
 
 class DenoiseSettings(RestoreSettings):
     """The keyword options of `denoise`."""
+
+    wavelet_needs_solver: ClassVar = False
 
     @property
     def denoises_once(self) -> bool:

@@ -1,21 +1,31 @@
-"""Plug-and-play FISTA, and its stochastic form.
+"""Plug-and-play FISTA, its stochastic form, and ISTA, which has no momentum.
 
 Sun, Wohlberg and Kamilov, "An Online Plug-and-Play Algorithm for Regularized Image
 Reconstruction". With ∇g over all blocks, or over a minibatch:
 
     y = x + momentum·(x − the previous x)
     x = D_σ(y − step·∇g(y))
+
+Backtracking is from Beck and Teboulle, "A Fast Iterative Shrinkage-Thresholding Algorithm for
+Linear Inverse Problems": the step halves until g(x) ≤ g(y) + ⟨∇g(y), x − y⟩ + ‖x − y‖² / (2·step).
 """
 
 import math
+import sys
 from dataclasses import dataclass
 from typing import ClassVar
 
 from torch import Tensor
 
 from distrecon.cpu import arrays
-from distrecon.solvers.passes import gradient, lipschitz
+from distrecon.solvers.passes import gradient, lipschitz, value
 from distrecon.solvers.protocols import Problem, Split, Traits
+
+_MOST_BACKTRACKS = 60
+_UNCHECKED = sys.float_info.max
+_ROUNDING = 1e-6
+_FIRST_PULL, _CONTINUATION = 0.1, 0.85  # step·weight over the contrast, and its factor
+_FAINT_PULL = 1e-5
 
 
 @dataclass(frozen=True)
@@ -29,6 +39,10 @@ class FistaState:
     streak: int = 0
     """Iterations since the momentum was last dropped."""
     iteration: int = 0
+    safe_step: float = _UNCHECKED
+    """Up to this, no step needs checking."""
+    is_provisional: bool = False
+    """Whether the weight is still above its own, so that the run must not stop."""
 
 
 @dataclass(frozen=True)
@@ -40,30 +54,41 @@ class Fista:
     """
 
     traits: ClassVar = Traits(
-        batch=True, needs_gradient=True, volumes=8, iterations=300, tolerance=1e-3
+        batch=True, needs_gradient=True, volumes=9, iterations=300, tolerance=1e-3
     )
     most_momentum: ClassVar = 1.0
 
     step_size: float | None = None
+    continuation: bool = False
+    """Whether the prior's weight starts high, and falls to its own."""
 
     def parameters(self, problem: Problem, state: FistaState) -> dict[str, float]:
         return {"step": state.step, "sigma": math.sqrt(state.step * problem.weight)}
 
     def start(self, problem: Problem) -> FistaState:
-        step = self.step_size or 1 / lipschitz(problem, problem.schedule.draw(0))
-        return FistaState(problem.initial, problem.zero, problem.zero, step)
+        usual = 1 / lipschitz(problem, problem.schedule.draw(0))
+        safe = usual * problem.is_curved_evenly if self.traits.batch else _UNCHECKED
+        step, zero = self.step_size or usual, problem.zero
+        return FistaState(problem.initial, zero, zero, step, safe_step=safe)
 
     def step(self, problem: Problem, state: FistaState) -> FistaState:
         momentum = min(state.streak / (state.streak + 3), self.most_momentum)
-        y = arrays.add(state.x, state.move, alpha=momentum)
-        v = gradient(problem, problem.schedule.draw(state.iteration), y).mul_(-state.step).add_(y)
-        x = problem.denoise(v, self.parameters(problem, state)["sigma"])
+        y, step = arrays.add(state.x, state.move, alpha=momentum), state.step
+        slope = gradient(problem, problem.schedule.draw(state.iteration), y)
+        level = value(problem, y) if step > state.safe_step else math.nan
+        least = _FIRST_PULL * problem.contrast * _CONTINUATION**state.iteration * self.continuation
+        for _ in range(_MOST_BACKTRACKS):
+            v = arrays.add(y, slope, alpha=-step)
+            x = problem.denoise(v, math.sqrt(max(step * problem.weight, least)))
+            if step <= state.safe_step or _is_under_parabola(problem, x, y, level, slope, step):
+                break
+            step = max(step / 2, state.safe_step)
         move = arrays.add(x, state.x, alpha=-1)
         # A minibatch's gradient points uphill by chance, which is no reason to slow down.
         uphill = not problem.schedule.is_random and arrays.dot(y.sub_(x), move) > 0
-        streak = 0 if uphill else state.streak + 1
-        s = arrays.add(x, v, alpha=-1)
-        return FistaState(x, move, s, state.step, streak, state.iteration + 1)
+        streak, s = 0 if uphill else state.streak + 1, arrays.add(x, v, alpha=-1)
+        is_high = least > max(step * problem.weight, _FAINT_PULL * problem.contrast)
+        return FistaState(x, move, s, step, streak, state.iteration + 1, state.safe_step, is_high)
 
     def split(self, problem: Problem, state: FistaState) -> Split:
         return Split(state.s, state.step)
@@ -73,5 +98,20 @@ class Fista:
 class Sgd(Fista):
     """FISTA on minibatches. Full momentum would pile their errors up, so it is capped."""
 
-    traits: ClassVar = Traits(needs_gradient=True, volumes=8, iterations=300, tolerance=1e-3)
+    traits: ClassVar = Traits(needs_gradient=True, volumes=9, iterations=300, tolerance=1e-3)
     most_momentum: ClassVar = 0.9
+
+
+@dataclass(frozen=True)
+class Ista(Fista):
+    """FISTA without momentum."""
+
+    most_momentum: ClassVar = 0.0
+
+
+def _is_under_parabola(
+    problem: Problem, x: Tensor, y: Tensor, level: float, slope: Tensor, step: float
+) -> bool:
+    move = arrays.add(x, y, alpha=-1)
+    rise = arrays.dot(slope, move) + arrays.dot(move, move) / (2 * step)
+    return value(problem, x) <= level + rise + _ROUNDING * abs(level) < math.inf

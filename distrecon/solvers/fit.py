@@ -50,7 +50,7 @@ def objective(problem: Problem, solution: Solution, fit: Fit) -> float | None:
         return fit.value + float(solution.parameters.get("ridge", 0)) / 2 * arrays.dot(x, x)
     if not isinstance(prior, ConvexPrior):
         return None
-    return fit.value + problem.weight * (problem.unit or 1) * prior.value(problem.in_units(x))
+    return fit.value + problem.penalty(x)
 
 
 def moments(frames: Tensor) -> tuple[int, float, float]:

@@ -37,8 +37,11 @@ class Position(NamedTuple, Generic[S]):
     def has_settled(self, tolerance: float, traits: Traits) -> bool:
         """Return whether the last epoch changed the volume by less than this.
 
-        A solver that starts from rest has not settled while it gathers speed.
+        A solver that starts from rest has not settled while it gathers speed, and none has while
+        its state says that it `is_provisional`.
         """
+        if getattr(self.state, "is_provisional", False):
+            return False
         *_, before, last = 0.0, 0.0, *(line.change for line in self.history[-2:])
         is_early = not self.history or self.state.iteration < traits.least_iterations
         return last < tolerance and not (is_early or (traits.starts_from_rest and last > before))

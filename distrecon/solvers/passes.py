@@ -16,6 +16,11 @@ _LANCZOS_SHORTFALL = 1.05
 _REDUCTION, _MOST_STEPS = 0.03, 50  # of conjugate gradients
 
 
+def value(problem: Problem, x: Tensor) -> float:
+    """Return the whole data term."""
+    return float(problem.blocks.mean(_add_value, problem.all_blocks, x).numbers[0])
+
+
 def gradient(problem: Problem, blocks: Sequence[int], x: Tensor) -> Tensor:
     """Return the mean of these blocks' gradients, as a new tensor."""
     if whole := _condensed(problem, blocks):
@@ -23,12 +28,19 @@ def gradient(problem: Problem, blocks: Sequence[int], x: Tensor) -> Tensor:
     return problem.blocks.mean(_add_gradient, blocks, x).volume
 
 
+def curvature(problem: Problem, blocks: Sequence[int], direction: Tensor) -> Tensor:
+    """Return that mean's change along a direction, as a new tensor."""
+    if whole := _condensed(problem, blocks):
+        return whole.normal.product(direction)
+    return problem.blocks.mean(_add_curvature, blocks, direction).volume
+
+
 def lipschitz(problem: Problem, blocks: Sequence[int]) -> float:
     """Estimate the Lipschitz constant of that mean, and never less than the typical curvature."""
     if problem.lipschitz is not None:
         return problem.lipschitz
     start = torch.randn(problem.initial.shape, generator=torch.Generator().manual_seed(0))
-    product = functools.partial(_curvature, problem, blocks)
+    product = functools.partial(curvature, problem, blocks)
     largest = krylov.largest_eigenvalue(product, start.to(problem.initial.device), _LANCZOS_STEPS)
     return _LANCZOS_SHORTFALL * max(largest, problem.curvature)
 
@@ -44,7 +56,7 @@ def approach_prox(problem: Problem, v: Tensor, gamma: float, estimate: Tensor) -
     right = gradient(problem, problem.all_blocks, estimate).mul_(-gamma).add_(v).sub_(estimate)
     if problem.normal is not None:  # as if all pixels were observed, which shortens the step
         return problem.normal.solve(right, gamma).add_(estimate)
-    product = functools.partial(_curvature, problem, problem.all_blocks)
+    product = functools.partial(curvature, problem, problem.all_blocks)
     return krylov.conjugate_gradients(product, gamma, right, _REDUCTION, _MOST_STEPS).add_(estimate)
 
 
@@ -61,10 +73,8 @@ def _condensed(problem: Problem, blocks: Sequence[int]) -> _Condensed | None:
     return _Condensed(problem.normal, problem.back_projection) if whole else None
 
 
-def _curvature(problem: Problem, blocks: Sequence[int], direction: Tensor) -> Tensor:
-    if whole := _condensed(problem, blocks):
-        return whole.normal.product(direction)
-    return problem.blocks.mean(_add_curvature, blocks, direction).volume
+def _add_value(term: Term, total: Total, x: Tensor) -> None:
+    total.add_numbers(term.assess(x)[0])
 
 
 def _add_gradient(term: Term, total: Total, x: Tensor) -> None:

@@ -18,6 +18,7 @@ from distrecon.cpu import arrays
 from distrecon.errors import InputError
 from distrecon.priors.variational.energies import Energy, Quadratic
 from distrecon.priors.variational.wave import Moved, Pull, Wave
+from distrecon.priors.wavelet.prior import Wavelet
 from distrecon.solvers.passes import gradient, lipschitz
 from distrecon.solvers.protocols import Problem, Traits
 from distrecon.solvers.schemes import SCHEMES
@@ -110,7 +111,7 @@ class Pde:
 
     def _factors(self, problem: Problem, state: PdeState) -> tuple[float, float]:
         scheme, step, wave = SCHEMES[self.scheme], state.step, _wave(problem)
-        if wave.weight and not wave.energy.floor:
+        if wave.weight and wave.has_corners:
             decay = state.best_damping if scheme.is_wave else state.best_damping**2 / 2
             step /= 1 + _SHRINKING * decay * step * state.iteration
         damping = self.damping or state.best_damping
@@ -124,7 +125,8 @@ class Pde:
 
 
 def _wave(problem: Problem) -> Wave:
-    energy = problem.prior if isinstance(problem.prior, Energy) else Quadratic()  # with no weight
+    prior = problem.prior
+    energy = prior if isinstance(prior, Energy | Wavelet) else Quadratic()  # with no weight
     return Wave(energy, problem.weight, problem.unit or problem.contrast / _GREY_LEVELS)
 
 

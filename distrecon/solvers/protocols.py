@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple, Protocol, TypeVar, runtime_checkable
+from typing import Any, ClassVar, NamedTuple, Protocol, TypeVar, cast, runtime_checkable
 
 import numpy as np
 import torch
@@ -12,7 +12,7 @@ from torch import Tensor
 
 from distrecon.cpu import arrays
 from distrecon.physics.protocols import NormalEquations, Operator
-from distrecon.priors.protocols import Prior
+from distrecon.priors.protocols import ConvexPrior, Prior
 from distrecon.solvers.selection import Schedule
 
 _LEAST_CURVATURE = 0.002  # of the typical one
@@ -149,6 +149,8 @@ class Problem:
     """y, if the data term is ½‖x − y‖² over the voxels where y is not NaN."""
     delta: float | None = None
     """δ, if it is δ·‖x − y‖₁ instead."""
+    is_curved_evenly: bool = True
+    """Whether the data term's curvature has a bound that holds everywhere."""
 
     @property
     def all_blocks(self) -> range:
@@ -162,6 +164,14 @@ class Problem:
     def in_units(self, x: Tensor) -> Tensor:
         """Return x as the prior takes it."""
         return arrays.scale(x, 1 / self.unit) if self.unit else x
+
+    def penalty(self, x: Tensor) -> float:
+        """Return weight·h(x), for a convex prior or none."""
+        if not self.weight:
+            return 0.0
+        return (
+            self.weight * (self.unit or 1) * cast(ConvexPrior, self.prior).value(self.in_units(x))
+        )
 
     @property
     def zero(self) -> Tensor:
@@ -196,6 +206,9 @@ class Traits(NamedTuple):
     """Whether it takes the prior's gradient, where others denoise."""
     needs_lifting: bool = False
     """Whether it takes a `Liftable` prior apart, where others denoise."""
+    needs_value: bool = False
+    """Whether it needs a convex prior's value."""
+    needs_wavelet: bool = False
     quadratic: bool = False
     """Whether it needs the l2 loss."""
     takes_prior: bool = True

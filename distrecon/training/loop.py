@@ -60,11 +60,11 @@ def train(
 ) -> Trained:
     """Train from the start or from the checkpoint, which is kept up to date on the way."""
     recipe = training.recipe
-    device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
     with torch.random.fork_rng([]):
         torch.manual_seed(training.seed)
-        trainee = training.trainee().to(device)
-    optimisers = trainee.optimisers()
+        trainee = training.trainee()
+    device = torch.device("cuda" if torch.cuda.is_available() and trainee.runs_on_gpus else "cpu")
+    optimisers = trainee.to(device).optimisers()
     run = {**training.model_dump(), **dataclasses.asdict(recipe), "pictures": examples.digest()}
     store = Checkpoint(checkpoint, json.loads(json.dumps(run)), trainee, optimisers)
     first, seconds = store.load() if resume else (0, 0.0)

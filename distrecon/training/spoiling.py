@@ -9,11 +9,8 @@ import numpy as np
 import torch
 from numpy.random import Generator
 
-from distrecon.cpu import arrays
 from distrecon.cpu.arrays import Floats
-from distrecon.physics.ct.fbp import FilteredBackProjection
-from distrecon.physics.ct.lanes import Lanes
-from distrecon.physics.ct.projector import NumbaProjector, views_of
+from distrecon.physics.ct.pictures import Projections
 from distrecon.priors.convex.weights import Purpose
 
 _BACKGROUND = 50
@@ -38,20 +35,14 @@ def with_holes(clean: Floats, generator: Generator) -> Floats:
 def back_projected(clean: Floats, generator: Generator) -> Floats:
     """Return the FBP from 0.3 to 1 views for each pixel of the side, with Poisson noise."""
     count, side, _ = clean.shape
-    views, columns = round(side * generator.uniform(0.3, 1)), round(1.5 * side)
-    angles, centre = (np.arange(views) + generator.random()) * np.pi / views, (columns - 1) / 2
-    basis, frames = Lanes(count, side), tuple(range(views))
-    projector = NumbaProjector(basis, frames, views_of(angles, side, centre), columns)
+    views = round(side * generator.uniform(0.3, 1))
+    operator = Projections(clean.shape, views, round(1.5 * side), generator.random())
     levels = clean.mean((1, 2), keepdims=True)  # else the patch's own edges would cast the streaks
-    lines = projector.forward(basis.analyse(torch.from_numpy(clean - levels)[None])).numpy()
+    lines = operator.forward(torch.from_numpy(clean - levels)).numpy()
     gains = _between(generator, 3, 300, count)[:, 0]  # counts for each unit of a line integral
     offset = gains * side + _BACKGROUND
     noisy = (generator.poisson((gains * lines + offset).clip(0)) - offset) / gains
-    inverse = FilteredBackProjection(dict.fromkeys(frames, np.pi / views), centre, False, False)
-    inverse.add_share(
-        projector, torch.from_numpy(noisy).float(), total := arrays.zeros(basis.shape)
-    )
-    return np.asarray(basis.synthesise(total)[0].numpy() + levels)
+    return np.asarray(operator.inverse(torch.from_numpy(noisy).float()).numpy() + levels)
 
 
 SPOILERS: dict[Purpose, Callable[[Floats, Generator], Floats]] = {

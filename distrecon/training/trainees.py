@@ -37,6 +37,7 @@ class Trainee(nn.Module, ABC):
     """A network with its loss and its optimisers."""
 
     recipe: ClassVar[Recipe]
+    runs_on_gpus: ClassVar[bool] = True
 
     @abstractmethod
     def loss(self, step: int, first: Tensor, second: Tensor, /) -> Tensor:

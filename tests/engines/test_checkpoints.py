@@ -62,6 +62,7 @@ def interrupt(source, output, after=4, **options):
         {**BATCH, "solver": "fista", "periodic": True},
         {**BATCH, "solver": "pde", "scheme": "semi-implicit", "damping": "nesterov"},
         {**BATCH, "solver": "pdhg", "prior": "icnn", "cache": 0},
+        {**BATCH, "solver": "sgp-learned"},
         {**BATCH, "solver": "direct"},
     ],
     ids=lambda options: options.get("solver", options.get("loss", "default")),

@@ -76,6 +76,7 @@ class TestOnARunningRay:
             {"solver": "pdhg", "loss": "l1", "prior": "icnn", "cache": 0, "iterations": 8},
             {"solver": "admm", "warm_start": True, "residual": True, "iterations": 4},
             {"solver": "pde", "iterations": 12},
+            {"solver": "sgp-learned", "iterations": 4},
             {"solver": "sgd", "prior": lambda x, sigma: 0.99 * x, **RANDOM},
         ],
         ids=lambda options: options["solver"],

@@ -48,7 +48,7 @@ def test_the_adjoint_is_exact_and_torch_equals_numba(angles, rows, columns, plac
         operator.add_adjoint(y, total := torch.zeros(model.basis.shape))
         results.append((operator.forward(model.basis.analyse(x)), model.basis.synthesise(total)))
     frames, volume = (each.numpy() for each in results[0])
-    assert np.vdot(frames, y) == pytest.approx(np.vdot(volume, x), rel=1e-5)
+    assert np.vdot(frames, y.numpy()) == pytest.approx(np.vdot(volume, x.numpy()), rel=1e-5)
     torch.testing.assert_close(*results, rtol=1e-4, atol=1e-4)
 
 

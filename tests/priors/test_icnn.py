@@ -166,7 +166,7 @@ def test_weights_that_break_convexity_are_refused(tmp_path, weights, words):
 
 def test_another_networks_weights_are_refused(tmp_path):
     shutil.copy(SHIPPED / "cnn.safetensors", tmp_path / "w")
-    with pytest.raises(distrecon.InputError, match="for the prior 'cnn'"):
+    with pytest.raises(distrecon.InputError, match="for the network 'cnn'"):
         distrecon.denoise(np.eye(9), prior="icnn", weights=tmp_path / "w", loss="l1")
 
 

@@ -23,6 +23,14 @@ def test_each_prior_halves_noise_that_it_has_to_estimate(prior):
     assert (found.values - GREY).std() < 0.05
 
 
+def test_the_wavelet_prior_denoises_in_one_step_to_where_a_solver_ends():
+    once = distrecon.denoise(noisy(GREY), prior="wavelet")
+    solved = distrecon.denoise(noisy(GREY), prior="wavelet", solver="fista")
+    assert (once.summary["iterations"], once.summary["notes"]) == (1, [])
+    assert relative_error(once.values, solved.values) < 1e-4
+    assert (once.values - GREY).std() < 0.07
+
+
 @pytest.mark.parametrize("clean", [GREY, COLOUR, np.stack([GREY[:64], -GREY[64:]])], ids=np.shape)
 @pytest.mark.parametrize("sigma", [0.03, 0.2])
 def test_the_noise_is_estimated_within_a_tenth_on_any_scale(clean, sigma):

@@ -32,7 +32,11 @@ def test_with_no_options_it_beats_linear_interpolation():
 @pytest.mark.parametrize(
     "options",
     [
-        *({"solver": solver, "prior": "beltrami"} for solver in SOLVERS if solver != "direct"),
+        *(
+            {"solver": name, "prior": "wavelet" if solver.traits.needs_wavelet else "beltrami"}
+            for name, solver in SOLVERS.items()
+            if solver.traits.takes_prior
+        ),
         *({"prior": prior} for prior in ENERGIES),
         {"prior": "dncnn", "iterations": 10},
     ],

@@ -115,6 +115,6 @@ def test_the_residual_is_the_papers():
     assert summary["residual"] == pytest.approx(s @ s / (v @ v), rel=0.01)
 
 
-def test_a_step_that_is_too_long_is_an_error():
+def test_a_minibatch_step_that_is_too_long_is_an_error():
     with pytest.raises(distrecon.RunError, match="--step"):
-        solved(solver="fista", step=1.0, prior="none")
+        solved(solver="sgd", step=1.0, prior="none")

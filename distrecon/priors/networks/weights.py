@@ -53,8 +53,8 @@ def read_weights(path: Path, network: str) -> tuple[dict[str, Tensor], dict[str,
     state, header = read_tensors(path, "weights")
     if (found := header.get("network")) != network:
         raise InputError(
-            f"{path}: these are weights for the prior {found!r}, not for {network!r}. "
-            "Name that one with --prior, or give other --weights."
+            f"{path}: these are weights for the network {found!r}, not for {network!r}. "
+            "Choose the --prior or --solver that uses them, or give other --weights."
         )
     return state, header
 

@@ -15,6 +15,7 @@ from distrecon.cpu.recycling import allocate
 from distrecon.cpu.simd import LANES
 from distrecon.priors.variational import wave_kernels
 from distrecon.priors.variational.energies import Energy
+from distrecon.priors.wavelet.prior import Wavelet
 
 _BAND_VOXELS = 2**18  # fewer are not worth waking a thread for
 _LEAST_BAND_ROWS = 16  # each band computes the row before it again
@@ -41,15 +42,22 @@ class Moved(NamedTuple):
 class Wave:
     """Steps on g(x) + weight·unit·h(x / unit), for an energy h."""
 
-    energy: Energy
+    energy: Energy | Wavelet
     weight: float
     unit: float
+
+    @property
+    def has_corners(self) -> bool:
+        """Whether the energy's curvature is unbounded."""
+        return isinstance(self.energy, Wavelet) or not self.energy.floor
 
     def stiffness(self, x: Tensor) -> float:
         """Return the largest curvature of the energy's part, on volumes of this shape.
 
-        Total variation's is unbounded. It gets that where neighbours differ by a unit.
+        One with corners gets that of a parabola which has its slope at a unit.
         """
+        if isinstance(self.energy, Wavelet):
+            return 4 * self.weight / self.unit
         dimensions = self.energy.differences(x).dimensions
         bound = dimensions if self.energy.floor else math.sqrt(dimensions)
         return 4 * bound * self.weight / self.unit
@@ -58,7 +66,7 @@ class Wave:
         self, x: Tensor, move: Tensor, at: Tensor, pull: Pull, momentum: float, gain: float
     ) -> Moved:
         """Add momentum·move − gain·(the whole gradient at the point `at`) to x."""
-        if not x.is_cpu or x.shape[-1] < LANES:
+        if isinstance(self.energy, Wavelet) or not x.is_cpu or x.shape[-1] < LANES:
             return self.advance_with_torch(x, move, at, pull, momentum, gain)
         old = tuple(np.ascontiguousarray(each.numpy()) for each in (x, move, at, pull.values))
         energy, shape, largest = self.energy, old[0].shape, []

@@ -1,0 +1,1 @@
+"""Sparsity in an orthogonal wavelet basis."""

@@ -1,0 +1,45 @@
+"""The l1 norm of wavelet coefficients as a prior, slice by slice."""
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from distrecon.cpu import arrays
+from distrecon.priors.protocols import UNLIMITED, WHOLE, Box, Tiling
+from distrecon.priors.wavelet.transform import analyse, synthesise
+
+_WEIGHT = 2.0  # over total variation's
+
+
+class Wavelet:
+    """The `Liftable` prior h(x) = ‖W·x‖₁. W is orthogonal, so its proximal map is exact."""
+
+    least_sigma = 0.0
+    unit = 0.0
+    tiling = Tiling(largest=(1, UNLIMITED, UNLIMITED))
+
+    def weight(self, slope: float, curvature: float) -> float:
+        return _WEIGHT * slope
+
+    def working_bytes(self, volume_bytes: int, threads: int) -> float:
+        return 2 * volume_bytes
+
+    def warm_start(self, x: Tensor) -> None:
+        return None
+
+    def __call__(
+        self, x: Tensor, sigma: float, state: Tensor | None = None, core: Box = WHOLE
+    ) -> Tensor:
+        return synthesise(functional.softshrink(analyse(x), sigma**2))[:, *core]
+
+    def value(self, x: Tensor) -> float:
+        return float(analyse(x).abs_().sum())
+
+    def slope(self, x: Tensor) -> Tensor:
+        return synthesise(analyse(x).sign_())
+
+    def lift(self, x: Tensor) -> Tensor:
+        return arrays.zeros(x.shape, x.device)
+
+    def ascend(self, x: Tensor, lifted: Tensor, step: float) -> Tensor:
+        return synthesise(torch.clamp_(lifted.add_(analyse(x), alpha=step), -1, 1))

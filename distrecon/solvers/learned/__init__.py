@@ -1,0 +1,1 @@
+"""Steps that a network proposes, and a line search checks."""

@@ -1,0 +1,106 @@
+"""Scaled gradient projection with a network's steps, for the wavelet prior.
+
+Lee and Chun, "Accelerating Optimization Algorithms With Dynamic Parameter Selections Using
+Convolutional Neural Networks For Inverse Problems In Image Processing", Algorithms 3 and 4. With T
+for the proximal gradient step, D for the network's steps and 1/L for the safe one:
+
+    z₁ = T_{1/L}(T_D(x)) − x,   z₂ = T_{1/L}(x) − x,   z = trust·z₁ + (1 − trust)·z₂
+
+The trust falls whenever the line search along z backtracks. Once z₁ hardly counts, or the network
+is far beyond its training, `Sgp` goes on alone. So the end is the same, whatever the network does.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+from typing import ClassVar
+
+import torch
+from torch import Tensor, nn
+
+from distrecon.cpu import arrays
+from distrecon.priors.wavelet.transform import analyse, synthesise
+from distrecon.solvers.learned.network import HORIZON, Situation, band_gains, shrink
+from distrecon.solvers.learned.weights import read_network
+from distrecon.solvers.passes import curvature, gradient
+from distrecon.solvers.protocols import Problem
+from distrecon.solvers.search import search
+from distrecon.solvers.sgp import Sgp, SgpState, moved
+
+_DOUBT = 0.9  # the trust's factor for each backtrack
+_FAILURE = 8  # a failed search counts as this many
+_ALPHA = 1.0
+_LEAST_DESCENT = 0.01  # of what the safe step promises
+_MOST_ITERATIONS = 10 * HORIZON
+_BATCH_PIXELS = 2**20
+
+
+@dataclasses.dataclass(frozen=True)
+class LearnedState(SgpState):
+    """`Sgp`'s state, and the network's."""
+
+    gains: Sequence[float] = ()
+    """The `Situation`'s."""
+    trust: float = 1.0
+    """Zero once the network has been given up."""
+    learned_iterations: int = 0
+
+
+@dataclasses.dataclass(frozen=True)
+class LearnedSgp:
+    """A `Solver` whose objective never rises."""
+
+    traits: ClassVar = Sgp.traits._replace(needs_wavelet=True, volumes=15)
+
+    network: Callable[[Situation], Tensor] = dataclasses.field(default_factory=read_network)
+
+    def parameters(self, problem: Problem, state: LearnedState) -> dict[str, object]:
+        scaling = getattr(self.network, "scaling", None)
+        return {"scaling": scaling, "learned_iterations": state.learned_iterations}
+
+    def start(self, problem: Problem) -> LearnedState:
+        plain, generator = Sgp().start(problem), torch.Generator().manual_seed(0)
+        probe = torch.randn(plain.x.shape, generator=generator).sign_().to(plain.x.device)
+        response = analyse(curvature(problem, problem.all_blocks, synthesise(probe)))
+        gains = band_gains(probe, response.mul_(plain.safe_step))
+        if isinstance(self.network, nn.Module):
+            self.network.to(probe.device)
+        trust = 1.0 if problem.weight else 0.0
+        return LearnedState(**vars(plain), gains=gains.tolist(), trust=trust)
+
+    def step(self, problem: Problem, state: LearnedState) -> LearnedState:
+        trust, found = state.trust * (state.iteration < _MOST_ITERATIONS), None
+        if trust and (direction := self._relaxed(problem, state)):
+            found = search(problem, state.point, state.slope, *direction)
+            trust *= _DOUBT ** (found[1] if found else _FAILURE)
+        else:
+            trust = 0.0
+        plain = moved(problem, state, found[0]) if found else Sgp().step(problem, state)
+        count = state.learned_iterations + bool(found)
+        own = {"gains": state.gains, "trust": trust, "learned_iterations": count}
+        return LearnedState(**{**vars(plain), **own})
+
+    def _relaxed(self, problem: Problem, state: LearnedState) -> tuple[Tensor, float] | None:
+        """Return x + z and the least descent that it must promise, unless z₁ no longer counts."""
+        unit, trust = problem.weight * state.safe_step, state.trust
+        now, slope = analyse(state.x).div_(unit), analyse(state.slope).div_(problem.weight)
+        safe = shrink(now - slope, 1).sub_(now)
+        wild = synthesise(self._leap(now, slope, safe, state).mul_(unit))
+        wild.sub_(gradient(problem, problem.all_blocks, wild), alpha=state.safe_step)
+        learned = shrink(analyse(wild).div_(unit), 1).sub_(now)
+        length, safe_length = arrays.norm(learned), arrays.norm(safe)
+        if not math.inf > trust * length > _ALPHA * (1 - trust) * safe_length:
+            return None
+        goal = synthesise(safe.lerp_(learned, trust).add_(now).mul_(unit))
+        promise = (unit * safe_length) ** 2 / state.safe_step
+        return goal.clamp_(min=0) if problem.nonnegative else goal, _LEAST_DESCENT * promise
+
+    def _leap(self, now: Tensor, slope: Tensor, safe: Tensor, state: LearnedState) -> Tensor:
+        """Return T_D's coefficients, in the network's units."""
+        result, gains = arrays.empty(now.shape, now.device), now.new_tensor(state.gains)
+        count = max(1, _BATCH_PIXELS // now[0, 0].numel())
+        batches = (each.flatten(0, 1).split(count) for each in (now, slope, safe, result))
+        for c, g, z, out in zip(*batches, strict=True):
+            steps = self.network(Situation(c, g, z, gains, state.iteration))
+            out.copy_(shrink(c.addcmul(steps, g, value=-1), steps))
+        return result

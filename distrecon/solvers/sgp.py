@@ -1,0 +1,81 @@
+"""Scaled gradient projection, with a line search that never lets the objective rise.
+
+Bonettini, Zanella and Zanni, "A scaled gradient projection method for constrained image
+deblurring". It searches along
+
+    z = prox_{t·weight·h}(x − t·∇g(x)) − x
+
+with the step t of Barzilai and Borwein, "Two-Point Step Size Gradient Methods".
+"""
+
+import dataclasses
+import math
+from typing import ClassVar
+
+from torch import Tensor
+
+from distrecon.cpu import arrays
+from distrecon.solvers.passes import gradient, lipschitz
+from distrecon.solvers.protocols import Problem, Traits
+from distrecon.solvers.search import Point, search
+
+LONGEST = 1e6
+"""A step is at most this many safe ones."""
+
+_SAFE_TRIES = 3  # an iterative proximal map comes nearer with each call
+_ALIGNED = 0.5
+
+
+@dataclasses.dataclass(frozen=True)
+class SgpState:
+    """The estimate x, with ∇g and the objective's two parts there."""
+
+    x: Tensor
+    slope: Tensor
+    data: float
+    penalty: float
+    safe_step: float
+    """1/L."""
+    step: float
+    iteration: int = 0
+
+    @property
+    def point(self) -> Point:
+        return Point(self.x, self.data, self.penalty)
+
+
+@dataclasses.dataclass(frozen=True)
+class Sgp:
+    """A `Solver` for convex priors. Where a search fails, it takes the safe step."""
+
+    traits: ClassVar = Traits(
+        batch=True, needs_gradient=True, needs_value=True, volumes=9, iterations=300, tolerance=1e-4
+    )
+
+    def parameters(self, problem: Problem, state: SgpState) -> dict[str, float]:
+        return {"step": state.step}
+
+    def start(self, problem: Problem) -> SgpState:
+        x, step = problem.initial, 1 / lipschitz(problem, problem.all_blocks)
+        _, data, penalty = Point.at(problem, x)
+        return SgpState(x, gradient(problem, problem.all_blocks, x), data, penalty, step, step)
+
+    def step(self, problem: Problem, state: SgpState) -> SgpState:
+        for step in (state.step, *[state.safe_step] * _SAFE_TRIES):
+            v = arrays.add(state.x, state.slope, alpha=-step)
+            goal = problem.denoise(v, math.sqrt(step * problem.weight))
+            if found := search(problem, state.point, state.slope, goal):
+                return moved(problem, state, found[0])
+        return dataclasses.replace(state, iteration=state.iteration + 1)  # only rounding is left
+
+
+def moved(problem: Problem, state: SgpState, to: Point) -> SgpState:
+    """Return the next state, with the step that the move suggests."""
+    slope = gradient(problem, problem.all_blocks, to.x)
+    move, turn = arrays.add(to.x, state.x, alpha=-1), arrays.add(slope, state.slope, alpha=-1)
+    step = LONGEST * state.safe_step
+    if (curvature := arrays.dot(move, turn)) > 0:
+        # Zhou, Gao and Dai, "Gradient Methods with Adaptive Step-Sizes".
+        long, short = arrays.dot(move, move) / curvature, curvature / arrays.dot(turn, turn)
+        step = min(short if short < _ALIGNED * long else long, step)
+    return SgpState(to.x, slope, to.data, to.penalty, state.safe_step, step, state.iteration + 1)
