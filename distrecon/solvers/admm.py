@@ -16,16 +16,15 @@ from torch import Tensor
 from distrecon.cpu import arrays
 from distrecon.solvers.passes import approach_prox
 from distrecon.solvers.protocols import Problem, Split, Traits
+from distrecon.solvers.splitting import SplitState
 
 _GAMMA = 50.0  # times the data term's curvature
 
 
 @dataclass(frozen=True)
-class AdmmState:
-    """The estimate x, the scaled dual variable s, and z, from which the next z is sought."""
+class AdmmState(SplitState):
+    """With z, from which the next z is sought."""
 
-    x: Tensor
-    s: Tensor
     z: Tensor
     iteration: int = 0
 

@@ -17,6 +17,7 @@ from torch import Tensor
 
 from distrecon.cpu import arrays
 from distrecon.solvers.protocols import Problem, Split, Term, Total, Traits
+from distrecon.solvers.splitting import SplitState
 
 # The default γ, times the data term's curvature. Random minibatches add an error that grows with γ.
 _GAMMA_ALL_BLOCKS = 50.0
@@ -24,11 +25,9 @@ _GAMMA_RANDOM_BLOCKS = 15.0
 
 
 @dataclass(frozen=True)
-class IpaState:
-    """The estimate x, and the scaled dual variable s."""
+class IpaState(SplitState):
+    """IPA keeps nothing more."""
 
-    x: Tensor
-    s: Tensor
     iteration: int = 0
 
 

@@ -17,16 +17,15 @@ from torch import Tensor
 
 from distrecon.cpu import arrays
 from distrecon.solvers.protocols import Problem, Split, Term, Total, Traits
+from distrecon.solvers.splitting import SplitState
 
 _GAMMA = 50.0  # times the data term's curvature
 
 
 @dataclass(frozen=True)
-class ReducedState:
-    """The estimate x, the scaled dual variable s, and γ·w̄."""
+class ReducedState(SplitState):
+    """With γ·w̄."""
 
-    x: Tensor
-    s: Tensor
     drift: Tensor
     iteration: int = 0
 

@@ -40,11 +40,11 @@ class Position(NamedTuple, Generic[S]):
         A solver that starts from rest has not settled while it gathers speed, and none has while
         its state says that it `is_provisional`.
         """
-        if getattr(self.state, "is_provisional", False):
-            return False
         *_, before, last = 0.0, 0.0, *(line.change for line in self.history[-2:])
         is_early = not self.history or self.state.iteration < traits.least_iterations
-        return last < tolerance and not (is_early or (traits.starts_from_rest and last > before))
+        if last >= tolerance or is_early or (traits.starts_from_rest and last > before):
+            return False
+        return not getattr(self.state, "is_provisional", False)
 
 
 @dataclass(frozen=True)

@@ -59,6 +59,12 @@ def test_each_solver_ends_there(fistas, options):
     assert found.summary["objective"] == pytest.approx(fistas.summary["objective"], rel=2e-3)
 
 
+@pytest.mark.parametrize("solver", ["admm", "ipa", "ipa-vr"])
+def test_a_first_iterate_that_the_threshold_clears_is_not_taken_for_the_end(fistas, solver):
+    assert not solve(solver=solver, iterations=1).values.any()
+    assert relative_error(solve(solver=solver).values, fistas.values) < 0.2
+
+
 def test_continuation_does_not_stop_before_the_weight_is_its_own():
     options = {"mask": KNOWN, "prior": "wavelet", "tolerance": 0.1}
     assert distrecon.inpaint(PHOTO, solver="fista", **options).summary["iterations"] == 1
