@@ -143,7 +143,7 @@ def flipped(path):
         (flipped, "checksum"),
         (lambda p: torch.save({"w": torch.ones(1)}, p), "Pickles"),
         (lambda p: safetensors.torch.save_file({"w": torch.ones(1)}, p), "another program"),
-        (lambda p: p.write_bytes((SHIPPED / "dncnn.safetensors").read_bytes()), "prior 'dncnn'"),
+        (lambda p: p.write_bytes((SHIPPED / "dncnn.safetensors").read_bytes()), "'dncnn', not"),
         (lambda p: rewritten(p, version=2), "Upgrade"),
         (lambda p: rewritten(p, format="training checkpoint"), "found training checkpoint"),
         (lambda p: rewritten(p, lambda state: state.popitem()), "do not fit"),

@@ -33,9 +33,10 @@ def test_with_no_options_it_beats_linear_interpolation():
     "options",
     [
         *(
-            {"solver": name, "prior": "wavelet" if solver.traits.needs_wavelet else "beltrami"}
+            {"solver": name, "prior": "beltrami"}
             for name, solver in SOLVERS.items()
-            if solver.traits.takes_prior
+            # The wavelet optimum does not beat it. test_sgp.py holds solvers to that optimum.
+            if solver.traits.takes_prior and not solver.traits.needs_wavelet
         ),
         *({"prior": prior} for prior in ENERGIES),
         {"prior": "dncnn", "iterations": 10},

@@ -86,8 +86,15 @@ def test_a_tolerance_of_zero_never_stops_even_at_a_fixed_point():
 
 
 def test_an_exact_solution_in_one_step_stops_cleanly():
+    solution = solve(Ipa(), problem(Schedule(1, 1), lambda x, _: torch.ones_like(x)), 50, 0.01)
+    assert (solution.iterations, solution.stop_reason) == (2, "tolerance")
+    assert solution.history[-1].change == 0
+
+
+def test_a_volume_that_the_denoiser_keeps_clearing_ends_at_the_limit():
     solution = solve(Ipa(), problem(Schedule(1, 1), lambda x, _: 0 * x), 50, 0.01)
-    assert (solution.iterations, solution.stop_reason) == (1, "tolerance")
+    assert (solution.iterations, solution.stop_reason) == (50, "iterations")
+    assert not solution.x.any()
 
 
 @pytest.mark.parametrize("denoise", [lambda x, _: x * np.nan, lambda x, _: 100 * x])

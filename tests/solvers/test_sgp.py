@@ -74,6 +74,15 @@ def test_continuation_does_not_stop_before_the_weight_is_its_own():
     assert found["iterations"] == pytest.approx(np.log(pull / 0.1) / np.log(0.85), abs=3)
 
 
+def test_the_search_does_not_stall_where_the_objective_is_nearly_flat():
+    options = {"mask": KNOWN, "prior": "wavelet", "iterations": 1500, "tolerance": 0}
+    learned, plain = (
+        distrecon.inpaint(PHOTO, solver=solver, **options).summary["objective"]
+        for solver in ("sgp-learned", "fista")
+    )
+    assert learned == pytest.approx(plain, rel=3e-5)
+
+
 def test_the_pde_ripples_near_there(fistas):
     found = solve(solver="pde")
     assert found.summary["objective"] == pytest.approx(fistas.summary["objective"], rel=0.01)

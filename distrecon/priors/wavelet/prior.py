@@ -33,7 +33,8 @@ class Wavelet:
         return synthesise(functional.softshrink(analyse(x), sigma**2))[:, *core]
 
     def value(self, x: Tensor) -> float:
-        return float(analyse(x).abs_().sum())
+        # Near the optimum, a line search must see falls that are below float32's rounding.
+        return float(analyse(x).abs_().sum(dtype=torch.float64))
 
     def slope(self, x: Tensor) -> Tensor:
         return synthesise(analyse(x).sign_())
