@@ -4,12 +4,13 @@ import contextlib
 import functools
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from unittest import mock
 
 from torch import Tensor
 
 from distrecon import RunError
+from distrecon.engines import run as engine
 from distrecon.solvers import SOLVERS
 from distrecon.solvers.passes import value
 from distrecon.solvers.protocols import Problem
@@ -32,6 +33,12 @@ class _EnoughError(Exception):
 def objective(problem: Problem, x: Tensor) -> float:
     """Be the `Measure` of the data term plus the prior."""
     return value(problem, x) + problem.penalty(x)
+
+
+def posed_with(call: Callable, **known: object) -> Callable:
+    """Return the call with these fields of its `Problem` in place of the defaults."""
+    usual = engine.pose
+    return mock.patch.object(engine, "pose", lambda *given: replace(usual(*given), **known))(call)
 
 
 def trace(

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable
-from dataclasses import replace
 from typing import NamedTuple
 from unittest import mock
 
@@ -11,7 +10,7 @@ import torch
 
 import distrecon
 from benchmarks.pictures import with_noise
-from distrecon.engines import run
+from benchmarks.tracing import posed_with
 from distrecon.physics.ct.pictures import Projections
 from distrecon.restore.channels import Channel
 
@@ -62,8 +61,8 @@ def poisson_ct(picture: np.ndarray) -> Call:
     counts = np.random.default_rng(0).poisson(means)
     options = {"loss": "poisson", "background": 50, "nonnegative": True}
     call = functools.partial(distrecon.solve, [operator], [counts], picture.shape, **options)
-    start, pose = operator.inverse(torch.tensor(counts - 50).float()).relu()[None, None], run.pose
-    return mock.patch.object(run, "pose", lambda *a: replace(pose(*a), initial=start))(call)
+    start = operator.inverse(torch.tensor(counts - 50).float()).relu()[None, None]
+    return posed_with(call, initial=start)
 
 
 EXPERIMENTS = {

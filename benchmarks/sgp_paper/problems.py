@@ -2,15 +2,13 @@
 
 import functools
 from collections.abc import Callable
-from dataclasses import replace
 from typing import NamedTuple
-from unittest import mock
 
 import numpy as np
 import torch
 
 import distrecon
-from distrecon.engines import run
+from benchmarks.tracing import posed_with
 from distrecon.training.problems import PROBLEMS
 
 
@@ -56,6 +54,5 @@ def pose(case: Case, picture: np.ndarray) -> Callable[..., distrecon.Estimate]:
     measured = operator.forward(clean)
     measured += case.noise * torch.from_numpy(generator.standard_normal(measured.shape, np.float32))
     known = {"weight": case.factor * weight * gain, "lipschitz": gain, "contrast": 255.0}
-    known["initial"], usual = start_of(measured).contiguous(), run.pose
     call = functools.partial(distrecon.solve, [operator], [measured], clean.shape, prior="wavelet")
-    return mock.patch.object(run, "pose", lambda *given: replace(usual(*given), **known))(call)
+    return posed_with(call, initial=start_of(measured).contiguous(), **known)

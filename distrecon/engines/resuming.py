@@ -11,7 +11,7 @@ from distrecon.engines.plan import Plan
 from distrecon.errors import InputError
 from distrecon.priors.convex.prior import Icnn
 from distrecon.priors.networks.prior import NetworkPrior
-from distrecon.priors.networks.tensor_files import digest_of
+from distrecon.priors.networks.tensor_files import fingerprint
 from distrecon.settings import Settings
 from distrecon.solvers.learned.network import StepNetwork
 
@@ -27,7 +27,7 @@ def identify(plan: Plan, source: Dataset | Scan) -> dict[str, Any]:
     run = {name: decided[name] for name in Settings.model_fields if name not in _MACHINES}
     run["weights"] = prior.digest if isinstance(prior, NetworkPrior | Icnn) else None
     if isinstance(steps := getattr(plan.settings.build_solver(), "network", None), StepNetwork):
-        run["weights"] = digest_of(steps.state_dict())[:16]
+        run["weights"] = fingerprint(steps.state_dict())
     if not isinstance(source, Dataset):
         return {name: value for name, value in run.items() if name not in _UNTIL_IMPORT}
     contents = source.contents.model_dump_json(include={"geometry", "frames"})

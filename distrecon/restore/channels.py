@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.ndimage
 
 from distrecon.cpu.arrays import Floats
+from distrecon.physics.imaging.nearest import fill_from_nearest
 
 # Brightness and two colour differences. Most detail is in the first, and the noise stays white.
 _OPPONENT = ([[1, 1, 1], [1, 0, -1], [1, -2, 1]] / np.sqrt([[3], [2], [6]])).astype(np.float32)
@@ -31,10 +31,7 @@ class Channel:
         """The values, where each unknown one is that of the nearest known pixel."""
         if not (missing := np.isnan(self.values)).any():
             return self.values
-        nearest = scipy.ndimage.distance_transform_edt(
-            missing, return_distances=False, return_indices=True
-        )
-        return self.values[tuple(nearest)]  # type: ignore[no-any-return]
+        return fill_from_nearest(self.values, missing)
 
 
 class Channels:

@@ -66,9 +66,14 @@ class Fista:
         return {"step": state.step, "sigma": math.sqrt(state.step * problem.weight)}
 
     def start(self, problem: Problem) -> FistaState:
-        usual = 1 / lipschitz(problem, problem.schedule.draw(0))
-        safe = usual * problem.is_curved_evenly if self.traits.batch else _UNCHECKED
-        step, zero = self.step_size or usual, problem.zero
+        blocks, zero = problem.schedule.draw(0), problem.zero
+        step = self.step_size or 1 / lipschitz(problem, blocks)
+        if not self.traits.batch:
+            safe = _UNCHECKED
+        elif not problem.is_curved_evenly:
+            safe = 0.0
+        else:
+            safe = 1 / lipschitz(problem, blocks) if self.step_size else step
         return FistaState(problem.initial, zero, zero, step, safe_step=safe)
 
     def step(self, problem: Problem, state: FistaState) -> FistaState:

@@ -19,9 +19,7 @@ from distrecon.solvers.passes import gradient, lipschitz
 from distrecon.solvers.protocols import Problem, Traits
 from distrecon.solvers.search import Point, search
 
-LONGEST = 1e6
-"""A step is at most this many safe ones."""
-
+_LONGEST = 1e6  # a step is at most this many safe ones
 _SAFE_TRIES = 3  # an iterative proximal map comes nearer with each call
 _ALIGNED = 0.5
 
@@ -73,7 +71,7 @@ def moved(problem: Problem, state: SgpState, to: Point) -> SgpState:
     """Return the next state, with the step that the move suggests."""
     slope = gradient(problem, problem.all_blocks, to.x)
     move, turn = arrays.add(to.x, state.x, alpha=-1), arrays.add(slope, state.slope, alpha=-1)
-    step = LONGEST * state.safe_step
+    step = _LONGEST * state.safe_step
     if (curvature := arrays.dot(move, turn)) > 0:
         # Zhou, Gao and Dai, "Gradient Methods with Adaptive Step-Sizes".
         long, short = arrays.dot(move, move) / curvature, curvature / arrays.dot(turn, turn)

@@ -4,11 +4,11 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.ndimage
 import torch
 from numpy.random import Generator
 from torch import Tensor
 
+from distrecon.physics.imaging.nearest import fill_from_nearest
 from distrecon.priors.wavelet.transform import analyse, synthesise
 from distrecon.solvers.learned.network import band_gains, shrink
 from distrecon.training.problems import PROBLEMS, Kind
@@ -18,6 +18,7 @@ _CONTINUATION = 0.92
 # The weight is from half the paper's to this many times it, which is as far as defaults go.
 _MOST_WEIGHT: dict[Kind, float] = {"inpaint": 30, "fourier": 30, "deblur": 1e5, "ct": 100}
 _PAPERS_SHARE = 0.5
+_WITHIN_PICTURES = (1, 1e3, 1, 1)  # a spacing that puts the other pictures out of reach
 
 
 class Lesson(NamedTuple):
@@ -52,7 +53,8 @@ def lesson_of(kind: Kind, clean: Tensor, generator: Generator) -> Lesson:
     measured += noise * torch.from_numpy(generator.standard_normal(measured.shape, np.float32))
     start = start_of(measured)
     if kind == "inpaint" and not is_papers:
-        start = _filled(start)
+        holed = start.numpy()
+        start = torch.from_numpy(fill_from_nearest(holed, holed == 0, _WITHIN_PICTURES))
 
     def curvature(c: Tensor) -> Tensor:
         return analyse(operator.adjoint(operator.forward(synthesise(c)[None])))[0].div_(gain)
@@ -77,14 +79,6 @@ def _minimiser(
         v = ahead - curvature(ahead - first) - first_slope
         before, c = c, shrink(v, max(widest * _CONTINUATION**k, 1))
     return c, curvature(c - first) + first_slope
-
-
-def _filled(holed: Tensor) -> Tensor:
-    """Give each zero the value of the nearest other pixel in its picture."""
-    nearest = scipy.ndimage.distance_transform_edt(
-        holed.numpy() == 0, (1, 1e3, 1, 1), return_distances=False, return_indices=True
-    )
-    return torch.from_numpy(holed.numpy()[tuple(nearest)])
 
 
 class _SelfAdjoint(torch.autograd.Function):

@@ -92,7 +92,7 @@ def test_the_command_line_and_python_have_the_same_options():
     ("options", "words"),
     [
         (["--solver", "ipaa"], "did you mean 'ipa'"),
-        (["--prior", "zzz"], "tv, beltrami, quadratic, cnn, dncnn, "),
+        (["--prior", "zzz"], "tv, beltrami, quadratic, cnn, dncnn, wavelet, icnn, bm3d, none"),
         (["--solver", "fista", "--loss", "l1"], "choose from ipa, ipa-vr, admm"),
         (["--solver", "direct", "--prior", "tv"], "cannot take a prior"),
         (["--solver", "direct", "--strength", 0], "above 0"),

@@ -12,7 +12,7 @@ from distrecon.priors.convex.epigraph import Epigraph
 from distrecon.priors.convex.network import ConvexNetwork
 from distrecon.priors.convex.steps import Steps, steps_of
 from distrecon.priors.convex.weights import ConvexWeights
-from distrecon.priors.networks.tensor_files import digest_of
+from distrecon.priors.networks.tensor_files import fingerprint
 from distrecon.priors.protocols import WHOLE, Box, Tiling
 
 _WEIGHT = 1.25  # over total variation's
@@ -45,7 +45,7 @@ class Icnn:
     @property
     def digest(self) -> str:
         """Tells other weights apart, whatever their file is called."""
-        return digest_of(self._weights.state)[:16]
+        return fingerprint(self._weights.state)
 
     @property
     def tiling(self) -> Tiling:

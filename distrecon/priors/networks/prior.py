@@ -9,7 +9,7 @@ from torch import Tensor
 from distrecon.cpu.winograd import accelerate
 from distrecon.priors.gaussian import GaussianDenoiser
 from distrecon.priors.networks import NETWORKS, Network
-from distrecon.priors.networks.tensor_files import digest_of
+from distrecon.priors.networks.tensor_files import fingerprint
 from distrecon.priors.networks.weights import Weights
 from distrecon.priors.protocols import Box, Tiling
 
@@ -33,7 +33,7 @@ class NetworkPrior(GaussianDenoiser):
     @property
     def digest(self) -> str:
         """Tells other weights apart, whatever their file is called."""
-        return digest_of(self._weights.state)[:16]
+        return fingerprint(self._weights.state)
 
     @property
     def tiling(self) -> Tiling:

@@ -68,6 +68,11 @@ def _check_header(path: Path, kind: Kind, header: Mapping[str, Any]) -> None:
         )
 
 
+def fingerprint(tensors: Mapping[str, Tensor]) -> str:
+    """Return a short digest, which tells weights apart whatever their file is called."""
+    return digest_of(tensors)[:16]
+
+
 def digest_of(tensors: Mapping[str, Tensor]) -> str:
     """Return the SHA-256 of the names and the values."""
     digest = hashlib.sha256()
