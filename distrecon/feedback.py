@@ -20,6 +20,11 @@ def silent(stage: str, done: int, total: int | None, /) -> None:
     """Show no progress."""
 
 
+def renamed(progress: Progress, stage: str) -> Progress:
+    """Report all stages of some work under one name."""
+    return lambda _, done, total: progress(stage, done, total)
+
+
 class Notes(list[str]):
     """The guesses, repairs and doubts of one command. Each is logged, and kept for the result."""
 

@@ -26,7 +26,8 @@ from distrecon.feedback import Notes, silent
 from distrecon.physics.idt.born import BornModel
 from distrecon.physics.idt.geometry import IdtGeometry
 from distrecon.physics.protocols import NormalEquations
-from distrecon.solvers.protocols import BlockFunction, Blocks, Mean, Problem, Solver, State
+from distrecon.solvers.blocks import BlockFunction, Blocks, Mean
+from distrecon.solvers.protocols import Problem, Solver, State
 
 CONTRAST = 0.01  # delta_n of white
 INPUT_SNR_DB = 20

@@ -4,7 +4,7 @@ from distrecon.api.custom import solve
 from distrecon.api.jobs import job_logs, job_status, list_jobs, stop_job, submit
 from distrecon.api.reconstruction import plan, reconstruct
 from distrecon.api.restore import deblur, denoise, inpaint
-from distrecon.api.simulate import simulate_ct, simulate_idt
+from distrecon.api.simulate import simulate_ct, simulate_idt, simulate_odt
 from distrecon.api.tomography import export, import_scan, info, read_volume
 from distrecon.api.train import train_denoiser, train_icnn, train_stepsize
 from distrecon.physics.imaging.fourier import PartialFourier
@@ -13,12 +13,14 @@ from distrecon.results import Estimate, Reconstruction, Volume
 from distrecon.settings import Settings
 from distrecon.simulate.ct import CtSimulation
 from distrecon.simulate.idt import IdtSimulation
+from distrecon.simulate.odt import OdtSimulation
 
 __all__ = [
     "CtSimulation",
     "Estimate",
     "IdtSimulation",
     "MatrixOperator",
+    "OdtSimulation",
     "PartialFourier",
     "Reconstruction",
     "Settings",
@@ -37,6 +39,7 @@ __all__ = [
     "reconstruct",
     "simulate_ct",
     "simulate_idt",
+    "simulate_odt",
     "solve",
     "stop_job",
     "submit",

@@ -19,10 +19,11 @@ from distrecon.engines import open_site
 from distrecon.engines.conductor import conduct
 from distrecon.engines.costs import expected_seconds, measure_costs
 from distrecon.engines.disk import disk_bytes
+from distrecon.engines.frames import cropped
 from distrecon.engines.meter import Meter
 from distrecon.engines.placement import Site
 from distrecon.engines.plan import Plan
-from distrecon.engines.planner import cropped, make_plan
+from distrecon.engines.planner import make_plan
 from distrecon.engines.resuming import check_resume, identify, with_saved_regions
 from distrecon.engines.summary import summarise
 from distrecon.errors import InputError

@@ -14,6 +14,7 @@ from distrecon.feedback import Progress, silent
 from distrecon.simulate.ct import CtSimulation, write_ct_scan
 from distrecon.simulate.folder import SIMULATION, TRUTH
 from distrecon.simulate.idt import IdtSimulation, write_idt_scan
+from distrecon.simulate.odt import OdtSimulation, write_odt_scan
 
 
 def simulate_idt(
@@ -35,6 +36,16 @@ def simulate_ct(
         shapes = [dataclasses.asdict(each) for each in write_ct_scan(simulation, folder, progress)]
     facts = {"centre": simulation.centre, "shapes": shapes, "parameters": simulation.model_dump()}
     return {**places, **facts}
+
+
+def simulate_odt(
+    output: Location, *, overwrite: bool = False, progress: Progress = silent, **options: Any
+) -> dict[str, Any]:
+    """Write a folder with a simulated ODT scan. `options` are the fields of `OdtSimulation`."""
+    simulation = OdtSimulation.checked(options, "Options")
+    with _writing(output, overwrite, simulation.disk_bytes) as (folder, places):
+        beads = [dataclasses.asdict(bead) for bead in write_odt_scan(simulation, folder, progress)]
+    return {**places, "beads": beads, "parameters": simulation.model_dump()}
 
 
 @contextlib.contextmanager

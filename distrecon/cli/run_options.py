@@ -53,19 +53,24 @@ def with_run_options(
     loss: Annotated[
         str | None, option("l2; l1 for hot pixels and dust; poisson for few counts. [l2]", "NAME")
     ] = None,
-    nonnegative: Annotated[bool, flag("--nonnegative", "CT: allow no value below zero.")] = False,
-    model: Annotated[str | None, option("born for IDT, parallel for CT.", "NAME")] = None,
+    nonnegative: Annotated[
+        bool, flag("--nonnegative", "CT, ODT: allow no value below zero.")
+    ] = False,
+    model: Annotated[
+        str | None,
+        option("IDT: born or multislice. ODT: rytov, born or multislice. [the first]", "NAME"),
+    ] = None,
     periodic: Annotated[bool, flag("--periodic", "The sample repeats; add no margins.")] = False,
     crop: Annotated[str | None, option("Use part of each frame.", "R0:R1,C0:C1")] = None,
-    bin: Annotated[int | None, option("CT: average N × N pixels into one. [1]")] = None,
-    centre: Annotated[float | None, option("CT: the rotation axis's column. [found]", "X")] = None,
+    bin: Annotated[int | None, option("CT, ODT: average N × N pixels into one. [1]")] = None,
+    centre: Annotated[float | None, option("CT, ODT: the axis's column. [the scan's]", "X")] = None,
     max_na: Annotated[float | None, option("IDT: use only LEDs below this NA.", "X")] = None,
     holdout: Annotated[int | None, option("Hold out every N-th frame, and predict it.")] = None,
     iterations: Iterations = None,
     tolerance: Tolerance = None,
     warm_start: Annotated[
         bool | None,
-        flag("--warm-start/--no-warm-start", "Start from the direct solution. [for CT]"),
+        flag("--warm-start/--no-warm-start", "Start from the direct solution. [for CT and ODT]"),
     ] = None,
     residual: Annotated[bool, flag("--residual", "Report the fixed-point residual.")] = False,
     gamma: Gamma = None,
@@ -76,7 +81,7 @@ def with_run_options(
     diminishing: Diminishing = False,
     continuation: Continuation = False,
     scaling: Scaling = None,
-    block_size: Annotated[int | None, option("The most frames in a block. [20; CT: 64]")] = None,
+    block_size: Annotated[int | None, option("The most frames in a block. [64; IDT: 20]")] = None,
     minibatch: Annotated[int | None, option("Blocks in an iteration. [up to 8]")] = None,
     selection: Annotated[str | None, option("Draw blocks by epoch or iid. [epoch]", "NAME")] = None,
     seed: Annotated[int | None, option("Seeds the draws. [0]")] = None,

@@ -18,7 +18,9 @@ def idt(
     size: Annotated[int | None, option("Pixels along each side of a frame. [160]")] = None,
     slices: Annotated[int | None, option("Slices in the volume. [17]")] = None,
     frames: Annotated[int | None, option("LEDs, on three rings. [48]")] = None,
+    dark_field: Annotated[int | None, option("More LEDs, outside the pupil. [0]")] = None,
     beads: Annotated[int | None, option("The most beads; every third absorbs. [9]")] = None,
+    diameter_um: Annotated[float | None, option("Of a bead. [2]", "X")] = None,
     contrast: Annotated[float | None, option("delta_n of a clear bead. [0.01]", "X")] = None,
     photons: Annotated[float | None, option("Photons in a pixel. [10000]", "X")] = None,
     seed: Annotated[int | None, option("Seeds the beads and the noise. [0]")] = None,
@@ -53,6 +55,28 @@ def ct(
     """X-ray a rod with grains and pores, by exact line integrals."""
     execute(
         lambda progress: distrecon.simulate_ct(**given(context), progress=progress), _lines, as_json
+    )
+
+
+@app.command()
+def odt(
+    context: typer.Context,
+    output: Annotated[str, output("The folder to write.")],
+    size: Annotated[int | None, option("Columns of the camera. [80]")] = None,
+    slices: Annotated[int | None, option("Its rows; 1 gives a 2D scan. [as many]")] = None,
+    frames: Annotated[int | None, option("Uneven views in a full turn. [60]")] = None,
+    beads: Annotated[int | None, option("The most organelles. [8]")] = None,
+    contrast: Annotated[float | None, option("delta_n of the cell's body. [0.02]", "X")] = None,
+    photons: Annotated[float | None, option("Photons in a pixel. [10000]", "X")] = None,
+    seed: Annotated[int | None, option("Seeds the cell, angles and noise. [0]")] = None,
+    overwrite: Overwrite = False,
+    as_json: Json = False,
+) -> None:
+    """Record the fields behind a turning cell, by wave propagation."""
+    execute(
+        lambda progress: distrecon.simulate_odt(**given(context), progress=progress),
+        _lines,
+        as_json,
     )
 
 

@@ -4,16 +4,18 @@ Its size is torch's thread count, so that one setting shares out a process's cor
 `prange` is not used: it loads a second OpenMP runtime, whose idle threads spin against torch's.
 """
 
+import contextlib
 import functools
 import itertools
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
 import torch
 
 Item = TypeVar("Item")
+Turn = Callable[[], contextlib.AbstractContextManager[None]]
 
 _NAME = "distrecon-cpu"
 _RANGES_PER_THREAD = 8  # evens out ranges of unequal cost
@@ -43,6 +45,31 @@ def for_each(function: Callable[[Item], object], items: Sequence[Item]) -> None:
             function(item)
     else:
         list(_pool(threads).map(function, items))
+
+
+def in_turns(function: Callable[[int, Turn], object], count: int) -> None:
+    """Call `function(number, turn)` in parallel. Each has its k-th turn after the one before it.
+
+    So they can add to one array without a copy each, and the sum is the same in every run.
+    """
+    passed = [threading.Semaphore(0) for _ in range(count)]
+    ended = [False] * count
+
+    def call(number: int) -> None:
+        @contextlib.contextmanager
+        def turn() -> Iterator[None]:
+            if number and not ended[number - 1]:
+                passed[number - 1].acquire()
+            yield
+            passed[number].release()
+
+        try:
+            function(number, turn)
+        finally:  # after a failure, nobody must wait for ever
+            ended[number] = True
+            passed[number].release()
+
+    for_each(call, range(count))
 
 
 def for_ranges(kernel: Callable[..., object], count: int, *arguments: object) -> None:

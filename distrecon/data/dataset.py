@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import zarr
+from numpy.typing import NDArray
 from zarr.buffer.cpu import NDBuffer
 from zarr.codecs import Crc32cCodec
 
@@ -19,7 +20,7 @@ from distrecon.data.faults import patiently, reading
 from distrecon.errors import InputError
 from distrecon.feedback import Notes, Progress
 from distrecon.losses.exposure import Exposure
-from distrecon.physics import MODELS, Geometry, default_model
+from distrecon.physics import MODALITIES, Geometry
 from distrecon.physics.protocols import Window
 from distrecon.validation import Record
 
@@ -80,7 +81,9 @@ class Scan(Protocol):
     def narrowed(self, rows: slice, centre: float | None) -> "Scan":
         """Return the scan for one run, which needs only these rows and may know the centre."""
 
-    def preprocess(self, write: Callable[[int, Floats], None], progress: Progress) -> Imported:
+    def preprocess(
+        self, write: Callable[[int, NDArray[Any]], None], progress: Progress
+    ) -> Imported:
         """Pass each frame's index and rows to `write`, from any thread. NaN marks a bad pixel."""
 
 
@@ -108,17 +111,20 @@ class Frames:
         return count, rows, columns
 
     def read(self, indices: Sequence[int], region: Window) -> Floats:
-        """Return this region of these frames."""
+        """Return this region of these frames. A complex one is two planes: real, imaginary."""
         array = self._array
-        sides = (len(range(size)[side]) for size, side in zip(self.shape[1:], region, strict=True))
-        values = arrays.empty((len(indices), *sides)).numpy()
+        sides = [len(range(size)[side]) for size, side in zip(self.shape[1:], region, strict=True)]
+        is_complex = array.dtype.kind == "c"
+        values = arrays.empty((len(indices), sides[0], sides[1] * (1 + is_complex))).numpy()
 
         def read_frame(index: int, plane: Floats) -> None:  # twice as fast as indexing by a list
             selection, out = (index, *region), NDBuffer(plane)  # type: ignore[arg-type]
             patiently(self.location, array.get_basic_selection, selection, out=out)
 
         with reading(self.location), ThreadPoolExecutor(_READS_AT_ONCE) as pool:
-            list(pool.map(read_frame, indices, values))
+            list(pool.map(read_frame, indices, values.view(array.dtype)))
+        if is_complex:
+            values = np.stack([values[..., ::2], values[..., 1::2]], 1).reshape(-1, *sides)
         return _whole(values, self.location)
 
 
@@ -195,7 +201,8 @@ def import_bytes(source: Dataset | Scan) -> int:
     """Return the size of the dataset that has yet to be made."""
     if isinstance(source, Dataset):
         return 0
-    return 4 * source.shape[0] * int(source.rows.stop - source.rows.start) * source.shape[2]
+    planes = MODALITIES[source.geometry.modality].planes * source.shape[0]
+    return 4 * planes * int(source.rows.stop - source.rows.start) * source.shape[2]
 
 
 def _create(group: zarr.Group, name: str, shape: tuple[int, ...], geometry: Geometry) -> Any:
@@ -203,14 +210,15 @@ def _create(group: zarr.Group, name: str, shape: tuple[int, ...], geometry: Geom
     _, rows, columns = shape
     chunks = 1, stores.even_chunk(rows, _CHUNK_SIDE), stores.even_chunk(columns, _CHUNK_SIDE)
     shards = None
-    if MODELS[default_model(geometry.modality)].slice_wise:
+    modality = MODALITIES[geometry.modality]
+    if modality.in_slabs:
         band = min(max(_BAND_PIXELS // columns, _LEAST_BAND_ROWS), rows)
         chunks = 1, band, columns
         shards = (1, math.ceil(rows / band) * band, columns) if band < rows else None  # one file
     return group.create_array(
         name,
         shape=shape,
-        dtype="float32",
+        dtype="complex64" if modality.planes == 2 else "float32",
         chunks=chunks,
         shards=shards,
         compressors=Crc32cCodec(),  # noisy floats hardly compress

@@ -8,6 +8,7 @@ from collections.abc import Collection
 from pathlib import Path
 
 from distrecon.data.readers import READERS, reader_for
+from distrecon.data.readers.source import natural_key
 from distrecon.errors import InputError
 from distrecon.feedback import Notes, counted, listing
 
@@ -70,9 +71,3 @@ def _glob(folder: Path, pattern: str) -> list[Path]:
     found = {folder / name for form in forms for name in search(form)}
     ending = written.suffix.lower()[:4]
     return [path for path in found if not reader or path.suffix.lower()[:4] == ending]
-
-
-def natural_key(path: Path) -> tuple[list[str | int], str]:
-    """Return what sorts 2 before 10."""
-    pieces = re.split(r"([0-9]+)", str(path).removesuffix(path.suffix).casefold())
-    return [int(piece) if i % 2 else piece for i, piece in enumerate(pieces)], path.name

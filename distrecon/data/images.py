@@ -15,8 +15,8 @@ from numpy.typing import NDArray
 from distrecon.cpu.arrays import Floats
 from distrecon.data import stores
 from distrecon.data.faults import reading
-from distrecon.data.files import natural_key
 from distrecon.data.readers.npy import open_npy
+from distrecon.data.readers.source import natural_key
 from distrecon.data.readers.tiff import strictly
 from distrecon.data.volume import gather, open_volume
 from distrecon.errors import InputError

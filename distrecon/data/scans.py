@@ -10,6 +10,7 @@ from distrecon.data.ct.keys import open_beamline_scan, open_ct_scan
 from distrecon.data.dataset import Scan
 from distrecon.data.files import split_name
 from distrecon.data.idt.scan import open_idt_scan
+from distrecon.data.odt.keys import open_odt_scan
 from distrecon.data.readers import is_hdf5, reader_for
 from distrecon.data.text import read_text
 from distrecon.errors import InputError
@@ -19,6 +20,7 @@ from distrecon.validation import nearest
 MODALITIES: dict[str, Callable[[Mapping[str, Any], str, Path, Notes], Scan]] = {
     "idt": open_idt_scan,
     "ct": open_ct_scan,
+    "odt": open_odt_scan,
 }
 """open_scan(keys, where they come from, the folder that paths start in, notes)."""
 

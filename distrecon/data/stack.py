@@ -54,11 +54,12 @@ class _Part:
             index[self.axes[0]] = slice(self.frames.start + start, self.frames.start + stop)
         with reading(self.path), np.errstate(over="ignore"):
             values = np.moveaxis(self.source.read(tuple(index)), self.axes, range(len(self.axes)))
-            return values.astype(np.float32, order="C").reshape(-1, *self.frame_shape)
+            dtype: Any = np.complex64 if values.dtype.kind == "c" else np.float32
+            return values.astype(dtype, order="C").reshape(-1, *self.frame_shape)
 
 
 class Stack:
-    """Frames of one shape, read on demand as float32 (frame, row, column)."""
+    """Frames of one shape, read on demand as float32 or complex64 (frame, row, column)."""
 
     def __init__(self, parts: Sequence[_Part]) -> None:
         self._parts = parts
@@ -81,6 +82,11 @@ class Stack:
 
     def __len__(self) -> int:
         return self._starts[-1]
+
+    @property
+    def is_complex(self) -> bool:
+        """Whether all its files are."""
+        return all(part.source.dtype.kind == "c" for part in self._parts)
 
     @property
     def names(self) -> list[str]:
@@ -109,7 +115,7 @@ class Stack:
         values = self.read(0, len(self))
         lines = values.swapaxes(1, 2) if transposed else values
         source = _in_memory("", lines.reshape(-1, 1, lines.shape[2]))
-        return stack_of(self.paths[0], source, label=self._parts[0].label)
+        return Stack([_part(self.paths[0], source, 0, self._parts[0].label, may_be_complex=True)])
 
     def read(self, start: int, stop: int) -> Floats:
         """Return the frames from `start` up to `stop`, as a new array."""
@@ -130,6 +136,7 @@ def open_stack(
     notes: Notes,
     taken: Collection[Path] = (),
     lines: bool = False,
+    may_be_complex: bool = False,
 ) -> Stack:
     """Open what a scan gives under `key`: a description of files, an array or a tensor.
 
@@ -137,7 +144,7 @@ def open_stack(
     """
 
     def part(path: Path, source: Source) -> _Part:
-        return _part(path, _as_row(source) if lines else source, frame_axis)
+        return _part(path, _as_row(source) if lines else source, frame_axis, None, may_be_complex)
 
     if not isinstance(value, str | Path):
         return Stack([part(Path(key), _in_memory(key, value))])
@@ -180,12 +187,14 @@ def _as_row(source: Source) -> Source:
     return Source((1, *source.shape), source.dtype, lambda index: source.read(index[1:])[None])
 
 
-def _part(path: Path, source: Source, frame_axis: int, label: str | None = None) -> _Part:
+def _part(
+    path: Path, source: Source, frame_axis: int, label: str | None, may_be_complex: bool = False
+) -> _Part:
     shape = source.shape
-    if source.dtype.kind not in "uif":
+    if source.dtype.kind not in "uif" + "c" * may_be_complex:
         raise InputError(
             f"{path}: its values are of type {source.dtype}. Frames must be a plain array of "
-            "real numbers."
+            f"{'' if may_be_complex else 'real '}numbers."
         )
     axes = list(range(len(shape)))
     for axis in reversed([axis for axis in axes if shape[axis] == 1]):

@@ -1,5 +1,6 @@
 """A few numbers for each frame, from which the import makes its decisions."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -13,7 +14,7 @@ _BORDER = 0.1  # of the frame's side
 _STRETCHES = 3  # along each edge
 _SAMPLES = 2**16
 _NOISE_QUANTILE, _NOISE_QUANTILE_OF_NORMAL = 0.25, 0.3186  # of |noise|; low, to pass over edges
-_MOST_BAD = 1 / 3
+MOST_BAD = 1 / 3
 
 # The largest values of 8- to 16-bit cameras, also when shifted to the top of 16 bits.
 _FULL_SCALES = {(2**bits - 1) << shift for bits in (8, 10, 12, 14, 16) for shift in (0, 16 - bits)}
@@ -39,7 +40,7 @@ class Survey:
 
     def is_spoilt(self, saturation: float) -> bool:
         """Return whether too many of the pixels are invalid or saturated."""
-        return self.invalid + self.at_peak * (self.peak >= saturation) > _MOST_BAD
+        return self.invalid + self.at_peak * (self.peak >= saturation) > MOST_BAD
 
 
 def survey(raw: Floats, dark: Floats | float = 0.0) -> Survey:
@@ -49,10 +50,6 @@ def survey(raw: Floats, dark: Floats | float = 0.0) -> Survey:
     rows, columns = (max(1, round(_BORDER * side)) for side in frame.shape)
     edges = (frame[:rows].T, frame[-rows:].T, frame[:, :columns], frame[:, -columns:])
     stretches = [part for edge in edges for part in np.array_split(edge, _STRETCHES)]
-    # Second differences along both axes leave white noise, times 6, and little else.
-    rough = abs(np.diff(np.diff(frame, 2, axis=0), 2, axis=1))
-    noise = _quantile(rough, _NOISE_QUANTILE) / (6 * _NOISE_QUANTILE_OF_NORMAL)
-
     peak = float(raw.max(where=np.isfinite(raw), initial=-np.inf))
     runner_up = raw.max(where=raw < peak, initial=-np.inf)
     at_peak = np.count_nonzero(raw == peak)
@@ -61,12 +58,22 @@ def survey(raw: Floats, dark: Floats | float = 0.0) -> Survey:
     return Survey(
         level=_quantile(frame, _LIGHT_QUANTILE),
         border=np.array([_quantile(stretch, _LIGHT_QUANTILE) for stretch in stretches]),
-        noise=float(np.nan_to_num(noise)),
+        noise=white_noise(frame),
         invalid=1 - float(np.mean(frame > 0)),
         peak=peak,
         at_peak=float(at_peak / raw.size),
-        heaped=bool(heaped and at_peak < _MOST_BAD * raw.size),
+        heaped=bool(heaped and at_peak < MOST_BAD * raw.size),
     )
+
+
+def white_noise(frame: Floats) -> float:
+    """Estimate the standard deviation of the noise in a pixel."""
+    # A second difference leaves white noise, times √6, and little else.
+    rough, gain = np.diff(frame, 2, axis=1), math.sqrt(6)
+    if len(frame) > 2:
+        rough, gain = np.diff(rough, 2, axis=0), 6
+    noise = _quantile(abs(rough), _NOISE_QUANTILE) / (gain * _NOISE_QUANTILE_OF_NORMAL)
+    return float(np.nan_to_num(noise))
 
 
 def _quantile(values: Floats, share: float) -> float:

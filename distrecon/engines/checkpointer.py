@@ -147,6 +147,7 @@ def checkpoint_bytes(plan: Plan) -> int:
     warm_start = None if job.prior is None else job.prior.warm_start(sample)
     volumes = 1 + len(_tensor_fields(plan.settings.build_solver()))
     volumes += 0 if warm_start is None else math.ceil(_HALOS * warm_start.numel() / sample.numel())
+    volumes += job.keeps_volume * len(plan.fitted)
     kept = job.kept * len(plan.frames_of(plan.fitted)) * job.model.frame_pixels
     return 4 * (volumes * math.prod(job.model.volume_shape) + kept)
 

@@ -12,18 +12,23 @@ from torch import Tensor
 from distrecon.cpu import arrays
 from distrecon.cpu.recycling import recycling
 from distrecon.data.dataset import Dataset, Scan, import_bytes
-from distrecon.engines.binning import Binned
 from distrecon.engines.disk import output_bytes
+from distrecon.engines.interrupts import Stop
+from distrecon.engines.job import FrameSource
 from distrecon.engines.local import LocalEngine
 from distrecon.engines.memory import Room
 from distrecon.engines.placement import Site
 from distrecon.engines.plan import Plan
-from distrecon.engines.planner import StandIn, make_plan
+from distrecon.engines.planner import make_plan
 from distrecon.engines.run import pose
-from distrecon.feedback import Unsaid
+from distrecon.engines.sources import Binned, StandIn
+from distrecon.engines.tasks import measure
+from distrecon.feedback import Unsaid, silent
+from distrecon.physics import MODALITIES
 from distrecon.priors.patches import PatchedDenoiser
 from distrecon.settings import Settings
-from distrecon.solvers.protocols import BlockFunction, Mean
+from distrecon.solvers.blocks import BlockFunction, Mean
+from distrecon.solvers.scales import Survey
 from distrecon.solvers.selection import Schedule
 
 NETWORK_BYTES_PER_SECOND = 1.25e9  # assumed: 10 Gbit/s
@@ -77,7 +82,8 @@ def measure_costs(source: Dataset | Scan, plan: Plan) -> Costs:
     """Time a few steps with one block on a small crop of noise, and scale them to a region."""
     settings = plan.settings
     assert isinstance(settings, Settings)
-    sides = _TRIAL_SLICES if settings.kind.slice_wise else _TRIAL_SIDE, _TRIAL_SIDE
+    modality = MODALITIES[source.geometry.modality]
+    sides = _TRIAL_SLICES if modality.in_slabs else _TRIAL_SIDE, _TRIAL_SIDE
     crop = [
         (span.start, min(span.stop, span.start + side * settings.bin))
         for span, side in zip(plan.job.region, sides, strict=True)
@@ -85,13 +91,16 @@ def measure_costs(source: Dataset | Scan, plan: Plan) -> Costs:
     centre = None if settings.centre is None else (sum(crop[1]) - 1) / 2
     alone = {"crop": crop, "centre": centre, "regions": (1, 1), "memory": None, "device": "cpu"}
     small = make_plan(source, settings.model_copy(update=alone), Unsaid())
-    noise = Binned(StandIn(), settings.bin) if settings.bin > 1 else StandIn()
-    job = dataclasses.replace(small.job, frames=noise)
-    small = dataclasses.replace(small, jobs=(job,), schedule=Schedule(1, 1))
+    noise = Binned(StandIn(modality.planes), settings.bin)
+    small = _with_one_block(small, noise)
+    job, seen = small.job, None
+    if small.start is not None:
+        seen = Survey(measure(_with_one_block(small.start, noise), Stop(), silent))
     engine, solver, steps = _TimedEngine(small), plan.settings.build_solver(), []
     with recycling():
         normal = job.model.normal_equations(plan.frames_of(plan.fitted))
-        problem = dataclasses.replace(pose(engine, small), denoise=lambda x, _: x, normal=normal)
+        problem = pose(engine, small, seen)
+        problem = dataclasses.replace(problem, denoise=lambda x, _: x, normal=normal)
         state = solver.start(problem)
         for _ in range(_TRIAL_STEPS):
             engine.seconds, started = 0.0, time.perf_counter()
@@ -127,6 +136,11 @@ def expected_seconds(source: Dataset | Scan, plan: Plan, costs: Costs) -> dict[s
         "seconds_per_iteration": step,
         "iterations": iterations,
     }
+
+
+def _with_one_block(plan: Plan, frames: FrameSource) -> Plan:
+    job = dataclasses.replace(plan.job, frames=frames)
+    return dataclasses.replace(plan, jobs=(job,), schedule=Schedule(1, 1))
 
 
 class _TimedEngine(LocalEngine):

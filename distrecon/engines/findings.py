@@ -22,6 +22,7 @@ class Findings(Record):
     holdout: Fit | None
     objective: float | None
     residual: float | None
+    caution: str | None = None
 
 
 def facts_of(plan: Plan, regions: Sequence[Findings], notes: Notes) -> dict[str, Any]:
@@ -34,6 +35,8 @@ def facts_of(plan: Plan, regions: Sequence[Findings], notes: Notes) -> dict[str,
         notes.add(
             "The volume fits the frames worse than an empty one. Check the geometry and --gamma."
         )
+    if cautions := [found.caution for found in regions if found.caution]:
+        notes.add(cautions[0])
     facts: dict[str, Any] = {
         "iterations": slowest.iterations,
         "stop_reason": slowest.stop_reason,

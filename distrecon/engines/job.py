@@ -2,16 +2,16 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 from torch import Tensor
 
 from distrecon.cpu.arrays import Floats
 from distrecon.data.checkpoints import ArrayFile
 from distrecon.losses.memory import Memory
-from distrecon.physics.protocols import Model, Operator, Window
+from distrecon.physics.protocols import Model, Window
 from distrecon.priors.protocols import Prior
-from distrecon.solvers.protocols import Blocks, Term
+from distrecon.solvers.blocks import Blocks, Term
 
 Recall = Callable[[str], Tensor | None]
 """Returns the array of this name from the checkpoint that a run goes on from, if it has one."""
@@ -27,7 +27,7 @@ class FrameSource(Protocol):
     """Where workers get frames from."""
 
     def read(self, indices: Sequence[int], region: Window) -> Floats:
-        """Return this region of these frames."""
+        """Return this region of these frames. A complex one is two planes: real, imaginary."""
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class Job:
     frames: FrameSource
     region: Window
     model: Model
-    loss: Callable[[Operator, Tensor, float, Memory, float], Term]
+    loss: Callable[[Any, Tensor, float, Memory, float], Term]
     """build(operator, frames, term_weight, the block's memory, noise)."""
     blocks: tuple[tuple[int, ...], ...]
     """Each block's frames."""
@@ -53,6 +53,8 @@ class Job:
     recall: Recall = recall_nothing
     denoises: bool = True
     """Whether the solver calls the prior's denoiser."""
+    keeps_volume: bool = False
+    """Whether each block also keeps an array of the volume's size."""
 
 
 class Engine(Blocks, Protocol):

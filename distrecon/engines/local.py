@@ -11,7 +11,7 @@ from distrecon.data.checkpoints import ArrayFile
 from distrecon.engines.job import Job, Write
 from distrecon.engines.memory import Room
 from distrecon.engines.worker import Worker, to_mean
-from distrecon.solvers.protocols import BlockFunction, Mean
+from distrecon.solvers.blocks import BlockFunction, Mean
 
 
 class LocalEngine:

@@ -45,6 +45,11 @@ class Load(NamedTuple):
     """Of a whole frame, as the import and the output hold it."""
     closed_form: bool = True
     """Whether a block's proximal map has one, and so needs no inner iterations."""
+    is_linear: bool = True
+    keeps_volume: bool = False
+    """Whether each block also keeps an array of the volume's size."""
+    volumes_per_thread: float = 0.0
+    """What an operator holds while it works."""
 
 
 class Room(NamedTuple):
@@ -109,6 +114,7 @@ class Demand:
         frames = load.frames * site.crowd / (1 if self.regional else max(site.workers, 1))
         # What blocks keep comes first, because on disk it is written as well as read.
         to_keep = math.ceil(load.kept * frames * 4 * self.model.frame_pixels)
+        to_keep += load.keeps_volume * math.ceil(frames / load.block_frames) * self._volume
         kept = min(room, to_keep)
         cache = Room(min(room - kept, math.ceil(frames * load.frame_bytes)), kept)
         # Two points, two estimates, the denoiser's input, and each worker's sum.
@@ -134,9 +140,13 @@ class Demand:
             (arrays + _INNER_BLOCKS * inner) * self.load.block_frames * 4 * self.model.frame_pixels
         )
         blocks += inner * volume  # they back-project into an array of their own
+        blocks += (
+            2 * self.load.keeps_volume + self.load.volumes_per_thread * site.threads
+        ) * volume
         inverted = self.model.inverse([0]) is not None
-        batch = _BATCH_VOLUMES * ((settings.warm_start and not inverted) or settings.residual)
-        solver = (max(settings.traits.volumes, batch) + inverted + _PASSING_VOLUMES) * volume
+        start = inverted or not self.load.is_linear
+        batch = _BATCH_VOLUMES * ((settings.warm_start and not start) or settings.residual)
+        solver = (max(settings.traits.volumes, batch) + start + _PASSING_VOLUMES) * volume
         threads = site.threads * (1 if self.regional else site.crowd)
         denoiser = 0 if self.prior is None else self.prior.working_bytes(volume, threads)
         if not site.workers:
@@ -164,6 +174,6 @@ class Demand:
             f"{'regions' if self.regional else 'a volume'} of "
             f"{' × '.join(map(str, self.model.volume_shape))} with margins, and "
             f"{in_bytes(self.budget)} {limit}. It would fit with {' or with '.join(remedies)}. To "
-            "need less, use --crop, a smaller --block-size, --bin for CT, or fewer slices in "
-            "z_um for IDT."
+            "need less, use --crop, a smaller --block-size, --bin for CT or ODT, or fewer slices "
+            "in z_um for IDT."
         )

@@ -30,6 +30,13 @@ class Plan:
     settings: Method
     site: Site
     memory: MemoryPlan
+    start: "Plan | None" = None
+    """For a non-linear model, the plan of the linear one, with the same regions."""
+
+    @property
+    def linear(self) -> "Plan":
+        """The plan that the problem's scales come from."""
+        return self.start or self
 
     @property
     def job(self) -> Job:
@@ -53,7 +60,8 @@ class Plan:
         """Return the plan of one region, for the process that solves it alone."""
         alone = self.site._replace(workers=0, crowd=1)
         memory = dataclasses.replace(self.memory, cache=self.memory.cache.share(self.site.crowd))
-        return dataclasses.replace(self, jobs=(self.jobs[number],), site=alone, memory=memory)
+        jobs, start = (self.jobs[number],), self.start and self.start.of_region(number)
+        return dataclasses.replace(self, jobs=jobs, site=alone, memory=memory, start=start)
 
     def recalling(self, recall: Recall) -> "Plan":
         """Return this plan of one region, for a run that goes on from a checkpoint."""

@@ -1,44 +1,31 @@
-"""Decide which of a scan's frames are used, how they are grouped, and whether the job fits."""
+"""Turn a scan and its settings into jobs, and decide whether they fit."""
 
 import math
 import statistics
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
 
-import numpy as np
-
-from distrecon.cpu.arrays import Floats
 from distrecon.data.dataset import Dataset, Scan
-from distrecon.engines.binning import Binned, binned
+from distrecon.engines.frames import Choice, choose_frames, count_blocks, cropped, deal
 from distrecon.engines.job import FrameSource, Job
 from distrecon.engines.layout import Layout
 from distrecon.engines.memory import Demand, Load
 from distrecon.engines.placement import Site
-from distrecon.engines.plan import Plan, count_kept, make_schedule, split_off_holdout
+from distrecon.engines.plan import Plan, count_kept, make_schedule
 from distrecon.engines.regions import Regions
 from distrecon.engines.slabs import Slabs
-from distrecon.errors import InputError
-from distrecon.feedback import Notes, counted
+from distrecon.engines.sources import Binned, Converted, StandIn, binned
+from distrecon.feedback import Notes, Unsaid, counted
 from distrecon.losses import LOSSES
 from distrecon.losses.exposure import LINEAR, Exposure
-from distrecon.physics import Geometry, ModelOptions
-from distrecon.physics.ct.geometry import CtGeometry
-from distrecon.physics.idt.geometry import IdtGeometry
+from distrecon.physics import MODALITIES, Geometry, Modality, ModelKind
+from distrecon.physics.coverage import Rotation
 from distrecon.physics.protocols import Model, Window
 from distrecon.priors.protocols import Prior
 from distrecon.settings import Settings
 
-MAX_BLOCK_SIZE = 1024
-
 _MOST_SLAB_HALO = 2  # slices; the data hold each slice in place, so the prior's reach is short
-_BLOCK_MULTIPLE = 4  # so that one, two or four workers get equal shares
-
-
-class StandIn:
-    """A `FrameSource` of noise, for a scan whose pixels are unread."""
-
-    def read(self, indices: Sequence[int], region: Window) -> Floats:
-        shape = len(indices), *(side.stop - side.start for side in region)
-        return np.random.default_rng(0).random(shape, np.float32) - np.float32(0.5)
 
 
 def make_plan(
@@ -47,102 +34,139 @@ def make_plan(
     notes: Notes,
     site: Site | None = None,
     scratch: str | None = None,
+    choice: Choice | None = None,
 ) -> Plan:
-    """Plan a reconstruction, by default in process. `scratch` is the `Job`'s.
+    """Plan a reconstruction, by default in process and of the frames that the settings choose.
 
-    A scan is planned as if every frame were usable, and with a `StandIn` for its pixels.
+    `scratch` is the `Job`'s. A scan is planned with a `StandIn` for its pixels.
     """
-    site, settings = site or Site.in_process(), settings.for_modality(source.geometry.modality)
-    geometry, settings = _agree_on_centre(source.geometry, settings)
-    kind, loss, binning = settings.kind, LOSSES[settings.loss], settings.bin
-    frames, noises = _frames_and_noises(source)
-    fitted, held_out = split_off_holdout(_below_max_na(geometry, list(noises), settings), settings)
-    if warning := geometry.caution(fitted):
+    geometry, settings = source.geometry, settings.for_modality(source.geometry.modality)
+    if isinstance(geometry, Rotation):  # both get the user's centre, or else the scan's
+        geometry = geometry.with_centre(settings.centre)
+        settings = settings.model_copy(update={"centre": geometry.centre})
+    planner = _Planner(source, geometry, settings, site or Site.in_process(), scratch)
+    choice = choice or choose_frames(source, settings, planner.kind.uses_dark_field, notes)
+    if warning := geometry.caution(choice.bright):
         notes.add(warning)
+    return planner.plan(choice, notes)
 
-    def model_of(window: Window) -> Model:
-        return kind.build(geometry, window, ModelOptions(settings.periodic, binning))
 
-    whole = model_of(window := cropped(source.shape, settings, notes))
-    count = _count_blocks(len(fitted), settings)
-    size = math.ceil(len(fitted) / count)
-    blocks = _deal(whole.spread(fitted), count) + _deal(held_out, math.ceil(len(held_out) / size))
-    prior = settings.build_prior(whole.grid.voxel_um)
-    closed_form = kind.closed_form
-    inverse = whole.inverse(fitted)
-    if (
-        inverse
-        and inverse.truncated
-        and window[1].stop - window[1].start <= source.shape[2] - binning
-    ):
-        notes.add("The sample is wider than the crop, so values may be off by a smooth offset.")
-    kept = count_kept(settings, closed_form) + bool(inverse and inverse.truncated)  # a baseline
+@dataclass(frozen=True)
+class _Planner:
+    source: Dataset | Scan
+    geometry: Geometry
+    settings: Settings
+    site: Site
+    scratch: str | None
 
-    def demand_of(regions: Layout) -> Demand:
-        frame_bytes = 4 * math.prod(side.stop - side.start for side in regions.first) // binning**2
-        plane_bytes = 4 * max(math.prod(source.shape[1:]), math.prod(whole.finished_size))
-        load = Load(size, len(fitted) + len(held_out), frame_bytes, kept, plane_bytes, closed_form)
-        return Demand(model_of(regions.first), prior, load, settings, site, regions.number > 1)
+    @property
+    def modality(self) -> Modality:
+        return MODALITIES[self.geometry.modality]
 
-    regions = _choose_regions(_undivided(window, whole, prior, settings), settings, demand_of)
-    memory = demand_of(regions).share_out()
-    if 1 < regions.number < site.workers:
-        notes.add(f"There are {counted(regions.number, 'region')}, so some workers will stay idle.")
-    noise = statistics.median(noises[frame] for frame in fitted) / binning
-    frames = Binned(frames, binning) if binning > 1 else frames
+    @property
+    def kind(self) -> ModelKind:
+        return self.modality.models[str(self.settings.model)]
 
-    def job_of(region: Window) -> Job:
-        terms = loss.terms(_exposure(source, region, settings))
-        model, denoises = model_of(region), settings.traits.denoises
-        return Job(
+    def plan(self, choice: Choice, notes: Notes) -> Plan:
+        settings, site, kind = self.settings, self.site, self.kind
+        fitted, held_out, _ = choice
+        whole = self._model(window := cropped(self.source.shape, settings, notes))
+        count = count_blocks(len(fitted), settings.block_size, kind.block_size)
+        size = math.ceil(len(fitted) / count)
+        blocks = deal(whole.spread(fitted), count) + deal(held_out, math.ceil(len(held_out) / size))
+        prior, inverse = settings.build_prior(whole.grid.voxel_um), whole.inverse(fitted)
+        truncated = bool(inverse and inverse.truncated)  # then each block keeps a baseline
+        if truncated and window[1].stop - window[1].start <= self.source.shape[2] - settings.bin:
+            notes.add("The sample is wider than the crop, so values may be off by a smooth offset.")
+        load = self._load(whole, size, len(fitted) + len(held_out), truncated)
+
+        def demand_of(regions: Layout) -> Demand:
+            pixels = math.prod(side.stop - side.start for side in regions.first) // settings.bin**2
+            part = load._replace(frame_bytes=4 * self.modality.planes * pixels)
+            return Demand(
+                self._model(regions.first), prior, part, settings, site, regions.number > 1
+            )
+
+        regions = _choose_regions(self._undivided(window, whole, prior), settings, demand_of)
+        memory = demand_of(regions).share_out()
+        if 1 < regions.number < site.workers:
+            notes.add(
+                f"There are {counted(regions.number, 'region')}, so some workers will stay idle."
+            )
+        frames, noise = self._frames(), self._noise(choice.bright)
+        jobs = tuple(
+            Job(
+                frames,
+                region,
+                self._model(region),
+                self._terms(region),
+                blocks,
+                count,
+                noise,
+                prior,
+                load.kept,
+                self.scratch,
+                denoises=settings.traits.denoises,
+                keeps_volume=load.keeps_volume,
+            )
+            for region in regions.windows()
+        )
+        schedule = make_schedule(count, settings, site.workers if len(jobs) == 1 else 0, notes)
+        return Plan(jobs, regions, schedule, settings, site, memory, self._start(choice, regions))
+
+    def _start(self, choice: Choice, regions: Layout) -> Plan | None:
+        if self.kind.start is None:
+            return None
+        settings = self.settings.for_start(self.kind.start, str(regions))
+        bright = Choice(choice.bright, [])
+        return make_plan(self.source, settings, Unsaid(), self.site, self.scratch, bright)
+
+    def _model(self, window: Window) -> Model:
+        return self.kind.build(self.geometry, window, getattr(self.settings, self.modality.shaping))
+
+    def _load(self, whole: Model, block_frames: int, frames: int, truncated: bool) -> Load:
+        kind, traits = self.kind, self.settings.traits
+        plane = self.modality.planes * math.prod(self.source.shape[1:])
+        return Load(
+            block_frames,
             frames,
-            region,
-            model,
-            terms,
-            blocks,
-            count,
-            noise,
-            prior,
-            kept,
-            scratch,
-            denoises=denoises,
+            kept=count_kept(self.settings, kind.closed_form) + truncated,
+            plane_bytes=4 * max(plane, math.prod(whole.finished_size)),
+            closed_form=kind.closed_form,
+            is_linear=kind.start is None,
+            keeps_volume=kind.start is not None and not (traits.batch or traits.needs_gradient),
+            volumes_per_thread=kind.volumes_per_thread,
         )
 
-    jobs = tuple(map(job_of, regions.windows()))
-    schedule = make_schedule(count, settings, site.workers if len(jobs) == 1 else 0, notes)
-    return Plan(jobs, regions, schedule, settings, site, memory)
+    def _undivided(self, window: Window, model: Model, prior: Prior | None) -> Layout:
+        if not self.modality.in_slabs:
+            return Regions.over(window, model.reach)
+        halo = 0 if prior is None else min(prior.tiling.halo[0], _MOST_SLAB_HALO)
+        return Slabs(window, 1, model.reach + halo, self.settings.bin)
 
+    def _frames(self) -> FrameSource:
+        source, factor = self.source, self.settings.bin
+        frames = source.frames if isinstance(source, Dataset) else StandIn(self.modality.planes)
+        fine = frames if self.kind.convert is None else Converted(frames, self.kind.convert)
+        return Binned(fine, factor) if factor > 1 else fine
 
-def _agree_on_centre(geometry: Geometry, settings: Settings) -> tuple[Geometry, Settings]:
-    """Give both the user's centre, or else the scan's."""
-    if not isinstance(geometry, CtGeometry):
-        return geometry, settings
-    geometry = geometry.with_centre(settings.centre)
-    return geometry, settings.model_copy(update={"centre": geometry.centre})
+    def _noise(self, frames: list[int]) -> float:
+        if not isinstance(self.source, Dataset):
+            return 0.0
+        records = self.source.contents.frames
+        return statistics.median(records[frame].noise for frame in frames) / self.settings.bin
 
-
-def _exposure(source: Dataset | Scan, region: Window, settings: Settings) -> Exposure | None:
-    if not settings.kind.counts_photons:
-        return None
-    if not isinstance(source, Dataset) or (exposure := source.exposure(region)) is None:
-        return LINEAR
-    beam = None if exposure.beam is None else binned(exposure.beam, settings.bin)
-    return Exposure(beam, binned(exposure.dark, settings.bin), exposure.level)
-
-
-def _undivided(window: Window, model: Model, prior: Prior | None, settings: Settings) -> Layout:
-    if not settings.kind.slice_wise:
-        return Regions.over(window, model.reach)
-    halo = 0 if prior is None else min(prior.tiling.halo[0], _MOST_SLAB_HALO)
-    return Slabs(window, 1, halo, settings.bin)
-
-
-def _frames_and_noises(source: Dataset | Scan) -> tuple[FrameSource, dict[int, float]]:
-    """Return the pixels, and the noise of each usable frame by its index."""
-    if not isinstance(source, Dataset):
-        return StandIn(), dict.fromkeys(range(source.shape[0]), 0.0)
-    records = enumerate(source.contents.frames)
-    return source.frames, {i: frame.noise for i, frame in records if frame.left_out is None}
+    def _terms(self, region: Window) -> Callable[..., Any]:
+        loss, factor = LOSSES[self.settings.loss], self.settings.bin
+        if self.kind.start is not None and loss.nonlinear is not None:
+            return loss.nonlinear
+        if self.kind.closed_form:
+            return loss.terms(None)
+        exposure = self.source.exposure(region) if isinstance(self.source, Dataset) else None
+        if exposure is None:
+            return loss.terms(LINEAR)
+        beam = None if exposure.beam is None else binned(exposure.beam, factor)
+        return loss.terms(Exposure(beam, binned(exposure.dark, factor), exposure.level))
 
 
 def _choose_regions(
@@ -160,53 +184,3 @@ def _choose_regions(
         return max(demand.least - demand.budget, 0), rounds * demand.model.work
 
     return min(whole.choices(), key=rank)
-
-
-def cropped(shape: Sequence[int], settings: Settings, notes: Notes) -> Window:
-    """Return the part of the frames that is used."""
-    spans = []
-    for name, size, (start, stop) in zip(
-        ("rows", "columns"), shape[1:], settings.crop, strict=True
-    ):
-        stop = size if stop is None else stop
-        if not start < stop <= size:
-            raise InputError(
-                f"--crop asks for {name} {start}:{stop}, but the frames have {name} 0:{size}. "
-                "Give a range within that, with its start before its end."
-            )
-        if stop - start < settings.bin:
-            raise InputError(
-                f"--bin {settings.bin} is more than the {stop - start} {name} in use. Lower it."
-            )
-        if spare := (stop - start) % settings.bin:
-            notes.add(f"--bin {settings.bin} leaves out the last {spare} of the {name}.")
-        spans.append(slice(start, stop - spare))
-    return spans[0], spans[1]
-
-
-def _below_max_na(geometry: Geometry, frames: Sequence[int], settings: Settings) -> list[int]:
-    if settings.max_na is None or not isinstance(geometry, IdtGeometry):
-        return list(frames)
-    na = geometry.led_na
-    chosen = [frame for frame in frames if na[frame] < settings.max_na]
-    if not chosen:
-        raise InputError(
-            f"--max-na {settings.max_na} leaves no frame: the least usable NA is "
-            f"{na[list(frames)].min():.3g}. Raise it."
-        )
-    return chosen
-
-
-def _count_blocks(frames: int, settings: Settings) -> int:
-    if settings.block_size is None:
-        rounds = math.ceil(frames / (_BLOCK_MULTIPLE * settings.kind.block_size))
-        return min(frames, _BLOCK_MULTIPLE * rounds)
-    if min(settings.block_size, frames) > MAX_BLOCK_SIZE:
-        raise InputError(
-            f"--block-size {settings.block_size} is over the limit of {MAX_BLOCK_SIZE}. Lower it."
-        )
-    return math.ceil(frames / settings.block_size)
-
-
-def _deal(frames: Sequence[int], count: int) -> tuple[tuple[int, ...], ...]:
-    return tuple(tuple(frames[first::count]) for first in range(count))

@@ -13,9 +13,9 @@ from distrecon.priors.convex.prior import Icnn
 from distrecon.priors.networks.prior import NetworkPrior
 from distrecon.priors.networks.tensor_files import fingerprint
 from distrecon.settings import Settings
+from distrecon.settings.runs import MACHINES
 from distrecon.solvers.learned.network import StepNetwork
 
-_MACHINES = {"workers", "cluster", "memory", "cache", "device", "checkpoint_every"}
 _LIMITS = ("iterations", "tolerance")  # they say where to stop, and do not change the way there
 # These follow from the usable frames.
 _UNTIL_IMPORT = ("data", "block_size", "minibatch", "iterations", "centre")
@@ -24,7 +24,7 @@ _UNTIL_IMPORT = ("data", "block_size", "minibatch", "iterations", "centre")
 def identify(plan: Plan, source: Dataset | Scan) -> dict[str, Any]:
     """Return all that shapes a run's result, as far as it is known."""
     decided, prior = plan.parameters(), plan.job.prior
-    run = {name: decided[name] for name in Settings.model_fields if name not in _MACHINES}
+    run = {name: decided[name] for name in Settings.model_fields if name not in MACHINES}
     run["weights"] = prior.digest if isinstance(prior, NetworkPrior | Icnn) else None
     if isinstance(steps := getattr(plan.settings.build_solver(), "network", None), StepNetwork):
         run["weights"] = fingerprint(steps.state_dict())

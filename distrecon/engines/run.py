@@ -20,7 +20,7 @@ from distrecon.solvers.fit import measure_fit, objective
 from distrecon.solvers.loop import Solution, diverged, solve
 from distrecon.solvers.protocols import Problem
 from distrecon.solvers.residual import fixed_point_residual
-from distrecon.solvers.scales import Survey, survey
+from distrecon.solvers.scales import Moments, Scales, Survey, survey
 
 _DIVERGED = -100  # variance explained; an empty volume has 0
 
@@ -31,14 +31,24 @@ def look(engine: Engine, plan: Plan, progress: Progress = silent) -> Survey:
     return survey(engine, plan.fitted, plan.job.model.inverse(plan.frames_of(plan.fitted)))
 
 
+def scales_of(plan: Plan, moments: Moments) -> Scales:
+    """Return the scales of a plan's problem, given the moments of its linear model."""
+    job, frames = plan.linear.job, plan.linear.frames_of(plan.linear.fitted)
+    gain, inverse = job.model.voxel_gain(frames), job.model.inverse(frames)
+    if inverse is None:
+        return moments.scales(job.noise, gain)
+    return moments.scales_by_inverse(job.noise, gain, inverse)
+
+
 def pose(engine: Engine, plan: Plan, seen: Survey | None = None) -> Problem:
     """Return the problem, scaled by a survey. By default that is of its own frames."""
     job, settings, frames = plan.job, plan.settings, plan.frames_of(plan.fitted)
-    moments, back_projection, inverted = seen or look(engine, plan)
-    scale = moments.scales if inverted is None else moments.scales_by_inverse
-    scales = scale(job.noise, job.model.voxel_gain(frames))
+    moments, back_projection, inverted, start = seen or look(engine, plan)
+    scales, quadratic = scales_of(plan, moments), LOSSES[settings.loss].is_quadratic
     if inverted is not None and (inverse := job.model.inverse(frames)) and inverse.truncated:
         engine.mean(functools.partial(keep_baseline, inverse), range(len(job.blocks)), inverted)
+    if start is None:
+        start = torch.zeros((), device=plan.device).expand(job.model.volume_shape)
     weight = unit = 0.0
     if job.prior is not None and scales.curvature:
         weight = settings.strength * job.prior.weight(scales.slope, scales.detail_curvature)
@@ -50,16 +60,17 @@ def pose(engine: Engine, plan: Plan, seen: Survey | None = None) -> Problem:
         (lambda x, sigma: denoise(x, sigma).clamp(min=0)) if settings.nonnegative else denoise,
         weight,
         scales.curvature,
-        initial=torch.zeros((), device=plan.device).expand(job.model.volume_shape),
+        initial=start,
         ridge=scales.ridge * (1 if settings.traits.takes_prior else settings.strength),
         normal=job.model.normal_equations(frames),
-        back_projection=back_projection if LOSSES[settings.loss].is_quadratic else None,
+        back_projection=back_projection if quadratic else None,
         inverted=inverted,
         nonnegative=settings.nonnegative,
         prior=job.prior,
         unit=unit,
         contrast=scales.contrast,
-        is_curved_evenly=LOSSES[settings.loss].is_quadratic,
+        is_curved_evenly=quadratic,
+        is_linear=plan.start is None,
     )
 
 
@@ -72,7 +83,7 @@ def run(
 ) -> tuple[Tensor, Findings]:
     """Return the finished volume, and what was found on the way."""
     problem = pose(engine, plan, seen)
-    solution = _solve(engine, problem, plan, progress, checkpointer)
+    solution = solve_posed(engine, problem, plan, progress, checkpointer)
     progress("Checking the fit", 0, None)
     fit = measure_fit(engine, plan.fitted, solution.x)
     if not math.isfinite(fit.value) or (fit.explained or 0) < _DIVERGED:
@@ -88,7 +99,7 @@ def run(
         "workers": engine.workers,
         "device": engine.device,
     }
-    return plan.job.model.finish(solution.x), Findings(
+    return (finished := plan.job.model.finish(solution.x)), Findings(
         iterations=solution.iterations,
         stop_reason=solution.stop_reason,
         history=solution.history,
@@ -97,18 +108,24 @@ def run(
         holdout=measure_fit(engine, plan.held_out, solution.x) if plan.held_out else None,
         objective=objective(problem, solution, fit),
         residual=residual,
+        caution=plan.job.model.caution(finished),
     )
 
 
-def _solve(
+def solve_posed(
     engine: Engine,
     problem: Problem,
     plan: Plan,
     progress: Progress,
-    checkpointer: Checkpointer | None,
+    checkpointer: Checkpointer | None = None,
 ) -> Solution:
+    """Run the plan's solver, from its warm start or its checkpoint."""
     solver = plan.settings.build_solver()
-    if plan.settings.warm_start and not (checkpointer and checkpointer.has_begun):
+    if (
+        plan.settings.warm_start
+        and problem.is_linear
+        and not (checkpointer and checkpointer.has_begun)
+    ):
         progress("Solving for a warm start", 0, None)
         problem = dataclasses.replace(problem, initial=solve(Direct(), problem, 1, 0).x)
     limits = plan.iterations, plan.settings.tolerance_at(problem.contrast)

@@ -21,6 +21,7 @@ def summarise(
     """Return all but the run's cost and its output."""
     names = [frame.name for frame in dataset.contents.frames]
     held_out = [names[frame] for frame in plan.frames_of(plan.held_out)]
+    used = {frame for block in plan.job.blocks for frame in block}
     return {
         "input": source,
         "shape": list(plan.shape),
@@ -28,7 +29,7 @@ def summarise(
         **({"held_out": held_out} if held_out else {}),
         "frames": len(names),
         "frames_used": len(plan.frames_of(plan.fitted)),
-        "left_out": left_out(dataset),
+        "left_out": [frame for frame in left_out(dataset) if frame["index"] not in used],
         "geometry": dataset.geometry.model_dump(mode="json", exclude=_OF_EACH_FRAME),
         "notes": list(notes),
         "software": software(),

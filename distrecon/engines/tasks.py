@@ -9,8 +9,8 @@ from distrecon.engines.checkpointer import Bookmark, Checkpointer
 from distrecon.engines.interrupts import Stop
 from distrecon.engines.job import Engine
 from distrecon.engines.plan import Plan
-from distrecon.engines.run import look, run
-from distrecon.feedback import Progress
+from distrecon.engines.run import look, pose, run, solve_posed
+from distrecon.feedback import Progress, renamed
 from distrecon.solvers.scales import Moments, Survey
 
 Result = TypeVar("Result")
@@ -26,8 +26,8 @@ class Task(Protocol[Result_co]):
 
 def measure(plan: Plan, stop: Stop, progress: Progress) -> Moments:
     """Be the `Task` that surveys a region's frames."""
-    with open_engine(plan) as engine:
-        return look(engine, plan, progress).moments
+    with open_engine(plan.linear) as engine:
+        return look(engine, plan.linear, progress).moments
 
 
 @dataclass(frozen=True)
@@ -40,12 +40,24 @@ class Solve:
 
     def __call__(self, plan: Plan, stop: Stop, progress: Progress, /) -> None:
         checkpointer = Checkpointer(self.bookmark, plan, stop)
+        seen = plan.start and self._begin(plan, not checkpointer.has_begun, progress)
         with open_engine(plan.recalling(checkpointer.recall)) as engine:
-            seen = self._survey(engine, plan, progress)
+            seen = seen or self._survey(engine, plan, progress)
             checkpointer.bind(seen.moments.checksum)
             if not checkpointer.is_finished:
                 with stop.on_signals():
                     checkpointer.finish(*run(engine, plan, seen, progress, checkpointer))
+
+    def _begin(self, plan: Plan, afresh: bool, progress: Progress) -> Survey:
+        """Survey the frames with the linear model, and solve that for a start."""
+        linear = plan.linear
+        with open_engine(linear) as engine:
+            seen = self._survey(engine, linear, progress)
+            if not (afresh and plan.settings.warm_start):
+                return Survey(seen.moments)
+            told = renamed(progress, "Solving the linear model")
+            start = solve_posed(engine, pose(engine, linear, seen), linear, told).x
+            return Survey(seen.moments, start=start.clone())  # it may lie in Ray's store
 
     def _survey(self, engine: Engine, plan: Plan, progress: Progress) -> Survey:
         if self.whole is None:

@@ -14,7 +14,7 @@ from distrecon.engines.keeper import Keeper
 from distrecon.engines.memory import Room
 from distrecon.physics.protocols import Basis
 from distrecon.priors.patches import PatchedDenoiser
-from distrecon.solvers.protocols import BlockFunction, Mean, Total
+from distrecon.solvers.blocks import BlockFunction, Mean, Total
 
 
 class Worker:

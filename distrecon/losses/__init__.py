@@ -8,6 +8,7 @@ from distrecon.losses.absolute import AbsoluteDeviations
 from distrecon.losses.exposure import Exposure
 from distrecon.losses.huber import RoundedDeviations
 from distrecon.losses.least_squares import LeastSquares
+from distrecon.losses.nonlinear import NonlinearDeviations, NonlinearSquares
 from distrecon.losses.poisson import Poisson
 from distrecon.losses.weighted import WeightedSquares
 
@@ -21,6 +22,8 @@ class Loss(NamedTuple):
     """For frames whose counts are unknown, if it can do without."""
     counted: Callable[..., Any]
     """For frames with an `Exposure`."""
+    nonlinear: Callable[..., Any] | None = None
+    """For a non-linear operator."""
     is_smooth: bool = True
     is_quadratic: bool = False
 
@@ -33,7 +36,7 @@ class Loss(NamedTuple):
 
 
 LOSSES = {
-    "l2": Loss(LeastSquares, WeightedSquares, is_quadratic=True),
-    "l1": Loss(AbsoluteDeviations, RoundedDeviations, is_smooth=False),
+    "l2": Loss(LeastSquares, WeightedSquares, NonlinearSquares, is_quadratic=True),
+    "l1": Loss(AbsoluteDeviations, RoundedDeviations, NonlinearDeviations, is_smooth=False),
     "poisson": Loss(None, Poisson),
 }

@@ -62,7 +62,7 @@ class LeastSquares:
         self.memory[Kept.DUAL] = dual = self._conjugate_prox(dual, step)
         self._add_weighted(dual.clone(), total)
 
-    def add_curvature(self, direction: Tensor, total: Tensor) -> None:
+    def add_curvature(self, direction: Tensor, total: Tensor, /, *at: Tensor) -> None:
         frames = self.operator.forward(direction)
         self._observed(self._seen(frames))
         self._add_weighted(frames, total)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 
 class Kept(Enum):
-    """The things that a block may keep. Each is at most the size of its frames with margins."""
+    """The things that a block may keep. All but the last are the size of its frames, or less."""
 
     RESIDUAL = auto()
     """r, where weight·Bᵀr is the gradient that the block's last reduced step ended at."""
@@ -21,6 +21,8 @@ class Kept(Enum):
     """The loss's dual variable in the primal-dual method."""
     BASELINE = auto()
     """What the sample beyond the grid adds to the frames."""
+    GRADIENT = auto()
+    """A non-linear block's gradient at its last step, which its residual no longer gives."""
 
 
 class Memory(Protocol):

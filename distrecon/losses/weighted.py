@@ -59,7 +59,7 @@ class WeightedSquares:
         self.memory[Kept.DUAL] = dual = self._next_dual(last, predicted, step)
         self.operator.add_adjoint(self.weight * dual, total)
 
-    def add_curvature(self, direction: Tensor, total: Tensor) -> None:
+    def add_curvature(self, direction: Tensor, total: Tensor, /, *at: Tensor) -> None:
         frames = self.operator.forward(direction).mul_(self._weights)
         self.operator.add_adjoint(frames.mul_(self.weight), total)
 

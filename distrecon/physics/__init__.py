@@ -1,67 +1,104 @@
-"""What the instruments do to a volume: one folder for each modality, and the table of models."""
+"""What the instruments do to a volume: one folder for each modality, and the table of them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Annotated, Any, NamedTuple, TypeAlias
 
 from pydantic import Field
 
+from distrecon.cpu.arrays import Floats
 from distrecon.physics.ct.geometry import CtGeometry
 from distrecon.physics.ct.parallel import ParallelModel
 from distrecon.physics.idt.born import BornModel
 from distrecon.physics.idt.geometry import IdtGeometry
-from distrecon.physics.protocols import Model, Window
+from distrecon.physics.idt.multislice import IntensityOperator
+from distrecon.physics.multislice.model import MultisliceModel
+from distrecon.physics.odt.geometry import OdtGeometry
+from distrecon.physics.odt.multislice import FieldOperator
+from distrecon.physics.odt.rytov import FieldBornModel, RytovModel, scattered_field
+from distrecon.physics.protocols import Model
 
-Geometry: TypeAlias = Annotated[IdtGeometry | CtGeometry, Field(discriminator="modality")]
+Geometry: TypeAlias = Annotated[
+    IdtGeometry | CtGeometry | OdtGeometry, Field(discriminator="modality")
+]
 """Any modality's geometry."""
-
-
-class ModelOptions(NamedTuple):
-    """All that any model is built from, besides its geometry and the part of the frames."""
-
-    periodic: bool = False
-    binning: int = 1
 
 
 class ModelKind(NamedTuple):
     """What must be known of a model before it is built."""
 
-    modality: str
-    build: Callable[[Any, Window, ModelOptions], Model]
-    options: frozenset[str]
-    """The settings that only some models take."""
+    build: Callable[..., Model]
+    """build(geometry, the part of the frames, the modality's `shaping` option)."""
     block_size: int
     """The most frames in a block, by default."""
-    closed_form: bool = True
+    closed_form: bool = False
     """Whether a block's proximal map has one."""
-    slice_wise: bool = False
-    """Whether each row of the frames sees one slice alone."""
     has_inverse: bool = False
     """Whether its direct solution is good and quick, so that solvers start from it."""
+    convert: Callable[[Floats], Floats] | None = None
+    """Turns the stored frames into those that it predicts."""
+    start: str | None = None
+    """For a non-linear model, the linear one that gives it its start and its scales."""
+    uses_dark_field: bool = False
+    volumes_per_thread: float = 0.0
+    """What its operator holds while it works."""
+
+
+class Modality(NamedTuple):
+    """What the models of one kind of scan share."""
+
+    models: Mapping[str, ModelKind]
+    """The first is the default."""
+    shaping: str
+    """The setting that its models are built with."""
+    options: frozenset[str]
+    """The settings that only some modalities take."""
+    in_slabs: bool = False
+    """Whether each row of the frames sees one slice, or a few."""
     counts_photons: bool = False
     """Whether its datasets have an exposure, from which the losses take the counts."""
+    planes: int = 1
+    """The real planes in a frame: two for a complex one."""
 
 
-MODELS = {
-    # The prox's solve grows with the cube of the block's size, and is cheap up to 20.
-    "born": ModelKind(
-        "idt",
-        lambda geometry, window, options: BornModel(geometry, window, options.periodic),
-        frozenset({"periodic", "max_na"}),
-        block_size=20,
+def _multislice(linear: Callable[..., Any], operator: Any) -> Callable[..., Model]:
+    return lambda *arguments: MultisliceModel(linear(*arguments), operator)
+
+
+_ROTATION = frozenset({"bin", "centre", "nonnegative"})
+
+MODALITIES = {
+    "idt": Modality(
+        {
+            # The prox's solve grows with the cube of the block's size, and is cheap up to 20.
+            "born": ModelKind(BornModel, block_size=20, closed_form=True),
+            "multislice": ModelKind(
+                _multislice(BornModel, IntensityOperator), 20, start="born", uses_dark_field=True
+            ),
+        },
+        shaping="periodic",
+        options=frozenset({"periodic", "max_na"}),
     ),
-    "parallel": ModelKind(
-        "ct",
-        lambda geometry, window, options: ParallelModel(geometry, window, options.binning),
-        frozenset({"bin", "centre", "nonnegative"}),
-        block_size=64,
-        closed_form=False,
-        slice_wise=True,
-        has_inverse=True,
+    "ct": Modality(
+        {"parallel": ModelKind(ParallelModel, block_size=64, has_inverse=True)},
+        shaping="bin",
+        options=_ROTATION,
+        in_slabs=True,
         counts_photons=True,
+    ),
+    "odt": Modality(
+        {
+            "rytov": ModelKind(RytovModel, block_size=64, has_inverse=True),
+            "born": ModelKind(FieldBornModel, 64, has_inverse=True, convert=scattered_field),
+            "multislice": ModelKind(
+                _multislice(RytovModel, FieldOperator), 64, start="rytov", volumes_per_thread=4
+            ),
+        },
+        shaping="bin",
+        options=_ROTATION,
+        in_slabs=True,
+        planes=2,
     ),
 }
 
-
-def default_model(modality: str) -> str:
-    """Return the name of a modality's first model."""
-    return next(name for name, kind in MODELS.items() if kind.modality == modality)
+MODELS = tuple(dict.fromkeys(name for each in MODALITIES.values() for name in each.models))
+"""The names of all modalities' models."""

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from distrecon.cpu import arrays
 from distrecon.errors import InputError
-from distrecon.physics.protocols import Grid, Operator, Window
+from distrecon.physics.protocols import Grid, Operator, Voxels, Window
 
 _MISMATCH = 0.01
 
@@ -24,17 +24,6 @@ class LinearOperator(Protocol):
 
     def adjoint(self, y: Tensor, /) -> Any:
         """Return Aᵀ·y."""
-
-
-@dataclass(frozen=True)
-class _Identity:
-    shape: tuple[int, ...]
-
-    def analyse(self, volume: Tensor) -> Tensor:
-        return volume.contiguous()
-
-    def synthesise(self, coefficients: Tensor) -> Tensor:
-        return coefficients.clone()
 
 
 @dataclass(frozen=True)
@@ -95,7 +84,7 @@ class CustomModel:
         c, z, y, x = (1, 1, 1, *shape)[-4:]
         self.volume_shape = c, z, y, x
         self.finished_size = y, x
-        self.basis = _Identity(self.volume_shape)
+        self.basis = Voxels(self.volume_shape)
         self.grid = Grid(tuple(map(str, range(c))), (1.0, 1.0, 1.0), (0.0, 0.0, 0.0))
         self.frame_pixels = max(map(math.prod, measured_shapes))
         self._blocks = [
@@ -155,3 +144,6 @@ class CustomModel:
 
     def finish(self, volume: Tensor) -> Tensor:
         return volume.cpu().clone(memory_format=torch.contiguous_format)
+
+    def caution(self, finished: Tensor) -> None:
+        return None

@@ -5,9 +5,9 @@ each slice's Fourier transform), so it is applied once an iteration, not once a 
 are the B_i: they map coefficients to frames. All tensors are float32.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Protocol, runtime_checkable
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import torch
 from torch import Tensor
@@ -27,6 +27,17 @@ class Grid:
     calibrated: bool = True
     """False if the pixel's size is unknown. Lengths are then in pixels, not in micrometres."""
 
+    @staticmethod
+    def around_axis(
+        channels: tuple[str, ...], pixel_um: float | None, side: int, first_row: int, binning: int
+    ) -> "Grid":
+        """Return that of a rotating sample. The axis is at y = x = 0, and row 0 at z = 0."""
+        pixel = pixel_um or 1.0
+        voxel = binning * pixel
+        corner = -(side - 1) / 2 * voxel
+        origin = (first_row + (binning - 1) / 2) * pixel, corner, corner
+        return Grid(channels, (voxel, voxel, voxel), origin, calibrated=pixel_um is not None)
+
 
 class Basis(Protocol):
     """A transform T with orthonormal rows, which keeps all that the frames can see of a volume."""
@@ -40,6 +51,19 @@ class Basis(Protocol):
 
     def synthesise(self, coefficients: Tensor) -> Tensor:
         """Return Tᵀ·coefficients, as a new tensor."""
+
+
+@dataclass(frozen=True)
+class Voxels:
+    """The `Basis` that changes nothing."""
+
+    shape: tuple[int, ...]
+
+    def analyse(self, volume: Tensor) -> Tensor:
+        return volume.contiguous()
+
+    def synthesise(self, coefficients: Tensor) -> Tensor:
+        return coefficients.clone()
 
 
 class Operator(Protocol):
@@ -87,12 +111,45 @@ class Preconditioned(Protocol):
         """Return about (I + γBBᵀ)⁻¹·frames as a new tensor, by a positive definite matrix."""
 
 
+class Comparison(NamedTuple):
+    """What a non-linear operator predicts at a volume, against the frames. NaN stays NaN."""
+
+    residual: Tensor
+    """What the loss is taken of. For a weak sample it is the misfit."""
+    misfit: Tensor
+    """The predicted frames minus the measured ones."""
+    add_adjoint: Callable[[Tensor, Tensor], None]
+    """add_adjoint(frames, total) adds Jᵀ·frames for the residual's Jacobian J. It works once."""
+
+
+class Nonlinear(Protocol):
+    """One block's physics, where that is not linear. Frames have no margins."""
+
+    @property
+    def small_change(self) -> float:
+        """One of every voxel, over which the prediction is close to linear."""
+
+    def compare(self, x: Tensor, frames: Tensor) -> Comparison:
+        """Predict the frames at x, which must not change while the result is in use."""
+
+    def precondition(self, frames: Tensor, gamma: float) -> Tensor:
+        """Return about (I + γJJᵀ)⁻¹·frames as a new tensor, for any J that is likely."""
+
+
 class Inverse(Protocol):
     """A direct solution that is a sum over blocks. It is small, and is sent to every worker."""
 
     @property
     def truncated(self) -> bool:
         """Whether the sample may reach beyond the grid."""
+
+    @property
+    def resolution(self) -> float:
+        """The width of the finest detail in voxels, and at least 1."""
+
+    @property
+    def oversampling(self) -> float:
+        """How many pixels of a frame such a detail covers."""
 
     def add_share(self, operator: Operator, frames: Tensor, total: Tensor) -> None:
         """Add one block's part to `total`. NaN marks a pixel that was not observed."""
@@ -142,7 +199,7 @@ class Model(Protocol):
     def reach(self) -> int:
         """How many pixels to the side a voxel still shows in the frames."""
 
-    def operator(self, frames: Sequence[int], device: torch.device) -> Operator:
+    def operator(self, frames: Sequence[int], device: torch.device) -> Operator | Nonlinear:
         """Return the operator of the frames with these indices."""
 
     def normal_equations(self, frames: Sequence[int]) -> NormalEquations | None:
@@ -159,3 +216,6 @@ class Model(Protocol):
 
     def finish(self, volume: Tensor) -> Tensor:
         """Return the volume as the user gets it, on `grid`."""
+
+    def caution(self, finished: Tensor) -> str | None:
+        """Return a warning if this volume is beyond what the model holds for."""

@@ -20,9 +20,10 @@ from distrecon.restore.tasks import Posed, Task
 from distrecon.restore.weights import DELTA, Weights, weigh
 from distrecon.settings import RestoreSettings
 from distrecon.solvers.adapters import adapted
+from distrecon.solvers.blocks import BlockFunction, Mean, Term, Total
 from distrecon.solvers.fit import measure_fit, objective
 from distrecon.solvers.loop import StopReason, solve
-from distrecon.solvers.protocols import BlockFunction, Mean, Problem, Term, Total
+from distrecon.solvers.protocols import Problem
 from distrecon.solvers.selection import Schedule
 
 _TAU = 3.0  # over γ

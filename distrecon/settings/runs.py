@@ -8,14 +8,17 @@ from pydantic import Field, model_validator
 from distrecon.errors import InputError
 from distrecon.feedback import listing
 from distrecon.losses import LOSSES
-from distrecon.physics import MODELS, ModelKind, default_model
+from distrecon.physics import MODALITIES, MODELS
 from distrecon.settings.algorithm import Algorithm
 from distrecon.settings.values import Bytes, Count, Crop, RowsAndColumns
 from distrecon.solvers.selection import Selection
 from distrecon.validation import Number, Whole, one_of
 
 MAX_WORKERS = 1024
+MACHINES = frozenset({"workers", "cluster", "memory", "cache", "device", "checkpoint_every"})
+"""The settings that say where and how a run works, and do not shape its result."""
 
+_MODALITIES_OWN = frozenset().union(*(each.options for each in MODALITIES.values()))
 _TOLERANCE_FROM_AN_INVERSE = 0.004  # it is near the end already, so all changes are small
 
 
@@ -25,7 +28,8 @@ class Method(Algorithm):
     nonnegative: bool = False
     """Allow no value below zero."""
     warm_start: bool | None = None
-    """Start from the direct solution. By default CT does."""
+    """Start from the direct solution. By default CT and ODT do. A non-linear model starts from
+    the linear one's result."""
     minibatch: Whole | None = Field(None, ge=1)
     """Blocks in an iteration."""
     selection: Selection = "epoch"
@@ -106,9 +110,9 @@ class Settings(Method):
     crop: Crop = ((0, None), (0, None))
     """Rows and columns to use, as "R0:R1,C0:C1" or ((R0, R1), (C0, C1))."""
     bin: Whole = Field(1, ge=1, le=64)
-    """Average this many rows and columns of a CT scan into one."""
+    """Average this many rows and columns of a CT or ODT scan into one."""
     centre: Number | None = None
-    """The column of a CT scan's rotation axis, before any crop or binning."""
+    """The column of the rotation axis, before any crop or binning."""
     max_na: Number | None = Field(None, gt=0)
     """Use only the LEDs below this NA."""
     regions: RowsAndColumns | None = None
@@ -116,33 +120,40 @@ class Settings(Method):
     checkpoint_every: Whole | None = Field(None, ge=0)
     """Iterations between checkpoints. By default they are timed; with 0, only a signal asks."""
 
-    @property
-    def kind(self) -> ModelKind:
-        """That of the model, in settings that have come from `for_modality`."""
-        assert self.model is not None
-        return MODELS[self.model]
-
-    def for_modality(self, modality: str) -> Self:
+    def for_modality(self, name: str) -> Self:
         """Return the settings with this modality's defaults, or refuse what it cannot take."""
-        names = [name for name, kind in MODELS.items() if kind.modality == modality]
-        if (model := self.model or default_model(modality)) not in names:
+        modality = MODALITIES[name]
+        if (model := self.model or next(iter(modality.models))) not in modality.models:
             raise InputError(
-                f"The model {model} is not for {modality} scans. Choose from {listing(names)}."
+                f"The model {model} is not for {name} scans. "
+                f"Choose from {listing(modality.models)}."
             )
-        if not (MODELS[model].counts_photons or LOSSES[self.loss].plain):
-            plain = listing(name for name, loss in LOSSES.items() if loss.plain)
+        if not (modality.counts_photons or LOSSES[self.loss].plain):
+            plain = listing(each for each, loss in LOSSES.items() if loss.plain)
             raise InputError(
-                f"The loss {self.loss} needs counts, and {modality} frames are kept as contrasts. "
-                f"Choose from {plain}."
+                f"The loss {self.loss} needs counts, and {name} frames are kept relative to their "
+                f"background. Choose from {plain}."
             )
-        for other in MODELS.values():
-            for name in other.options - MODELS[model].options:
-                if getattr(self, name) != Settings.model_fields[name].default:
-                    raise InputError(
-                        f"--{name.replace('_', '-')} is for {other.modality} scans, and this one "
-                        f"is {modality}. Drop it."
-                    )
-        return self.model_copy(update={"model": model}).with_start(MODELS[model].has_inverse)
+        for option in sorted(_MODALITIES_OWN - modality.options):
+            if getattr(self, option) != Settings.model_fields[option].default:
+                takers = " and ".join(n for n, each in MODALITIES.items() if option in each.options)
+                raise InputError(
+                    f"--{option.replace('_', '-')} is for {takers} scans, and this one is {name}. "
+                    "Drop it."
+                )
+        kind, settings = modality.models[model], self.model_copy(update={"model": model})
+        if kind.start and not self.traits.takes_prior:
+            raise InputError(
+                f"The solver {self.solver} needs a linear model. Choose --model {kind.start}, or "
+                "the solver ipa-vr."
+            )
+        return settings.with_start(kind.has_inverse or kind.start is not None)
+
+    def for_start(self, model: str, regions: str) -> "Settings":
+        """Return the settings of the linear solve that a non-linear one starts from."""
+        shared = self.model_dump(include={"loss", "crop", "seed", *_MODALITIES_OWN, *MACHINES})
+        strength = self.strength if self.prior == "tv" else 1.0
+        return Settings(**shared, model=model, regions=regions, strength=strength)
 
     @model_validator(mode="after")
     def _check_regions(self) -> Self:

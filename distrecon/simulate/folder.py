@@ -6,8 +6,12 @@ from pathlib import Path
 from distrecon.data.outputs import Product
 
 TRUTH = "truth.ome.zarr"
+MOST_VOXELS = 2**29
+"""Of a truth that is made in memory."""
 
-_WRITTEN = re.compile(rf"scan\.toml|leds\.csv|{TRUTH}|images|(led|view|flat|dark)_\d+\.tif")
+_WRITTEN = re.compile(
+    rf"scan\.toml|leds\.csv|angles\.txt|fields\.npy|{TRUTH}|images|(led|view|flat|dark)_\d+\.tif"
+)
 
 
 def _holds_only_a_simulation(location: str) -> bool:

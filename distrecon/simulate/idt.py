@@ -16,13 +16,13 @@ from distrecon.feedback import Progress
 from distrecon.physics.idt.born import volume_grid
 from distrecon.physics.idt.geometry import MAX_SLICES, DepthRange, IdtGeometry
 from distrecon.simulate.beads import Bead, layer, scatter_beads
-from distrecon.simulate.folder import TRUTH
+from distrecon.simulate.folder import MOST_VOXELS, TRUTH
 from distrecon.simulate.propagation import intensities
 from distrecon.validation import Number, Record, Whole
 
 _BACKGROUND_COUNTS = 20_000  # leaves room in 16 bits for light that the beads focus
 _RINGS = ((0.98, 1 / 2), (0.7, 1 / 3), (0.3, 1 / 6))  # (share of the objective's NA, of the LEDs)
-_MOST_VOXELS = 2**29
+_DARK_RING = 1.25  # of the objective's NA
 
 
 class IdtSimulation(Record):
@@ -32,7 +32,11 @@ class IdtSimulation(Record):
     """Pixels along each side of a frame."""
     slices: Whole = Field(17, ge=1, le=MAX_SLICES)
     frames: Whole = Field(48, ge=1, le=100_000)
+    dark_field: Whole = Field(0, ge=0, le=100_000)
+    """More LEDs, on a ring outside the pupil."""
     beads: Whole = Field(9, ge=1, le=1000)
+    diameter_um: Number = Field(2.0, ge=0.2, le=100)
+    """Of a bead. It is at most a quarter of the frames' width."""
     contrast: Number = Field(0.01, ge=0, le=0.5)
     """delta_n of a clear bead. An absorbing bead has half of it as kappa."""
     photons: Number = Field(10_000, ge=1, le=1e12)
@@ -41,23 +45,25 @@ class IdtSimulation(Record):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if self.size**2 * self.slices > _MOST_VOXELS:
+        if self.size**2 * self.slices > MOST_VOXELS:
             raise ValueError(
-                f"the truth would have over {_MOST_VOXELS:,} voxels; lower size or slices"
+                f"the truth would have over {MOST_VOXELS:,} voxels; lower size or slices"
             )
         return self
 
     @property
     def disk_bytes(self) -> int:
-        return self.size**2 * (2 * self.frames + 8 * self.slices)
+        return self.size**2 * (2 * (self.frames + self.dark_field) + 8 * self.slices)
 
     def geometry(self) -> IdtGeometry:
         """Return a 40× microscope with three rings of LEDs, the widest near the pupil's edge."""
         objective_na, step_um = 0.65, 0.75
         ends = np.ceil(np.cumsum([share for _, share in _RINGS]) * self.frames - 1e-9)
+        radii = *(radius for radius, _ in _RINGS), _DARK_RING
+        counts = *np.diff(ends, prepend=0).astype(int), self.dark_field
         leds = [
             (radius * objective_na * math.sin(angle), radius * objective_na * math.cos(angle))
-            for (radius, _), count in zip(_RINGS, np.diff(ends, prepend=0).astype(int), strict=True)
+            for radius, count in zip(radii, counts, strict=True)
             for angle in np.linspace(0, math.tau, count, endpoint=False)
         ]
         reach_um = step_um * (self.slices - 1) / 2
@@ -78,7 +84,7 @@ def write_idt_scan(simulation: IdtSimulation, folder: Path, progress: Progress) 
     generator = np.random.default_rng(simulation.seed)
     beads = scatter_beads(
         simulation.beads,
-        radius_um=min(1.0, width_um / 8),
+        radius_um=min(simulation.diameter_um / 2, width_um / 8),
         corner_um=(depths.start, 0, 0),
         far_corner_um=(depths.stop, width_um, width_um),
         contrast=simulation.contrast,
@@ -93,7 +99,7 @@ def write_idt_scan(simulation: IdtSimulation, folder: Path, progress: Progress) 
         name, (na_row, na_col) = f"led_{index:04}.tif", geometry.illumination_na[index]
         tifffile.imwrite(folder / "images" / name, counts.astype(np.uint16))
         table.append(f"{name},{na_row:.8f},{na_col:.8f}")
-        progress("Propagating light", index + 1, simulation.frames)
+        progress("Propagating light", index + 1, len(geometry.illumination_na))
     (folder / "leds.csv").write_text("\n".join(table) + "\n")
     (folder / "scan.toml").write_text(_scan_toml(geometry))
 

@@ -16,7 +16,7 @@ from torch import Tensor
 from distrecon.cpu import arrays
 from distrecon.solvers.passes import approach_prox
 from distrecon.solvers.protocols import Problem, Split, Traits
-from distrecon.solvers.splitting import SplitState
+from distrecon.solvers.splitting import SplitState, default_gamma
 
 _GAMMA = 50.0  # times the data term's curvature
 
@@ -38,7 +38,7 @@ class Admm:
     gamma: float | None = None
 
     def parameters(self, problem: Problem, state: AdmmState) -> dict[str, float]:
-        gamma = self.gamma or _GAMMA / problem.curvature
+        gamma = self.gamma or default_gamma(problem, _GAMMA)
         return {"gamma": gamma, "sigma": math.sqrt(gamma * problem.weight)}
 
     def start(self, problem: Problem) -> AdmmState:

@@ -8,8 +8,9 @@ from torch import Tensor
 
 from distrecon.cpu import arrays
 from distrecon.priors.protocols import ConvexPrior
+from distrecon.solvers.blocks import Blocks, Term, Total
 from distrecon.solvers.loop import Solution
-from distrecon.solvers.protocols import Blocks, Problem, Term, Total
+from distrecon.solvers.protocols import Problem
 
 
 @dataclass(frozen=True)

@@ -16,8 +16,9 @@ from typing import ClassVar
 from torch import Tensor
 
 from distrecon.cpu import arrays
-from distrecon.solvers.protocols import Problem, Split, Term, Total, Traits
-from distrecon.solvers.splitting import SplitState
+from distrecon.solvers.blocks import Term, Total
+from distrecon.solvers.protocols import Problem, Split, Traits
+from distrecon.solvers.splitting import SplitState, default_gamma
 
 # The default γ, times the data term's curvature. Random minibatches add an error that grows with γ.
 _GAMMA_ALL_BLOCKS = 50.0
@@ -41,7 +42,7 @@ class Ipa:
 
     def parameters(self, problem: Problem, state: IpaState) -> dict[str, float]:
         relative = _GAMMA_RANDOM_BLOCKS if problem.schedule.is_random else _GAMMA_ALL_BLOCKS
-        gamma = self.gamma or relative / problem.curvature
+        gamma = self.gamma or default_gamma(problem, relative)
         return {"gamma": gamma, "sigma": math.sqrt(gamma * problem.weight)}
 
     def start(self, problem: Problem) -> IpaState:

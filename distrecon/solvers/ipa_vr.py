@@ -16,8 +16,9 @@ from typing import ClassVar
 from torch import Tensor
 
 from distrecon.cpu import arrays
-from distrecon.solvers.protocols import Problem, Split, Term, Total, Traits
-from distrecon.solvers.splitting import SplitState
+from distrecon.solvers.blocks import Term, Total
+from distrecon.solvers.protocols import Problem, Split, Traits
+from distrecon.solvers.splitting import SplitState, default_gamma
 
 _GAMMA = 50.0  # times the data term's curvature
 
@@ -39,7 +40,7 @@ class VarianceReducedIpa:
     gamma: float | None = None
 
     def parameters(self, problem: Problem, state: ReducedState) -> dict[str, float]:
-        gamma = self.gamma or _GAMMA / problem.curvature
+        gamma = self.gamma or default_gamma(problem, _GAMMA)
         return {"gamma": gamma, "sigma": math.sqrt(gamma * problem.weight)}
 
     def start(self, problem: Problem) -> ReducedState:

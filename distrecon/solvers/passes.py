@@ -9,7 +9,8 @@ from torch import Tensor
 
 from distrecon.cpu import arrays, krylov
 from distrecon.physics.protocols import NormalEquations
-from distrecon.solvers.protocols import Problem, Term, Total
+from distrecon.solvers.blocks import Term, Total
+from distrecon.solvers.protocols import Problem
 
 _LANCZOS_STEPS = 12
 _LANCZOS_SHORTFALL = 1.05
@@ -28,11 +29,12 @@ def gradient(problem: Problem, blocks: Sequence[int], x: Tensor) -> Tensor:
     return problem.blocks.mean(_add_gradient, blocks, x).volume
 
 
-def curvature(problem: Problem, blocks: Sequence[int], direction: Tensor) -> Tensor:
-    """Return that mean's change along a direction, as a new tensor."""
+def curvature(problem: Problem, blocks: Sequence[int], at: Tensor, direction: Tensor) -> Tensor:
+    """Return that mean's change along a direction from a point, as a new tensor."""
     if whole := _condensed(problem, blocks):
         return whole.normal.product(direction)
-    return problem.blocks.mean(_add_curvature, blocks, direction).volume
+    points = [direction] if problem.is_linear else [direction, at]
+    return problem.blocks.mean(_add_curvature, blocks, *points).volume
 
 
 def lipschitz(problem: Problem, blocks: Sequence[int]) -> float:
@@ -40,7 +42,7 @@ def lipschitz(problem: Problem, blocks: Sequence[int]) -> float:
     if problem.lipschitz is not None:
         return problem.lipschitz
     start = torch.randn(problem.initial.shape, generator=torch.Generator().manual_seed(0))
-    product = functools.partial(curvature, problem, blocks)
+    product = functools.partial(curvature, problem, blocks, problem.initial)
     largest = krylov.largest_eigenvalue(product, start.to(problem.initial.device), _LANCZOS_STEPS)
     return _LANCZOS_SHORTFALL * max(largest, problem.curvature)
 
@@ -56,7 +58,7 @@ def approach_prox(problem: Problem, v: Tensor, gamma: float, estimate: Tensor) -
     right = gradient(problem, problem.all_blocks, estimate).mul_(-gamma).add_(v).sub_(estimate)
     if problem.normal is not None:  # as if all pixels were observed, which shortens the step
         return problem.normal.solve(right, gamma).add_(estimate)
-    product = functools.partial(curvature, problem, problem.all_blocks)
+    product = functools.partial(curvature, problem, problem.all_blocks, estimate)
     return krylov.conjugate_gradients(product, gamma, right, _REDUCTION, _MOST_STEPS).add_(estimate)
 
 
@@ -81,5 +83,5 @@ def _add_gradient(term: Term, total: Total, x: Tensor) -> None:
     term.add_gradient(x, total.volume)
 
 
-def _add_curvature(term: Term, total: Total, direction: Tensor) -> None:
-    term.add_curvature(direction, total.volume)
+def _add_curvature(term: Term, total: Total, direction: Tensor, *at: Tensor) -> None:
+    term.add_curvature(direction, total.volume, *at)

@@ -24,8 +24,9 @@ from torch import Tensor
 
 from distrecon.cpu import arrays
 from distrecon.priors.protocols import Liftable
+from distrecon.solvers.blocks import Term, Total
 from distrecon.solvers.passes import lipschitz
-from distrecon.solvers.protocols import Problem, Term, Total, Traits
+from distrecon.solvers.protocols import Problem, Traits
 
 _SAFETY = 0.98
 _DATA_SHARE = 0.5  # of the bound, if the prior needs some too

@@ -12,8 +12,8 @@ from torch import Tensor
 
 from distrecon.cpu import arrays
 from distrecon.physics.protocols import Inverse
+from distrecon.solvers.blocks import Blocks, LinearTerm, Total
 from distrecon.solvers.fit import moments
-from distrecon.solvers.protocols import Blocks, Term, Total
 
 _SLOPE_PER_SIGNAL = 0.003
 _SLOPE_PER_NOISE = 0.6
@@ -78,16 +78,19 @@ class Moments(NamedTuple):
         contrast = self.peak / curvature
         return Scales(curvature, slope, contrast, _RIDGE * slope / contrast, curvature)
 
-    def scales_by_inverse(self, noise: float, voxel_gain: float) -> Scales:
+    def scales_by_inverse(self, noise: float, voxel_gain: float, inverse: Inverse) -> Scales:
         """Return the same for a model with an inverse.
 
         In CT, Aᵀy shows little but the sample's size, so these go by the gain on a single voxel.
+        Where voxels are finer than the optics resolve, they are those of a grid that is not.
         """
         if self.energy == 0 or self.peak == 0:
             return Scales()
+        noise /= math.sqrt(inverse.oversampling)
+        voxel_gain *= math.sqrt(inverse.oversampling) * inverse.resolution
         for_model = _SLOPE_PER_CONTRAST * self.peak * voxel_gain**2
         slope = math.hypot(for_model, _SLOPE_PER_NOISE_OF_INVERSE * noise * voxel_gain)
-        curvature = _CURVATURE_PER_GAIN * voxel_gain**2
+        curvature = _CURVATURE_PER_GAIN * voxel_gain**2 / inverse.resolution
         return Scales(curvature, slope, self.peak, detail_curvature=_DETAIL_SHARE * curvature)
 
 
@@ -99,6 +102,8 @@ class Survey(NamedTuple):
     """Aᵀy, if every pixel is observed."""
     inverted: Tensor | None = None
     """What the model's inverse gives."""
+    start: Tensor | None = None
+    """For a non-linear model, the linear one's solution."""
 
 
 def survey(blocks: Blocks, fitted: Sequence[int], inverse: Inverse | None = None) -> Survey:
@@ -113,7 +118,7 @@ def survey(blocks: Blocks, fitted: Sequence[int], inverse: Inverse | None = None
     return Survey(found, None if incomplete else image)
 
 
-def _add_image(inverse: Inverse | None, term: Term, total: Total) -> None:
+def _add_image(inverse: Inverse | None, term: LinearTerm, total: Total) -> None:
     if inverse:
         inverse.add_share(term.operator, term.typical_frames, total.volume)
     else:

@@ -1,8 +1,17 @@
-"""What the iterates of ADMM and its incremental forms share."""
+"""What ADMM and its incremental forms share."""
 
 from dataclasses import dataclass
 
 from torch import Tensor
+
+from distrecon.solvers.protocols import Problem
+
+_NONLINEAR_GAMMA = 20.0  # beyond about twice this, the proximal problem is no longer convex
+
+
+def default_gamma(problem: Problem, relative: float) -> float:
+    """Return γ, given as a multiple of one over the data term's curvature."""
+    return (relative if problem.is_linear else min(relative, _NONLINEAR_GAMMA)) / problem.curvature
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,9 @@ from typing import ClassVar, cast
 from torch import Tensor
 
 from distrecon.priors.protocols import Liftable
+from distrecon.solvers.blocks import Term, Total
 from distrecon.solvers.passes import lipschitz
-from distrecon.solvers.protocols import Problem, Term, Total, Traits
+from distrecon.solvers.protocols import Problem, Traits
 
 _PULL_PER_STEP = 0.005  # step·weight over the contrast; x keeps trembling by about this much
 _FIRST_IF_DIMINISHING = 20  # times the constant step

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from distrecon.cpu import arrays
-from distrecon.physics.ct.coverage import covers_full_turn, missing_wedge_deg, shares_rad
+from distrecon.physics.coverage import covers_full_turn, missing_wedge_deg, shares_rad
 from distrecon.physics.ct.geometry import CtGeometry
 from distrecon.physics.ct.parallel import ParallelModel
 from distrecon.physics.ct.projector import Projector

@@ -5,9 +5,10 @@ import pytest
 import torch
 
 from distrecon import RunError
+from distrecon.solvers.blocks import Mean, Total
 from distrecon.solvers.ipa import Ipa
 from distrecon.solvers.loop import solve
-from distrecon.solvers.protocols import Mean, Problem, Total
+from distrecon.solvers.protocols import Problem
 from distrecon.solvers.selection import Schedule
 from tests.scans import relative_error
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from distrecon.data.ct.angles import to_degrees
+from distrecon.data.angles import to_degrees
 from distrecon.data.ct.beam import pixel_size_um, refuse_cone_beam
 from distrecon.data.ct.recording import Recording
 from distrecon.data.faults import reading

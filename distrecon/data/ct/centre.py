@@ -8,7 +8,7 @@ import scipy.ndimage
 import scipy.signal
 from numpy.typing import NDArray
 
-from distrecon.physics.ct.coverage import Angles, covers_full_turn
+from distrecon.physics.coverage import Angles, covers_full_turn
 
 Lines = NDArray[np.float64]
 Read = Callable[[int], Lines]

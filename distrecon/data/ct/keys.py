@@ -7,7 +7,7 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, StrictBool, model_validator
 
-from distrecon.data.ct.angles import read_angles
+from distrecon.data.angles import RotationKeys
 from distrecon.data.ct.beam import refuse_cone_keys, refuse_cone_sidecars
 from distrecon.data.ct.beamline import Known, read_beamline, unknown_layout
 from distrecon.data.ct.counts import Values
@@ -17,20 +17,17 @@ from distrecon.data.files import resolve, split_name
 from distrecon.data.readers import is_hdf5
 from distrecon.data.stack import Stack, open_stack
 from distrecon.errors import InputError
-from distrecon.feedback import Notes, counted
+from distrecon.feedback import Notes
 from distrecon.physics.ct.geometry import CtGeometry, PixelSize
-from distrecon.validation import Number, Record, Whole
+from distrecon.validation import Whole
 
 
-class _Keys(Record):
+class _Keys(RotationKeys):
     modality: Literal["ct"]
     frames: Any
     frame_axis: Whole = Field(0, ge=-3, le=2)
-    angles_deg: Any = None
-    angles_rad: Any = None
     flats: Any = None
     darks: Any = None
-    centre: Number | None = None
     pixel_um: PixelSize | None = None
     values: Values = "counts"
     geometry: Literal["parallel"] | None = None
@@ -38,8 +35,6 @@ class _Keys(Record):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if self.angles_deg is not None and self.angles_rad is not None:
-            raise ValueError("both angles_deg and angles_rad are given; drop one of them")
         if self.values != "counts" and self.flats is not None:
             raise ValueError(f"flats are for counts, and values is {self.values}; drop one of them")
         if self.values == "transmission" and self.darks is not None:
@@ -59,24 +54,13 @@ def open_ct_scan(values: Mapping[str, Any], where: str, folder: Path, notes: Not
     recording = _with_frames_as_angles(_record(keys, where, folder, notes), keys.frame_axis)
     frames, angles = recording.frames, recording.angles_deg
     assert angles is not None
-    if len(angles) != len(frames):
-        raise InputError(
-            f"{where}: there are {counted(len(angles), 'angle')} for "
-            f"{counted(len(frames), 'frame')}. Give one for each projection, and none for flats "
-            "and darks. A range includes its stop. If the angles run along another axis of the "
-            "array, give frame_axis."
-        )
+    keys.check_against(angles, (len(frames), *frames.frame_shape), where)
     for name, stack in (("flats", recording.flats), ("darks", recording.darks)):
         if stack is not None and stack.frame_shape != frames.frame_shape:
             raise InputError(
                 f"{stack.where}: the {name} have the shape {stack.frame_shape}, but the frames "
                 f"have {frames.frame_shape}. Save them with the same size and the same frame_axis."
             )
-    if keys.centre is not None and not -0.5 <= keys.centre <= frames.frame_shape[1] - 0.5:
-        raise InputError(
-            f"{where}: centre is {keys.centre:g}, but the frames have the columns 0 to "
-            f"{frames.frame_shape[1] - 1}. Give the axis's column, not its offset, or drop it."
-        )
     pixel_um = keys.pixel_um or recording.pixel_um
     geometry = CtGeometry(angles_deg=tuple(angles.tolist()), centre=keys.centre, pixel_um=pixel_um)
     rows = slice(0, frames.frame_shape[0])
@@ -89,10 +73,7 @@ def _record(keys: _Keys, where: str, folder: Path, notes: Notes) -> Recording:
         for name in ("flats", "darks")
         if (value := getattr(keys, name)) is not None
     }
-    unit, angles = ("deg", keys.angles_deg) if keys.angles_rad is None else ("rad", keys.angles_rad)
-    if (recording := _from_beamline(keys, angles is not None, folder, notes)) is None:
-        if angles is None:
-            raise InputError(f"{where}: the angles are missing. Add angles_deg or angles_rad.")
+    if (recording := _from_beamline(keys, folder, notes)) is None:
         taken = {path for stack in given.values() for path in stack.paths}
         recording = Recording(
             open_stack("frames", keys.frames, folder, keys.frame_axis, notes, taken)
@@ -101,22 +82,20 @@ def _record(keys: _Keys, where: str, folder: Path, notes: Notes) -> Recording:
             refuse_cone_sidecars({path.parent for path in recording.frames.paths})
     if "flats" in given:
         given["flat_times"] = None
-    if angles is not None:
-        given["angles_deg"] = read_angles(
-            angles, unit, where, folder, notes, recording.frames.names
-        )
+    if keys.has_angles or recording.angles_deg is None:
+        given["angles_deg"] = keys.read_angles(where, folder, notes, recording.frames.names)
     return dataclasses.replace(recording, **given)
 
 
-def _from_beamline(keys: _Keys, has_angles: bool, folder: Path, notes: Notes) -> Recording | None:
+def _from_beamline(keys: _Keys, folder: Path, notes: Notes) -> Recording | None:
     if not isinstance(keys.frames, str | Path):
         return None
     name, group = split_name(str(keys.frames))
     if not ((path := resolve(folder, name)).is_file() and is_hdf5(path)):
         return None
-    known = Known(has_angles, keys.pixel_um is not None, keys.geometry is not None)
+    known = Known(keys.has_angles, keys.pixel_um is not None, keys.geometry is not None)
     found = read_beamline(path, group, known, notes)
-    if found is None and group is None and not has_angles:
+    if found is None and group is None and not keys.has_angles:
         raise unknown_layout(path)
     if found is not None and keys.values != "counts":
         return dataclasses.replace(found, flats=None, darks=None)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from distrecon.data.stack import Stack
-from distrecon.physics.ct.coverage import Angles
+from distrecon.physics.coverage import Angles
 
 
 @dataclass(frozen=True)

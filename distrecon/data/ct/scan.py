@@ -25,8 +25,8 @@ from distrecon.data.stack import Stack
 from distrecon.data.streaming import map_frames
 from distrecon.feedback import Notes, Progress, counted
 from distrecon.losses.exposure import Exposure
-from distrecon.physics.ct.filters import bridge_gaps
 from distrecon.physics.ct.geometry import CtGeometry
+from distrecon.physics.filters import bridge_gaps
 
 _LEAST_VIEWS_FOR_RINGS = 24
 _FAINTEST_RING = 0.005  # that is worth a note

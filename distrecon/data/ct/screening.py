@@ -12,7 +12,7 @@ from distrecon.data.stack import Stack
 from distrecon.data.streaming import fold_frames
 from distrecon.errors import InputError
 from distrecon.feedback import Notes, Progress, counted, listing
-from distrecon.physics.ct.filters import bridge_gaps
+from distrecon.physics.filters import bridge_gaps
 
 _SECTORS = 8
 _SAMPLE = 2**14  # pixels

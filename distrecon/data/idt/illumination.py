@@ -9,9 +9,10 @@ from pathlib import Path, PureWindowsPath
 import numpy as np
 from numpy.typing import NDArray
 
-from distrecon.data.files import natural_key, resolve
+from distrecon.data.files import resolve
 from distrecon.data.idt.board import Board
 from distrecon.data.readers import READERS
+from distrecon.data.readers.source import natural_key
 from distrecon.data.stack import Stack, as_array
 from distrecon.data.table import read_table
 from distrecon.errors import InputError

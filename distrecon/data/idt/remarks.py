@@ -5,7 +5,12 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from distrecon.data.dataset import FrameRecord
-from distrecon.data.idt.screening import BACKGROUND_MISMATCH, DARK_FIELD, relative_border
+from distrecon.data.idt.screening import (
+    BACKGROUND_MISMATCH,
+    DARK_FIELD,
+    STRAY_LIGHT,
+    relative_border,
+)
 from distrecon.data.remarks import losses
 from distrecon.data.survey import Survey
 from distrecon.feedback import counted, listing
@@ -28,7 +33,7 @@ def remarks(
     bright = [
         record.name
         for record, frame in zip(records, frames, strict=True)
-        if record.left_out == DARK_FIELD and frame.level > _LOOKS_BRIGHT * level
+        if record.left_out == STRAY_LIGHT and frame.level > _LOOKS_BRIGHT * level
     ]
     if bright:
         yield (

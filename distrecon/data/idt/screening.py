@@ -5,10 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from distrecon.data.survey import Survey
+from distrecon.data.survey import MOST_BAD, Survey
 from distrecon.physics.idt.geometry import IdtGeometry
 
 DARK_FIELD = "dark-field"
+STRAY_LIGHT = "lit from outside the pupil"
 DARK = "dark"
 PARTLY_DARK = "partly dark"
 SPOILT = "largely saturated or invalid"
@@ -20,6 +21,7 @@ _NA_TOLERANCE = 1.02  # an LED this close to the pupil's edge is judged by its f
 _EDGE = 0.85  # of the objective's NA: from here on the pupil can darken a frame
 _DIMMEST_AT_EDGE, _DIMMEST_INSIDE = 0.5, 0.15
 _SHADOW_AT_EDGE, _SHADOW_INSIDE = 0.65, 0.5  # of what other frames have at the same place
+_BRIGHTEST_DARK_FIELD = 0.3  # of the bright frames
 _DEEP_SHADOW = 0.3  # too dark for a measured background to make up for
 
 Mask = NDArray[np.bool_]
@@ -55,6 +57,10 @@ def screen(
             border = border / relative_border(backgrounds)
         shadow = np.where(_at_edge(geometry), _SHADOW_AT_EDGE, _SHADOW_INSIDE)
         mark(_deepest_shadow(border, inner) < shadow, PARTLY_DARK)
+    if (left := ~reasons.astype(bool)).any():
+        clipped = np.array([f.peak >= saturation and f.at_peak > MOST_BAD for f in frames])
+        lit = ~(levels < _BRIGHTEST_DARK_FIELD * np.median(levels[left])) | clipped
+        reasons[(reasons == DARK_FIELD) & lit] = STRAY_LIGHT
     return list(reasons)
 
 

@@ -1,20 +1,27 @@
 """HDF5 files, with their links and compression plug-ins."""
 
+import fnmatch
 from pathlib import Path
 from typing import Any
 
 import h5py
+import numpy as np
 from numpy.typing import NDArray
 
-from distrecon.data.readers.hdf5_tree import open_tree
-from distrecon.data.readers.source import Index, Source, choose
+from distrecon.data.readers.hdf5_tree import Tree, open_tree
+from distrecon.data.readers.source import Index, Source, choose, natural_key
 from distrecon.errors import InputError
 
 
 def open_hdf5(path: Path, name: str | None) -> Source:
-    """Open the dataset at the path `name`, or the file's only stack."""
+    """Open the dataset at the path `name`, or the file's only stack.
+
+    A path with a * stands for one frame in each dataset that it matches, sorted naturally.
+    """
     with open_tree(path) as tree:
         key = None if name is None else "/" + name.strip("/")
+        if key and "*" in key and (keys := fnmatch.filter(tree.listing.shapes, key)):
+            return _open_series(tree, sorted(keys, key=lambda each: natural_key(Path(each))))
         if key is None or tree.dataset(key) is None:
             key = choose(path, key, tree.listing.shapes)
         dataset = tree.dataset(key)
@@ -23,9 +30,34 @@ def open_hdf5(path: Path, name: str | None) -> Source:
 
     def read(index: Index) -> NDArray[Any]:
         with h5py.File(path, "r") as file:
-            return file[key][index]  # type: ignore[no-any-return]
+            return _as_numbers(file[key][index])
 
-    return Source(shape, dtype, read)
+    return Source(shape, _as_numbers(np.zeros(0, dtype)).dtype, read)
+
+
+def _open_series(tree: Tree, keys: list[str]) -> Source:
+    path, shapes = tree.path, tree.listing.shapes
+    for key in keys:
+        if shapes[key] != shapes[keys[0]]:
+            raise InputError(
+                f"{path}: {key} has the shape {shapes[key]}, but {keys[0]} has {shapes[keys[0]]}. "
+                "Narrow the pattern."
+            )
+        _check_sources(path, key, tree.dataset(key))
+    dtype = np.result_type(*(_as_numbers(np.zeros(0, tree.dataset(key).dtype)) for key in keys))
+
+    def read(index: Index) -> NDArray[Any]:
+        with h5py.File(path, "r") as file:
+            return np.stack([_as_numbers(file[key][index[1:]]) for key in keys[index[0]]])
+
+    return Source((len(keys), *shapes[keys[0]]), dtype, read)
+
+
+def _as_numbers(values: NDArray[Any]) -> NDArray[Any]:
+    """Join the two fields in which MATLAB saves complex numbers."""
+    if values.dtype.names != ("real", "imag"):
+        return values
+    return np.asarray(values["real"] + 1j * values["imag"])
 
 
 def _check_sources(path: Path, key: str, dataset: h5py.Dataset) -> None:

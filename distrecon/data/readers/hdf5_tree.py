@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from distrecon.errors import InputError
 
-_MOST_GROUPS = 1000
+_MOST_GROUPS = 20_000
 _MOST_HOPS = 16  # from link to link
 _MOST_NUMBERS = 10**7
 

@@ -1,7 +1,9 @@
 """What a reader of one file format returns."""
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -43,3 +45,9 @@ def choose(path: object, name: str | None, held: dict[str, tuple[int, ...]]) -> 
 def colour_image(path: object) -> InputError:
     """Return the error for frames in colour."""
     return InputError(f"{path}: this is a colour image. Save the LED's colour channel as grey.")
+
+
+def natural_key(path: Path) -> tuple[list[str | int], str]:
+    """Return what sorts 2 before 10."""
+    pieces = re.split(r"([0-9]+)", str(path).removesuffix(path.suffix).casefold())
+    return [int(piece) if i % 2 else piece for i, piece in enumerate(pieces)], path.name

@@ -22,7 +22,7 @@ from distrecon.engines.memory import Room
 from distrecon.engines.placement import Seat
 from distrecon.engines.worker import Worker
 from distrecon.priors.patches import Patch
-from distrecon.solvers.protocols import BlockFunction
+from distrecon.solvers.blocks import BlockFunction
 
 
 class Sum(NamedTuple):

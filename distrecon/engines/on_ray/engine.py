@@ -20,7 +20,7 @@ from distrecon.engines.on_ray.actors import BlockActor, DenoiserActor, add_sums
 from distrecon.engines.on_ray.troupe import Troupe, open_troupe, translated_errors
 from distrecon.engines.placement import Seat, Site
 from distrecon.engines.worker import to_mean
-from distrecon.solvers.protocols import BlockFunction, Mean
+from distrecon.solvers.blocks import BlockFunction, Mean
 
 FAN_IN = 4
 """How many sums meet at one branch of the tree."""

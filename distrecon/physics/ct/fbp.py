@@ -4,6 +4,7 @@ import dataclasses
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 import torch
@@ -12,8 +13,8 @@ from torch import Tensor
 
 from distrecon.cpu import arrays
 from distrecon.cpu.arrays import Floats
-from distrecon.physics.ct.filters import bridge_gaps, fft_length, filtered, ramp
 from distrecon.physics.ct.projector import Projector
+from distrecon.physics.filters import bridge_gaps, fft_length, filtered, ramp
 from distrecon.physics.protocols import Operator
 
 _EDGE, _INWARD = 0.01, 0.1  # of the width: where a row's height and its slope are taken
@@ -28,6 +29,9 @@ class FilteredBackProjection:
     Cut off sharply, a sample that is wider than the detector would get a bright rim. Its rows are
     carried on as the shadow of a cylinder around the axis, with the height and slope at their ends.
     """
+
+    resolution: ClassVar = 1.0
+    oversampling: ClassVar = 1.0
 
     arcs_rad: Mapping[int, float]
     """What each frame stands for."""

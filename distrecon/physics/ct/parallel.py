@@ -11,8 +11,7 @@ from torch import Tensor
 
 from distrecon.cpu import arrays
 from distrecon.cpu.simd import LANES
-from distrecon.errors import InputError
-from distrecon.physics.ct.coverage import shares_rad
+from distrecon.physics.coverage import shares_rad
 from distrecon.physics.ct.fbp import FilteredBackProjection
 from distrecon.physics.ct.geometry import CtGeometry
 from distrecon.physics.ct.lanes import Lanes
@@ -26,12 +25,8 @@ _VOXEL_GAIN = 0.85  # ‖B·e‖ in one view, on average
 
 
 def volume_grid(pixel_um: float | None, side: int, first_row: int = 0, binning: int = 1) -> Grid:
-    """Return the grid of a volume this wide. The axis is at y = x = 0, and row 0 at z = 0."""
-    pixel = pixel_um or 1.0
-    voxel = binning * pixel
-    corner = -(side - 1) / 2 * voxel
-    origin = (first_row + (binning - 1) / 2) * pixel, corner, corner
-    return Grid(CHANNELS, (voxel, voxel, voxel), origin, calibrated=pixel_um is not None)
+    """Return the grid of a volume this wide."""
+    return Grid.around_axis(CHANNELS, pixel_um, side, first_row, binning)
 
 
 @dataclass(frozen=True)
@@ -47,18 +42,12 @@ class ParallelModel:
     binning: int = 1
 
     def __post_init__(self) -> None:
-        if not -0.5 <= self.centre <= self._columns - 0.5:
-            columns = self.region[1]
-            raise InputError(
-                f"The rotation axis, at column {self.geometry.centre:g}, lies outside the columns "
-                f"{columns.start}:{columns.stop} that are used. Check the centre and --crop."
-            )
+        self.geometry.centre_in(self.region[1], self.binning)
 
     @property
     def centre(self) -> float:
         """The axis's column in the cropped and binned frames. The middle, while it is unknown."""
-        centre = self.geometry.centre
-        return (self._columns - 1) / 2 if centre is None else self._column(centre)
+        return self.geometry.centre_in(self.region[1], self.binning)
 
     @functools.cached_property
     def side(self) -> int:
@@ -95,7 +84,7 @@ class ParallelModel:
 
     @property
     def reach(self) -> int:
-        return self.volume_shape[3]
+        return 0
 
     def operator(self, frames: Sequence[int], device: torch.device) -> Projector:
         views = views_of(np.radians(self.geometry.angles_of(frames)), self.basis.side, self.centre)
@@ -124,6 +113,9 @@ class ParallelModel:
         inside = volume[..., margin : margin + self.side, margin : margin + self.side].cpu()
         voxel = self.binning * (1.0 if pixel_um is None else pixel_um / 1000)
         return torch.div(inside, voxel, out=arrays.empty(inside.shape))
+
+    def caution(self, finished: Tensor) -> None:
+        return None
 
     @property
     def _columns(self) -> int:

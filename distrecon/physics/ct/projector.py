@@ -18,9 +18,9 @@ from distrecon.cpu import arrays, threads
 from distrecon.cpu.arrays import Floats
 from distrecon.cpu.simd import LANES
 from distrecon.physics.ct import kernels
-from distrecon.physics.ct.filters import fft_length, filtered, ramp
 from distrecon.physics.ct.kernels import AFTER, BEFORE
 from distrecon.physics.ct.lanes import Lanes
+from distrecon.physics.filters import fft_length, filtered, ramp
 from distrecon.physics.protocols import Window
 
 

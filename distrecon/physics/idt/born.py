@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.fft
 import torch
 from torch import Tensor
 
@@ -16,10 +15,10 @@ from distrecon.physics.idt.kernels import Constants
 from distrecon.physics.idt.normal import BornNormalEquations
 from distrecon.physics.idt.operators import BornOperator, NumbaOperator, TorchOperator
 from distrecon.physics.idt.passband import Passband
+from distrecon.physics.light import CHANNELS, fast_length, phase_caution
 from distrecon.physics.protocols import Grid, Window
 
-CHANNELS = ("delta_n", "kappa")
-
+_LARGEST_PHASE = 0.7  # rad; the phase that it recovers falls ever further short of the true one
 _RIM = 1 + 1e-5  # keeps the direct light of an LED on the pupil's very edge, whatever the rounding
 _STEEPEST_RAY = math.radians(70)  # steeper rays carry little light, and would need endless margins
 _DIFFRACTION_MARGIN = 8  # pixels; even a slice in focus spreads this far
@@ -73,7 +72,7 @@ class BornModel:
     def volume_shape(self) -> tuple[int, int, int, int]:
         rows, columns = self.finished_size
         if not self.periodic:  # the FFT wraps around
-            rows, columns = (_fast_length(side + 2 * self.reach) for side in (rows, columns))
+            rows, columns = (fast_length(side + 2 * self.reach) for side in (rows, columns))
         return len(CHANNELS), self.geometry.z_um.count, rows, columns
 
     @property
@@ -95,11 +94,16 @@ class BornModel:
     def frame_pixels(self) -> int:
         return math.prod(self.volume_shape[2:])
 
+    @property
+    def pupil_squared(self) -> float:
+        """The square of the largest NA that passes."""
+        return min(self.geometry.objective_na**2 * _RIM, self.geometry.medium_index**2 / _RIM)
+
     def operator(self, frames: Sequence[int], device: torch.device) -> BornOperator:
         g = self.geometry
         z_step = g.z_um.step / g.wavelength_um
         constants = Constants(
-            pupil_squared=min(g.objective_na**2 * _RIM, g.medium_index**2 / _RIM),
+            pupil_squared=self.pupil_squared,
             index_squared=g.medium_index**2,
             z_start=g.z_um.start / g.wavelength_um,
             z_step=z_step,
@@ -140,7 +144,7 @@ class BornModel:
             finished[channel, z] = plane - float(np.median(plane.numpy()))
         return finished
 
-
-def _fast_length(least: int) -> int:
-    """Return a length that the FFT is quick at."""
-    return 4 * int(scipy.fft.next_fast_len(math.ceil(least / 4), real=True))
+    def caution(self, finished: Tensor) -> str | None:
+        g = self.geometry
+        phase = math.tau * g.z_um.step / g.wavelength_um * finished[0].sum(0)
+        return phase_caution(phase, _LARGEST_PHASE, "born", "multislice")

@@ -8,18 +8,20 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field, model_validator
 
+from distrecon.errors import InputError
+from distrecon.physics.light import MICROMETRES, Depth, MediumIndex, Pixel, Wavelength
 from distrecon.validation import Number, Record, plausible
 
 MAX_SLICES = 4096
 
-_MICROMETRES = "give it in micrometres, not in nanometres, millimetres or metres"
+_CLEARLY_DARK = 1.1  # of the objective's NA; nearer the edge, real frames are partly bright
 
 
 class DepthRange(Record):
     """Evenly spaced slices, `stop` included. Zero is the focal plane, and light goes toward +z."""
 
-    start: Annotated[Number, plausible(-2e4, 2e4, _MICROMETRES)]
-    stop: Annotated[Number, plausible(-2e4, 2e4, _MICROMETRES)]
+    start: Depth
+    stop: Depth
     step: Number = Field(gt=0)
 
     @property
@@ -37,7 +39,7 @@ class DepthRange(Record):
                 "use a larger step or a shorter range"
             )
         if not 1e-3 <= self.step <= 2e4:
-            raise ValueError(f"a step of {self.step:g} is implausible; {_MICROMETRES}")
+            raise ValueError(f"a step of {self.step:g} is implausible; {MICROMETRES}")
         return self
 
 
@@ -45,10 +47,10 @@ class Optics(Record):
     """All of the geometry but the LEDs. `pixel_um` is measured at the sample."""
 
     modality: Literal["idt"] = "idt"
-    wavelength_um: Annotated[Number, plausible(0.1, 20, _MICROMETRES)]
-    pixel_um: Annotated[Number, plausible(0.005, 50, _MICROMETRES)]
+    wavelength_um: Wavelength
+    pixel_um: Pixel
     objective_na: Annotated[Number, plausible(0.005, 2, "give the objective's numerical aperture")]
-    medium_index: Annotated[Number, plausible(1, 4, "give the refractive index, 1.33 for water")]
+    medium_index: MediumIndex
     z_um: DepthRange
 
     @model_validator(mode="after")
@@ -86,6 +88,26 @@ class IdtGeometry(Optics):
                 "apertures, not as angles or positions"
             )
         return self
+
+    def below(self, max_na: float, frames: Sequence[int]) -> list[int]:
+        """Return those of these frames whose LEDs lie below this NA."""
+        na = self.led_na
+        if not (chosen := [frame for frame in frames if na[frame] < max_na]):
+            raise InputError(
+                f"--max-na {max_na} leaves no frame: the least usable NA is "
+                f"{na[list(frames)].min():.3g}. Raise it."
+            )
+        return chosen
+
+    def resolved_dark_field(self, frames: Sequence[int]) -> list[int]:
+        """Return those well outside the pupil, whose light the pixels are fine enough for."""
+        spare, na = self.wavelength_um / (2 * self.pixel_um) - self.objective_na, self.led_na
+        return [
+            frame
+            for frame in frames
+            if na[frame] > _CLEARLY_DARK * self.objective_na
+            and max(map(abs, self.illumination_na[frame])) <= spare
+        ]
 
     def caution(self, frames: Sequence[int]) -> str | None:
         """Return a warning if the pixels are too large for these frames."""

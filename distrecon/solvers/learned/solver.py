@@ -61,7 +61,7 @@ class LearnedSgp:
     def start(self, problem: Problem) -> LearnedState:
         plain, generator = Sgp().start(problem), torch.Generator().manual_seed(0)
         probe = torch.randn(plain.x.shape, generator=generator).sign_().to(plain.x.device)
-        response = analyse(curvature(problem, problem.all_blocks, synthesise(probe)))
+        response = analyse(curvature(problem, problem.all_blocks, plain.x, synthesise(probe)))
         gains = band_gains(probe, response.mul_(plain.safe_step))
         if isinstance(self.network, nn.Module):
             self.network.to(probe.device)

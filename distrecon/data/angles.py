@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path, PureWindowsPath
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from pydantic import model_validator
@@ -15,8 +15,8 @@ from distrecon.data.files import resolve, split_name
 from distrecon.data.readers import reader_for
 from distrecon.data.stack import MAX_FRAMES, as_array
 from distrecon.errors import InputError
-from distrecon.feedback import Notes, listing
-from distrecon.physics.ct.coverage import Angles
+from distrecon.feedback import Notes, counted, listing
+from distrecon.physics.coverage import Angles
 from distrecon.validation import Number, Record
 
 _MOST_TURNS = 20
@@ -42,6 +42,48 @@ class _Range(Record):
                 f"steps of {self.step:g} do not lead from {self.start:g} to {self.stop:g} within "
                 f"the limit of {MAX_FRAMES:,} frames; check all three"
             )
+        return self
+
+
+class RotationKeys(Record):
+    """The keys of a scan in which the sample turns."""
+
+    angles_deg: Any = None
+    angles_rad: Any = None
+    centre: Number | None = None
+
+    @property
+    def has_angles(self) -> bool:
+        return self.angles_deg is not None or self.angles_rad is not None
+
+    def read_angles(self, where: str, folder: Path, notes: Notes, frames: Sequence[str]) -> Angles:
+        """Return the angles, for the frames with these names."""
+        if not self.has_angles:
+            raise InputError(f"{where}: the angles are missing. Add angles_deg or angles_rad.")
+        if self.angles_rad is None:
+            return read_angles(self.angles_deg, "deg", where, folder, notes, frames)
+        return read_angles(self.angles_rad, "rad", where, folder, notes, frames)
+
+    def check_against(self, angles: Angles, shape: tuple[int, int, int], where: str) -> None:
+        """Refuse angles or a centre that do not fit frames of this shape."""
+        frames, _, columns = shape
+        if len(angles) != frames:
+            raise InputError(
+                f"{where}: there are {counted(len(angles), 'angle')} for "
+                f"{counted(frames, 'frame')}. Give one for each projection, and none for flats "
+                "and darks. A range includes its stop. If the angles run along another axis of the "
+                "array, give frame_axis."
+            )
+        if self.centre is not None and not -0.5 <= self.centre <= columns - 0.5:
+            raise InputError(
+                f"{where}: centre is {self.centre:g}, but the frames have the columns 0 to "
+                f"{columns - 1}. Give the axis's column, not its offset, or drop it."
+            )
+
+    @model_validator(mode="after")
+    def _check_angles(self) -> Self:
+        if self.angles_deg is not None and self.angles_rad is not None:
+            raise ValueError("both angles_deg and angles_rad are given; drop one of them")
         return self
 
 

@@ -1,7 +1,7 @@
 import pytest
 
 from distrecon import InputError
-from distrecon.data.ct.angles import read_angles
+from distrecon.data.angles import read_angles
 from distrecon.feedback import Notes
 
 NAMES = ["im_1.tif", "im_2.tif", "im_10.tif"]

@@ -1,0 +1,1 @@
+"""From complex fields as they were saved, to the Rytov data at the rotation axis."""

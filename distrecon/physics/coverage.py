@@ -1,0 +1,102 @@
+"""How a set of angles, in degrees, covers the circle. They may repeat, and come in any order."""
+
+from collections.abc import Sequence
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import Field
+
+from distrecon.errors import InputError
+from distrecon.validation import Number, Record
+
+Angles = NDArray[np.float64]
+
+_WEDGE = 4.0  # a gap is a wedge if it is this many times the mean of the others
+_WIDEST_STEP_DEG = 60.0
+_DECIMALS = 6  # angles that agree to here are the same
+_TOLERABLE_WEDGE_DEG = 10
+
+
+class Rotation(Record):
+    """The part of a geometry in which the sample turns about an axis that is vertical in frames."""
+
+    angles_deg: tuple[Number, ...] = Field(min_length=1)
+    centre: Number | None = None
+    """The axis's column, zero-based. None until the import has found it."""
+
+    @property
+    def frame_count(self) -> int:
+        return len(self.angles_deg)
+
+    @property
+    def is_full_turn(self) -> bool:
+        """Whether the sample is seen from all sides."""
+        return covers_full_turn(np.array(self.angles_deg))
+
+    def with_centre(self, centre: float | None) -> Self:
+        """Return the geometry with another centre, if one is given."""
+        return self if centre is None else self.model_copy(update={"centre": centre})
+
+    def centre_in(self, columns: slice, binning: int) -> float:
+        """Return the axis's place in these columns once binned: the middle, while it is unknown."""
+        if self.centre is None:
+            return float((columns.stop - columns.start) // binning - 1) / 2
+        if not columns.start - 0.5 <= self.centre <= columns.stop - 0.5:
+            raise InputError(
+                f"The rotation axis, at column {self.centre:g}, lies outside the columns "
+                f"{columns.start}:{columns.stop} that are used. Check the centre and --crop."
+            )
+        return (self.centre - int(columns.start) + 0.5) / binning - 0.5
+
+    def angles_of(self, frames: Sequence[int]) -> Angles:
+        """Return these frames' angles, in degrees."""
+        return np.array([self.angles_deg[frame] for frame in frames])
+
+    def caution(self, frames: Sequence[int]) -> str | None:
+        """Return a warning if these frames leave a wedge of directions out."""
+        if (wedge := missing_wedge_deg(self.angles_of(frames))) <= _TOLERABLE_WEDGE_DEG:
+            return None
+        return (
+            f"The angles leave {wedge:.0f}° of the half turn unseen, so edges along those "
+            "directions will be blurred. If the scan did go round, check the angles and their unit."
+        )
+
+
+def gaps(angles: Angles, period: float) -> tuple[Angles, NDArray[np.intp]]:
+    """Return the gap after each distinct angle, and each angle's place among those."""
+    distinct, places = np.unique((angles % period).round(_DECIMALS) % period, return_inverse=True)
+    return np.diff(distinct, append=distinct[0] + period), places
+
+
+def missing_wedge_deg(angles: Angles) -> float:
+    """Return how much of a half turn is left out, beyond the usual step."""
+    after = gaps(angles, 180)[0]
+    return float(after.max() - _step(after)) if _has_wedge(after) else 0.0
+
+
+def covers_full_turn(angles: Angles) -> bool:
+    """Return whether the angles go all the way round, or most of it."""
+    return bool(gaps(angles, 360)[0].max() <= _WIDEST_STEP_DEG)
+
+
+def shares_rad(angles: Angles, period: float) -> Angles:
+    """Return the arc that each view stands for. Repeats share theirs.
+
+    No view fills a wedge of a half turn. In a full turn, those directions are not all unseen.
+    """
+    after, places = gaps(angles, period)
+    if period < 360 and _has_wedge(after):
+        after = np.minimum(after, _WEDGE * _step(after))
+    arcs = (after + np.roll(after, 1)) / 2 / np.bincount(places)
+    return np.radians(arcs[places])
+
+
+def _step(after: Angles) -> float:
+    """Return the usual gap, weighted by length so that near repeats do not count."""
+    others = np.sort(after)[:-1]
+    return float(others @ others / others.sum()) if len(others) else 1.0
+
+
+def _has_wedge(after: Angles) -> bool:
+    return bool(after.max() > min(_WEDGE * _step(after), _WIDEST_STEP_DEG))
