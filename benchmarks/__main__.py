@@ -16,11 +16,15 @@ from benchmarks import (
     icnn_paper,
     idt_operator,
     ipa_paper,
+    large_multislice,
     memory,
+    multislice_gradient,
+    odt,
     out_of_core,
     pde_paper,
     restoring,
     scaling,
+    scattering,
     sgp_paper,
     svmbir_race,
     tooth,
@@ -33,6 +37,7 @@ BENCHMARKS = {
         *(accuracy, choices, denoisers, ipa_paper, deepinv_race, pde_paper, icnn_paper, sgp_paper),
         *(restoring, idt_operator, total_variation, engines, memory, out_of_core, scaling),
         *(tooth, ct_projector, svmbir_race, ct_memory),
+        *(scattering, multislice_gradient, large_multislice, odt),
     )
 }
 

@@ -84,10 +84,10 @@ def measure_costs(source: Dataset | Scan, plan: Plan) -> Costs:
     assert isinstance(settings, Settings)
     modality = MODALITIES[source.geometry.modality]
     sides = _TRIAL_SLICES if modality.in_slabs else _TRIAL_SIDE, _TRIAL_SIDE
-    crop = [
+    crop = tuple(
         (span.start, min(span.stop, span.start + side * settings.bin))
         for span, side in zip(plan.job.region, sides, strict=True)
-    ]
+    )
     centre = None if settings.centre is None else (sum(crop[1]) - 1) / 2
     alone = {"crop": crop, "centre": centre, "regions": (1, 1), "memory": None, "device": "cpu"}
     small = make_plan(source, settings.model_copy(update=alone), Unsaid())

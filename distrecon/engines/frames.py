@@ -55,7 +55,7 @@ def choose_frames(
 
 
 def _on_dark_field(used: int, offered: int) -> str:
-    note = f"This model uses {used} of the {counted(offered, 'dark-field frame')} after all."
+    note = f"Unlike Born's, this model uses {used} of the {counted(offered, 'dark-field frame')}."
     others = " The others lie too near the pupil's edge, or need finer pixels."
     return note + others * (used < offered)
 

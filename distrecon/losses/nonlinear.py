@@ -11,7 +11,7 @@ from distrecon.cpu import arrays
 from distrecon.losses.memory import Kept, Memory
 from distrecon.physics.protocols import Nonlinear
 
-_LEAST_SHARE = 0.3  # of a dual step; with none, a stale gradient could stay for ever
+_LEAST_SHARE = 0.1  # of a dual step; with none, a stale gradient could stay for ever
 _MODEL_ERROR = 0.15  # of the frames' typical size
 
 

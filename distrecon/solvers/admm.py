@@ -7,7 +7,6 @@ Venkatakrishnan, Bouman and Wohlberg, "Plug-and-Play Priors for Model Based Reco
     s = s + x − z
 """
 
-import math
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -16,7 +15,7 @@ from torch import Tensor
 from distrecon.cpu import arrays
 from distrecon.solvers.passes import approach_prox
 from distrecon.solvers.protocols import Problem, Split, Traits
-from distrecon.solvers.splitting import SplitState, default_gamma
+from distrecon.solvers.splitting import SplitState
 
 _GAMMA = 50.0  # times the data term's curvature
 
@@ -26,7 +25,6 @@ class AdmmState(SplitState):
     """With z, from which the next z is sought."""
 
     z: Tensor
-    iteration: int = 0
 
 
 @dataclass(frozen=True)
@@ -38,8 +36,7 @@ class Admm:
     gamma: float | None = None
 
     def parameters(self, problem: Problem, state: AdmmState) -> dict[str, float]:
-        gamma = self.gamma or default_gamma(problem, _GAMMA)
-        return {"gamma": gamma, "sigma": math.sqrt(gamma * problem.weight)}
+        return state.parameters(problem, self.gamma, _GAMMA)
 
     def start(self, problem: Problem) -> AdmmState:
         return AdmmState(problem.initial, problem.zero, problem.initial)
@@ -49,7 +46,7 @@ class Admm:
         z = approach_prox(problem, arrays.add(state.x, state.s), parameters["gamma"], state.z)
         z_minus_s = arrays.add(z, state.s, alpha=-1)
         x = problem.denoise(z_minus_s, parameters["sigma"])
-        return AdmmState(x, arrays.add(x, z_minus_s, alpha=-1), z, state.iteration + 1)
+        return state.advanced(problem, x, z_minus_s, z=z)
 
     def split(self, problem: Problem, state: AdmmState) -> Split:
         return Split(state.s, self.parameters(problem, state)["gamma"])

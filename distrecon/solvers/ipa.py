@@ -9,7 +9,6 @@ Algorithms 1 and 2:
 """
 
 import functools
-import math
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -18,18 +17,11 @@ from torch import Tensor
 from distrecon.cpu import arrays
 from distrecon.solvers.blocks import Term, Total
 from distrecon.solvers.protocols import Problem, Split, Traits
-from distrecon.solvers.splitting import SplitState, default_gamma
+from distrecon.solvers.splitting import SplitState
 
 # The default γ, times the data term's curvature. Random minibatches add an error that grows with γ.
 _GAMMA_ALL_BLOCKS = 50.0
 _GAMMA_RANDOM_BLOCKS = 15.0
-
-
-@dataclass(frozen=True)
-class IpaState(SplitState):
-    """IPA keeps nothing more."""
-
-    iteration: int = 0
 
 
 @dataclass(frozen=True)
@@ -40,15 +32,14 @@ class Ipa:
 
     gamma: float | None = None
 
-    def parameters(self, problem: Problem, state: IpaState) -> dict[str, float]:
+    def parameters(self, problem: Problem, state: SplitState) -> dict[str, float]:
         relative = _GAMMA_RANDOM_BLOCKS if problem.schedule.is_random else _GAMMA_ALL_BLOCKS
-        gamma = self.gamma or default_gamma(problem, relative)
-        return {"gamma": gamma, "sigma": math.sqrt(gamma * problem.weight)}
+        return state.parameters(problem, self.gamma, relative)
 
-    def start(self, problem: Problem) -> IpaState:
-        return IpaState(problem.initial, problem.zero)
+    def start(self, problem: Problem) -> SplitState:
+        return SplitState(problem.initial, problem.zero)
 
-    def step(self, problem: Problem, state: IpaState) -> IpaState:
+    def step(self, problem: Problem, state: SplitState) -> SplitState:
         parameters = self.parameters(problem, state)
         prox_step = functools.partial(_add_prox_step, gamma=parameters["gamma"])
         minibatch = problem.schedule.draw(state.iteration)
@@ -57,9 +48,9 @@ class Ipa:
         step = problem.blocks.mean(prox_step, minibatch, arrays.add(state.x, state.s), state.x)
         z_minus_s = step.volume.add_(state.x)
         x = problem.denoise(z_minus_s, parameters["sigma"])
-        return IpaState(x, arrays.add(x, z_minus_s, alpha=-1), state.iteration + 1)
+        return state.advanced(problem, x, z_minus_s)
 
-    def split(self, problem: Problem, state: IpaState) -> Split:
+    def split(self, problem: Problem, state: SplitState) -> Split:
         return Split(state.s, self.parameters(problem, state)["gamma"])
 
 

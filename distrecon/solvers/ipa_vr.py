@@ -9,16 +9,15 @@ Sums") inside the ADMM loop. IPA's convergence theorem does not cover it.
 """
 
 import functools
-import math
-from dataclasses import dataclass
-from typing import ClassVar
+from dataclasses import dataclass, replace
+from typing import ClassVar, Self
 
 from torch import Tensor
 
 from distrecon.cpu import arrays
 from distrecon.solvers.blocks import Term, Total
 from distrecon.solvers.protocols import Problem, Split, Traits
-from distrecon.solvers.splitting import SplitState, default_gamma
+from distrecon.solvers.splitting import SplitState
 
 _GAMMA = 50.0  # times the data term's curvature
 
@@ -28,7 +27,9 @@ class ReducedState(SplitState):
     """With γ·w̄."""
 
     drift: Tensor
-    iteration: int = 0
+
+    def _halved(self) -> Self:
+        return replace(super()._halved(), drift=arrays.scale(self.drift, 0.5))
 
 
 @dataclass(frozen=True)
@@ -40,8 +41,7 @@ class VarianceReducedIpa:
     gamma: float | None = None
 
     def parameters(self, problem: Problem, state: ReducedState) -> dict[str, float]:
-        gamma = self.gamma or default_gamma(problem, _GAMMA)
-        return {"gamma": gamma, "sigma": math.sqrt(gamma * problem.weight)}
+        return state.parameters(problem, self.gamma, _GAMMA)
 
     def start(self, problem: Problem) -> ReducedState:
         return ReducedState(problem.initial, problem.zero, problem.zero)
@@ -58,7 +58,7 @@ class VarianceReducedIpa:
         drift = arrays.add(state.drift, step, alpha=-len(minibatch) / problem.schedule.blocks)
         z_minus_s = step.add_(state.x).sub_(state.drift)
         x = problem.denoise(z_minus_s, parameters["sigma"])
-        return ReducedState(x, arrays.add(x, z_minus_s, alpha=-1), drift, state.iteration + 1)
+        return state.advanced(problem, x, z_minus_s, drift=drift)
 
     def split(self, problem: Problem, state: ReducedState) -> Split:
         return Split(state.s, self.parameters(problem, state)["gamma"])

@@ -1,17 +1,18 @@
 """What ADMM and its incremental forms share."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 from torch import Tensor
 
+from distrecon.cpu import arrays
 from distrecon.solvers.protocols import Problem
 
-_NONLINEAR_GAMMA = 20.0  # beyond about twice this, the proximal problem is no longer convex
-
-
-def default_gamma(problem: Problem, relative: float) -> float:
-    """Return γ, given as a multiple of one over the data term's curvature."""
-    return (relative if problem.is_linear else min(relative, _NONLINEAR_GAMMA)) / problem.curvature
+_NONLINEAR_GAMMA = 20.0  # the most, times the curvature
+# Of an epoch's moves, over the least before. Random minibatches make them uneven.
+_GROWTH, _GROWTH_AT_RANDOM = 1.3, 2.0
+_MOST_HALVINGS = 5
 
 
 @dataclass(frozen=True)
@@ -20,8 +21,44 @@ class SplitState:
 
     x: Tensor
     s: Tensor
+    iteration: int = field(default=0, kw_only=True)
+    halvings: int = field(default=0, kw_only=True)
+    """Of γ, so far."""
+    moved: float = field(default=0.0, kw_only=True)
+    """By x and s, in this epoch."""
+    least_moved: float = field(default=0.0, kw_only=True)
+    """In an epoch since the last halving."""
 
     @property
     def is_provisional(self) -> bool:
         """Whether the denoiser has cleared x, as a threshold does until s has grown past it."""
         return not self.x.any() and bool(self.s.any())
+
+    def parameters(
+        self, problem: Problem, given: float | None, relative: float
+    ) -> dict[str, float]:
+        """Return γ and σ. The default γ is `relative` over the data term's curvature."""
+        relative = relative if problem.is_linear else min(relative, _NONLINEAR_GAMMA)
+        gamma = (given or relative / problem.curvature) / 2**self.halvings
+        return {"gamma": gamma, "sigma": math.sqrt(gamma * problem.weight)}
+
+    def advanced(self, problem: Problem, x: Tensor, z_minus_s: Tensor, **own: Any) -> Self:
+        """Return the next state, with γ halved if the moves have begun to grow.
+
+        On a convex problem they never do. A non-linear model's proximal problem is convex only
+        for a γ that is small enough, and how small depends on the misfit.
+        """
+        s = arrays.add(x, z_minus_s, alpha=-1)
+        state = replace(self, x=x, s=s, iteration=self.iteration + 1, **own)
+        if problem.is_linear or self.halvings == _MOST_HALVINGS:
+            return state
+        moved = math.hypot(self.moved, arrays.distance(x, self.x), arrays.distance(s, self.s))
+        if state.iteration % problem.schedule.epoch:
+            return replace(state, moved=moved)
+        least = min(moved, self.least_moved or moved)
+        if moved <= (_GROWTH_AT_RANDOM if problem.schedule.is_random else _GROWTH) * least:
+            return replace(state, moved=0.0, least_moved=least)
+        return replace(state._halved(), halvings=self.halvings + 1, moved=0.0, least_moved=0.0)
+
+    def _halved(self) -> Self:
+        return replace(self, s=arrays.scale(self.s, 0.5))

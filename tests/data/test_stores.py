@@ -153,6 +153,15 @@ def test_a_ct_dataset_of_version_1_opens_whole():
     assert distrecon.reconstruct(stored.frames.location, iterations=1).volume.voxel_um == (2, 2, 2)
 
 
+def test_an_odt_dataset_of_version_1_opens_whole():
+    stored = open_dataset(str(STORED / "dataset-1-odt"))
+    planes = stored.frames.read(range(3), (slice(None),) * 2)
+    np.testing.assert_allclose(planes[::2], -ramp((3, 2, 8)) / 1000, atol=1e-6)
+    np.testing.assert_allclose(planes[1::2], ramp((3, 2, 8)) / 500, atol=1e-6)
+    assert (stored.geometry.angles_deg, stored.geometry.centre) == ((0, 120, 240), 3.25)
+    assert distrecon.reconstruct(stored.frames.location, iterations=1).volume.voxel_um[0] == 0.2
+
+
 def test_a_volume_of_version_1_opens_whole():
     stored = distrecon.read_volume(STORED / "volume-1")
     assert np.array_equal(stored.values, ramp((2, 2, 3, 4)))

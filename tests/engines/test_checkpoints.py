@@ -12,7 +12,7 @@ import zarr
 
 import distrecon
 from distrecon.data.checkpoints import Shelf
-from tests import discs
+from tests import cylinder, discs
 from tests.scans import in_memory, relative_error
 
 STORED = Path(__file__).parents[1] / "stored"
@@ -64,8 +64,9 @@ def interrupt(source, output, after=4, **options):
         {**BATCH, "solver": "pdhg", "prior": "icnn", "cache": 0},
         {**BATCH, "solver": "sgp-learned"},
         {**BATCH, "solver": "direct"},
+        {**SHORT, "model": "multislice", "cache": 0},
     ],
-    ids=lambda options: options.get("solver", options.get("loss", "default")),
+    ids=lambda options: options.get("solver", options.get("loss", options.get("model", "default"))),
 )
 def test_a_run_that_is_interrupted_twice_ends_exactly_like_one_that_is_not(data, output, options):
     interrupt(data, output, after=3, **options)
@@ -79,11 +80,16 @@ def test_a_run_that_is_interrupted_twice_ends_exactly_like_one_that_is_not(data,
     assert not shelf_of(output).parents[1].exists()
 
 
-def test_a_raw_ct_scan_of_a_wide_sample_resumes_exactly(output):
-    scan, options = (
+@pytest.mark.parametrize(
+    "scan",
+    [
         discs.scan(discs.phantom(60), 40, rows=2, photons=1000),
-        {**SHORT, "block_size": 9},
-    )
+        cylinder.scan(0.01, range(0, 360, 9)),
+    ],
+    ids=["ct of a wide sample", "odt"],
+)
+def test_a_raw_scan_resumes_exactly(scan, output):
+    options = {**SHORT, "block_size": 9}
     interrupt(scan, output, **options)
     resumed = distrecon.reconstruct(scan, output, resume=True, **options)
     assert resumed.summary["resumed_from"] == 5

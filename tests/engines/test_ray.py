@@ -13,7 +13,7 @@ import torch
 
 import distrecon
 from distrecon.engines.on_ray.session import embedded_ray
-from tests import discs
+from tests import cylinder, discs
 from tests.processes import actors, as_flags, assert_all_end, children, start
 from tests.scans import relative_error
 
@@ -90,6 +90,12 @@ class TestOnARunningRay:
         scan = discs.scan(discs.phantom(40), 24, rows=6, photons=1000)
         options = {"prior": "none", "loss": "poisson", "holdout": 5, "regions": regions}
         options |= {"minibatch": 2, "iterations": 6}
+        assert_same(distrecon.reconstruct(scan, workers=2, **options), scan, **options)
+
+    @pytest.mark.parametrize("modality", ["idt", thorough("odt")])
+    def test_multislice_equals_in_process(self, ray, beads, modality):
+        scan = beads if modality == "idt" else cylinder.scan(0.02, range(0, 360, 30))
+        options = {"model": "multislice", "holdout": 5, "iterations": 4}
         assert_same(distrecon.reconstruct(scan, workers=2, **options), scan, **options)
 
     def test_a_users_operator_and_module_need_no_registration(self, ray):

@@ -13,13 +13,15 @@ from distrecon.physics.multislice.model import in_groups
 from distrecon.physics.protocols import Comparison
 
 _SMALL_PHASE = 0.02  # rad
+_FLOOR = 0.02  # of the background
 _DAMPING = 0.3  # of the gain on a frequency that all slices pass
 
 
 class IntensityOperator:
-    """The `Nonlinear` operator with the residual 2·(|u| − √(I/B)), for the camera's field u.
+    """The `Nonlinear` operator with the residual 2·(√(|u|² + ε) − √(I/B + ε)).
 
-    Photon noise is even in that, for bright and dark frames alike.
+    u is the camera's field. Photon noise is even in amplitudes, for bright and dark frames alike.
+    The floor ε keeps them smooth where there is no light.
     """
 
     def __init__(self, born: BornModel, frames: Sequence[int], device: torch.device) -> None:
@@ -51,16 +53,16 @@ class IntensityOperator:
             def trace(number: int, turn: threads.Turn) -> None:
                 group = self._groups[number]
                 pull = torch.zeros_like(exits[group])
-                pull[self._seen] = fields[group].sgn().mul_(2 * slope[group])
+                pull[self._seen] = fields[group] * (2 * slope[group] / _amplitude(fields[group]))
                 beam = Beam.on(self._bench, self._tilts[group])
                 beam.back(layers, exits[group], pull, total[:, :, None], turn)
 
             threads.in_turns(trace, len(self._groups))
 
         threads.for_each(shine, self._groups)
-        intensity, measured = torch.view_as_real(fields).square().sum(-1), frames + 1
-        misfit = intensity - measured
-        residual = intensity.sqrt_().sub_(measured.clamp_(min=0).sqrt_()).mul_(2)
+        measured = frames + 1
+        misfit = _intensity(fields).sub_(measured)
+        residual = _amplitude(fields).sub_(measured.clamp_(min=0).add_(_FLOOR).sqrt_()).mul_(2)
         return Comparison(residual, misfit, add_adjoint)
 
     def precondition(self, frames: Tensor, gamma: float) -> Tensor:
@@ -73,3 +75,11 @@ class IntensityOperator:
         padded[self._seen] = frames
         fit = operator.fit(frames.new_zeros(born.basis.shape), padded, gamma / damping, None)
         return (frames - fit[self._seen]).div_(damping)
+
+
+def _intensity(fields: Tensor) -> Tensor:
+    return fields.real.square().addcmul_(fields.imag, fields.imag)
+
+
+def _amplitude(fields: Tensor) -> Tensor:
+    return _intensity(fields).add_(_FLOOR).sqrt_()

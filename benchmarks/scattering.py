@@ -1,0 +1,34 @@
+"""The multi-slice model beside Born's in IDT: dense beads, and the algae yardstick."""
+
+import tempfile
+from collections.abc import Iterator
+
+import distrecon
+from benchmarks.accuracy import YARDSTICK
+from benchmarks.harness import Figure, relative_error
+from benchmarks.pictures import DATA, absent
+
+DENSE = {"diameter_um": 5, "contrast": 0.04}
+MODELS = ("born", "multislice")
+
+
+def run() -> Iterator[Figure]:
+    """Yield the figures."""
+    with tempfile.TemporaryDirectory() as folder:
+        scan = distrecon.simulate_idt(f"{folder}/beads", size=128, beads=4, **DENSE)
+        truth, errors = distrecon.read_volume(scan["truth"])["delta_n"], []
+        for model in MODELS:
+            result = distrecon.reconstruct(scan["scan"], model=model)
+            errors.append(relative_error(result.volume["delta_n"], truth))
+            yield Figure(f"Beads, {model}: relative error of delta_n", errors[-1])
+            yield _time_of(result)
+        yield Figure("Multi-slice's error over Born's", errors[1] / errors[0], at_most=0.7)
+    for model in () if absent("idt-algae") else MODELS:
+        result = distrecon.reconstruct(DATA / "idt-algae", model=model, **YARDSTICK)
+        explained = result.summary["holdout_explained"]
+        yield Figure(f"Algae yardstick, {model}: held-out variance explained", explained)
+        yield _time_of(result)
+
+
+def _time_of(result: distrecon.Reconstruction) -> Figure:
+    return Figure(f"  {result.summary['iterations']} iterations", result.summary["seconds"], "s")
