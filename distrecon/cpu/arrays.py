@@ -36,6 +36,11 @@ def zeros(shape: Sequence[int], device: torch.device = CPU) -> Tensor:
     return tensor.zero_()
 
 
+def complex_zeros(shape: Sequence[int], device: torch.device = CPU) -> Tensor:
+    """Return a complex64 tensor of zeros."""
+    return torch.view_as_complex(zeros((*shape, 2), device))
+
+
 def add(first: Tensor, second: Tensor, alpha: float = 1.0) -> Tensor:
     """Return first + alpha·second as a new tensor."""
     return torch.add(first, second, alpha=alpha, out=empty(first.shape, first.device))

@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 Buffer = NDArray[np.float32]
 
 _SMALLEST = 2**18  # floats; below this the C library reuses memory well
+_LINE = 16  # floats; vectors that straddle two lines slow a kernel by up to a third
 _M_ARENA_MAX = -8
 _SLACK = 1.6  # how much larger than asked for a buffer may be
 
@@ -82,6 +83,8 @@ def use_one_heap() -> None:
 
 
 def allocate(size: int) -> Buffer:
-    """Return `size` uninitialised floats."""
-    newest = _active[-1:]
-    return newest[0].take(size) if newest and size >= _SMALLEST else np.empty(size, np.float32)
+    """Return `size` uninitialised floats that start on a cache line."""
+    newest, room = _active[-1:], size + _LINE
+    buffer = newest[0].take(room) if newest and size >= _SMALLEST else np.empty(room, np.float32)
+    start = -buffer.ctypes.data // 4 % _LINE
+    return buffer[start : start + size]

@@ -9,6 +9,7 @@ two, (..., 2, LANES). Arrays are C-contiguous float32, and indices are not check
 Numba's cache does not notice edits to this file: delete the `__pycache__` folders after one.
 """
 
+import itertools
 import math
 import operator
 from collections.abc import Callable, Iterable
@@ -126,9 +127,9 @@ _define(
 )
 
 
-def _address(context: Any, builder: Any, signature: Any, values: Any, width: int) -> Any:
+def _address(context: Any, builder: Any, kinds: Any, values: Any, width: int) -> Any:
     """Return the address of `width` floats at array[index], the first two arguments."""
-    array, index = signature.args[:2]
+    array, index = kinds[:2]
     positions = [
         context.cast(builder, value, kind, types.intp)
         for kind, value in zip(index, cgutils.unpack_tuple(builder, values[1]), strict=True)
@@ -147,7 +148,7 @@ def _accessors(kind: Any, order: list[int]) -> tuple[Any, Any]:
     width = len(order)
 
     def load(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        floats = builder.load(_address(context, builder, signature, values, width), align=4)
+        floats = builder.load(_address(context, builder, signature.args, values, width), align=4)
         if kind == _REAL:
             return floats
         parts = [_shuffle(builder, floats, floats, half) for half in (order[:LANES], order[LANES:])]
@@ -158,7 +159,7 @@ def _accessors(kind: Any, order: list[int]) -> tuple[Any, Any]:
         if kind == _COMPLEX:
             parts = [builder.extract_value(floats, part) for part in (0, 1)]
             floats = _shuffle(builder, parts[0], parts[1], map(order.index, range(width)))
-        builder.store(floats, _address(context, builder, signature, values, width), align=4)
+        builder.store(floats, _address(context, builder, signature.args, values, width), align=4)
         return context.get_dummy_value()
 
     def typed_load(_: Any, array: Any, index: Any) -> Any:
@@ -176,6 +177,41 @@ load_complex64, store_complex64 = _accessors(
     _COMPLEX, [*range(0, 2 * LANES, 2), *range(1, 2 * LANES, 2)]
 )
 """These two take LANES neighbours in an ordinary complex64 array."""
+
+
+@intrinsic
+def transpose(_: Any, source: Any, start: Any, target: Any, end: Any) -> Any:
+    """Copy LANES complex values from source[start] on to target[end], with place and lane swapped.
+
+    Lanes are shuffled only within fours, which is cheap, and the stores put the fours in place.
+    """
+
+    def halves(builder: Any, a: Any, b: Any, picks: tuple[int, ...]) -> list[Any]:
+        fours = [first + pick for first in range(0, LANES, 4) for pick in picks]
+        return [_shuffle(builder, a, b, (lane + half for lane in fours)) for half in (0, 2)]
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        read = _address(context, builder, signature.args[:2], values[:2], LANES)
+        write = _address(context, builder, signature.args[2:], values[2:], 4)
+        offset, quarter = ir.IntType(64), LANES // 4
+        for part, top in itertools.product((0, 1), range(0, LANES, 4)):
+            a, b, c, d = (
+                builder.load(builder.gep(read, [offset(2 * (top + i) + part)]), align=4)
+                for i in range(4)
+            )
+            zipped = (halves(builder, *two, (0, LANES, 1, LANES + 1)) for two in ((a, b), (c, d)))
+            columns = [
+                column
+                for two in zip(*zipped, strict=True)
+                for column in halves(builder, *two, (0, 1, LANES, LANES + 1))
+            ]
+            for lane in range(LANES):
+                column, first = columns[lane % 4], lane - lane % 4
+                place = builder.gep(write, [offset((2 * lane + part) * quarter + top // 4)])
+                builder.store(_shuffle(builder, column, column, range(first, first + 4)), place, 4)
+        return context.get_dummy_value()
+
+    return types.none(source, start, target, end), generate
 
 
 @helper

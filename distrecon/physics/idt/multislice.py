@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from distrecon.cpu import threads
+from distrecon.cpu import arrays, threads
 from distrecon.physics.idt.born import BornModel
 from distrecon.physics.multislice.beam import Beam, Bench
 from distrecon.physics.multislice.model import in_groups
@@ -42,7 +42,7 @@ class IntensityOperator:
 
     def compare(self, x: Tensor, frames: Tensor) -> Comparison:
         layers = x[:, :, None]
-        exits = x.new_empty((len(frames), *self._bench.shape), dtype=torch.complex64)
+        exits = arrays.complex_zeros((len(frames), *self._bench.shape), x.device)
         fields = exits.new_empty(frames.shape)
 
         def shine(group: slice) -> None:
@@ -52,7 +52,7 @@ class IntensityOperator:
         def add_adjoint(slope: Tensor, total: Tensor) -> None:
             def trace(number: int, turn: threads.Turn) -> None:
                 group = self._groups[number]
-                pull = torch.zeros_like(exits[group])
+                pull = arrays.complex_zeros(exits[group].shape, x.device)
                 pull[self._seen] = fields[group] * (2 * slope[group] / _amplitude(fields[group]))
                 beam = Beam.on(self._bench, self._tilts[group])
                 beam.back(layers, exits[group], pull, total[:, :, None], turn)

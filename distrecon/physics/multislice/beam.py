@@ -8,6 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from distrecon.cpu import arrays
+from distrecon.cpu.fourier_filter import FourierFilter
 from distrecon.cpu.threads import Turn
 from distrecon.physics.multislice.layers import retrace, transmit
 
@@ -33,11 +35,12 @@ class Beam:
     fields, and none is stored. Layers are (2, depth, 1 or frame, row, column).
     """
 
+    shape: tuple[int, int]
     paths: Tensor
     """k0·dz/cos θ, for each frame."""
-    step: Tensor
+    step: FourierFilter
     """The transfer function from one layer to the next."""
-    camera: Tensor
+    camera: FourierFilter
     """That from the last layer, through the pupil, to the plane in focus."""
 
     @staticmethod
@@ -55,35 +58,36 @@ class Beam:
         # kz less the wave's own, in a form that does not cancel.
         rate = growth.div_((axial**2 - growth).sqrt_().add_(axial)).mul_(-math.tau)
         return Beam(
+            bench.shape,
             (math.tau * bench.thickness * bench.medium_index / axial).flatten(),
-            _phasor(rate * bench.thickness),
-            _phasor(rate * -bench.last_depth).mul_(passed),
+            FourierFilter(_phasor(rate * bench.thickness)),
+            FourierFilter(_phasor(rate * -bench.last_depth).mul_(passed)),
         )
 
     def through(self, layers: Tensor) -> tuple[Tensor, Tensor]:
         """Return the fields behind the last layer, and those at the camera."""
         frames = max(len(self.paths), layers.shape[2])
-        fields = self.step.new_ones((frames, *self.step.shape[1:]))
+        fields = arrays.complex_zeros((frames, *self.shape), layers.device).add_(1)
         paths = self.paths.expand(frames).contiguous()
         for z in range(layers.shape[1]):
-            fields = _filtered(fields, self.step) if z else fields
+            fields = self.step.apply(fields) if z else fields
             transmit(fields, _layer(layers, z), paths)
-        return fields, _filtered(fields, self.camera)
+        return fields, self.camera.apply(fields.clone())
 
     def back(
         self, layers: Tensor, exits: Tensor, pull: Tensor, slopes: Tensor, turn: Turn = nullcontext
     ) -> None:
         """Add the gradient of Re⟨pull, the camera's fields⟩ to `slopes`, a layer in each `turn`.
 
-        `exits` are used up. Each channel of a layer of `slopes` must be contiguous.
+        `exits` and `pull` are used up. Each channel of a layer of `slopes` must be contiguous.
         """
-        fields, adjoints = exits, _filtered(pull, self.camera.conj().resolve_conj())
-        paths, step = self.paths.expand(len(exits)).contiguous(), self.step.conj().resolve_conj()
+        fields, adjoints = exits, self.camera.apply(pull, adjoint=True)
+        paths = self.paths.expand(len(exits)).contiguous()
         for z in reversed(range(layers.shape[1])):
             with turn():
                 retrace(fields, adjoints, _layer(layers, z), paths, slopes[:, z])
             if z:
-                fields, adjoints = _filtered(fields, step), _filtered(adjoints, step)
+                fields, adjoints = (self.step.apply(u, adjoint=True) for u in (fields, adjoints))
 
 
 def _layer(layers: Tensor, z: int) -> Tensor:
@@ -92,7 +96,3 @@ def _layer(layers: Tensor, z: int) -> Tensor:
 
 def _phasor(angles: Tensor) -> Tensor:
     return torch.complex(angles.cos(), angles.sin())
-
-
-def _filtered(fields: Tensor, transfer: Tensor) -> Tensor:
-    return torch.fft.ifft2(torch.fft.fft2(fields).mul_(transfer))  # type: ignore[no-any-return]

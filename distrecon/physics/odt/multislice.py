@@ -41,7 +41,7 @@ class FieldOperator:
     def compare(self, x: Tensor, frames: Tensor) -> Comparison:
         measured = torch.complex(frames[::2], frames[1::2])
         unwind = torch.polar(torch.ones_like(measured.real), -measured.imag.nan_to_num())
-        exits = measured.new_empty((len(measured), *self._beam.step.shape[1:]))
+        exits = measured.new_empty((len(measured), *self._beam.shape))
         fields = torch.empty_like(measured)
 
         def shine(group: slice) -> None:
