@@ -202,8 +202,8 @@ def transpose(_: Any, source: Any, start: Any, target: Any, end: Any) -> Any:
             zipped = (halves(builder, *two, (0, LANES, 1, LANES + 1)) for two in ((a, b), (c, d)))
             columns = [
                 column
-                for two in zip(*zipped, strict=True)
-                for column in halves(builder, *two, (0, 1, LANES, LANES + 1))
+                for upper, lower in zip(*zipped, strict=True)
+                for column in halves(builder, upper, lower, (0, 1, LANES, LANES + 1))
             ]
             for lane in range(LANES):
                 column, first = columns[lane % 4], lane - lane % 4
