@@ -7,6 +7,7 @@ import torch
 
 from benchmarks import (
     accuracy,
+    auto_strength,
     choices,
     ct_memory,
     ct_projector,
@@ -37,7 +38,7 @@ BENCHMARKS = {
         *(accuracy, choices, denoisers, ipa_paper, deepinv_race, pde_paper, icnn_paper, sgp_paper),
         *(restoring, idt_operator, total_variation, engines, memory, out_of_core, scaling),
         *(tooth, ct_projector, svmbir_race, ct_memory),
-        *(scattering, multislice_gradient, large_multislice, odt),
+        *(scattering, multislice_gradient, large_multislice, odt, auto_strength),
     )
 }
 

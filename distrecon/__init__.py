@@ -44,6 +44,7 @@ __all__ = [  # noqa: F405
     "train_denoiser",
     "train_icnn",
     "train_stepsize",
+    "write_report",
 ]
 
 

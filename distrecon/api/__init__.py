@@ -5,7 +5,7 @@ from distrecon.api.jobs import job_logs, job_status, list_jobs, stop_job, submit
 from distrecon.api.reconstruction import plan, reconstruct
 from distrecon.api.restore import deblur, denoise, inpaint
 from distrecon.api.simulate import simulate_ct, simulate_idt, simulate_odt
-from distrecon.api.tomography import export, import_scan, info, read_volume
+from distrecon.api.tomography import export, import_scan, info, read_volume, write_report
 from distrecon.api.train import train_denoiser, train_icnn, train_stepsize
 from distrecon.physics.imaging.fourier import PartialFourier
 from distrecon.physics.matrix import MatrixOperator
@@ -46,4 +46,5 @@ __all__ = [
     "train_denoiser",
     "train_icnn",
     "train_stepsize",
+    "write_report",
 ]

@@ -12,11 +12,11 @@ from distrecon.data.faults import reading
 from distrecon.data.stack import as_array
 from distrecon.engines import open_engine, open_site, ray_for
 from distrecon.engines.custom import plan_custom
-from distrecon.engines.findings import Findings, facts_of
+from distrecon.engines.findings import facts_of
 from distrecon.engines.meter import Meter
 from distrecon.engines.plan import Plan
 from distrecon.engines.recovery import with_recovery
-from distrecon.engines.run import look, run
+from distrecon.engines.run import Outcome, look, run
 from distrecon.errors import InputError
 from distrecon.feedback import Notes, Progress, counted, silent
 from distrecon.physics.custom import LinearOperator
@@ -49,12 +49,12 @@ def solve(
     with Meter() as meter, open_site(settings, notes) as site:
         plan = plan_custom(operators, blocks, settings, site, notes)
         with ray_for(plan):
-            (values, findings), losses = with_recovery(lambda: _attempt(plan, progress), notes)
+            (values, findings, _), losses = with_recovery(lambda: _attempt(plan, progress), notes)
         facts = {**facts_of(plan, [findings], notes), "recoveries": losses, "notes": list(notes)}
         return Estimate(values.numpy().reshape(settings.shape), {**facts, **meter.reading()})
 
 
-def _attempt(plan: Plan, progress: Progress) -> tuple[Tensor, Findings]:
+def _attempt(plan: Plan, progress: Progress) -> Outcome:
     with open_engine(plan) as engine:
         return run(engine, plan, look(engine, plan, progress), progress)
 

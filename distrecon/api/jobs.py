@@ -1,9 +1,10 @@
 """Send a reconstruction to a cluster, and look after it."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
-from distrecon.api.reconstruction import STARTING
+from distrecon.api.arguments import as_arguments
+from distrecon.api.request import STARTING
 from distrecon.api.sources import Location
 from distrecon.data import stores
 from distrecon.engines.on_ray.jobs import open_jobs
@@ -38,7 +39,7 @@ def submit(
         )
     about = {"input": stores.normalise(source), "output": stores.normalise(output)}
     flags = {"overwrite": overwrite, "resume": resume, "json": True}
-    arguments = [*_as_arguments({**_given(settings), "output": about["output"], **flags})]
+    arguments = as_arguments(settings, output=about["output"], **flags)
     with open_jobs(cluster) as jobs:
         job_id = jobs.submit(["reconstruct", *arguments, "--", about["input"]], about)
         try:
@@ -79,23 +80,3 @@ def stop_job(job_id: str, *, cluster: str) -> dict[str, Any]:
     with open_jobs(cluster) as jobs:
         jobs.stop(job_id)
         return jobs.wait(job_id)
-
-
-def _given(settings: Settings) -> dict[str, Any]:
-    """Return the options that were set, as the command line writes them."""
-    given = settings.model_dump(mode="json", exclude_unset=True, exclude_none=True)
-    if "crop" in given:
-        given["crop"] = ",".join(f"{a}:{'' if b is None else b}" for a, b in settings.crop)
-    if settings.regions:
-        given["regions"] = "x".join(map(str, settings.regions))
-    if settings.weights:
-        given["weights"] = stores.normalise(settings.weights)
-    return given
-
-
-def _as_arguments(options: Mapping[str, Any]) -> Iterator[str]:
-    for name, value in options.items():
-        if value is False and name == "warm_start":
-            yield "--no-warm-start"
-        elif value is not False:
-            yield f"--{name.replace('_', '-')}" + ("" if value is True else f"={value}")

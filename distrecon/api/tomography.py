@@ -1,4 +1,4 @@
-"""The steps around a reconstruction: import, describe, read and export."""
+"""The steps around a reconstruction: import, describe, read, export and report."""
 
 import math
 from collections.abc import Mapping
@@ -14,6 +14,8 @@ from distrecon.data.outputs import DATASET, FILE, Output
 from distrecon.data.volume import gather, open_volume
 from distrecon.errors import InputError
 from distrecon.feedback import Notes, Progress, silent
+from distrecon.report.page import render_report
+from distrecon.report.views import views_of
 from distrecon.results import Volume
 
 
@@ -61,3 +63,15 @@ def export(volume: Location, output: Location, *, overwrite: bool = False) -> di
         "shape": list(stored.shape),
         "channels": list(stored.grid.channels),
     }
+
+
+def write_report(volume: Location, output: Location, *, overwrite: bool = False) -> dict[str, Any]:
+    """Write one HTML page about a volume. It needs nothing but the volume."""
+    stored = open_volume(stores.normalise(volume))
+    target = Output(output, FILE, overwrite)
+    if stores.is_url(target.location) or not target.location.lower().endswith((".html", ".htm")):
+        raise InputError(f"{target.location}: a report is a local HTML file. Name it NAME.html.")
+    with target.writing():
+        shown = views_of(stored), stored.shape, stored.grid, Path(stored.location).name
+        Path(target.staged).write_bytes(render_report(*shown, stored.record, stored.samples()))
+    return {"output": target.location}

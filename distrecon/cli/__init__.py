@@ -12,6 +12,7 @@ from distrecon.cli import (
     jobs,
     plan,
     reconstruct,
+    report,
     restore,
     simulate,
     train,
@@ -29,6 +30,7 @@ app.command("submit")(jobs.submit)
 app.command("import")(import_scan.command)
 app.command("info")(info.command)
 app.command("export")(export.command)
+app.command("report")(report.command)
 app.add_typer(jobs.app, name="jobs")
 app.add_typer(restore.app, name="restore")
 app.add_typer(simulate.app, name="simulate")

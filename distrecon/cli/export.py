@@ -6,12 +6,12 @@ import typer
 
 import distrecon
 from distrecon.cli.console import execute
-from distrecon.cli.options import Json, Overwrite, given, output
+from distrecon.cli.options import Json, Overwrite, StoredVolume, given, output
 
 
 def command(
     context: typer.Context,
-    volume: Annotated[str, typer.Argument(help="A volume that distrecon wrote.")],
+    volume: StoredVolume,
     output: Annotated[str, output("The file to write: NAME.ome.tif, NAME.h5 or NAME.npy.")],
     overwrite: Overwrite = False,
     as_json: Json = False,

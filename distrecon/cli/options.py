@@ -10,6 +10,7 @@ Command = TypeVar("Command", bound=Callable[..., None])
 
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object on stdout.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an earlier output.")]
+StoredVolume = Annotated[str, typer.Argument(help="A volume that distrecon wrote.")]
 
 
 def output(description: str) -> Any:
@@ -27,7 +28,7 @@ def flag(name: str, description: str) -> Any:
     return typer.Option(name, help=description)
 
 
-Strength = Annotated[float | None, option("Multiplies the prior's weight. [1]", "X")]
+Strength = Annotated[str | None, option("Multiplies the prior's weight. [1]", "X")]
 Weights = Annotated[str | None, option("A network's weights. [the shipped ones]", "FILE")]
 Precision = Annotated[str | None, option("Of a network: float32 or bfloat16. [float32]", "NAME")]
 Iterations = Annotated[int | None, option("The most iterations. [by solver]")]

@@ -14,7 +14,6 @@ from distrecon.cli.options import (
     Scaling,
     Scheme,
     Step,
-    Strength,
     Tau,
     Tolerance,
     Weights,
@@ -35,7 +34,9 @@ Head = Annotated[str | None, option("Use the Ray that runs there.", "HOST:PORT")
 
 @sharing
 def with_run_options(
-    strength: Strength = None,
+    strength: Annotated[
+        str | None, option("Multiplies the prior's weight; auto lets the data choose. [1]", "X")
+    ] = None,
     prior: Annotated[
         str | None,
         option("tv, beltrami, quadratic, wavelet, cnn, dncnn, icnn, bm3d or none. [tv]", "NAME"),

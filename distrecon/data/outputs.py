@@ -4,6 +4,7 @@ An output is built in a work folder beside its place, and moved there when it is
 """
 
 import contextlib
+import re
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
@@ -14,7 +15,9 @@ from distrecon.data import checkpoints, stores
 from distrecon.errors import InputError
 
 WORK_SUFFIX = ".distrecon-work"
-_PREVIEW = "preview.png"
+PREVIEW, REPORT = "preview.png", "report.html"
+
+_SIGNED = re.compile(rb'(Software\0|"generator" content=")distrecon ')
 
 
 class Product(NamedTuple):
@@ -23,10 +26,14 @@ class Product(NamedTuple):
     name: str
     is_at: Callable[[str], bool]
     """Whether a location holds one. Nothing else is ever replaced by one."""
+    companions: tuple[str, ...] = ()
+    """The endings of the files that are published beside it."""
 
 
 DATASET = Product("distrecon dataset", lambda location: stores.kind_of(location) == "dataset")
-VOLUME = Product("distrecon volume", lambda location: stores.kind_of(location) == "volume")
+VOLUME = Product(
+    "distrecon volume", lambda location: stores.kind_of(location) == "volume", (PREVIEW, REPORT)
+)
 FILE = Product("file", lambda location: Path(location).is_file())
 
 
@@ -68,27 +75,27 @@ class Output:
             finally:
                 self._clean_up()
 
-    def add_preview(self, png: bytes) -> str:
-        """Have a picture published beside the output. Returns where."""
-        self._system.pipe_file(f"{self._work_path}/{_PREVIEW}", png)
-        return _preview_of(self.location)
+    def add_companion(self, ending: str, contents: bytes) -> str:
+        """Have a file published beside the output. Returns where."""
+        self._system.pipe_file(f"{self._work_path}/{ending}", contents)
+        return _beside(self.location, ending)
 
-    def _check_preview(self) -> None:
-        """Refuse to lose a file of the user's. An earlier preview may always be replaced."""
-        path = _preview_of(self._path)
+    def _check_companion(self, ending: str) -> None:
+        """Refuse to lose a file of the user's. An earlier companion may always be replaced."""
+        path = _beside(self._path, ending)
         if self._system.exists(path) and not (
             self._system.isfile(path)
-            and (self._overwrite or b"distrecon" in self._system.cat_file(path, 0, 512))
+            and (self._overwrite or _SIGNED.search(self._system.cat_file(path, 0, 512)))
         ):
             raise InputError(
-                f"{_preview_of(self.location)}: the preview would replace this. Move it away, or "
-                "choose another output."
+                f"{_beside(self.location, ending)}: the {Path(ending).stem} would replace this. "
+                "Move it away, or choose another output."
             )
 
     def _check_replaceable(self) -> None:
         system, path = self._system, self._path
-        if self._product == VOLUME:
-            self._check_preview()
+        for ending in self._product.companions:
+            self._check_companion(ending)
         if not system.exists(path) or (
             self._product != FILE and system.isdir(path) and not system.ls(path)
         ):
@@ -131,8 +138,8 @@ class Output:
         if self._system.exists(self._path):
             self._move(self.location, f"{self.work}/old")
         self._move(self.staged, self.location)
-        if self._product == VOLUME:
-            self._move(f"{self.work}/{_PREVIEW}", _preview_of(self.location))
+        for ending in self._product.companions:
+            self._move(f"{self.work}/{ending}", _beside(self.location, ending))
 
     def _clean_up(self) -> None:
         """Clear the work folder. If a run died while publishing, first put the old output back."""
@@ -165,5 +172,5 @@ class Output:
         stores.remove(source)
 
 
-def _preview_of(location: str) -> str:
-    return f"{location.removesuffix('.zarr').removesuffix('.ome')}.{_PREVIEW}"
+def _beside(location: str, ending: str) -> str:
+    return f"{location.removesuffix('.zarr').removesuffix('.ome')}.{ending}"

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import zarr
@@ -18,6 +18,7 @@ from distrecon.physics.protocols import Grid
 _CHUNK_SIDE = 512
 _SMALLEST_LEVEL = 128  # pixels; the pyramid ends when no side is longer
 _COLOURS = ("FFFFFF", "FF00FF")
+_FIT = "fit"
 _SAMPLE = 2**20  # voxels of a channel, from which its display range comes
 
 
@@ -30,6 +31,14 @@ class Planes(Protocol):
 
     def __getitem__(self, index: tuple[int, int], /) -> Floats:
         """Return one slice of one channel."""
+
+
+class Sample(NamedTuple):
+    """A frame, and how well the volume predicts it."""
+
+    title: str
+    values: Floats
+    """The measured one and the misfit, as (2, row, column). NaN marks a pixel with no weight."""
 
 
 @dataclass(frozen=True)
@@ -53,6 +62,15 @@ class StoredVolume:
         if np.isnan(plane).any():
             raise InputError(f"{self.location}: chunks of the volume are missing. Copy it again.")
         return plane
+
+    def samples(self) -> list[Sample]:
+        """Return the frames that were stored with it."""
+        with reading(self.location):
+            folder = stores.open_group(self.location, "r").get(_FIT)
+            if not isinstance(folder, zarr.Group):
+                return []
+            titles: Any = folder.attrs["titles"]
+            return [Sample(title, np.asarray(folder[str(n)])) for n, title in enumerate(titles)]
 
     def planes(self) -> Iterator[Floats]:
         """Yield each slice of each channel in turn."""
@@ -87,9 +105,15 @@ def open_volume(location: str) -> StoredVolume:
         return StoredVolume(location, grid, dict(record), array)
 
 
-def write_volume(values: Planes, grid: Grid, location: str, record: Mapping[str, Any]) -> None:
+def write_volume(
+    values: Planes, grid: Grid, location: str, record: Mapping[str, Any], fit: Sequence[Sample] = ()
+) -> None:
     """Write a volume a few slices at a time, with a pyramid that halves y and x at each level."""
     group = stores.create(location, "volume")
+    if fit:
+        folder = group.create_group(_FIT, attributes={"titles": [each.title for each in fit]})
+        for number, each in enumerate(fit):
+            folder.create_array(str(number), data=each.values)
     channels, slices, *size = values.shape
     sizes = [size]
     while max(size) > _SMALLEST_LEVEL and min(size) > 1:

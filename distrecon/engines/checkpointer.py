@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 import secrets
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from time import monotonic
 from typing import Any, get_type_hints
 
@@ -20,8 +20,8 @@ from distrecon.engines.resuming import other_data
 from distrecon.solvers.loop import Epoch, Position
 from distrecon.solvers.protocols import Solver
 
-VOLUME = "volume"
-"""The one array of a finished region."""
+VOLUME, SAMPLE = "volume", "sample-"
+"""The arrays of a finished region. Samples are numbered."""
 
 _LEAST_PAUSE_SECONDS = 60
 _PAUSE_PER_SAVE = 30  # so that checkpoints take about 3% of the time
@@ -96,9 +96,11 @@ class Checkpointer:
         if stopping:
             raise StoppedError
 
-    def finish(self, volume: Tensor, findings: Findings) -> None:
+    def finish(self, volume: Tensor, findings: Findings, samples: Sequence[Tensor]) -> None:
         """Replace the checkpoint by the region's result."""
-        files = {VOLUME: self._writer(findings.iterations)(VOLUME, volume)}
+        arrays = {VOLUME: volume, **{f"{SAMPLE}{n}": each for n, each in enumerate(samples)}}
+        write = self._writer(findings.iterations)
+        files = {name: write(name, values) for name, values in arrays.items()}
         self._commit(findings.iterations, files, findings.model_dump(mode="json"), finished=True)
 
     @property

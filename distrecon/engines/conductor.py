@@ -1,33 +1,45 @@
 """Take a scan's plan to its volume: every region, through checkpoints and the loss of workers."""
 
-import contextlib
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from distrecon.data import checkpoints
 from distrecon.data.checkpoints import Saved
-from distrecon.data.volume import Planes
+from distrecon.data.dataset import Dataset
+from distrecon.data.volume import Planes, Sample
 from distrecon.engines import ray_for
-from distrecon.engines.checkpointer import VOLUME, Bookmark
+from distrecon.engines.checkpointer import SAMPLE, VOLUME, Bookmark
+from distrecon.engines.crews import open_crew
 from distrecon.engines.findings import Findings, facts_of
 from distrecon.engines.interrupts import Stop
 from distrecon.engines.plan import Plan
 from distrecon.engines.recovery import with_recovery
 from distrecon.engines.resuming import other_data
-from distrecon.engines.tasks import Crew, LocalCrew, Solve, measure
+from distrecon.engines.samples import sample_titles
+from distrecon.engines.tasks import Solve, measure
 from distrecon.errors import DivergedError
 from distrecon.feedback import Notes, Progress
+from distrecon.settings import Settings
 from distrecon.solvers.scales import Moments
 
 
-def conduct(
-    plan: Plan, work: str, run: dict[str, Any], every: int | None, notes: Notes, progress: Progress
-) -> tuple[Planes, dict[str, Any]]:
-    """Solve all that the checkpoint in `work` has not. Returns the volume and the run's facts.
+class Conducted(NamedTuple):
+    """A whole run's result."""
 
-    `run` and `every` are the `Bookmark`'s. The volume lies in the checkpoint.
-    """
+    volume: Planes
+    """It lies in the checkpoint."""
+    facts: dict[str, Any]
+    samples: list[Sample]
+    """Of the middle region."""
+
+
+def conduct(
+    plan: Plan, dataset: Dataset, work: str, run: dict[str, Any], notes: Notes, progress: Progress
+) -> Conducted:
+    """Solve all that the checkpoint in `work` has not. `run` is the `Bookmark`'s."""
+    assert isinstance(plan.settings, Settings)
+    every = plan.settings.checkpoint_every
     shelves = [checkpoints.shelf(work, number) for number in range(len(plan.jobs))]
     bookmarks = [Bookmark(shelf, run, every) for shelf in shelves]
 
@@ -46,7 +58,11 @@ def conduct(
     results = list(zip(shelves, saved(), strict=True))
     findings = [Findings.checked(result.facts, shelf.location) for shelf, result in results]
     volume = plan.regions.join([(shelf, result.arrays[VOLUME]) for shelf, result in results])
-    return volume, {**facts_of(plan, findings, notes), "recoveries": losses}
+    shelf, result = results[middle := len(results) // 2]
+    titles = sample_titles(plan, middle, [frame.name for frame in dataset.contents.frames])
+    files = [file for name, file in result.arrays.items() if name.startswith(SAMPLE)]
+    samples = [Sample(title, shelf.read(file)) for title, file in zip(titles, files, strict=False)]
+    return Conducted(volume, {**facts_of(plan, findings, notes), "recoveries": losses}, samples)
 
 
 class _Regional:
@@ -57,7 +73,7 @@ class _Regional:
         self._whole: Moments | None = None
 
     def __call__(self) -> None:
-        with _open_crew(self._plan, self._progress) as crew:
+        with open_crew(self._plan, self._progress) as crew:
             if self._whole is None:
                 tasks = dict.fromkeys(range(len(self._bookmarks)), measure)
                 self._whole = Moments.of_all(crew("Measuring the data's scale", tasks))
@@ -69,11 +85,3 @@ class _Regional:
                 if not (saved and saved.finished):
                     unfinished[number] = Solve(bookmark, self._whole)
             crew("Reconstructing regions", unfinished)
-
-
-def _open_crew(plan: Plan, progress: Progress) -> contextlib.AbstractContextManager[Crew]:
-    if not plan.site.workers:
-        return contextlib.nullcontext(LocalCrew(plan, progress))
-    from distrecon.engines.on_ray.crew import ray_crew
-
-    return ray_crew(plan, progress)

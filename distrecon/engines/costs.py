@@ -38,6 +38,7 @@ _TRIAL_STEPS = 3
 _STORE_COPIES = 5  # two points, a sum, and the denoiser's input and result
 _LOOSE = 0.004
 _USUAL_ITERATIONS, _USUAL_EPOCHS = 32, 4  # to the default tolerance of a splitting solver
+_AUTO_ITERATIONS = 40  # of all trials of --strength auto
 _IMPORT_PIXELS_PER_CORE_SECOND = 5e6
 _OUTPUT_BYTES_PER_CORE_SECOND = 20e6
 _RAY_START_SECONDS = 10
@@ -119,7 +120,9 @@ def measure_costs(source: Dataset | Scan, plan: Plan) -> Costs:
     return Costs(blocks, driver, denoiser, scale * copy, scale * x.nbytes)
 
 
-def expected_seconds(source: Dataset | Scan, plan: Plan, costs: Costs) -> dict[str, float]:
+def expected_seconds(
+    source: Dataset | Scan, plan: Plan, costs: Costs, trials: Plan | None = None
+) -> dict[str, float]:
     """Return the time of an iteration and of the whole run, with the iterations that it assumes."""
     site, iterations, rounds = plan.site, plan.iterations, 1
     if plan.tolerance >= _LOOSE:
@@ -131,6 +134,8 @@ def expected_seconds(source: Dataset | Scan, plan: Plan, costs: Costs) -> dict[s
     files = output_bytes(plan) / _OUTPUT_BYTES_PER_CORE_SECOND
     files += import_bytes(source) / 4 / _IMPORT_PIXELS_PER_CORE_SECOND
     fixed = files / torch.get_num_threads() + _RAY_START_SECONDS * bool(plan.site.workers)
+    if trials is not None:
+        fixed += _AUTO_ITERATIONS * step * trials.job.model.work / plan.job.model.work
     return {
         "seconds": fixed + rounds * (iterations * step + passes),
         "seconds_per_iteration": step,

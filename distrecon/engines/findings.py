@@ -10,6 +10,20 @@ from distrecon.solvers.fit import Fit
 from distrecon.solvers.loop import Epoch, StopReason
 from distrecon.validation import Record
 
+SEARCH = "strength_search"
+"""The key of a `Search`, in summaries and checkpoints."""
+
+
+class Search(Record):
+    """What the trials of --strength auto found."""
+
+    strength: float
+    crop: str
+    held_out: int
+    """How many frames."""
+    tried: tuple[dict[str, float], ...]
+    """Each `strength`, with its `misfit` over the least."""
+
 
 class Findings(Record):
     """One region's. A finished region's checkpoint holds them."""

@@ -3,10 +3,13 @@
 import contextlib
 import threading
 import time
+from collections import defaultdict
 from types import TracebackType
-from typing import Self
+from typing import Any, Self
 
 import psutil
+
+from distrecon.feedback import Progress
 
 _SAMPLE_SECONDS = 0.05
 
@@ -16,18 +19,48 @@ class Meter:
 
     def __init__(self) -> None:
         self._started = time.perf_counter()
-        self._peak = 0
+        self._stage, self._stage_started = "Opening the input", self._started
+        self._seconds: dict[str, float] = defaultdict(float)
+        self._peaks: dict[str, int] = defaultdict(int)
         self._process = psutil.Process()
+        self._family = [self._process]
         self._unrelated = set(self._process.children(recursive=True))
         self._stop = threading.Event()
         self._sampler = threading.Thread(target=self._watch, daemon=True)
 
     def reading(self) -> dict[str, float]:
         """Return the cost so far."""
-        return {
-            "seconds": time.perf_counter() - self._started,
-            "peak_memory_bytes": max(self._peak, _resident([self._process])),
-        }
+        self._note()
+        seconds = time.perf_counter() - self._started
+        return {"seconds": seconds, "peak_memory_bytes": max(self._peaks.copy().values())}
+
+    def watching(self, progress: Progress) -> Progress:
+        """Return a `Progress` that also books the costs to its stages."""
+
+        def report(stage: str, done: int, total: int | None, /) -> None:
+            if stage != self._stage:
+                self._begin(stage)
+            progress(stage, done, total)
+
+        return report
+
+    def stages(self) -> list[dict[str, Any]]:
+        """Return the cost of each stage so far."""
+        self._begin(self._stage)
+        return [
+            {"name": name, "seconds": seconds, "peak_memory_bytes": self._peaks[name]}
+            for name, seconds in self._seconds.items()
+        ]
+
+    def _begin(self, stage: str) -> None:
+        self._note()
+        now = time.perf_counter()
+        self._seconds[self._stage] += now - self._stage_started
+        self._stage, self._stage_started = stage, now
+
+    def _note(self) -> None:
+        stage, resident = self._stage, _resident(self._family)
+        self._peaks[stage] = max(self._peaks[stage], resident)
 
     def __enter__(self) -> Self:
         self._sampler.start()
@@ -40,12 +73,12 @@ class Meter:
         self._sampler.join()
 
     def _watch(self) -> None:
-        family, samples = [self._process], 0
+        samples = 0
         while not self._stop.wait(_SAMPLE_SECONDS):
             if samples % 20 == 0:  # listing children is slow
                 children = set(self._process.children(recursive=True)) - self._unrelated
-                family = [self._process, *children]
-            self._peak = max(self._peak, _resident(family))
+                self._family = [self._process, *children]
+            self._note()
             samples += 1
 
 

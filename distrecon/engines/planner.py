@@ -35,16 +35,18 @@ def make_plan(
     site: Site | None = None,
     scratch: str | None = None,
     choice: Choice | None = None,
+    copies: int = 1,
 ) -> Plan:
     """Plan a reconstruction, by default in process and of the frames that the settings choose.
 
-    `scratch` is the `Job`'s. A scan is planned with a `StandIn` for its pixels.
+    `scratch` is the `Job`'s. A scan is planned with a `StandIn` for its pixels. With
+    `copies`, the plan has that many jobs for each region, which workers take whole.
     """
     geometry, settings = source.geometry, settings.for_modality(source.geometry.modality)
     if isinstance(geometry, Rotation):  # both get the user's centre, or else the scan's
         geometry = geometry.with_centre(settings.centre)
         settings = settings.model_copy(update={"centre": geometry.centre})
-    planner = _Planner(source, geometry, settings, site or Site.in_process(), scratch)
+    planner = _Planner(source, geometry, settings, site or Site.in_process(), scratch, copies)
     choice = choice or choose_frames(source, settings, planner.kind.uses_dark_field, notes)
     if warning := geometry.caution(choice.bright):
         notes.add(warning)
@@ -58,6 +60,7 @@ class _Planner:
     settings: Settings
     site: Site
     scratch: str | None
+    copies: int
 
     @property
     def modality(self) -> Modality:
@@ -84,7 +87,12 @@ class _Planner:
             pixels = math.prod(side.stop - side.start for side in regions.first) // settings.bin**2
             part = load._replace(frame_bytes=4 * self.modality.planes * pixels)
             return Demand(
-                self._model(regions.first), prior, part, settings, site, regions.number > 1
+                self._model(regions.first),
+                prior,
+                part,
+                settings,
+                site,
+                regions.number * self.copies > 1,
             )
 
         regions = _choose_regions(self._undivided(window, whole, prior), settings, demand_of)
@@ -109,7 +117,7 @@ class _Planner:
                 denoises=settings.traits.denoises,
                 keeps_volume=load.keeps_volume,
             )
-            for region in regions.windows()
+            for region in regions.windows() * self.copies
         )
         schedule = make_schedule(count, settings, site.workers if len(jobs) == 1 else 0, notes)
         return Plan(jobs, regions, schedule, settings, site, memory, self._start(choice, regions))
@@ -119,7 +127,9 @@ class _Planner:
             return None
         settings = self.settings.for_start(self.kind.start, str(regions))
         bright = Choice(choice.bright, [])
-        return make_plan(self.source, settings, Unsaid(), self.site, self.scratch, bright)
+        return make_plan(
+            self.source, settings, Unsaid(), self.site, self.scratch, bright, self.copies
+        )
 
     def _model(self, window: Window) -> Model:
         return self.kind.build(self.geometry, window, getattr(self.settings, self.modality.shaping))

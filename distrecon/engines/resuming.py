@@ -7,6 +7,7 @@ from typing import Any
 from distrecon.data import checkpoints
 from distrecon.data.checkpoints import START_AGAIN, Shelf
 from distrecon.data.dataset import Dataset, Scan
+from distrecon.engines.findings import SEARCH, Search
 from distrecon.engines.plan import Plan
 from distrecon.errors import InputError
 from distrecon.priors.convex.prior import Icnn
@@ -43,6 +44,14 @@ def with_saved_regions(settings: Settings, work: str) -> Settings:
             ).regions
             return settings.model_copy(update={"regions": regions})
     return settings
+
+
+def saved_search(work: str) -> Search | None:
+    """Return how the checkpoint's strength was chosen, if it was."""
+    for shelf in checkpoints.shelves_in_use(work)[:1]:
+        if (saved := shelf.saved()) and SEARCH in saved.run:
+            return Search.checked(saved.run[SEARCH], shelf.location)
+    return None
 
 
 def check_resume(run: dict[str, Any], work: str) -> int | None:

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,6 +12,7 @@ from distrecon.engines.checkpointer import Checkpointer
 from distrecon.engines.findings import Findings
 from distrecon.engines.job import Engine
 from distrecon.engines.plan import Plan
+from distrecon.engines.samples import take_samples
 from distrecon.feedback import Progress, silent
 from distrecon.losses import LOSSES
 from distrecon.losses.weighted import keep_baseline
@@ -23,6 +25,15 @@ from distrecon.solvers.residual import fixed_point_residual
 from distrecon.solvers.scales import Moments, Scales, Survey, survey
 
 _DIVERGED = -100  # variance explained; an empty volume has 0
+
+
+class Outcome(NamedTuple):
+    """What the run of one region leaves."""
+
+    volume: Tensor
+    """Finished."""
+    findings: Findings
+    samples: list[Tensor]
 
 
 def look(engine: Engine, plan: Plan, progress: Progress = silent) -> Survey:
@@ -51,7 +62,7 @@ def pose(engine: Engine, plan: Plan, seen: Survey | None = None) -> Problem:
         start = torch.zeros((), device=plan.device).expand(job.model.volume_shape)
     weight = unit = 0.0
     if job.prior is not None and scales.curvature:
-        weight = settings.strength * job.prior.weight(scales.slope, scales.detail_curvature)
+        weight = settings.factor * job.prior.weight(scales.slope, scales.detail_curvature)
         unit = job.prior.unit * scales.contrast
     denoise = adapted(engine.denoise, job.prior, scales.contrast, unit)
     return Problem(
@@ -61,7 +72,7 @@ def pose(engine: Engine, plan: Plan, seen: Survey | None = None) -> Problem:
         weight,
         scales.curvature,
         initial=start,
-        ridge=scales.ridge * (1 if settings.traits.takes_prior else settings.strength),
+        ridge=scales.ridge * (1 if settings.traits.takes_prior else settings.factor),
         normal=job.model.normal_equations(frames),
         back_projection=back_projection if quadratic else None,
         inverted=inverted,
@@ -80,8 +91,8 @@ def run(
     seen: Survey,
     progress: Progress,
     checkpointer: Checkpointer | None = None,
-) -> tuple[Tensor, Findings]:
-    """Return the finished volume, and what was found on the way."""
+) -> Outcome:
+    """Solve the region. Samples are taken only if there is a checkpoint to hold them."""
     problem = pose(engine, plan, seen)
     solution = solve_posed(engine, problem, plan, progress, checkpointer)
     progress("Checking the fit", 0, None)
@@ -99,7 +110,8 @@ def run(
         "workers": engine.workers,
         "device": engine.device,
     }
-    return (finished := plan.job.model.finish(solution.x)), Findings(
+    finished = plan.job.model.finish(solution.x)
+    findings = Findings(
         iterations=solution.iterations,
         stop_reason=solution.stop_reason,
         history=solution.history,
@@ -109,6 +121,9 @@ def run(
         objective=objective(problem, solution, fit),
         residual=residual,
         caution=plan.job.model.caution(finished),
+    )
+    return Outcome(
+        finished, findings, take_samples(engine, plan, solution.x) if checkpointer else []
     )
 
 
@@ -121,16 +136,19 @@ def solve_posed(
 ) -> Solution:
     """Run the plan's solver, from its warm start or its checkpoint."""
     solver = plan.settings.build_solver()
-    if (
-        plan.settings.warm_start
-        and problem.is_linear
-        and not (checkpointer and checkpointer.has_begun)
-    ):
-        progress("Solving for a warm start", 0, None)
-        problem = dataclasses.replace(problem, initial=solve(Direct(), problem, 1, 0).x)
+    if not (checkpointer and checkpointer.has_begun):
+        problem = started(problem, plan, progress)
     limits = plan.iterations, plan.settings.tolerance_at(problem.contrast)
     if checkpointer is None:
         return solve(solver, problem, *limits, progress)
     resume = functools.partial(checkpointer.position, solver)
     keep = functools.partial(checkpointer.keep, engine)
     return solve(solver, problem, *limits, progress, resume, keep)
+
+
+def started(problem: Problem, plan: Plan, progress: Progress) -> Problem:
+    """Return a linear problem with its warm start, if the plan has one."""
+    if not (plan.settings.warm_start and problem.is_linear):
+        return problem
+    progress("Solving for a warm start", 0, None)
+    return dataclasses.replace(problem, initial=solve(Direct(), problem, 1, 0).x)

@@ -27,6 +27,14 @@ class Grid:
     calibrated: bool = True
     """False if the pixel's size is unknown. Lengths are then in pixels, not in micrometres."""
 
+    @property
+    def unit(self) -> str:
+        return "µm" if self.calibrated else "px"
+
+    def place(self, axis: int, index: int) -> str:
+        """Say where the voxels with this index lie along an axis, such as '1.5 µm'."""
+        return f"{round(self.origin_um[axis] + index * self.voxel_um[axis], 6):.5g} {self.unit}"
+
     @staticmethod
     def around_axis(
         channels: tuple[str, ...], pixel_um: float | None, side: int, first_row: int, binning: int

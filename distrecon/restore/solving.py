@@ -107,7 +107,7 @@ class Restorer:
             weights.weight,
             operator.largest_gain,
             arrays.copy(posed.initial, arrays.empty(posed.initial.shape, posed.initial.device)),
-            ridge=self.settings.strength * _RIDGE * share**2,
+            ridge=self.settings.factor * _RIDGE * share**2,
             normal=operator,
             back_projection=operator.adjoint(posed.frames) if is_plain else None,
             prior=prior,

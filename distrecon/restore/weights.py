@@ -48,13 +48,13 @@ def weigh(
     else:
         noise = max(noise, habits.least_noise * contrast)
         share = habits.energy_weight * math.sqrt(noise / contrast)
-    slope = settings.strength * share * noise
+    slope = settings.factor * share * noise
     if isinstance(prior, Energy):
         return _of_energy(prior, channel, slope, habits, settings)
     if isinstance(prior, ConvexPrior) and slope:
         gamma, stiffness = _gamma(slope, contrast), slope / contrast
         return Weights(prior.weight(slope, 1.0), prior.unit * contrast, gamma, stiffness)
-    weight = 0.0 if prior is None else settings.strength * habits.denoiser_weight * noise**2
+    weight = 0.0 if prior is None else settings.factor * habits.denoiser_weight * noise**2
     gamma = max((habits.denoiser_sigma * contrast) ** 2 / weight, 1) if weight else 1.0
     return Weights(weight, 0.0, gamma)
 

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, ClassVar, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
@@ -15,7 +15,7 @@ from distrecon.priors.custom import CustomPrior
 from distrecon.priors.networks import NETWORKS
 from distrecon.priors.networks.prior import Precision
 from distrecon.priors.protocols import Prior
-from distrecon.settings.values import AnyDamping, AnyPrior, Positive, name_prior
+from distrecon.settings.values import AnyDamping, AnyPrior, Positive, Strength, name_prior
 from distrecon.solvers import SOLVERS
 from distrecon.solvers.learned.network import Scaling
 from distrecon.solvers.learned.weights import read_network
@@ -39,14 +39,22 @@ _FLOW_TOLERANCE = 0.02  # of a wave's; without momentum, x creeps long before it
 class PriorSettings(Record):
     """The options that choose a prior."""
 
+    has_frames: ClassVar[bool] = False
+    """Whether it is for a scan."""
+
     prior: AnyPrior = "tv"
     """A name, or your own function or torch module."""
-    strength: Number = Field(1.0, ge=0, le=1e6)
-    """Multiplies the prior's default weight."""
+    strength: Strength = 1.0
+    """Multiplies the prior's default weight. With "auto", a scan's held-out frames choose it."""
     weights: Annotated[Path, AfterValidator(Path.expanduser)] | None = None
     """A network's weights, in place of the shipped ones."""
     precision: Precision = "float32"
     """Of a network's layers."""
+
+    @property
+    def factor(self) -> float:
+        """The strength as a number, which is 1 while that is still to be chosen."""
+        return 1.0 if self.strength == "auto" else self.strength
 
     def build_prior(self, voxel_um: tuple[float, float, float] = (1.0, 1.0, 1.0)) -> Prior | None:
         """Return the prior. Raises `InputError` if its weights or its package are at fault."""
@@ -65,7 +73,9 @@ class PriorSettings(Record):
         return False
 
     @model_validator(mode="after")
-    def _check_network(self) -> Self:
+    def _check_prior(self) -> Self:
+        if self.strength == "auto" and not self.has_frames:
+            raise ValueError("strength auto needs a scan's frames to hold out; give a number")
         for name, given, able in (
             ("weights", self.weights and not self._learns_steps, TRAINED),
             ("precision", self.precision != "float32", NETWORKS),
@@ -173,7 +183,7 @@ class Algorithm(PriorSettings):
 
     def _need(self, what: str, able: Callable[..., bool]) -> None:
         if not able(SOLVERS[self.solver]):
-            others = listing(name for name, solver in SOLVERS.items() if able(solver))
+            others = ", ".join(name for name, solver in SOLVERS.items() if able(solver))
             raise ValueError(f"the solver {self.solver} cannot take {what}; choose from {others}")
 
 

@@ -1,6 +1,6 @@
 """The options of a reconstruction, from a scan or from a user's own operators."""
 
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, ClassVar, Self
 
 import torch
 from pydantic import Field, model_validator
@@ -9,7 +9,8 @@ from distrecon.errors import InputError
 from distrecon.feedback import listing
 from distrecon.losses import LOSSES
 from distrecon.physics import MODALITIES, MODELS
-from distrecon.settings.algorithm import Algorithm
+from distrecon.physics.protocols import Window
+from distrecon.settings.algorithm import Algorithm, PriorSettings
 from distrecon.settings.values import Bytes, Count, Crop, RowsAndColumns
 from distrecon.solvers.selection import Selection
 from distrecon.validation import Number, Whole, one_of
@@ -101,6 +102,8 @@ class Method(Algorithm):
 class Settings(Method):
     """The keyword options of `reconstruct`."""
 
+    has_frames: ClassVar = True
+
     model: Annotated[str, one_of(MODELS)] | None = None
     """By default the modality's own."""
     periodic: bool = False
@@ -152,8 +155,22 @@ class Settings(Method):
     def for_start(self, model: str, regions: str) -> "Settings":
         """Return the settings of the linear solve that a non-linear one starts from."""
         shared = self.model_dump(include={"loss", "crop", "seed", *_MODALITIES_OWN, *MACHINES})
-        strength = self.strength if self.prior == "tv" else 1.0
+        strength = self.factor if self.prior == "tv" else 1.0
         return Settings(**shared, model=model, regions=regions, strength=strength)
+
+    def for_trials(self, window: Window) -> "Settings":
+        """Return the settings of the solves that choose the strength.
+
+        The weight is the same for every solver, so they use the default one, which is quickest.
+        """
+        names = {"loss", "model", "seed", *PriorSettings.model_fields, *_MODALITIES_OWN, *MACHINES}
+        shared = {name: getattr(self, name) for name in names - {"strength"}}
+        if not self.traits.takes_prior:
+            shared["solver"] = self.solver
+        if self._learns_steps:
+            shared["weights"] = None
+        crop = tuple((side.start, side.stop) for side in window)
+        return Settings.model_validate({**shared, "crop": crop, "regions": (1, 1)})
 
     @model_validator(mode="after")
     def _check_regions(self) -> Self:

@@ -3,7 +3,7 @@
 import contextlib
 import re
 from collections.abc import Callable
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, PlainSerializer, PlainValidator
 
@@ -67,6 +67,16 @@ def _parse_damping(value: Any) -> Any:
     raise ValueError(f"{value!r:.60} is not a damping; give a number above 0, or nesterov")
 
 
+def _parse_strength(value: Any) -> Any:
+    if isinstance(value, str) and value.strip().lower() == "auto":
+        return "auto"
+    with contextlib.suppress(TypeError, ValueError):
+        if not isinstance(value, bool) and 0 <= float(value) <= 1e6:
+            return float(value)
+    raise ValueError(f"{value!r:.60} is not a strength; give a number from 0 to 1e6, or auto")
+
+
+Strength = Annotated[float | Literal["auto"], BeforeValidator(_parse_strength)]
 Bytes = Annotated[Whole, Field(ge=0), BeforeValidator(_parse_size)]
 Positive = Annotated[Number, Field(ge=1e-20, le=1e20)]
 AnyPrior = Annotated[

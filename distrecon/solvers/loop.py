@@ -11,7 +11,7 @@ from torch import Tensor
 from distrecon.cpu import arrays
 from distrecon.errors import DivergedError
 from distrecon.feedback import Progress, silent
-from distrecon.solvers.protocols import Problem, S, Solver, Split, SplittingSolver, Traits
+from distrecon.solvers.protocols import Problem, S, Solver, Split, SplittingSolver, State, Traits
 
 StopReason = Literal["tolerance", "iterations", "no_signal"]
 
@@ -57,6 +57,8 @@ class Solution:
     history: tuple[Epoch, ...]
     parameters: Mapping[str, Any] = field(default_factory=dict)
     split: Split | None = None
+    state: State | None = None
+    """The last one, from which a solve with another weight may go on."""
 
 
 def solve(
@@ -91,7 +93,7 @@ def solve(
     reason: StopReason = "tolerance" if position.has_settled(tolerance, traits) else "iterations"
     split = solver.split(problem, state) if isinstance(solver, SplittingSolver) else None
     parameters = solver.parameters(problem, state)
-    return Solution(state.x, state.iteration, reason, position.history, parameters, split)
+    return Solution(state.x, state.iteration, reason, position.history, parameters, split, state)
 
 
 def _start(solver: Solver[S], problem: Problem) -> Position[S]:

@@ -1,0 +1,46 @@
+"""--strength auto beside the best strength that the truth finds, and on the algae yardstick."""
+
+import math
+import tempfile
+from collections.abc import Iterator
+
+import distrecon
+from benchmarks.accuracy import YARDSTICK
+from benchmarks.harness import Figure, best_on_grid, relative_error
+from benchmarks.pictures import DATA, absent
+
+SIMULATORS = {
+    "IDT": (distrecon.simulate_idt, (200, 3000, 50_000)),
+    "CT": (distrecon.simulate_ct, (200, 3000, 50_000)),
+    "ODT": (distrecon.simulate_odt, (50, 1000, 20_000)),
+}
+SEED = 7  # the rule's constants were chosen on other scans
+
+
+def compare(name: str, scan: str, truth: distrecon.Volume) -> Iterator[Figure]:
+    """Yield how far auto is from the best, and what it costs."""
+
+    def solve(strength: float | str) -> tuple[float, dict]:
+        result = distrecon.reconstruct(scan, strength=strength)
+        return 20 * math.log10(relative_error(result.volume.values, truth.values)), result.summary
+
+    best, least = best_on_grid(lambda strength: solve(strength)[0], 1.0, math.sqrt(2))
+    (plain_db, plain), (auto_db, auto) = solve(1), solve("auto")
+    chosen = f"{name}: {auto['parameters']['strength']:g} against {best:.2g}"
+    yield Figure(chosen, auto_db - least, "dB", at_most=0.5)
+    yield Figure("  the default's distance", plain_db - least, "dB")
+    yield Figure("  time over one solve's", auto["seconds"] / plain["seconds"], "×", at_most=3)
+
+
+def run() -> Iterator[Figure]:
+    """Yield the figures."""
+    for modality, (simulate, levels) in SIMULATORS.items():
+        for photons in levels:
+            with tempfile.TemporaryDirectory() as folder:
+                made = simulate(f"{folder}/scan", photons=photons, seed=SEED)
+                truth = distrecon.read_volume(made["truth"])
+                yield from compare(f"{modality}, {photons} photons", made["scan"], truth)
+    if not absent("idt-algae"):
+        auto = distrecon.reconstruct(DATA / "idt-algae", strength="auto", **YARDSTICK).summary
+        name = f"Algae yardstick, at the strength {auto['parameters']['strength']:g}"
+        yield Figure(name, auto["holdout_explained"], at_least=0.875)

@@ -1,0 +1,24 @@
+"""Write settings as the command line takes them."""
+
+from typing import Any
+
+from distrecon.data import stores
+from distrecon.settings import Settings
+
+
+def as_arguments(settings: Settings, **more: Any) -> list[str]:
+    """Return the options that were set, and these others, one to a word."""
+    given = settings.model_dump(mode="json", exclude_unset=True, exclude_none=True)
+    if "crop" in given:
+        given["crop"] = ",".join(f"{a}:{'' if b is None else b}" for a, b in settings.crop)
+    if settings.regions:
+        given["regions"] = "x".join(map(str, settings.regions))
+    if settings.weights:
+        given["weights"] = stores.normalise(settings.weights)
+    words = []
+    for name, value in {**given, **more}.items():
+        if value is False and name == "warm_start":
+            words.append("--no-warm-start")
+        elif value is not False:
+            words.append(f"--{name.replace('_', '-')}" + ("" if value is True else f"={value}"))
+    return words

@@ -1,0 +1,48 @@
+"""The report's pictures and charts, as data URLs."""
+
+import base64
+import io
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.figure import Figure
+from numpy.typing import NDArray
+from PIL import Image
+
+_INK = "#1f5fa8"
+
+
+def picture(levels: NDArray[np.uint8]) -> str:
+    """Return grey levels, or colours (row, column, 3), as a PNG."""
+    Image.fromarray(levels).save(file := io.BytesIO(), "png", compress_level=3)
+    return _url(file)
+
+
+def chart(
+    points: Sequence[tuple[float, float]],
+    labels: tuple[str, str],
+    *,
+    log: str,
+    level: float | None = None,
+    chosen: float | None = None,
+) -> str:
+    """Draw points with a line. `log` names the logarithmic axes; lines mark a y and an x."""
+    figure = Figure((5.2, 3))
+    axes = figure.add_axes((0.17, 0.17, 0.8, 0.8), xlabel=labels[0], ylabel=labels[1])
+    axes.plot(*zip(*points, strict=True), ".-", color=_INK)
+    if "x" in log:
+        axes.set_xscale("log", base=2)
+        axes.xaxis.set_major_formatter("{x:g}")
+    if "y" in log:
+        axes.set_yscale("log")
+    if level:
+        axes.axhline(level, color="grey", linestyle="--")
+    if chosen:
+        axes.axvline(chosen, color="grey", linestyle="--")
+    axes.spines[["top", "right"]].set_visible(False)
+    figure.savefig(file := io.BytesIO(), format="png", dpi=150)
+    return _url(file)
+
+
+def _url(file: io.BytesIO) -> str:
+    return f"data:image/png;base64,{base64.b64encode(file.getvalue()).decode()}"

@@ -1,0 +1,90 @@
+"""One self-contained HTML page about a volume and the run that made it."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jinja2
+import numpy as np
+
+from distrecon.data.stores import software
+from distrecon.data.volume import Sample
+from distrecon.feedback import counted, in_bytes
+from distrecon.physics.protocols import Grid
+from distrecon.report.charts import chart, picture
+from distrecon.report.views import View, bar_length, to_levels
+from distrecon.verdict import verdict
+
+_UNOBSERVED = (214, 64, 159)
+
+# Escaping is on for everything, and no value goes into a script or a style unless it is a number.
+_TEMPLATES = jinja2.Environment(
+    loader=jinja2.PackageLoader("distrecon.report", "."),
+    autoescape=True,
+    trim_blocks=True,
+    lstrip_blocks=True,
+)
+_TEMPLATES.filters.update(bytes=in_bytes, counted=counted, picture=picture)
+
+
+class _Panel(NamedTuple):
+    caption: str
+    url: str
+    shades: tuple[float, float]
+
+
+def render_report(
+    views: Sequence[View],
+    shape: Sequence[int],
+    grid: Grid,
+    title: str,
+    run: Mapping[str, Any],
+    samples: Sequence[Sample],
+) -> bytes:
+    """Return the page. A simulation's truth has no run to tell of, and gets only its slices."""
+    depth, height, width = np.multiply(shape[1:], grid.voxel_um).tolist()
+    was_run = "stop_reason" in run
+    page = _TEMPLATES.get_template("page.html").render(
+        title=title,
+        software=software(),
+        shape=shape,
+        grid=grid,
+        views=views,
+        extent={"z": depth, "y": height, "x": width},
+        bar=bar_length(width),
+        run=run if was_run else None,
+        verdict=list(verdict(run)) if was_run else [],
+        charts=_charts(run) if was_run else {},
+        samples=[(sample, _panels(sample)) for sample in samples],
+    )
+    return page.encode(errors="backslashreplace")  # a file's name need not be valid Unicode
+
+
+def _charts(run: Mapping[str, Any]) -> dict[str, str]:
+    charts, used = {}, run.get("parameters", {})
+    if changes := [(e["iteration"], e["change"]) for e in run.get("history", ()) if e["change"]]:
+        labels = "iteration", "change of the volume"
+        charts["convergence"] = chart(changes, labels, log="y", level=used.get("tolerance"))
+    if (search := run.get("strength_search")) and search["tried"]:
+        misfits = [(tried["strength"], tried["misfit"]) for tried in search["tried"]]
+        labels = "strength", "misfit, over the least"
+        charts["strength"] = chart(misfits, labels, log="x", chosen=used["strength"])
+    return charts
+
+
+def _panels(sample: Sample) -> list[_Panel]:
+    measured, misfit = sample.values
+    seen = np.isfinite(misfit)
+    low, high = np.quantile(measured[seen], [0.002, 0.998]).tolist() if seen.any() else (0, 0)
+    high = max(high, low + 1e-6)
+    largest = max(float(np.quantile(abs(misfit[seen]), 0.998)) if seen.any() else 0, 1e-6)
+    panels = []
+    for caption, plane, shades in (
+        ("measured", measured, (low, high)),
+        ("predicted", measured + misfit, (low, high)),
+        ("misfit", misfit, (-largest, largest)),
+    ):
+        levels = to_levels(np.nan_to_num(plane), shades)
+        if not seen.all():
+            levels = np.where(seen[..., None], levels[..., None], np.array(_UNOBSERVED, np.uint8))
+        panels.append(_Panel(caption, picture(levels), shades))
+    return panels

@@ -1,0 +1,79 @@
+"""Choose a prior's strength by how well held-out frames are predicted.
+
+The best predictor is too weak: no frame sees what a weak prior leaves in the directions that none
+measures, and all frames share their model's errors. So the choice is the strength at which a
+doubling begins to raise the misfit by more than a toll. Noise favours no weak prior, and so earns
+almost no toll: in noisy frames, a few percent more misfit means a volume that is smoothed away.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+MOST_DOUBLINGS = 6
+"""Either way from the default."""
+
+_NOISE_DOUBT = 1.1  # the noise's variance may be this much above its estimate
+_TOLL_ABOVE = 0.05  # of the misfit that is not noise
+# The default was chosen against known volumes, so it takes more to go below it.
+_TOLL_BELOW, _LEAST_TOLL_BELOW = 1 / 3, 0.015
+
+
+class Trial(NamedTuple):
+    """How the volume at one strength predicts the held-out frames."""
+
+    misfit: float
+    """By the run's loss."""
+    noise_share: float
+    """How much of it the frames' noise accounts for."""
+
+
+Trials = Mapping[int, Trial]
+"""By k, for the strength 2ᵏ."""
+
+
+def is_wanted(k: int, trials: Trials) -> bool:
+    """Return whether 2ᵏ must be tried, given some of the trials nearer to the default."""
+    if abs(k) > MOST_DOUBLINGS:
+        return False
+    if k > 0:
+        return k < 2 or _excess(trials, k - 2, _toll_above) < 0
+    if 1 in trials and _excess(trials, 0, _toll_above) < 0:
+        return False
+    return k > -2 or k + 2 not in trials or _excess(trials, k + 1, _toll_below) >= 0
+
+
+def choose(trials: Trials) -> float:
+    """Return the strength, to two digits. Trials that were not wanted have no say in it."""
+    k = _crossing(trials, _toll_above, lowest=-1)
+    if k < 0:
+        k = min(_crossing(trials, _toll_below, lowest=-MOST_DOUBLINGS), 0)
+    return float(f"{2**k:.2g}")
+
+
+def _toll_above(trial: Trial) -> float:
+    return _TOLL_ABOVE * _beyond_noise(trial)
+
+
+def _toll_below(trial: Trial) -> float:
+    return _LEAST_TOLL_BELOW + _TOLL_BELOW * _beyond_noise(trial)
+
+
+def _beyond_noise(trial: Trial) -> float:
+    return max(1 - _NOISE_DOUBT * trial.noise_share, 0)
+
+
+def _excess(trials: Trials, k: int, toll: Callable[[Trial], float]) -> float:
+    """Return what the doubling from 2ᵏ adds to the misfit beyond the toll, as a share of it."""
+    weaker, stronger = trials[k], trials[k + 1]
+    return (stronger.misfit - weaker.misfit) / (stronger.misfit or 1) - toll(stronger)
+
+
+def _crossing(trials: Trials, toll: Callable[[Trial], float], lowest: int) -> float:
+    """Go from the default to where the excess changes its sign, and return that k."""
+    k, excess = 0, _excess(trials, 0, toll)
+    way = 1 if excess < 0 else -1
+    while k + way >= lowest and {k + way, k + way + 1} <= trials.keys():
+        if ((following := _excess(trials, k + way, toll)) < 0) != (excess < 0):
+            return k + 0.5 + way * excess / (excess - following)
+        k, excess = k + way, following
+    return k + (way > 0)
