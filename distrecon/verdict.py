@@ -29,6 +29,11 @@ def verdict(run: Mapping[str, Any]) -> Iterator[str]:
         yield f"It went on from the checkpoint at iteration {run['resumed_from']}."
     for key, frames in (("fit_explained", "fitted"), ("holdout_explained", "held-out")):
         if run.get(key) is not None:
-            yield f"The volume explains {run[key]:.1%} of the variance of the {frames} frames."
+            yield f"The volume explains {_percent(run[key])} of the variance of the {frames} frames."
     if "residual" in run:
         yield f"The fixed-point residual is {run['residual']:.3g}."
+
+
+def _percent(share: float) -> str:
+    """Show enough digits to tell a share from all."""
+    return f"{share:.{1 if share < 0.99 else 2 if share < 0.999 else 3}%}"

@@ -1,5 +1,6 @@
-"""Processes that tests start."""
+"""Commands and processes that tests start."""
 
+import json
 import signal
 import subprocess
 import sys
@@ -7,6 +8,9 @@ import time
 
 import psutil
 import pytest
+from typer.testing import CliRunner
+
+from distrecon.cli import app
 
 
 def children():
@@ -50,3 +54,13 @@ def start(*arguments):
         text=True,
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),  # a background job has not
     )
+
+
+def invoke(*arguments):
+    return CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
+
+
+def as_json(*arguments):
+    result = invoke(*arguments, "--json")
+    assert result.exit_code == 0, result.stderr
+    return json.loads(result.stdout)

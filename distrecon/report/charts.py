@@ -33,6 +33,8 @@ def chart(
     if "x" in log:
         axes.set_xscale("log", base=2)
         axes.xaxis.set_major_formatter("{x:g}")
+    else:
+        axes.locator_params("x", integer=True)
     if "y" in log:
         axes.set_yscale("log")
     if level:

@@ -9,22 +9,12 @@ import numpy as np
 import pytest
 import typer.main
 from PIL import Image
-from typer.testing import CliRunner
 
 import distrecon
 from distrecon.cli import app
 from distrecon.settings import DeblurSettings, DenoiseSettings, RestoreSettings
 from distrecon.training.denoiser import DenoiserTraining
-
-
-def invoke(*arguments):
-    return CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
-
-
-def as_json(*arguments):
-    result = invoke(*arguments, "--json")
-    assert result.exit_code == 0, result.stderr
-    return json.loads(result.stdout)
+from tests.processes import as_json, invoke
 
 
 def test_the_commands_chain_from_simulation_to_export(tmp_path, monkeypatch):

@@ -98,6 +98,18 @@ def test_a_raw_scan_resumes_exactly(scan, output):
     )
 
 
+def test_a_resumed_run_keeps_its_chosen_strength_and_does_not_search_again(data, output):
+    options, stages = {**SHORT, "strength": "auto"}, set()
+    interrupt(data, output, **options)
+    resumed = distrecon.reconstruct(
+        data, output, resume=True, progress=lambda stage, *_: stages.add(stage), **options
+    )
+    whole = distrecon.reconstruct(data, **options)
+    assert "Choosing the strength" not in stages
+    assert resumed.summary["strength_search"] == whole.summary["strength_search"]
+    assert np.array_equal(resumed.volume.values, whole.volume.values)
+
+
 KILLED_WHILE_WRITING = """
 import os, signal, sys, distrecon
 from distrecon.data.checkpoints import Shelf

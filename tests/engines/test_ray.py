@@ -98,6 +98,12 @@ class TestOnARunningRay:
         options = {"model": "multislice", "holdout": 5, "iterations": 4}
         assert_same(distrecon.reconstruct(scan, workers=2, **options), scan, **options)
 
+    def test_two_workers_choose_the_same_strength(self, ray, beads):
+        options = {"strength": "auto", "iterations": 8}
+        on_ray = distrecon.reconstruct(beads, workers=2, **options)
+        assert len(on_ray.summary["strength_search"]["tried"]) >= 4  # both walks
+        assert_same(on_ray, beads, **options)
+
     def test_a_users_operator_and_module_need_no_registration(self, ray):
         class Rolled:
             def __init__(self, shift):
@@ -168,4 +174,8 @@ def test_a_signal_leaves_no_process_and_the_earlier_result(beads, tmp_path, numb
     resumed = distrecon.reconstruct(beads, output, overwrite=True, resume=True, **options)
     assert ("resumed_from" in resumed.summary) == (number != signal.SIGKILL)
     assert_same(resumed, beads, **options)
-    assert sorted(path.name for path in tmp_path.iterdir()) == ["v.preview.png", "v.zarr"]
+    assert sorted(path.name for path in tmp_path.iterdir()) == [
+        "v.preview.png",
+        "v.report.html",
+        "v.zarr",
+    ]

@@ -6,6 +6,7 @@ from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
 from distrecon.physics.protocols import Grid
 from distrecon.report.preview import render_preview
+from distrecon.report.views import views_of
 
 
 def test_the_preview_shows_the_sharp_slice_with_a_true_scale_bar(monkeypatch):
@@ -13,7 +14,12 @@ def test_the_preview_shows_the_sharp_slice_with_a_true_scale_bar(monkeypatch):
     monkeypatch.setattr(Figure, "savefig", lambda f, *a, **k: figures.append(f) or save(f, *a, **k))
     values = np.zeros((1, 20, 100, 200), "f4")
     values[0, 13, 40:60, 40:60] = 1
-    png = render_preview(values, Grid(("delta_n",), (2.0, 0.5, 0.5), (-10.0, 0.0, 0.0)), "title")
+    png = render_preview(
+        views_of(values),
+        values.shape,
+        Grid(("delta_n",), (2.0, 0.5, 0.5), (-10.0, 0.0, 0.0)),
+        "title",
+    )
     assert png.startswith(b"\x89PNG")
     assert {"z = 16 µm", "20 µm", "delta_n"} <= {t.get_text() for t in figures[0].findobj(Text)}
     (bar,) = figures[0].findobj(AnchoredSizeBar)
