@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install test pytest lint demo benchmarks clean
+.PHONY: install test pytest lint docs wheel demo benchmarks clean
 
 install: .venv/installed
 
@@ -11,7 +11,7 @@ install: .venv/installed
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[dev]"
 	touch $@
 
-test: lint pytest
+test: lint docs pytest
 
 # With two threads each, the processes would wait for each other in every small operation.
 pytest: install
@@ -22,6 +22,13 @@ lint: install
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: install
+	$(BIN)/mkdocs build --strict
+
+wheel: install
+	rm -rf build
+	$(BIN)/pip wheel --quiet --no-deps --wheel-dir dist .
 
 demo: install
 	$(BIN)/distrecon simulate idt -o demo/beads --overwrite
@@ -38,4 +45,4 @@ benchmarks: install .venv-deepinv
 	$(BIN)/python -m benchmarks
 
 clean:
-	rm -rf .venv .venv-deepinv demo
+	rm -rf .venv .venv-deepinv demo site build dist

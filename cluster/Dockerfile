@@ -10,7 +10,7 @@ RUN apt-get update \
     && apt-get install --yes --no-install-recommends procps rsync wget \
     && rm -rf /var/lib/apt/lists/*
 
-COPY pyproject.toml constraints.txt README.md /src/
+COPY pyproject.toml constraints.txt README.md LICENSE /src/
 COPY distrecon /src/distrecon
 RUN pip install --no-cache-dir --constraint /src/constraints.txt "/src[s3]" && rm -rf /src
 

@@ -15,7 +15,7 @@ _STOPS = {
 def verdict(run: Mapping[str, Any]) -> Iterator[str]:
     """Yield the sentences."""
     yield (
-        f"Used {run['frames_used']} of {counted(run['frames'], 'frame')}, and "
+        f"Used {run['frames_used']:,} of {counted(run['frames'], 'frame')}, and "
         f"{_STOPS[run['stop_reason']]} after {counted(run['iterations'], 'iteration')} "
         f"({run['seconds']:.1f} s, {in_bytes(run['peak_memory_bytes'])})."
     )
@@ -29,7 +29,8 @@ def verdict(run: Mapping[str, Any]) -> Iterator[str]:
         yield f"It went on from the checkpoint at iteration {run['resumed_from']}."
     for key, frames in (("fit_explained", "fitted"), ("holdout_explained", "held-out")):
         if run.get(key) is not None:
-            yield f"The volume explains {_percent(run[key])} of the variance of the {frames} frames."
+            share = _percent(run[key])
+            yield f"The volume explains {share} of the variance of the {frames} frames."
     if "residual" in run:
         yield f"The fixed-point residual is {run['residual']:.3g}."
 

@@ -39,3 +39,13 @@ def robust_prox(a, y, v, weight):
     bounds, options = [(-weight, weight)] * len(y), {"ftol": 0, "gtol": 1e-10}
     found = scipy.optimize.minimize(dual, 0 * y, jac=True, bounds=bounds, options=options)
     return v - a.T @ found.x
+
+
+def operator_norm(kernel, frequencies):
+    """Return the norm of a convolution: its largest singular value over a grid of frequencies.
+
+    Sedghi, Gupta and Long, "The Singular Values of Convolutional Layers". The norm of the reshaped
+    kernel, which spectral normalisation usually takes, can be three times smaller.
+    """
+    response = torch.fft.rfft2(kernel.detach().double(), (frequencies, frequencies))
+    return float(torch.linalg.matrix_norm(response.permute(2, 3, 0, 1), ord=2).max())

@@ -7,7 +7,10 @@ from distrecon.physics import MODALITIES
 from tests import combinations
 
 TINY = {
-    "idt": (distrecon.simulate_idt, {"size": 16, "slices": 1, "frames": 4, "beads": 1}),
+    "idt": (
+        distrecon.simulate_idt,
+        {"size": 16, "slices": 1, "frames": 4, "beads": 1, "photons": 1e7},
+    ),
     "ct": (distrecon.simulate_ct, {"size": 16, "slices": 1, "frames": 8}),
     "odt": (distrecon.simulate_odt, {"size": 16, "slices": 1, "frames": 6}),
 }
@@ -22,10 +25,12 @@ def datasets(tmp_path_factory):
     return paths
 
 
-def case(scan, *rest):
+def case(scan, solver, prior, loss):
+    """CI has no time for the models that are not the default, nor for all of BM3D's cases."""
     is_default = scan[1] == next(iter(MODALITIES[scan[0]].models))
-    marks = () if is_default else pytest.mark.thorough
-    return pytest.param(scan, *rest, id="-".join([*scan, *rest]), marks=marks)
+    is_quick = is_default and (prior != "bm3d" or (scan[0], loss) == ("ct", "l2"))
+    name, marks = "-".join([*scan, solver, prior, loss]), () if is_quick else pytest.mark.thorough
+    return pytest.param(scan, solver, prior, loss, id=name, marks=marks)
 
 
 @pytest.mark.parametrize(

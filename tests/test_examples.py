@@ -3,6 +3,8 @@ import runpy
 import sys
 from pathlib import Path
 
+from PIL import Image
+
 import distrecon
 
 ROOT = Path(__file__).parents[1]
@@ -35,11 +37,6 @@ def test_compressive_sensing_needs_the_l1_loss(monkeypatch, capsys):
     assert l1 < 0.15 < 0.5 < l2
 
 
-def test_the_manual_names_every_public_name_and_option():
-    python, commands = (
-        (ROOT / "docs" / name).read_text() for name in ("python.md", "command-line.md")
-    )
-    assert all(getattr(distrecon, name) and name in python for name in distrecon.__all__)
-    assert all(
-        f"--{name.replace('_', '-')}" in commands for name in distrecon.Settings.model_fields
-    )
+def test_three_modalities_draws_its_picture(tmp_path, monkeypatch, capsys):
+    run_example("three_modalities.py", monkeypatch, capsys, tmp_path / "p.png", 24)
+    assert Image.open(tmp_path / "p.png").size == (1200, 230)

@@ -9,7 +9,6 @@ from typing import Any
 from distrecon.api.sources import Location
 from distrecon.data import stores
 from distrecon.data.outputs import Output
-from distrecon.errors import InputError
 from distrecon.feedback import Progress, silent
 from distrecon.simulate.ct import CtSimulation, write_ct_scan
 from distrecon.simulate.folder import SIMULATION, TRUTH
@@ -52,8 +51,6 @@ def simulate_odt(
 def _writing(output: Location, overwrite: bool, size: int) -> Iterator[tuple[Path, dict[str, str]]]:
     """Yield the folder to fill, and where its scan and its truth will then lie."""
     target = Output(output, SIMULATION, overwrite)
-    if stores.is_url(target.location):
-        raise InputError(f"{output}: simulate writes to a local folder. Give a path.")
     with target.writing():
         stores.need_space(target.work, size)
         places = {"scan": f"{target.location}/scan.toml", "truth": f"{target.location}/{TRUTH}"}

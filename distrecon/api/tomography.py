@@ -69,8 +69,8 @@ def write_report(volume: Location, output: Location, *, overwrite: bool = False)
     """Write one HTML page about a volume. It needs nothing but the volume."""
     stored = open_volume(stores.normalise(volume))
     target = Output(output, FILE, overwrite)
-    if stores.is_url(target.location) or not target.location.lower().endswith((".html", ".htm")):
-        raise InputError(f"{target.location}: a report is a local HTML file. Name it NAME.html.")
+    if not target.location.lower().endswith((".html", ".htm")):
+        raise InputError(f"{target.location}: a report is an HTML file. Name it NAME.html.")
     with target.writing():
         shown = views_of(stored), stored.shape, stored.grid, Path(stored.location).name
         Path(target.staged).write_bytes(render_report(*shown, stored.record, stored.samples()))

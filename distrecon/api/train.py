@@ -105,8 +105,6 @@ def _train(
     """`finish` writes the weights, and returns their scores."""
     notes = Notes()
     target = Output(output, FILE, overwrite)
-    if stores.is_url(target.location):
-        raise InputError(f"{output}: weights are written to a local file. Give a path.")
     checkpoint = Path(f"{target.location}.checkpoint")
     with Meter() as meter, target.writing():
         if checkpoint.exists() and not (resume or overwrite):

@@ -28,11 +28,17 @@ class Product(NamedTuple):
     """Whether a location holds one. Nothing else is ever replaced by one."""
     companions: tuple[str, ...] = ()
     """The endings of the files that are published beside it."""
+    may_be_remote: bool = False
 
 
-DATASET = Product("distrecon dataset", lambda location: stores.kind_of(location) == "dataset")
+DATASET = Product(
+    "distrecon dataset", lambda at: stores.kind_of(at) == "dataset", may_be_remote=True
+)
 VOLUME = Product(
-    "distrecon volume", lambda location: stores.kind_of(location) == "volume", (PREVIEW, REPORT)
+    "distrecon volume",
+    lambda at: stores.kind_of(at) == "volume",
+    (PREVIEW, REPORT),
+    may_be_remote=True,
 )
 FILE = Product("file", lambda location: Path(location).is_file())
 
@@ -44,6 +50,10 @@ class Output:
         self, location: str | Path, product: Product, overwrite: bool, source: str = ""
     ) -> None:
         self.location = stores.normalise(location)
+        if stores.is_url(self.location) and not product.may_be_remote:
+            raise InputError(
+                f"{self.location}: only datasets and volumes go to a URL. Give a local path."
+            )
         if source.startswith(f"{self.location}/") and overwrite:
             raise InputError(
                 f"{self.location}: this holds the input, so even --overwrite will not replace it. "

@@ -24,6 +24,8 @@ MODALITIES: dict[str, Callable[[Mapping[str, Any], str, Path, Notes], Scan]] = {
 }
 """open_scan(keys, where they come from, the folder that paths start in, notes)."""
 
+_ARCHIVES = (".zip", ".tar", ".gz", ".tgz", ".bz2", ".xz", ".lzma", ".7z")
+
 
 def open_scan(source: str | Mapping[str, Any], notes: Notes) -> Scan:
     """Check all of a scan that can be checked without reading its pixels."""
@@ -60,12 +62,23 @@ def _scan_file(location: str) -> Path:
         return path / "scan.toml"
     if not path.exists():
         raise InputError(f"{location}: there is no such file or dataset. Check the path.")
+    if path.suffix.lower() in _ARCHIVES:
+        raise InputError(f"{location}: this is an archive. Unpack it, and then give a scan.toml.")
     if path.is_dir() or reader_for(path):
-        raise InputError(
-            f"{location}: this is neither a scan.toml nor a distrecon dataset. Write a scan.toml "
-            "that names the frames and describes the scan, and give that."
-        )
+        raise InputError(f"{location}: this does not describe a scan. {_remedy(path)}")
     return path
+
+
+def _remedy(path: Path) -> str:
+    """Point to a description within or near a folder or a frame, or else say how to write one."""
+    near = [file for file in sorted(path.glob("*")) if file.suffix == ".toml" or is_hdf5(file)]
+    near += [file for folder in path.parents[:2] if (file := folder / "scan.toml").is_file()]
+    if near:
+        return f"Give a scan.toml or a beamline file, such as {near[0]}."
+    return (
+        "Write a scan.toml that names the frames and describes the scan, and give that. "
+        f"`distrecon simulate` writes an example for each of {', '.join(MODALITIES)}."
+    )
 
 
 def _read_toml(path: Path, notes: Notes) -> dict[str, Any]:

@@ -53,3 +53,20 @@ def test_stop_is_included_despite_rounding(scan):
 def test_input_that_is_no_scan_is_refused(scan, name, word):
     with pytest.raises(distrecon.InputError, match=word):
         distrecon.info(scan.path / name)
+
+
+@pytest.mark.parametrize(
+    ("given", "words"),
+    [
+        ("scan/images", "such as .*scan/scan.toml"),
+        ("beamline", "such as .*beamline/a.nxs"),
+        ("beamline/a.zip", "Unpack"),
+        (".", "distrecon simulate"),
+    ],
+)
+def test_a_refusal_points_to_what_would_do(scan, tmp_path, given, words):
+    (tmp_path / "beamline").mkdir()
+    for name in ("a.nxs", "a.zip"):
+        (tmp_path / "beamline" / name).touch()
+    with pytest.raises(distrecon.InputError, match=words):
+        distrecon.info(tmp_path / given)

@@ -10,10 +10,10 @@ import torch
 import distrecon
 from distrecon.priors import PRIORS, PriorOptions
 from distrecon.priors.networks import NETWORKS
-from distrecon.priors.networks.dncnn import operator_norm
 from distrecon.priors.networks.weights import Weights
 from distrecon.priors.patches import PatchedDenoiser
 from distrecon.solvers.adapters import Relaxed
+from tests.dense import operator_norm
 from tests.scans import in_memory, relative_error
 
 SHIPPED = Path(distrecon.__file__).parent / "priors" / "networks" / "shipped"

@@ -8,9 +8,10 @@ import torch
 from PIL import Image
 
 import distrecon
-from distrecon.priors.networks.dncnn import DnCnn, operator_norm
+from distrecon.priors.networks.dncnn import DnCnn
 from distrecon.priors.networks.weights import Weights
 from distrecon.training.orthogonal import OrthogonalDnCnn
+from tests.dense import operator_norm
 from tests.scans import relative_error
 
 CAMERA = skimage.data.camera()

@@ -2,7 +2,6 @@
 
 import itertools
 
-import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
@@ -41,13 +40,3 @@ def without_local_mean(x: Tensor) -> Tensor:
         mean = functional.avg_pool2d(mean, box, stride=1)
     reach = _BOX - 1
     return x[..., reach:-reach, reach:-reach] - mean
-
-
-def operator_norm(kernel: Tensor, frequencies: int = 64) -> float:
-    """Return the norm of a convolution: its largest singular value over a grid of frequencies.
-
-    Sedghi, Gupta and Long, "The Singular Values of Convolutional Layers". The norm of the reshaped
-    kernel, which spectral normalisation usually takes, can be three times smaller.
-    """
-    response = torch.fft.rfft2(kernel.detach().double(), (frequencies, frequencies))
-    return float(torch.linalg.matrix_norm(response.permute(2, 3, 0, 1), ord=2).max())
