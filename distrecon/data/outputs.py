@@ -95,7 +95,7 @@ class Output:
         path = _beside(self._path, ending)
         if self._system.exists(path) and not (
             self._system.isfile(path)
-            and (self._overwrite or _SIGNED.search(self._system.cat_file(path, 0, 512)))
+            and (self._overwrite or _SIGNED.search(self._system.cat_file(path, start=0, end=512)))
         ):
             raise InputError(
                 f"{_beside(self.location, ending)}: the {Path(ending).stem} would replace this. "

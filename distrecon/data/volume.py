@@ -60,7 +60,7 @@ class StoredVolume:
         with reading(self.location):
             plane = np.asarray(patiently(self.location, self._array.__getitem__, index))
         if np.isnan(plane).any():
-            raise InputError(f"{self.location}: chunks of the volume are missing. Copy it again.")
+            raise self._damaged()
         return plane
 
     def samples(self) -> list[Sample]:
@@ -70,7 +70,13 @@ class StoredVolume:
             if not isinstance(folder, zarr.Group):
                 return []
             titles: Any = folder.attrs["titles"]
-            return [Sample(title, np.asarray(folder[str(n)])) for n, title in enumerate(titles)]
+            found = [Sample(title, np.asarray(folder[str(n)])) for n, title in enumerate(titles)]
+        if any(np.isinf(sample.values).all() for sample in found):
+            raise self._damaged()
+        return found
+
+    def _damaged(self) -> InputError:
+        return InputError(f"{self.location}: chunks of the volume are missing. Copy it again.")
 
     def planes(self) -> Iterator[Floats]:
         """Yield each slice of each channel in turn."""
@@ -113,7 +119,9 @@ def write_volume(
     if fit:
         folder = group.create_group(_FIT, attributes={"titles": [each.title for each in fit]})
         for number, each in enumerate(fit):
-            folder.create_array(str(number), data=each.values)
+            folder.create_array(
+                str(number), data=each.values, chunks=each.values.shape, fill_value=np.inf
+            )
     channels, slices, *size = values.shape
     sizes = [size]
     while max(size) > _SMALLEST_LEVEL and min(size) > 1:

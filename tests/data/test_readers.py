@@ -153,10 +153,16 @@ def linked(scan):
         layout = h5py.VirtualLayout(scan.frames.shape, "u2")
         layout[:] = h5py.VirtualSource("detector.h5", "data", scan.frames.shape)
         file.create_virtual_dataset("entry/virtual", layout)
+        for inner in ("virtual", "external"):
+            layout = h5py.VirtualLayout(scan.frames.shape, "u2")
+            layout[:] = h5py.VirtualSource(".", f"entry/{inner}", scan.frames.shape)
+            file.create_virtual_dataset(f"over/{inner}", layout)
     return scan
 
 
-@pytest.mark.parametrize("name", ["/entry/external", "entry/soft", "/entry/virtual"])
+@pytest.mark.parametrize(
+    "name", ["/entry/external", "entry/soft", "/entry/virtual", "/over/virtual", "/over/external"]
+)
 def test_hdf5_links_and_plug_ins(linked, name):
     stack(linked, f"master.h5:{name}").assert_reads_as_clean()
     (linked.path / "detector.h5").unlink()

@@ -19,7 +19,7 @@ import distrecon
 from distrecon.data import checkpoints
 from tests.cli.test_commands import as_json, invoke
 from tests.processes import actors, alive, as_flags, assert_all_end
-from tests.scans import relative_error
+from tests.scans import in_memory, relative_error
 
 SCRIPT = Path(__file__).parents[2] / "cluster" / "local.py"
 OPTIONS = {"block_size": 3, "minibatch": 3, "iterations": 12, "tolerance": 0, "solver": "ipa-vr"}
@@ -89,6 +89,14 @@ def kill_a_node(cluster):
     for process in (raylet, *raylet.children(recursive=True)):
         with contextlib.suppress(psutil.NoSuchProcess):
             process.kill()
+
+
+def test_on_s3_a_run_knows_its_own_preview_and_report(bucket, tmp_path):
+    for _ in range(2):
+        run = distrecon.reconstruct(in_memory(), f"{bucket}/own.zarr", iterations=1).summary
+        page = distrecon.write_report(run["output"], tmp_path / "a.html", overwrite=True)
+        fsspec.filesystem("s3").rm(run["output"], recursive=True)
+    assert "Fitted: " in Path(page["output"]).read_text()
 
 
 def test_a_submitted_job_gives_the_in_process_result(cluster, data, bucket):

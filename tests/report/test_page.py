@@ -135,6 +135,13 @@ def test_the_stored_frames_are_the_measured_one_and_its_misfit(tmp_path):
     )
 
 
+def test_a_lost_chunk_is_not_shown_as_a_perfect_fit(tmp_path):
+    distrecon.reconstruct(scans.in_memory(), tmp_path / "v.zarr", iterations=1)
+    shutil.rmtree(tmp_path / "v.zarr/fit/0/c")
+    with pytest.raises(distrecon.InputError, match="chunks of the volume are missing"):
+        distrecon.write_report(tmp_path / "v.zarr", tmp_path / "again.html")
+
+
 def test_the_stages_add_up_to_the_run(beads):
     run = distrecon.reconstruct(beads, iterations=3).summary
     assert sum(stage["seconds"] for stage in run["stages"]) == pytest.approx(

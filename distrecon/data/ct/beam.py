@@ -73,7 +73,7 @@ def pixel_size_um(tree: Tree, root: str, notes: Notes) -> float | None:
 
 def refuse_cone_beam(tree: Tree, root: str, notes: Notes, columns: int) -> None:
     """Refuse a file that names a divergent beam, or whose source is near enough to make one."""
-    keys = [key for key in tree.listing.shapes if key.startswith(root + "/")]
+    keys = list(tree.within(root).shapes)
     groups = {str(group) for key in keys for group in PurePosixPath(key).parents}
     for key in (*sorted(groups), *keys):
         fields = {name: tree.text(key, name) for name in tree.attributes(key)}

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from distrecon.data.angles import to_degrees
 from distrecon.data.ct.beam import pixel_size_um, refuse_cone_beam
+from distrecon.data.ct.conditions import exposure_times, moving_axes
 from distrecon.data.ct.recording import Recording
 from distrecon.data.faults import reading
 from distrecon.data.readers.hdf5 import open_hdf5
@@ -88,9 +89,7 @@ def _exchange(tree: Tree, group: str, notes: Notes, has_angles: bool) -> Recordi
 
 def _entry(tree: Tree, root: str) -> str | None:
     """Return the one group that holds a NeXus scan."""
-    keys = [
-        key for key in (*tree.listing.shapes, *tree.listing.broken) if key.startswith(root + "/")
-    ]
+    keys = tree.within(root).keys
     entries = {
         str(PurePosixPath(key).parent).rstrip("/")
         for key in _named(keys, "definition")
@@ -107,7 +106,7 @@ def _entry(tree: Tree, root: str) -> str | None:
 
 
 def _nexus(tree: Tree, entry: str, notes: Notes, has_angles: bool) -> Recording:
-    keys = [key for key in tree.listing.shapes if key.startswith(entry + "/")]
+    keys = list(tree.within(entry).shapes)
     data = _frames_key(tree, entry)
     stack = stack_of(tree.path, open_hdf5(tree.path, data))
     kinds = _image_keys(tree, entry, data, len(stack))
@@ -122,12 +121,21 @@ def _nexus(tree: Tree, entry: str, notes: Notes, has_angles: bool) -> Recording:
         values = tree.numbers(key)
         values = values[chosen] if values is not None and len(values) == len(stack) else values
         angles = to_degrees(values, _unit(tree, key), f"{tree.path}: {key}", notes)
+    if moving := moving_axes(tree, entry, chosen, len(stack)):
+        notes.add(
+            f"The sample moves during the scan ({listing(moving)}), which is not allowed for."
+        )
+    seconds = exposure_times(tree, entry, data, len(stack))
     return Recording(
         stack.select(chosen.tolist()),
         angles,
         stack.select(flats.tolist()) if len(flats) else None,
         stack.select(darks.tolist()) if len(darks) else None,
         flat_times=np.searchsorted(chosen, flats).tolist(),
+        seconds=None if seconds is None else seconds[chosen].tolist(),
+        flat_seconds=None
+        if seconds is None or not len(flats)
+        else float(np.median(seconds[flats])),
     )
 
 
@@ -135,14 +143,12 @@ def _frames_key(tree: Tree, entry: str) -> str:
     for key in (f"{entry}/instrument/detector/data", f"{entry}/data/data"):
         if (dataset := tree.dataset(key)) is not None and dataset.ndim >= 3:
             return key
-    shapes, broken = tree.listing
-    stacks = [
-        key for key, shape in shapes.items() if key.startswith(entry + "/") and len(shape) >= 3
-    ]
+    shapes, broken = tree.within(entry)
+    stacks = [key for key, shape in shapes.items() if len(shape) >= 3]
     stacks = [key for key in stacks if min(shapes[key][-1], shapes[key][0]) > 1]
     stacks = _named(stacks, "data") or stacks
     if not stacks:
-        for key in _named((key for key in broken if key.startswith(entry + "/")), "data"):
+        for key in _named(broken, "data"):
             tree.dataset(key)  # raises, with the missing file's name
     if len({tree.dataset(key) for key in stacks}) != 1:
         cause = "it is not clear which array holds" if stacks else "no array holds"
@@ -155,8 +161,7 @@ def _frames_key(tree: Tree, entry: str) -> str:
 
 def _image_keys(tree: Tree, entry: str, data: str, count: int) -> NDArray[np.float64]:
     """Return what each frame is. Alignment frames, which the control key marks −1, are invalid."""
-    everything = (*tree.listing.shapes, *tree.listing.broken)
-    found = _named((key for key in everything if key.startswith(entry + "/")), "image_key")
+    found = _named(tree.within(entry).keys, "image_key")
     if not found:
         return np.zeros(count)
     folder = PurePosixPath(data).parent.name

@@ -16,7 +16,7 @@ from distrecon.data.darks import mean_dark
 from distrecon.data.streaming import mean_frame
 from distrecon.data.survey import saturation_level, survey
 from distrecon.errors import InputError
-from distrecon.feedback import Notes, Progress
+from distrecon.feedback import Notes, Progress, counted
 
 Values = Literal["counts", "transmission", "attenuation"]
 
@@ -26,6 +26,7 @@ _FULL_SCALE = 2**16 - 1
 _STARVED_COUNTS = 0.25  # what a pixel is given that saw no photon
 _FEW_COUNTS, _FEW_SHARE = 10.0, 0.005  # around it: so many, or this share of the beam
 _NEIGHBOURS = 5
+_SAME_EXPOSURE = 0.01
 _MOST_TRANSMISSION = 3.0
 
 
@@ -37,6 +38,8 @@ class Correction:
     """None if the frames hold attenuations already."""
     dark: Floats
     saturation: float = np.inf
+    exposures: Floats | None = None
+    """Each projection's, over the beam's."""
 
     def attenuation(self, index: int, raw: Floats) -> Floats:
         """Return a projection's attenuation, with NaN at bad pixels."""
@@ -44,6 +47,7 @@ class Correction:
             light = raw - self.dark
             if self.beam is not None:
                 beam = self.beam.at(index)
+                beam = beam if self.exposures is None else beam * self.exposures[index]
                 light[(raw >= self.saturation) | (raw == _FULL_SCALE) | self._dead] = np.nan
                 self._feed_starved(light, beam)
                 light = np.log(beam / light)
@@ -102,11 +106,25 @@ def calibrate(recording: Recording, values: Values, notes: Notes, progress: Prog
     saturation = saturation_level([survey(raw) for raw in (*some, *some_flats)], heaps=False)
     if darks is not None:
         dark = mean_dark(darks, max(_brightest(some), _brightest(some_flats)), notes, progress)
-    lit, beam = [raw - dark for raw in some], None
+    lit, beam, exposures = [raw - dark for raw in some], None, _exposures(recording, notes)
+    if exposures is not None:
+        lit = [light / exposures[i] for light, i in zip(lit, probes(len(frames)), strict=True)]
     if flats is not None:
         times = recording.flat_times
         beam = measure_beam(flats, times, dark, saturation, _brightest(lit), notes, progress)
-    return Correction(beam or estimate_beam(lit, frames.where, notes), dark, saturation)
+    return Correction(beam or estimate_beam(lit, frames.where, notes), dark, saturation, exposures)
+
+
+def _exposures(recording: Recording, notes: Notes) -> Floats | None:
+    if (seconds := recording.seconds) is None:
+        return None
+    ratios = np.divide(seconds, recording.flat_seconds or np.median(seconds), dtype=np.float32)
+    if scaled := int((abs(ratios - 1) > _SAME_EXPOSURE).sum()):
+        notes.add(
+            f"Scaled the beam to the count_time of {counted(scaled, 'projection')}. The darks are "
+            "taken to hold for every exposure."
+        )
+    return ratios if scaled else None
 
 
 def _brightest(frames: Sequence[Floats]) -> float:

@@ -81,7 +81,7 @@ def _record(keys: _Keys, where: str, folder: Path, notes: Notes) -> Recording:
         if isinstance(keys.frames, str | Path) and keys.geometry is None:
             refuse_cone_sidecars({path.parent for path in recording.frames.paths})
     if "flats" in given:
-        given["flat_times"] = None
+        given["flat_times"] = given["flat_seconds"] = None
     if keys.has_angles or recording.angles_deg is None:
         given["angles_deg"] = keys.read_angles(where, folder, notes, recording.frames.names)
     return dataclasses.replace(recording, **given)

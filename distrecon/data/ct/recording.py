@@ -19,6 +19,9 @@ class Recording:
     flat_times: Sequence[int] | None = None
     """For each flat, how many projections were taken before it."""
     pixel_um: float | None = None
+    seconds: Sequence[float] | None = None
+    """Each projection's exposure, if the frames' exposures differ."""
+    flat_seconds: float | None = None
 
     def of_rows(self, rows: slice) -> "Recording":
         """Return the recording of these rows alone."""

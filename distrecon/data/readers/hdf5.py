@@ -12,6 +12,8 @@ from distrecon.data.readers.hdf5_tree import Tree, open_tree
 from distrecon.data.readers.source import Index, Source, choose, natural_key
 from distrecon.errors import InputError
 
+_MOST_NESTING = 8
+
 
 def open_hdf5(path: Path, name: str | None) -> Source:
     """Open the dataset at the path `name`, or the file's only stack.
@@ -60,10 +62,17 @@ def _as_numbers(values: NDArray[Any]) -> NDArray[Any]:
     return np.asarray(values["real"] + 1j * values["imag"])
 
 
-def _check_sources(path: Path, key: str, dataset: h5py.Dataset) -> None:
-    """HDF5 reads a virtual dataset's missing files as zeros, without a word."""
-    folder = Path(dataset.file.filename).parent
-    for source in dataset.virtual_sources() if dataset.is_virtual else ():
-        name = source.file_name
-        if name != "." and not any((folder / p).exists() for p in (name, Path(name).name)):
+def _check_sources(path: Path, key: str, dataset: h5py.Dataset, depth: int = 0) -> None:
+    """HDF5 reads what is missing behind a virtual dataset as zeros, without a word."""
+    own = Path(dataset.file.filename)
+    sources = dataset.virtual_sources() if dataset.is_virtual and depth < _MOST_NESTING else ()
+    for name, inner in dict.fromkeys((each.file_name, each.dset_name) for each in sources):
+        places = [own] if name == "." else [own.parent / p for p in (name, Path(name).name)]
+        if (file := next(filter(Path.exists, places), None)) is None:
             raise InputError(f"{path}: {key} draws on {name}, which is missing. Put it back.")
+        with open_tree(file) as tree:
+            if (source := tree.dataset("/" + inner.lstrip("/"))) is None:
+                raise InputError(
+                    f"{path}: {key} draws on {file.name}:{inner}, which is missing. Put it back."
+                )
+            _check_sources(path, key, source, depth + 1)

@@ -26,17 +26,30 @@ class Listing(NamedTuple):
     broken: list[str]
     """Links that lead nowhere."""
 
+    @property
+    def keys(self) -> list[str]:
+        return [*self.shapes, *self.broken]
+
 
 class Tree:
     """An open file."""
 
     def __init__(self, path: Path, file: h5py.File) -> None:
         self.path, self._file = path, file
+        self.within = functools.cache(self._walk)
+        """Lists a group. One that has several paths is listed under the first within it."""
 
-    @functools.cached_property
+    @property
     def listing(self) -> Listing:
-        """Walk the file, through links too. h5py's own `visit` does not follow them."""
-        found, seen, queue = Listing({}, []), {self._file["/"]}, [("", self._file)]
+        """Of the whole file."""
+        return self.within("")
+
+    def _walk(self, root: str) -> Listing:
+        """Go through links too, which h5py's own `visit` does not."""
+        found, top = Listing({}, []), _get(self._file, root or "/")
+        if not isinstance(top, h5py.Group):
+            return found
+        seen, queue = {self._file["/"], top}, [(root, top)]
         for prefix, group in queue:
             for name in group:
                 item = _get(group, name)

@@ -92,7 +92,7 @@ def _ask(nodes: Sequence[Node], files: Sequence[str] = ()) -> dict[Node, Any]:
         for file in files:
             try:
                 system, path = fsspec.core.url_to_fs(file if "://" in file else f"file://{file}")
-                system.cat_file(path, 0, 1)
+                system.cat_file(path, start=0, end=1)
             except Exception as error:  # drivers of remote stores have errors of their own
                 unseen[file] = getattr(error, "strerror", None) or repr(error)
         return host, version, unseen

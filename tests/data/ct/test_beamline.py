@@ -65,6 +65,33 @@ def test_nxtomo_follows_a_fading_beam_with_flats_before_between_and_after(tmp_pa
     assert "Passed over 1 frame" in facts["notes"][0]
 
 
+def test_a_subentry_and_a_second_name_of_an_entry_see_through_linked_groups(tmp_path):
+    items = {k: v for k, v in nxtomo("raw").items() if k != "raw/definition"}
+    items |= {
+        f"raw/tomo/{name}": h5py.SoftLink(f"/raw/{name}") for name in ("instrument", "sample")
+    }
+    items |= {"raw/tomo/definition": b"NXtomo", "alias": h5py.SoftLink("/raw")}
+    path = write_hdf5(tmp_path / "a.nx", items)
+    for number, name in enumerate(("", ":/raw", ":/alias")):
+        imported(f"{path}{name}", tmp_path / str(number))
+
+
+def test_each_projection_is_judged_by_its_own_count_time(tmp_path):
+    items, seconds = nxtomo(), np.where(np.equal(KEYS, 0), np.linspace(0.15, 0.3, 18), 0.1)
+    frames = items["entry/instrument/detector/data"]
+    items["entry/instrument/detector/data"] = DARK + (frames - DARK) * 10 * seconds[:, None, None]
+    items["entry/instrument/detector/count_time"] = seconds
+    facts = imported(write_hdf5(tmp_path / "a.nx", items), tmp_path)
+    assert "count_time of 12 projections" in " ".join(facts["notes"])
+
+
+def test_a_helix_is_warned_of_but_not_a_move_for_the_flats(tmp_path):
+    moves = {"x": 5.0 * np.equal(KEYS, 1), "y": np.linspace(0, 1, 18)}
+    items = nxtomo() | {f"entry/sample/{axis}_translation": at for axis, at in moves.items()}
+    notes = distrecon.info(write_hdf5(tmp_path / "a.nx", items))["notes"]
+    assert "moves during the scan (y_translation)" in " ".join(notes)
+
+
 def test_one_of_several_scans_in_a_file_must_be_named(tmp_path):
     path = write_hdf5(tmp_path / "a.nxs", nxtomo("one") | nxtomo("two"))
     with pytest.raises(distrecon.InputError, match="2 scans, in /one, /two"):
