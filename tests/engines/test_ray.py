@@ -92,7 +92,8 @@ class TestOnARunningRay:
         options |= {"minibatch": 2, "iterations": 6}
         assert_same(distrecon.reconstruct(scan, workers=2, **options), scan, **options)
 
-    @pytest.mark.parametrize("modality", ["idt", thorough("odt")])
+    @pytest.mark.thorough
+    @pytest.mark.parametrize("modality", ["idt", "odt"])
     def test_multislice_equals_in_process(self, ray, beads, modality):
         scan = beads if modality == "idt" else cylinder.scan(0.02, range(0, 360, 30))
         options = {"model": "multislice", "holdout": 5, "iterations": 4}
