@@ -27,6 +27,7 @@ from benchmarks import (
     scaling,
     scattering,
     sgp_paper,
+    start_up,
     svmbir_race,
     tooth,
     total_variation,
@@ -38,7 +39,7 @@ BENCHMARKS = {
         *(accuracy, choices, denoisers, ipa_paper, deepinv_race, pde_paper, icnn_paper, sgp_paper),
         *(restoring, idt_operator, total_variation, engines, memory, out_of_core, scaling),
         *(tooth, ct_projector, svmbir_race, ct_memory),
-        *(scattering, multislice_gradient, large_multislice, odt, auto_strength),
+        *(scattering, multislice_gradient, large_multislice, odt, auto_strength, start_up),
     )
 }
 
