@@ -14,22 +14,26 @@ SIMULATORS = {
     "CT": (distrecon.simulate_ct, (200, 3000, 50_000)),
     "ODT": (distrecon.simulate_odt, (50, 1000, 20_000)),
 }
+OTHER_PRIORS = "beltrami", "quadratic", "wavelet", "cnn", "icnn"  # at the middle noise level
 SEED = 7  # the rule's constants were chosen on other scans
 
 
-def compare(name: str, scan: str, truth: distrecon.Volume) -> Iterator[Figure]:
+def compare(name: str, scan: str, truth: distrecon.Volume, prior: str) -> Iterator[Figure]:
     """Yield how far auto is from the best, and what it costs."""
 
     def solve(strength: float | str) -> tuple[float, dict]:
-        result = distrecon.reconstruct(scan, strength=strength)
+        result = distrecon.reconstruct(scan, prior=prior, strength=strength)
         return 20 * math.log10(relative_error(result.volume.values, truth.values)), result.summary
 
     best, least = best_on_grid(lambda strength: solve(strength)[0], 1.0, math.sqrt(2))
     (plain_db, plain), (auto_db, auto) = solve(1), solve("auto")
     chosen = f"{name}: {auto['parameters']['strength']:g} against {best:.2g}"
-    yield Figure(chosen, auto_db - least, "dB", at_most=0.5)
+    most_db, most_time = (0.5, 3) if prior == "tv" else (None, None)
+    yield Figure(chosen, auto_db - least, "dB", at_most=most_db)
     yield Figure("  the default's distance", plain_db - least, "dB")
-    yield Figure("  time over one solve's", auto["seconds"] / plain["seconds"], "×", at_most=3)
+    yield Figure(
+        "  time over one solve's", auto["seconds"] / plain["seconds"], "×", at_most=most_time
+    )
 
 
 def run() -> Iterator[Figure]:
@@ -39,7 +43,9 @@ def run() -> Iterator[Figure]:
             with tempfile.TemporaryDirectory() as folder:
                 made = simulate(f"{folder}/scan", photons=photons, seed=SEED)
                 truth = distrecon.read_volume(made["truth"])
-                yield from compare(f"{modality}, {photons} photons", made["scan"], truth)
+                for prior in ("tv", *(OTHER_PRIORS if photons == levels[1] else ())):
+                    name = f"{modality}, {photons} photons, {prior}"
+                    yield from compare(name, made["scan"], truth, prior)
     if not absent("idt-algae"):
         auto = distrecon.reconstruct(DATA / "idt-algae", strength="auto", **YARDSTICK).summary
         name = f"Algae yardstick, at the strength {auto['parameters']['strength']:g}"

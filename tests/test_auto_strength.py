@@ -23,6 +23,15 @@ def test_noisy_beads_come_out_near_the_best_strength_and_as_with_that_number(tmp
     assert auto.summary["frames_used"] == 48
 
 
+def test_a_network_keeps_to_its_range_of_noise_and_its_strength_acts_through_gamma():
+    weak, strong = (
+        distrecon.reconstruct(ROD, prior="cnn", strength=s, iterations=1).summary["parameters"]
+        for s in (16, 32)
+    )
+    assert strong["sigma"] == pytest.approx(weak["sigma"])
+    assert strong["gamma"] == pytest.approx(weak["gamma"] / 2)
+
+
 @pytest.mark.parametrize(
     ("scan", "options"),
     [

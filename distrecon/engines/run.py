@@ -16,7 +16,7 @@ from distrecon.engines.samples import take_samples
 from distrecon.feedback import Progress, silent
 from distrecon.losses import LOSSES
 from distrecon.losses.weighted import keep_baseline
-from distrecon.solvers.adapters import adapted
+from distrecon.solvers.adapters import adapted, most_sigma
 from distrecon.solvers.direct import Direct
 from distrecon.solvers.fit import measure_fit, objective
 from distrecon.solvers.loop import Solution, diverged, solve
@@ -80,6 +80,7 @@ def pose(engine: Engine, plan: Plan, seen: Survey | None = None) -> Problem:
         prior=job.prior,
         unit=unit,
         contrast=scales.contrast,
+        most_sigma=most_sigma(job.prior, scales.contrast),
         is_curved_evenly=quadratic,
         is_linear=plan.start is None,
     )

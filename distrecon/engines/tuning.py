@@ -14,9 +14,11 @@ from distrecon.engines.run import pose, started
 from distrecon.engines.tasks import begin
 from distrecon.engines.trials import WALKS
 from distrecon.feedback import Notes, Progress
+from distrecon.priors.protocols import ConvexPrior
 from distrecon.solvers.fit import measure_fit
 from distrecon.solvers.loop import Position, Solution, solve
-from distrecon.solvers.protocols import Problem, State
+from distrecon.solvers.protocols import Problem
+from distrecon.solvers.splitting import SplitState
 from distrecon.solvers.strength import MOST_DOUBLINGS, Trial, Trials, choose, is_wanted
 
 _MOST_ITERATIONS, _MOST_EPOCHS = 50, 3  # of a trial, whichever is more
@@ -61,31 +63,37 @@ class _Walk:
     known: Trials = dataclasses.field(default_factory=dict)
 
     def __call__(self, plan: Plan, stop: Stop, progress: Progress, /) -> dict[int, Trial]:
-        k, trials, state = self.first, dict(self.known), None
+        k, trials, solution = self.first, dict(self.known), None
         if not is_wanted(k, trials):
             return trials
+        saturates = plan.job.prior is not None and not isinstance(plan.job.prior, ConvexPrior)
         seen = begin(plan, progress) if plan.start else None
         with open_engine(plan) as engine:
             problem = started(pose(engine, plan, seen), plan, progress)
             while problem.curvature and is_wanted(k, trials):
                 weight, ridge = 2.0**k * problem.weight, 2.0**k * problem.ridge
                 weighted = dataclasses.replace(problem, weight=weight, ridge=ridge)
-                solution = _go_on(plan, weighted, state, stop)
+                solution = _go_on(plan, weighted, solution, stop)
                 fit = measure_fit(engine, plan.held_out, solution.x)
                 unexplained = (1 - (fit.explained or 0)) * fit.variance
-                trials[k] = Trial(fit.value, plan.job.noise**2 / (unexplained or 1))
-                k, state = k + self.way, solution.state
+                trials[k] = Trial(fit.value, plan.job.noise**2 / (unexplained or 1), saturates)
+                k += self.way
         return trials
 
 
-def _go_on(plan: Plan, problem: Problem, state: State | None, stop: Stop) -> Solution:
+def _go_on(plan: Plan, problem: Problem, last: Solution | None, stop: Stop) -> Solution:
     def keep(_: object) -> None:
         if stop.requested:
             raise StoppedError
 
+    solver, state = plan.settings.build_solver(), last.state if last else None
+    if last and isinstance(state, SplitState):
+        state = state.rescaled(
+            solver.parameters(problem, state)["gamma"] / last.parameters["gamma"]
+        )
     more = min(max(_MOST_ITERATIONS, _MOST_EPOCHS * plan.schedule.epoch), plan.iterations)
     return solve(
-        plan.settings.build_solver(),
+        solver,
         problem,
         (state.iteration if state else 0) + more,
         plan.tolerance,

@@ -11,6 +11,7 @@ from distrecon.solvers.protocols import Denoiser
 
 # Where a network removes slightly more than all of a pattern, ADMM would circle and never settle.
 _MOST_SHARE = 0.95
+_TRAINED_SPAN = 8  # from the least σ in training to about the most
 
 
 def adapted(denoise: Denoiser, prior: Prior | None, contrast: float, unit: float) -> Denoiser:
@@ -19,6 +20,11 @@ def adapted(denoise: Denoiser, prior: Prior | None, contrast: float, unit: float
         return InUnits(denoise, unit)
     least_sigma = 0.0 if prior is None else prior.least_sigma * contrast
     return Relaxed(denoise, least_sigma) if least_sigma else denoise
+
+
+def most_sigma(prior: Prior | None, contrast: float) -> float:
+    """Return the σ beyond which a trained denoiser pulls no harder. Other priors have none."""
+    return (_TRAINED_SPAN * prior.least_sigma * contrast if prior else 0) or math.inf
 
 
 @dataclass(frozen=True)

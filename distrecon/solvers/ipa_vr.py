@@ -28,8 +28,8 @@ class ReducedState(SplitState):
 
     drift: Tensor
 
-    def _halved(self) -> Self:
-        return replace(super()._halved(), drift=arrays.scale(self.drift, 0.5))
+    def rescaled(self, factor: float) -> Self:
+        return replace(super().rescaled(factor), drift=arrays.scale(self.drift, factor))
 
 
 @dataclass(frozen=True)

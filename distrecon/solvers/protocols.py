@@ -1,5 +1,6 @@
 """The problem that solvers are given, and what each of them offers."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, Protocol, TypeVar, cast, runtime_checkable
@@ -45,6 +46,8 @@ class Problem:
     """If the prior has one, h(x) stands for unit·h(x / unit)."""
     contrast: float = 0.0
     """Roughly the range of the volume's values."""
+    most_sigma: float = math.inf
+    """The largest σ that suits the denoiser."""
     lipschitz: float | None = None
     """The data term's largest curvature, if it is known."""
     least_curvature: float | None = None

@@ -13,6 +13,7 @@ _NONLINEAR_GAMMA = 20.0  # the most, times the curvature
 # Of an epoch's moves, over the least before. Random minibatches make them uneven.
 _GROWTH, _GROWTH_AT_RANDOM = 1.3, 2.0
 _MOST_HALVINGS = 5
+_LEAST_GAMMA_SHARE = 1 / 16  # of the usual one; far below it, a network can make the loop diverge
 
 
 @dataclass(frozen=True)
@@ -37,9 +38,15 @@ class SplitState:
     def parameters(
         self, problem: Problem, given: float | None, relative: float
     ) -> dict[str, float]:
-        """Return γ and σ. The default γ is `relative` over the data term's curvature."""
+        """Return γ and σ. The default γ is `relative` over the data term's curvature.
+
+        It is less where that keeps σ in the denoiser's range, at the same weight σ²/γ.
+        """
         relative = relative if problem.is_linear else min(relative, _NONLINEAR_GAMMA)
-        gamma = (given or relative / problem.curvature) / 2**self.halvings
+        usual = relative / problem.curvature
+        in_range = problem.most_sigma**2 / problem.weight if problem.weight else usual
+        default = min(usual, max(in_range, _LEAST_GAMMA_SHARE * usual))
+        gamma = (given or default) / 2**self.halvings
         return {"gamma": gamma, "sigma": math.sqrt(gamma * problem.weight)}
 
     def advanced(self, problem: Problem, x: Tensor, z_minus_s: Tensor, **own: Any) -> Self:
@@ -58,7 +65,8 @@ class SplitState:
         least = min(moved, self.least_moved or moved)
         if moved <= (_GROWTH_AT_RANDOM if problem.schedule.is_random else _GROWTH) * least:
             return replace(state, moved=0.0, least_moved=least)
-        return replace(state._halved(), halvings=self.halvings + 1, moved=0.0, least_moved=0.0)
+        return replace(state.rescaled(0.5), halvings=self.halvings + 1, moved=0.0, least_moved=0.0)
 
-    def _halved(self) -> Self:
-        return replace(self, s=arrays.scale(self.s, 0.5))
+    def rescaled(self, factor: float) -> Self:
+        """Return the same state for `factor` times γ."""
+        return replace(self, s=arrays.scale(self.s, factor))

@@ -25,6 +25,11 @@ class Trial(NamedTuple):
     """By the run's loss."""
     noise_share: float
     """How much of it the frames' noise accounts for."""
+    saturates: bool = False
+    """Whether the prior is a plain denoiser, whose pull levels off once σ passes the noise.
+
+    More strength then erases detail at almost no cost in misfit, and so earns no toll.
+    """
 
 
 Trials = Mapping[int, Trial]
@@ -51,7 +56,7 @@ def choose(trials: Trials) -> float:
 
 
 def _toll_above(trial: Trial) -> float:
-    return _TOLL_ABOVE * _beyond_noise(trial)
+    return 0 if trial.saturates else _TOLL_ABOVE * _beyond_noise(trial)
 
 
 def _toll_below(trial: Trial) -> float:

@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 from distrecon.solvers.strength import Trial, choose, is_wanted
 
 
-def ladder(misfit, noise_share=1.0):
-    return {k: Trial(misfit(k), noise_share) for k in range(-6, 7)}
+def ladder(misfit, noise_share=1.0, saturates=False):
+    return {k: Trial(misfit(k), noise_share, saturates) for k in range(-6, 7)}
 
 
 def walked(every, in_turn):
@@ -26,6 +26,11 @@ def test_in_pure_noise_the_best_predictor_is_chosen(best):
 def test_where_the_model_errs_a_stronger_one_is():
     # A doubling from k adds 2k + 1, which is 5% of the misfit between k = 2 and 3.
     assert 2**2.5 < choose(ladder(lambda k: 100 + k**2, noise_share=0)) < 2**3.5
+
+
+def test_a_plain_denoiser_gets_the_best_predictor_however_flat_the_misfit():
+    flat = ladder(lambda k: 1000 + (k - 1) ** 2, noise_share=0, saturates=True)
+    assert choose(flat) == 2
 
 
 def test_the_default_is_lowered_only_for_a_clear_gain():
