@@ -85,6 +85,12 @@ def test_with_nothing_to_choose_the_run_says_so(scan, options, words):
     assert words in " ".join(run["notes"])
 
 
+@pytest.mark.parametrize(("scan", "warns"), [(in_memory(), True), (ROD, False)])
+def test_the_convex_network_is_warned_of_where_frames_cannot_judge_depth(scan, warns):
+    run = distrecon.reconstruct(scan, prior="icnn", strength="auto", iterations=1).summary
+    assert ("into one slice" in " ".join(run["notes"])) == warns
+
+
 def test_what_has_too_few_frames_is_refused():
     with pytest.raises(distrecon.InputError, match=r"needs 4 to fit\. This run has 3"):
         distrecon.reconstruct(in_memory(counts()[:3], LEDS[:3]), strength="auto")

@@ -51,6 +51,12 @@ def plan_trials(
             f"--strength auto holds some frames out, and so needs {_LEAST_FRAMES} to fit. This run "
             f"has {counted(len(bright), 'such frame')}. Give the strength as a number."
         )
+    has_missing_cone = not MODALITIES[source.geometry.modality].in_slabs and plan.shape[1] > 1
+    if has_missing_cone and settings.prior == "icnn":
+        notes.add(
+            "A stronger icnn can squeeze objects into one slice, which held-out frames cannot "
+            "see. Compare this volume with that of --strength 1, or use --prior tv."
+        )
     held_out = sorted(plan.job.model.spread(bright)[_HOLD_OUT_EVERY // 2 :: _HOLD_OUT_EVERY])
     dark_field = frozenset(fitted).difference(bright)
     choice = Choice(sorted(set(fitted).difference(held_out)), held_out, dark_field)
