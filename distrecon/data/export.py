@@ -9,7 +9,6 @@ import h5py
 import numpy as np
 import tifffile
 
-from distrecon.data.stores import is_url
 from distrecon.data.volume import StoredVolume
 from distrecon.errors import InputError
 
@@ -81,7 +80,7 @@ EXPORTERS: dict[str, Exporter] = {
 def exporter_for(location: str) -> Exporter:
     """Return the writer that a file's ending asks for."""
     exporter = EXPORTERS.get(Path(location).suffix.lower())
-    if exporter is None or is_url(location):
+    if exporter is None:
         raise InputError(
             f"{location}: export writes a local .ome.tif, .h5 or .npy file. Rename it."
         )

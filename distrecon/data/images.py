@@ -146,7 +146,7 @@ def _read_tiff(path: Path) -> Image:
 def image_writer(location: str, image: Image, notes: Notes) -> Callable[[Floats, Path], None]:
     """Return write(pixels, path) for the format that `location` names, if it can hold the image."""
     ending = Path(location).suffix.lower()
-    if ending not in _ENDINGS or stores.is_url(location):
+    if ending not in _ENDINGS:
         raise InputError(f"{location}: the output is a local {_FORMATS} file. Rename it.")
     if ending in _PICTURES and math.prod(image.values.shape[image.colour : 2]) > 1:
         raise InputError(f"{location}: this format cannot hold a stack. Use .tif or .npy.")

@@ -4,6 +4,7 @@ import errno
 import shutil
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 import zarr
 
@@ -123,3 +124,14 @@ def test_an_output_that_holds_the_input_is_not_replaced(earlier):
     distrecon.import_scan(in_memory(), earlier / "d.zarr")
     with pytest.raises(distrecon.InputError, match="holds the input"):
         distrecon.reconstruct(earlier / "d.zarr", earlier, overwrite=True)
+
+
+def test_what_is_one_file_is_refused_a_url(tmp_path):
+    volume = distrecon.reconstruct(in_memory(), tmp_path / "v.zarr", iterations=1).summary["output"]
+    for write, source, name in (
+        (distrecon.export, volume, "a.npy"),
+        (distrecon.write_report, volume, "a.html"),
+        (distrecon.denoise, np.eye(8), "a.tif"),
+    ):
+        with pytest.raises(distrecon.InputError, match="Give a local path"):
+            write(source, f"memory://{name}")
