@@ -7,17 +7,16 @@ from numpy.typing import NDArray
 
 from distrecon.data.readers.hdf5_tree import Tree
 
-_SAME_TIME = 1.01
 _STEADY_DRIFT = 0.9  # its correlation with time; an encoder's jitter has almost none
 _LEAST_FRAMES = 12  # fewer may line up by chance
 
 
 def exposure_times(tree: Tree, entry: str, data: str, count: int) -> NDArray[np.float64] | None:
-    """Return each frame's `count_time`, if the detector has one for each and they differ."""
+    """Return each frame's `count_time`, if the detector has one for each."""
     for folder in (PurePosixPath(data).parent, f"{entry}/instrument/detector"):
         times = tree.numbers(f"{folder}/count_time")
         if times is not None and len(times) == count and (np.isfinite(times) & (times > 0)).all():
-            return times if times.max() > _SAME_TIME * times.min() else None
+            return times
     return None
 
 

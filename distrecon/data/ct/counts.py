@@ -116,6 +116,7 @@ def calibrate(recording: Recording, values: Values, notes: Notes, progress: Prog
 
 
 def _exposures(recording: Recording, notes: Notes) -> Floats | None:
+    """Return each projection's exposure over the beam's, or None if all are alike."""
     if (seconds := recording.seconds) is None:
         return None
     ratios = np.divide(seconds, recording.flat_seconds or np.median(seconds), dtype=np.float32)

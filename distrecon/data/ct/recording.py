@@ -20,7 +20,7 @@ class Recording:
     """For each flat, how many projections were taken before it."""
     pixel_um: float | None = None
     seconds: Sequence[float] | None = None
-    """Each projection's exposure, if the frames' exposures differ."""
+    """Each projection's exposure, if it was recorded."""
     flat_seconds: float | None = None
 
     def of_rows(self, rows: slice) -> "Recording":

@@ -85,6 +85,12 @@ def test_each_projection_is_judged_by_its_own_count_time(tmp_path):
     assert "count_time of 12 projections" in " ".join(facts["notes"])
 
 
+def test_a_count_time_that_only_jitters_scales_nothing(tmp_path):
+    items = nxtomo() | {"entry/instrument/detector/count_time": np.linspace(0.1, 0.1005, 18)}
+    facts = imported(write_hdf5(tmp_path / "a.nx", items), tmp_path)
+    assert "count_time" not in " ".join(facts["notes"])
+
+
 def test_a_helix_is_warned_of_but_not_a_move_for_the_flats(tmp_path):
     moves = {"x": 5.0 * np.equal(KEYS, 1), "y": np.linspace(0, 1, 18)}
     items = nxtomo() | {f"entry/sample/{axis}_translation": at for axis, at in moves.items()}
