@@ -7,7 +7,7 @@ from pathlib import Path
 import distrecon
 from benchmarks.harness import Figure, relative_error
 from benchmarks.out_of_core import within_budget
-from distrecon.data.volume import open_volume
+from distrecon.io.volume import open_volume
 
 VIEWS, SLICES = 180, 8
 ITERATIONS = 3  # memory is flat over iterations

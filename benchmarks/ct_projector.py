@@ -15,10 +15,10 @@ import distrecon
 from benchmarks import rod
 from benchmarks.harness import Figure, race, relative_error
 from benchmarks.rod import ANGLES, CENTRE, SIZE, SLICES, VIEWS
-from distrecon.cpu import arrays
-from distrecon.cpu.recycling import recycling
-from distrecon.physics.ct.geometry import CtGeometry
-from distrecon.physics.ct.parallel import ParallelModel
+from distrecon.modalities.ct.geometry import CtGeometry
+from distrecon.modalities.ct.operators.parallel_model import ParallelModel
+from distrecon.numerics import arrays
+from distrecon.numerics.recycling import recycling
 
 GEOMETRY = CtGeometry(angles_deg=np.degrees(ANGLES).tolist(), centre=CENTRE)
 MODEL = ParallelModel(GEOMETRY, (slice(0, SLICES), slice(0, SIZE)))

@@ -22,12 +22,12 @@ from benchmarks.harness import Figure
 from benchmarks.ipa_paper.many_frames import PRIOR, SOLVERS
 from benchmarks.ipa_paper.tomography import CONTRAST, simulate, trace
 from benchmarks.pictures import absent, mosaic
-from distrecon.cpu import arrays
-from distrecon.data.dataset import Dataset
 from distrecon.engines import open_engine
-from distrecon.engines.planner import make_plan
-from distrecon.engines.run import pose
 from distrecon.feedback import Notes
+from distrecon.io.dataset import Dataset
+from distrecon.numerics import arrays
+from distrecon.pipeline.problem import pose
+from distrecon.planning.planner import make_plan
 
 ROOT = Path(__file__).parents[1]
 PEER = Path(os.environ.get("DEEPINV_PYTHON", ROOT / ".venv-deepinv" / "bin" / "python"))

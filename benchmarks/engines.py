@@ -11,18 +11,20 @@ from pathlib import Path
 import distrecon
 from benchmarks.harness import Figure, race
 from benchmarks.scans import SIZE, SLICES, write_scan
-from distrecon.data.dataset import Dataset, open_dataset
 from distrecon.engines import open_engine
-from distrecon.engines.placement import Site
-from distrecon.engines.planner import make_plan
-from distrecon.engines.run import pose
 from distrecon.feedback import Notes
+from distrecon.io.dataset import Dataset, open_dataset
+from distrecon.pipeline.problem import pose
+from distrecon.planning.planner import make_plan
+from distrecon.planning.resources import ClusterResources
 
 FRAMES = 80
 
 
 @contextlib.contextmanager
-def stepper(dataset: Dataset, site: Site, **options: object) -> Iterator[Callable[[], None]]:
+def stepper(
+    dataset: Dataset, site: ClusterResources, **options: object
+) -> Iterator[Callable[[], None]]:
     """Yield a function that takes one more step."""
     settings = distrecon.Settings(**options)
     plan = make_plan(dataset, settings, Notes(), site)
@@ -38,7 +40,7 @@ def run() -> Iterator[Figure]:
     with tempfile.TemporaryDirectory() as folder:
         scan = write_scan(Path(folder, "scan"), FRAMES, SIZE, SLICES)
         dataset = open_dataset(distrecon.import_scan(scan, f"{folder}/frames.zarr")["path"])
-        here = Site.in_process()
+        here = ClusterResources.in_process()
         two = here._replace(workers=2, crowd=2, threads=max(here.threads // 2, 1))
         with (
             stepper(dataset, here, solver="ipa") as local,

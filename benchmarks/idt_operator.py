@@ -12,10 +12,10 @@ from torch import Tensor
 
 from benchmarks.harness import Figure, race
 from benchmarks.scans import SIZE, leds, optics
-from distrecon.cpu import arrays
 from distrecon.losses import LeastSquares
-from distrecon.physics.idt.born import BornModel
-from distrecon.physics.idt.geometry import IdtGeometry
+from distrecon.modalities.idt.geometry import IdtGeometry
+from distrecon.modalities.idt.operators.born_model import BornModel
+from distrecon.numerics import arrays
 
 BLOCK = 20
 PEER_LEDS = [2, 7, 12, 17]  # each of their transfer functions is as large as the volume

@@ -16,11 +16,11 @@ from torch import Tensor
 
 from benchmarks.harness import Figure, race
 from benchmarks.scans import SIZE, SLICES, leds, optics
-from distrecon.cpu import arrays, threads
-from distrecon.cpu.recycling import recycling
 from distrecon.losses.nonlinear import NonlinearSquares
-from distrecon.physics import MODALITIES
-from distrecon.physics.idt.geometry import IdtGeometry
+from distrecon.modalities import MODALITIES
+from distrecon.modalities.idt.geometry import IdtGeometry
+from distrecon.numerics import arrays, threads
+from distrecon.numerics.recycling import recycling
 
 LEDS = 2
 GEOMETRY = IdtGeometry(**optics(), illumination_na=leds(LEDS).tolist())

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from distrecon.simulate.shapes import scatter_shapes, section, shadow
+from distrecon.modalities.ct.phantom import scatter_shapes, section, shadow
 
 SIZE, SLICES, VIEWS, PHOTONS = 512, 64, 180, 10_000
 CENTRE = (SIZE - 1) / 2

@@ -18,13 +18,13 @@ import distrecon
 from benchmarks.engines import stepper
 from benchmarks.harness import Figure, race
 from benchmarks.scans import write_scan
-from distrecon.data.dataset import Dataset, open_dataset
 from distrecon.engines.checkpointer import Checkpointer
-from distrecon.engines.costs import Costs, measure_costs
 from distrecon.engines.on_ray.session import embedded_ray
-from distrecon.engines.placement import Node, Seat, Site
-from distrecon.engines.planner import make_plan
 from distrecon.feedback import Notes
+from distrecon.io.dataset import Dataset, open_dataset
+from distrecon.planning.planner import make_plan
+from distrecon.planning.resources import ClusterResources, Node, WorkerResources
+from distrecon.planning.time_model import Costs, measure_costs
 
 FRAMES, SIZE, SLICES, MINIBATCH = 160, 512, 32, 8
 GPU_IN_CORES = 100  # assumed, from the ratio of their memories' bandwidths
@@ -42,10 +42,10 @@ def one_thread() -> Iterator[None]:
         torch.set_num_threads(before)
 
 
-class OneThreadEach(Site):
+class OneThreadEach(ClusterResources):
     """Workers that take one thread each, however many cores Ray has."""
 
-    def seats(self, nodes: Sequence[Node]) -> list[Seat]:
+    def seats(self, nodes: Sequence[Node]) -> list[WorkerResources]:
         return [seat._replace(threads=1) for seat in super().seats(nodes)]
 
 
@@ -59,7 +59,7 @@ def second_worker(dataset: Dataset, costs: Costs) -> Iterator[Figure]:
         embedded_ray(3, 3 * 10**9),
         stepper(dataset, one, cache="1GB") as on_one,
         stepper(dataset, two, cache="1GB") as on_two,
-        stepper(dataset, Site.in_process(), cache="1GB") as here,
+        stepper(dataset, ClusterResources.in_process(), cache="1GB") as here,
     ):
         rivals = {"one": one_thread()(on_one), "two": on_two}
         seconds = race({**rivals, "thread": one_thread()(here), "threads": here}, 15, warm_up=2)
@@ -80,7 +80,7 @@ def drop_from_cache(dataset: Dataset) -> None:
 
 def streaming(dataset: Dataset) -> Iterator[Figure]:
     """Race a cache that holds everything against none, where the blocks' states spill too."""
-    site = Site.in_process()
+    site = ClusterResources.in_process()
     with stepper(dataset, site, cache="4GB") as held, stepper(dataset, site, cache=0) as streamed:
         rivals = {"drop": lambda: drop_from_cache(dataset), "streamed": streamed, "held": held}
         seconds = race(rivals, rounds=11, warm_up=2)
@@ -115,14 +115,14 @@ def on_paper(costs: Costs, voxels: int) -> Iterator[Figure]:
     large = Costs(*(part * 2 * 128 * 4096**2 / voxels for part in costs))
     yield Figure("A 4096² × 128 volume takes", large.volume_bytes / 1e9, "GB")
     for gpus in (8, 16, 64):
-        site = Site(gpus, GPUS_PER_NODE, CORES_PER_GPU, True, 0)
+        site = ClusterResources(gpus, GPUS_PER_NODE, CORES_PER_GPU, True, 0)
         parts = large.iteration(64, site, speed=GPU_IN_CORES / CORES_PER_GPU)
         yield Figure(f"Model: an iteration of it on {gpus} GPUs", sum(parts), "s")
         for name, seconds in parts._asdict().items():
             yield Figure(f"  {name}", seconds, "s")
     # An 8 × 8 grid, where a region with its overlap and margins has a side of 896.
     region = Costs(*(part * (896 / 4096) ** 2 for part in large))
-    alone = region.iteration(64, Site(0, 1, GPU_IN_CORES, True, 0))
+    alone = region.iteration(64, ClusterResources(0, 1, GPU_IN_CORES, True, 0))
     yield Figure("Model: the same in 64 regions on 64 GPUs", sum(alone), "s")
 
 

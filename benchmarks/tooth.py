@@ -12,9 +12,9 @@ import torch
 import distrecon
 from benchmarks.harness import Figure, command
 from benchmarks.pictures import DATA, absent
-from distrecon.cpu import arrays
-from distrecon.physics.ct.geometry import CtGeometry
-from distrecon.physics.ct.parallel import ParallelModel
+from distrecon.modalities.ct.geometry import CtGeometry
+from distrecon.modalities.ct.operators.parallel_model import ParallelModel
+from distrecon.numerics import arrays
 
 
 def unseen_view_errors(path: Path, *runs: dict[str, Any]) -> list[float]:

@@ -10,9 +10,9 @@ from unittest import mock
 from torch import Tensor
 
 from distrecon import RunError
-from distrecon.engines import run as engine
+from distrecon.pipeline import problem as engine
 from distrecon.solvers import SOLVERS
-from distrecon.solvers.passes import value
+from distrecon.solvers.data_term import value
 from distrecon.solvers.protocols import Problem
 
 Measure = Callable[[Problem, Tensor], float]

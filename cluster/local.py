@@ -12,7 +12,7 @@ import signal
 import socket
 from collections.abc import Iterator
 
-from distrecon.engines.on_ray.janitor import tended_folder
+from distrecon.engines.on_ray.reaper import reaped_folder
 from distrecon.engines.on_ray.session import configured_ray, loopback_variables, settle_in
 
 EACH_NODE = {"object_store_memory": 10**9, "dashboard_agent_listen_port": 0}
@@ -23,7 +23,7 @@ def local_cluster(nodes: int, cores: int, gpus: int) -> Iterator[dict[str, str]]
     """Run a head with no cores and some nodes. Yields the variables that a client needs."""
     variables = loopback_variables()
     with (
-        tended_folder() as (folder, hand_over),
+        reaped_folder() as (folder, hand_over),
         configured_ray({**variables, **settle_in(folder), "RAY_TMPDIR": str(folder)}),
     ):
         # Not `ray start`, which adds no node to a Ray that is held to loopback.

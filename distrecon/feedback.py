@@ -33,7 +33,7 @@ class Notes(list[str]):
         self.append(text)
 
 
-class Unsaid(Notes):
+class SilentNotes(Notes):
     """The notes of a rehearsal, which are not logged."""
 
     def add(self, text: str) -> None:

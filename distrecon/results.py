@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-from distrecon.cpu.arrays import Floats
+from distrecon.numerics.arrays import Floats
 
 
 @dataclass(frozen=True)

@@ -3,8 +3,8 @@
 import numpy as np
 import torch
 
-from distrecon.physics.idt.born import BornModel
-from distrecon.physics.idt.geometry import IdtGeometry
+from distrecon.modalities.idt.geometry import IdtGeometry
+from distrecon.modalities.idt.operators.born_model import BornModel
 from tests.scans import OPTICS
 
 

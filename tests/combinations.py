@@ -7,7 +7,7 @@ import itertools
 
 import distrecon
 from distrecon.losses import LOSSES
-from distrecon.physics import MODALITIES
+from distrecon.modalities import MODALITIES
 from distrecon.priors import PRIORS
 from distrecon.solvers import SOLVERS
 

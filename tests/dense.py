@@ -3,7 +3,7 @@
 import scipy.optimize
 import torch
 
-from distrecon.physics.custom import CustomModel
+from distrecon.operators.custom import CustomModel
 
 
 class Plain:

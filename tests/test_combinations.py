@@ -3,7 +3,7 @@ from pathlib import Path
 import pytest
 
 import distrecon
-from distrecon.physics import MODALITIES
+from distrecon.modalities import MODALITIES
 from tests import combinations
 
 TINY = {

@@ -11,9 +11,9 @@ import numpy as np
 from benchmarks.harness import Figure, command
 from benchmarks.ipa_paper.tomography import simulate, trace
 from benchmarks.pictures import mosaic, set12
-from distrecon.data.dataset import Dataset, FrameRecord, write_dataset
 from distrecon.feedback import Notes, silent
-from distrecon.physics.idt.geometry import IdtGeometry
+from distrecon.io.dataset import Dataset, FrameRecord, write_dataset
+from distrecon.modalities.idt.geometry import IdtGeometry
 
 PRIOR = {"prior": "cnn", "strength": 0.04}
 SIXTY = {"block_size": 20, "minibatch": 3}

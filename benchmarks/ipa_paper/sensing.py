@@ -14,10 +14,10 @@ import distrecon
 from benchmarks.harness import Figure
 from benchmarks.pictures import set12, snr_db
 from distrecon.engines import open_engine
-from distrecon.engines.custom import plan_custom
-from distrecon.engines.run import pose
 from distrecon.feedback import Notes
 from distrecon.losses.absolute import AbsoluteDeviations
+from distrecon.pipeline.problem import pose
+from distrecon.planning.custom import plan_custom
 from distrecon.settings import CustomSettings
 from distrecon.solvers.ipa import Ipa
 from distrecon.solvers.loop import solve

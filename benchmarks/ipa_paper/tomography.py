@@ -17,15 +17,15 @@ import torch
 import distrecon
 from benchmarks.pictures import snr_db
 from benchmarks.scans import leds, optics
-from distrecon.cpu import arrays
-from distrecon.data.dataset import Dataset, FrameRecord, write_dataset
 from distrecon.engines import open_engine
-from distrecon.engines.planner import make_plan
-from distrecon.engines.run import pose
 from distrecon.feedback import Notes, silent
-from distrecon.physics.idt.born import BornModel
-from distrecon.physics.idt.geometry import IdtGeometry
-from distrecon.physics.protocols import NormalEquations
+from distrecon.io.dataset import Dataset, FrameRecord, write_dataset
+from distrecon.modalities.idt.geometry import IdtGeometry
+from distrecon.modalities.idt.operators.born_model import BornModel
+from distrecon.numerics import arrays
+from distrecon.operators.protocols import NormalEquations
+from distrecon.pipeline.problem import pose
+from distrecon.planning.planner import make_plan
 from distrecon.solvers.blocks import BlockFunction, Blocks, Mean
 from distrecon.solvers.protocols import Problem, Solver, State
 

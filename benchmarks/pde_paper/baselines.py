@@ -18,7 +18,7 @@ from distrecon.priors.variational.prox_kernels import (
     update_residual,
 )
 from distrecon.priors.variational.wave import Pull, Wave
-from distrecon.solvers.schemes import SCHEMES
+from distrecon.solvers.pde_schemes import SCHEMES
 
 _vectorised = njit(cache=True, fastmath=True, error_model="numpy")
 

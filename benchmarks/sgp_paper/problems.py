@@ -9,7 +9,7 @@ import torch
 
 import distrecon
 from benchmarks.tracing import posed_with
-from distrecon.training.problems import PROBLEMS
+from distrecon.training.forward_models import PROBLEMS
 
 
 class Case(NamedTuple):

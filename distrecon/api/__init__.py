@@ -7,13 +7,13 @@ from distrecon.api.restore import deblur, denoise, inpaint
 from distrecon.api.simulate import simulate_ct, simulate_idt, simulate_odt
 from distrecon.api.tomography import export, import_scan, info, read_volume, write_report
 from distrecon.api.train import train_denoiser, train_icnn, train_stepsize
-from distrecon.physics.imaging.fourier import PartialFourier
-from distrecon.physics.matrix import MatrixOperator
+from distrecon.modalities.ct.simulation import CtSimulation
+from distrecon.modalities.idt.simulation import IdtSimulation
+from distrecon.modalities.odt.simulation import OdtSimulation
+from distrecon.operators.imaging.fourier import PartialFourier
+from distrecon.operators.matrix import MatrixOperator
 from distrecon.results import Estimate, Reconstruction, Volume
 from distrecon.settings import Settings
-from distrecon.simulate.ct import CtSimulation
-from distrecon.simulate.idt import IdtSimulation
-from distrecon.simulate.odt import OdtSimulation
 
 __all__ = [
     "CtSimulation",

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from distrecon.data import stores
+from distrecon.io import stores
 from distrecon.settings import Settings
 
 

@@ -7,19 +7,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from distrecon.cpu.arrays import Floats
-from distrecon.data.faults import reading
-from distrecon.data.stack import as_array
 from distrecon.engines import open_engine, open_site, ray_for
-from distrecon.engines.custom import plan_custom
-from distrecon.engines.findings import facts_of
-from distrecon.engines.meter import Meter
-from distrecon.engines.plan import Plan
 from distrecon.engines.recovery import with_recovery
-from distrecon.engines.run import Outcome, look, run
 from distrecon.errors import InputError
 from distrecon.feedback import Notes, Progress, counted, silent
-from distrecon.physics.custom import LinearOperator
+from distrecon.io.read_errors import reading
+from distrecon.io.stack import as_array
+from distrecon.numerics.arrays import Floats
+from distrecon.operators.custom import LinearOperator
+from distrecon.pipeline.problem import Outcome, look, run
+from distrecon.pipeline.profiling import Profiler
+from distrecon.pipeline.region_result import facts_of
+from distrecon.planning.custom import plan_custom
+from distrecon.planning.plan import Plan
 from distrecon.results import Estimate
 from distrecon.settings import CustomSettings
 
@@ -46,12 +46,12 @@ def solve(
             f"{counted(len(operators), 'operator')}. Give one for each, in a list."
         )
     blocks = [_measured(block, f"Measurements {i}") for i, block in enumerate(measurements)]
-    with Meter() as meter, open_site(settings, notes) as site:
+    with Profiler() as profiler, open_site(settings, notes) as site:
         plan = plan_custom(operators, blocks, settings, site, notes)
         with ray_for(plan):
             (values, findings, _), losses = with_recovery(lambda: _attempt(plan, progress), notes)
         facts = {**facts_of(plan, [findings], notes), "recoveries": losses, "notes": list(notes)}
-        return Estimate(values.numpy().reshape(settings.shape), {**facts, **meter.reading()})
+        return Estimate(values.numpy().reshape(settings.shape), {**facts, **profiler.reading()})
 
 
 def _attempt(plan: Plan, progress: Progress) -> Outcome:

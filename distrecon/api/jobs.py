@@ -6,10 +6,10 @@ from typing import Any
 from distrecon.api.arguments import as_arguments
 from distrecon.api.request import STARTING
 from distrecon.api.sources import Location
-from distrecon.data import stores
 from distrecon.engines.on_ray.jobs import open_jobs
 from distrecon.errors import InputError, RunError
 from distrecon.feedback import Progress, silent
+from distrecon.io import stores
 from distrecon.settings import Settings
 
 _BAD_INPUT = 2  # the command line's exit code

@@ -12,12 +12,12 @@ from distrecon.api.arguments import as_arguments
 from distrecon.api.request import Request
 from distrecon.api.sources import Location, Source
 from distrecon.api.tomography import read_volume
-from distrecon.data import checkpoints
-from distrecon.data.outputs import PREVIEW, REPORT, VOLUME, Output
-from distrecon.data.volume import gather, write_volume
-from distrecon.engines.meter import Meter
 from distrecon.errors import InputError
 from distrecon.feedback import Progress, silent
+from distrecon.io import checkpoints
+from distrecon.io.outputs import PREVIEW, REPORT, VOLUME, Output
+from distrecon.io.volume import gather, write_volume
+from distrecon.pipeline.profiling import Profiler
 from distrecon.report.page import render_report
 from distrecon.report.preview import render_preview
 from distrecon.report.views import views_of
@@ -43,11 +43,11 @@ def reconstruct(
     settings = Settings.checked(options, "Options")
     if resume and output is None:
         raise InputError("resume needs the output beside which the checkpoint lies. Give it.")
-    with Meter() as meter:
-        progress, request = meter.watching(progress), Request.open(source, settings)
+    with Profiler() as profiler:
+        progress, request = profiler.watching(progress), Request.open(source, settings)
 
         def costs() -> dict[str, Any]:
-            return {"stages": meter.stages(), **meter.reading()}
+            return {"stages": profiler.stages(), **profiler.reading()}
 
         if output is None:
             with tempfile.TemporaryDirectory() as work:
@@ -96,7 +96,7 @@ def _command(settings: Settings, summary: Mapping[str, Any], output: str) -> str
 def _writing(target: Output, may_replace_checkpoint: bool) -> Iterator[None]:
     """Write an output. No checkpoint is lost unasked, and a failure that leaves one says so."""
     with target.writing():
-        if checkpoints.shelves_in_use(target.work) and not may_replace_checkpoint:
+        if checkpoints.stores_in_use(target.work) and not may_replace_checkpoint:
             raise InputError(
                 f"{target.work}: this holds the checkpoint of an unfinished run. Add --resume to "
                 "go on from it, or --overwrite to start again."
@@ -104,6 +104,6 @@ def _writing(target: Output, may_replace_checkpoint: bool) -> Iterator[None]:
         try:
             yield
         except BaseException as error:
-            if not isinstance(error, InputError) and checkpoints.shelves_in_use(target.work):
+            if not isinstance(error, InputError) and checkpoints.stores_in_use(target.work):
                 error.add_note("A checkpoint is kept: run this again with --resume.")
             raise

@@ -4,24 +4,24 @@ from dataclasses import dataclass
 from typing import Any
 
 from distrecon.api.sources import Source, name_of, open_source
-from distrecon.cpu.recycling import use_one_heap
-from distrecon.data import checkpoints, stores
-from distrecon.data.dataset import Dataset, Scan, write_dataset
 from distrecon.engines import open_site, ray_for
-from distrecon.engines.conductor import Conducted, conduct
-from distrecon.engines.costs import expected_seconds, measure_costs
-from distrecon.engines.disk import disk_bytes
-from distrecon.engines.findings import SEARCH
-from distrecon.engines.frames import cropped
-from distrecon.engines.placement import Site
-from distrecon.engines.plan import Plan
-from distrecon.engines.planner import make_plan
-from distrecon.engines.resuming import check_resume, identify, saved_search, with_saved_regions
-from distrecon.engines.summary import summarise
-from distrecon.engines.trials import plan_trials
-from distrecon.engines.tuning import search
-from distrecon.feedback import Notes, Progress, Unsaid
-from distrecon.physics.protocols import Grid
+from distrecon.feedback import Notes, Progress, SilentNotes
+from distrecon.io import checkpoints, stores
+from distrecon.io.dataset import Dataset, Scan, write_dataset
+from distrecon.numerics.recycling import use_one_heap
+from distrecon.operators.protocols import Grid
+from distrecon.pipeline.choose_weight.search import search
+from distrecon.pipeline.choose_weight.trial_plan import plan_trials
+from distrecon.pipeline.region_result import SEARCH
+from distrecon.pipeline.resume import check_resume, identify, saved_search, with_saved_regions
+from distrecon.pipeline.solve import Conducted, conduct
+from distrecon.pipeline.summary import summarise
+from distrecon.planning.disk import disk_bytes
+from distrecon.planning.frames import cropped
+from distrecon.planning.plan import Plan
+from distrecon.planning.planner import make_plan
+from distrecon.planning.resources import ClusterResources
+from distrecon.planning.time_model import expected_seconds, measure_costs
 from distrecon.settings import Settings
 
 STARTING = "Starting"
@@ -43,7 +43,7 @@ class Request:
         opened = open_source(source, notes := Notes())
         if not isinstance(opened, Dataset):
             own = settings.for_modality(opened.geometry.modality)
-            opened = opened.narrowed(cropped(opened.shape, own, Unsaid())[0], own.centre)
+            opened = opened.narrowed(cropped(opened.shape, own, SilentNotes())[0], own.centre)
         return Request(opened, name_of(source), settings, notes)
 
     def forecast(self) -> dict[str, Any]:
@@ -87,15 +87,17 @@ class Request:
                     found = saved_search(work) or search(trials, notes, progress)
                     run[SEARCH] = more[SEARCH] = found.model_dump(mode="json")
                     settings = settings.model_copy(update={"strength": found.strength})
-                    plan = make_plan(dataset, settings, Unsaid(), site, work)
+                    plan = make_plan(dataset, settings, SilentNotes(), site, work)
                 done = conduct(plan, dataset, work, run, notes, progress)
         summary = summarise(self.name, dataset, plan, done.facts | more, notes)
         return done._replace(facts=summary), plan.job.model.grid
 
-    def _rehearse(self, settings: Settings, site: Site, work: str, resume: bool) -> Plan:
+    def _rehearse(
+        self, settings: Settings, site: ClusterResources, work: str, resume: bool
+    ) -> Plan:
         """Plan before the import, and refuse all that can be seen to fail."""
-        plan = make_plan(self.opened, settings, Unsaid(), site)
-        plan_trials(self.opened, plan, Unsaid())
+        plan = make_plan(self.opened, settings, SilentNotes(), site)
+        plan_trials(self.opened, plan, SilentNotes())
         if resume:
             check_resume(identify(plan, self.opened), work)
         needed = disk_bytes(self.opened, plan, settings.checkpoint_every != 0)

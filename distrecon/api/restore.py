@@ -9,14 +9,14 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
-from distrecon.data import stores
-from distrecon.data.faults import reading
-from distrecon.data.images import Image, as_image, image_writer, read_image
-from distrecon.data.outputs import FILE, Output
-from distrecon.data.stack import as_array
-from distrecon.engines.meter import Meter
 from distrecon.errors import InputError
 from distrecon.feedback import Notes, Progress, silent
+from distrecon.io import stores
+from distrecon.io.images import Image, as_image, image_writer, read_image
+from distrecon.io.outputs import FILE, Output
+from distrecon.io.read_errors import reading
+from distrecon.io.stack import as_array
+from distrecon.pipeline.profiling import Profiler
 from distrecon.restore.degradations import gaussian_kernel, given_kernel, known_pixels
 from distrecon.restore.image import restore_image
 from distrecon.restore.solving import Restorer
@@ -97,7 +97,7 @@ def _restore(
     **others: Picture | None,
 ) -> Estimate:
     notes = Notes()
-    with Meter() as meter, contextlib.ExitStack() as stack:
+    with Profiler() as profiler, contextlib.ExitStack() as stack:
         prior, given = settings.build_prior(), _read(image, "The image")
         task, known = pose(given, notes)
         if output is not None:
@@ -120,7 +120,7 @@ def _restore(
             "shape": list(pixels.shape),
             **facts,
             "notes": list(notes),
-            **meter.reading(),
+            **profiler.reading(),
         }
     return Estimate(pixels, summary)
 

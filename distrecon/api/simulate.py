@@ -7,13 +7,13 @@ from pathlib import Path
 from typing import Any
 
 from distrecon.api.sources import Location
-from distrecon.data import stores
-from distrecon.data.outputs import Output
 from distrecon.feedback import Progress, silent
-from distrecon.simulate.ct import CtSimulation, write_ct_scan
-from distrecon.simulate.folder import SIMULATION, TRUTH
-from distrecon.simulate.idt import IdtSimulation, write_idt_scan
-from distrecon.simulate.odt import OdtSimulation, write_odt_scan
+from distrecon.io import stores
+from distrecon.io.outputs import Output
+from distrecon.modalities.common.simulation.folder import SIMULATION, TRUTH
+from distrecon.modalities.ct.simulation import CtSimulation, write_ct_scan
+from distrecon.modalities.idt.simulation import IdtSimulation, write_idt_scan
+from distrecon.modalities.odt.simulation import OdtSimulation, write_odt_scan
 
 
 def simulate_idt(

@@ -4,10 +4,10 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from distrecon.data import stores
-from distrecon.data.dataset import Dataset, Scan, open_dataset
-from distrecon.data.scans import open_scan
 from distrecon.feedback import Notes
+from distrecon.io import stores
+from distrecon.io.dataset import Dataset, Scan, open_dataset
+from distrecon.modalities.sources import open_scan
 
 Location = str | Path
 """A local path. A dataset or a volume may also lie at an fsspec URL."""

@@ -6,14 +6,14 @@ from pathlib import Path
 from typing import Any
 
 from distrecon.api.sources import Location, Source, name_of, open_source
-from distrecon.data import stores
-from distrecon.data.dataset import Dataset, write_dataset
-from distrecon.data.describe import describe_dataset, describe_scan, describe_volume
-from distrecon.data.export import exporter_for
-from distrecon.data.outputs import DATASET, FILE, Output
-from distrecon.data.volume import gather, open_volume
 from distrecon.errors import InputError
 from distrecon.feedback import Notes, Progress, silent
+from distrecon.io import stores
+from distrecon.io.dataset import Dataset, write_dataset
+from distrecon.io.describe import describe_dataset, describe_scan, describe_volume
+from distrecon.io.export import exporter_for
+from distrecon.io.outputs import DATASET, FILE, Output
+from distrecon.io.volume import gather, open_volume
 from distrecon.report.page import render_report
 from distrecon.report.views import views_of
 from distrecon.results import Volume

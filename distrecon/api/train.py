@@ -4,13 +4,13 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from distrecon.cpu.arrays import CPU
-from distrecon.data import stores
-from distrecon.data.images import read_images
-from distrecon.data.outputs import FILE, Output
-from distrecon.engines.meter import Meter
 from distrecon.errors import InputError
 from distrecon.feedback import Notes, Progress, silent
+from distrecon.io import stores
+from distrecon.io.images import read_images
+from distrecon.io.outputs import FILE, Output
+from distrecon.numerics.arrays import CPU
+from distrecon.pipeline.profiling import Profiler
 from distrecon.priors.convex.weights import ConvexWeights
 from distrecon.priors.networks.prior import NetworkPrior
 from distrecon.priors.networks.weights import Weights
@@ -106,7 +106,7 @@ def _train(
     notes = Notes()
     target = Output(output, FILE, overwrite)
     checkpoint = Path(f"{target.location}.checkpoint")
-    with Meter() as meter, target.writing():
+    with Profiler() as profiler, target.writing():
         if checkpoint.exists() and not (resume or overwrite):
             raise InputError(
                 f"{checkpoint}: an unfinished run left this. Add --resume to go on with it, or "
@@ -118,7 +118,7 @@ def _train(
         examples = gather(read_images(stores.normalise(images), notes), training.recipe.side, notes)
         trained = train(examples, training, checkpoint, resume and checkpoint.exists(), progress)
         scores = finish(trained, examples, Path(target.staged))
-        cost = meter.reading()
+        cost = profiler.reading()
     checkpoint.unlink(missing_ok=True)
     return {
         "output": target.location,

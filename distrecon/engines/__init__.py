@@ -3,33 +3,33 @@
 import contextlib
 from collections.abc import Iterator, Sequence
 
-from distrecon.cpu.recycling import recycling
-from distrecon.engines.job import Engine
 from distrecon.engines.local import local_engine
 from distrecon.engines.on_ray.session import connected_ray, embedded_ray, is_connected
-from distrecon.engines.placement import Site, this_machine
-from distrecon.engines.plan import Plan
+from distrecon.engines.protocols import Engine
 from distrecon.feedback import Notes
+from distrecon.numerics.recycling import recycling
+from distrecon.planning.plan import Plan
+from distrecon.planning.resources import ClusterResources, this_machine
 from distrecon.settings import Method
 
 
 @contextlib.contextmanager
 def open_site(
     settings: Method, notes: Notes, readable: Sequence[str] = (), writable: str | None = None
-) -> Iterator[Site]:
+) -> Iterator[ClusterResources]:
     """Look at the machines that will do the work, and stay connected to their cluster if any.
 
     Every node must have this version, see the files in `readable`, and share the folder `writable`.
     """
     if not settings.on_ray:
-        yield Site.in_process()
+        yield ClusterResources.in_process()
     elif not (settings.cluster or is_connected()):
-        yield Site.on([this_machine(settings.workers)], settings, notes)
+        yield ClusterResources.on([this_machine(settings.workers)], settings, notes)
     else:
         with connected_ray(settings.cluster):
             from distrecon.engines.on_ray.nodes import checked_nodes
 
-            yield Site.on(checked_nodes(readable, writable), settings, notes)
+            yield ClusterResources.on(checked_nodes(readable, writable), settings, notes)
 
 
 def ray_for(plan: Plan) -> contextlib.AbstractContextManager[None]:
@@ -48,7 +48,7 @@ def open_engine(plan: Plan) -> Iterator[Engine]:
             yield local
         return
     with ray_for(plan):
-        from distrecon.engines.on_ray.engine import ray_engine
+        from distrecon.engines.on_ray.block_engine import ray_engine
 
         with recycling(), ray_engine(plan.job, plan.site, plan.memory) as engine:
             yield engine

@@ -11,12 +11,12 @@ from typing import Any, get_type_hints
 import torch
 from torch import Tensor
 
-from distrecon.data.checkpoints import ArrayFile, Saved, Shelf
-from distrecon.engines.findings import Findings
 from distrecon.engines.interrupts import Stop, StoppedError
-from distrecon.engines.job import Engine, Recall, Write
-from distrecon.engines.plan import Plan
-from distrecon.engines.resuming import other_data
+from distrecon.engines.protocols import Engine, Recall, Write
+from distrecon.io.checkpoints import ArrayFile, CheckpointStore, Saved
+from distrecon.pipeline.region_result import Findings
+from distrecon.pipeline.resume import other_data
+from distrecon.planning.plan import Plan
 from distrecon.solvers.loop import Epoch, Position
 from distrecon.solvers.protocols import Solver
 
@@ -33,7 +33,7 @@ _BYTES_PER_SECOND = 200e6  # assumed until a checkpoint has been timed
 class Bookmark:
     """Where a region's checkpoints go, and what they say of the run. Any worker can be sent it."""
 
-    shelf: Shelf
+    shelf: CheckpointStore
     run: dict[str, Any]
     every: int | None
     """Iterations between checkpoints. With None they are timed."""
@@ -162,9 +162,9 @@ def _tensor_fields(solver: Solver[Any]) -> list[str]:
     return [name for name, kind in get_type_hints(_state_type(solver)).items() if kind is Tensor]
 
 
-def _recall(shelf: Shelf, files: Mapping[str, ArrayFile], name: str) -> Tensor | None:
+def _recall(shelf: CheckpointStore, files: Mapping[str, ArrayFile], name: str) -> Tensor | None:
     return torch.from_numpy(shelf.read(files[name])) if name in files else None
 
 
-def _write(shelf: Shelf, prefix: str, name: str, value: Tensor) -> ArrayFile:
+def _write(shelf: CheckpointStore, prefix: str, name: str, value: Tensor) -> ArrayFile:
     return shelf.write(f"{prefix}-{name}", value.cpu().numpy())

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from typing import Protocol, TypeVar
 
 from distrecon.engines.interrupts import Stop
-from distrecon.engines.plan import Plan
 from distrecon.engines.tasks import Task
 from distrecon.feedback import Progress
+from distrecon.planning.plan import Plan
 
 Result = TypeVar("Result")
 
@@ -44,6 +44,6 @@ def open_crew(plan: Plan, progress: Progress) -> contextlib.AbstractContextManag
     """Start those who do a plan's jobs. Workers need a running Ray."""
     if not plan.site.workers:
         return contextlib.nullcontext(LocalCrew(plan, progress))
-    from distrecon.engines.on_ray.crew import ray_crew
+    from distrecon.engines.on_ray.region_pool import ray_crew
 
     return ray_crew(plan, progress)

@@ -6,11 +6,11 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
-from distrecon.cpu.recycling import recycling
-from distrecon.data.checkpoints import ArrayFile
-from distrecon.engines.job import Job, Write
-from distrecon.engines.memory import Room
+from distrecon.engines.protocols import Job, Write
 from distrecon.engines.worker import Worker, to_mean
+from distrecon.io.checkpoints import ArrayFile
+from distrecon.numerics.recycling import recycling
+from distrecon.planning.memory_model import CacheBudget
 from distrecon.solvers.blocks import BlockFunction, Mean
 
 
@@ -19,7 +19,7 @@ class LocalEngine:
 
     workers = 0
 
-    def __init__(self, job: Job, device: torch.device, room: Room) -> None:
+    def __init__(self, job: Job, device: torch.device, room: CacheBudget) -> None:
         self.device = str(device)
         self._basis = job.model.basis
         self._worker = Worker(job, device, room)
@@ -39,7 +39,7 @@ class LocalEngine:
 
 
 @contextlib.contextmanager
-def local_engine(job: Job, device: torch.device, room: Room) -> Iterator[LocalEngine]:
+def local_engine(job: Job, device: torch.device, room: CacheBudget) -> Iterator[LocalEngine]:
     """Yield an engine, and free its buffers afterwards."""
     with recycling(), contextlib.closing(LocalEngine(job, device, room)) as engine:
         yield engine

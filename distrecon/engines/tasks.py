@@ -6,11 +6,11 @@ from typing import Protocol, TypeVar
 from distrecon.engines import open_engine
 from distrecon.engines.checkpointer import Bookmark, Checkpointer
 from distrecon.engines.interrupts import Stop
-from distrecon.engines.job import Engine
-from distrecon.engines.plan import Plan
-from distrecon.engines.run import look, pose, run, solve_posed
+from distrecon.engines.protocols import Engine
 from distrecon.feedback import Progress, renamed
-from distrecon.solvers.scales import Moments, Survey
+from distrecon.pipeline.problem import look, pose, run, solve_posed
+from distrecon.planning.plan import Plan
+from distrecon.solvers.default_parameters import Moments, Survey
 
 Result_co = TypeVar("Result_co", covariant=True)
 

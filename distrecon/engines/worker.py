@@ -8,11 +8,11 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from distrecon.data.checkpoints import ArrayFile
-from distrecon.engines.job import Job, Write
-from distrecon.engines.keeper import Keeper
-from distrecon.engines.memory import Room
-from distrecon.physics.protocols import Basis
+from distrecon.engines.block_state import BlockStateStore
+from distrecon.engines.protocols import Job, Write
+from distrecon.io.checkpoints import ArrayFile
+from distrecon.operators.protocols import Basis
+from distrecon.planning.memory_model import CacheBudget
 from distrecon.priors.patches import PatchedDenoiser
 from distrecon.solvers.blocks import BlockFunction, Mean, Total
 
@@ -24,12 +24,12 @@ class Worker:
     oldest would always evict the one that is needed next.
     """
 
-    def __init__(self, job: Job, device: torch.device, room: Room) -> None:
+    def __init__(self, job: Job, device: torch.device, room: CacheBudget) -> None:
         self._job = job
         self._device = device
         self._cache: dict[int, Tensor] = {}
         self._room = room.frames
-        self._keeper = Keeper(room.kept, job.scratch, device, job.recall)
+        self._keeper = BlockStateStore(room.kept, job.scratch, device, job.recall)
         self.denoiser = (
             None
             if job.prior is None

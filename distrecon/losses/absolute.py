@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from distrecon.cpu import arrays
 from distrecon.losses.least_squares import LeastSquares
-from distrecon.losses.memory import Kept
+from distrecon.losses.term import BlockArray
+from distrecon.numerics import arrays
 
 _SAMPLE = 2**14  # pixels
 _OUTLIER = 4.0  # times the size that nine tenths of the pixels stay below
@@ -38,9 +38,9 @@ class AbsoluteDeviations(LeastSquares):
 
     def add_gradient(self, x: Tensor, total: Tensor) -> None:
         residual = self._residual(x)
-        seen, before = self._seen(residual), self.memory.get(Kept.MULTIPLIER)
+        seen, before = self._seen(residual), self.memory.get(BlockArray.MULTIPLIER)
         multiplier = self._clipped(seen if before is None else seen + before)
-        self.memory[Kept.MULTIPLIER] = multiplier
+        self.memory[BlockArray.MULTIPLIER] = multiplier
         seen.copy_(2 * multiplier if before is None else 2 * multiplier - before)
         self._add_weighted(residual, total)
 
@@ -61,7 +61,7 @@ class AbsoluteDeviations(LeastSquares):
         self, v: Tensor, gamma: float, estimate: Tensor, total: Tensor, shift: Tensor | None
     ) -> Tensor:
         # split = B·z − y + multiplier holds all of ADMM's state.
-        if (split := self.memory.get(Kept.SPLIT)) is None:
+        if (split := self.memory.get(BlockArray.SPLIT)) is None:
             split = self._seen(self._residual(estimate))
         filled = self._target(estimate)
         for remaining in reversed(range(self.iterations)):
@@ -71,7 +71,7 @@ class AbsoluteDeviations(LeastSquares):
             shifted = target if shift is None else arrays.add(target, shift)
             fit = self._proximal.fit(v, shifted, gamma * self.weight, None if remaining else total)
             split = self._observed(multiplier.add_(self._seen(fit)).sub_(self.frames))
-        self.memory[Kept.SPLIT] = split
+        self.memory[BlockArray.SPLIT] = split
         return fit.sub_(target)
 
     def _conjugate_prox(self, dual: Tensor, step: float) -> Tensor:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from distrecon.cpu.arrays import Floats
+from distrecon.numerics.arrays import Floats
 
 
 @dataclass(frozen=True)

@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from distrecon.cpu import arrays
-from distrecon.losses.inner import InnerIterations
-from distrecon.losses.memory import Kept, Memory
-from distrecon.physics.protocols import Operator, Proximal
+from distrecon.losses.proximal.conjugate_gradients import InnerIterations
+from distrecon.losses.term import BlockArray, Memory
+from distrecon.numerics import arrays
+from distrecon.operators.protocols import Operator, Proximal
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class LeastSquares:
     frames: Tensor
     """(frame, row, column), without margins. NaN marks a pixel that was not observed."""
     weight: float
-    memory: Memory = field(default_factory=dict[Kept, Tensor])
+    memory: Memory = field(default_factory=dict[BlockArray, Tensor])
     noise: float = 0.0
     """The usual standard deviation in a pixel."""
 
@@ -57,9 +57,9 @@ class LeastSquares:
 
     def add_dual_step(self, x: Tensor, step: float, total: Tensor) -> None:
         dual = self._residual(x).mul_(step)  # it is kept without w
-        if (last := self.memory.get(Kept.DUAL)) is not None:
+        if (last := self.memory.get(BlockArray.DUAL)) is not None:
             dual += last
-        self.memory[Kept.DUAL] = dual = self._conjugate_prox(dual, step)
+        self.memory[BlockArray.DUAL] = dual = self._conjugate_prox(dual, step)
         self._add_weighted(dual.clone(), total)
 
     def add_curvature(self, direction: Tensor, total: Tensor, /, *at: Tensor) -> None:
@@ -80,8 +80,8 @@ class LeastSquares:
 
     def _add_shifted_step(self, v: Tensor, gamma: float, estimate: Tensor, total: Tensor) -> None:
         # To add γ·weight·Bᵀr to v is to add r to the frames.
-        shift = self.memory.get(Kept.RESIDUAL)
-        self.memory[Kept.RESIDUAL] = self._fit(v, gamma, estimate, total, shift)
+        shift = self.memory.get(BlockArray.RESIDUAL)
+        self.memory[BlockArray.RESIDUAL] = self._fit(v, gamma, estimate, total, shift)
 
     def _fit(
         self, v: Tensor, gamma: float, estimate: Tensor, total: Tensor, shift: Tensor | None

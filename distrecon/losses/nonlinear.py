@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from distrecon.cpu import arrays
-from distrecon.losses.memory import Kept, Memory
-from distrecon.physics.protocols import Nonlinear
+from distrecon.losses.term import BlockArray, Memory
+from distrecon.numerics import arrays
+from distrecon.operators.protocols import Nonlinear
 
 _LEAST_SHARE = 0.1  # of a dual step; with none, a stale gradient could stay for ever
 _MODEL_ERROR = 0.15  # of the frames' typical size
@@ -28,7 +28,7 @@ class NonlinearSquares:
     frames: Tensor
     """NaN marks a pixel that was not observed."""
     weight: float
-    memory: Memory = field(default_factory=dict[Kept, Tensor])
+    memory: Memory = field(default_factory=dict[BlockArray, Tensor])
     noise: float = 0.0
 
     def assess(self, x: Tensor) -> tuple[float, Tensor]:
@@ -46,8 +46,8 @@ class NonlinearSquares:
     def add_dual_step(self, x: Tensor, step: float, total: Tensor) -> None:
         # Valkonen, "A primal-dual hybrid gradient method for nonlinear operators".
         residual, _, add_adjoint = self.operator.compare(x, self.frames)
-        dual = residual.mul_(step).add_(self._kept(Kept.DUAL, residual)).div_(1 + step)
-        self.memory[Kept.DUAL] = dual = self._slope(dual)
+        dual = residual.mul_(step).add_(self._kept(BlockArray.DUAL, residual)).div_(1 + step)
+        self.memory[BlockArray.DUAL] = dual = self._slope(dual)
         add_adjoint(self.weight * dual, total)
 
     def add_curvature(self, direction: Tensor, total: Tensor, /, *at: Tensor) -> None:
@@ -61,7 +61,7 @@ class NonlinearSquares:
         add_adjoint(ahead.sub_(residual).nan_to_num_().mul_(self.weight / length), total)
 
     def add_prox_step(self, v: Tensor, gamma: float, estimate: Tensor, total: Tensor) -> None:
-        last = self._kept(Kept.GRADIENT, v)
+        last = self._kept(BlockArray.GRADIENT, v)
         self.add_reduced_prox_step(arrays.add(v, last, alpha=-gamma), gamma, estimate, total)
         total.sub_(last, alpha=gamma)
 
@@ -69,7 +69,7 @@ class NonlinearSquares:
         self, v: Tensor, gamma: float, estimate: Tensor, total: Tensor
     ) -> None:
         residual, _, add_adjoint = self.operator.compare(v, self.frames)
-        dual, last = self._kept(Kept.RESIDUAL, residual), self._kept(Kept.GRADIENT, v)
+        dual, last = self._kept(BlockArray.RESIDUAL, residual), self._kept(BlockArray.GRADIENT, v)
         gap = self._slope(residual).sub_(dual)
         move = self.operator.precondition(gap, gamma * self.weight).mul_(self.frames.isfinite())
         # J has changed since w was kept, so w is found anew and not only added to.
@@ -77,14 +77,14 @@ class NonlinearSquares:
         cost = arrays.dot(move, move) + gamma / self.weight * arrays.dot(change, change)
         share = min(max(arrays.dot(gap, move) / (cost or 1), _LEAST_SHARE), 1)
         total.sub_(change, alpha=gamma * share)
-        self.memory[Kept.RESIDUAL] = move.mul_(share).add_(dual)
-        self.memory[Kept.GRADIENT] = change.mul_(share).add_(last)
+        self.memory[BlockArray.RESIDUAL] = move.mul_(share).add_(dual)
+        self.memory[BlockArray.GRADIENT] = change.mul_(share).add_(last)
 
     def _slope(self, residual: Tensor) -> Tensor:
         """Return the loss's derivative in each pixel, as a new tensor."""
         return residual.masked_fill(self.frames.isnan(), 0)
 
-    def _kept(self, what: Kept, like: Tensor) -> Tensor:
+    def _kept(self, what: BlockArray, like: Tensor) -> Tensor:
         kept = self.memory.get(what)
         return like.new_zeros(()).expand(like.shape) if kept is None else kept
 

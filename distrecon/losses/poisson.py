@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from distrecon.cpu import arrays
 from distrecon.losses.weighted import LEAST_ATTENUATION, WeightedSquares
+from distrecon.numerics import arrays
 
 _FLOOR = 0.05  # of the level
 _NEWTON_STEPS = 5

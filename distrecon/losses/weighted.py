@@ -7,11 +7,11 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from distrecon.cpu import arrays
 from distrecon.losses.exposure import LINEAR, Exposure
-from distrecon.losses.inner import InnerIterations
-from distrecon.losses.memory import Kept, Memory
-from distrecon.physics.protocols import Inverse, Operator
+from distrecon.losses.proximal.conjugate_gradients import InnerIterations
+from distrecon.losses.term import BlockArray, Memory
+from distrecon.numerics import arrays
+from distrecon.operators.protocols import Inverse, Operator
 
 LEAST_ATTENUATION = -0.5
 """A pixel that is brighter than this allows is a stray flash, and gains no more weight by it."""
@@ -32,7 +32,7 @@ class WeightedSquares:
     frames: Tensor
     """(frame, row, column). NaN marks a pixel that was not observed."""
     weight: float
-    memory: Memory = field(default_factory=dict[Kept, Tensor])
+    memory: Memory = field(default_factory=dict[BlockArray, Tensor])
     noise: float = 0.0
     exposure: Exposure = LINEAR
 
@@ -54,9 +54,9 @@ class WeightedSquares:
         self.add_gradient(x, total)
 
     def add_dual_step(self, x: Tensor, step: float, total: Tensor) -> None:
-        predicted, last = self._predict(x), self.memory.get(Kept.DUAL)
+        predicted, last = self._predict(x), self.memory.get(BlockArray.DUAL)
         last = torch.zeros_like(predicted) if last is None else last
-        self.memory[Kept.DUAL] = dual = self._next_dual(last, predicted, step)
+        self.memory[BlockArray.DUAL] = dual = self._next_dual(last, predicted, step)
         self.operator.add_adjoint(self.weight * dual, total)
 
     def add_curvature(self, direction: Tensor, total: Tensor, /, *at: Tensor) -> None:
@@ -101,7 +101,7 @@ class WeightedSquares:
 
     @functools.cached_property
     def _baseline(self) -> Tensor | None:
-        return self.memory.get(Kept.BASELINE)
+        return self.memory.get(BlockArray.BASELINE)
 
     @functools.cached_property
     def _values(self) -> Tensor:
@@ -127,4 +127,4 @@ def keep_baseline(inverse: Inverse, term: WeightedSquares, _: object, inverted: 
     toward the rim.
     """
     unexplained = term.typical_frames - term.operator.forward(inverted)
-    term.memory[Kept.BASELINE] = inverse.from_beyond(unexplained)
+    term.memory[BlockArray.BASELINE] = inverse.from_beyond(unexplained)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from distrecon.cpu import arrays, threads
+from distrecon.numerics import arrays, threads
 from distrecon.priors.protocols import Box, Prior, Tiling
 
 

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import jinja2
 import numpy as np
 
-from distrecon.data.stores import software
-from distrecon.data.volume import Sample
 from distrecon.feedback import counted, in_bytes
-from distrecon.physics.protocols import Grid
+from distrecon.io.stores import software
+from distrecon.io.volume import Sample
+from distrecon.operators.protocols import Grid
 from distrecon.report.charts import chart, picture
 from distrecon.report.views import View, bar_length, to_levels
 from distrecon.verdict import verdict

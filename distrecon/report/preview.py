@@ -9,8 +9,8 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
-from distrecon.data.stores import software
-from distrecon.physics.protocols import Grid
+from distrecon.io.stores import software
+from distrecon.operators.protocols import Grid
 from distrecon.report.views import View, bar_length
 
 _PANEL_INCHES = 3.6

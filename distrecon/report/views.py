@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from distrecon.cpu.arrays import Floats
-from distrecon.data.volume import Planes, display_range, halved, sample_of
+from distrecon.io.volume import Planes, display_range, halved, sample_of
+from distrecon.numerics.arrays import Floats
 
 _MOST_SIDE = 800  # pixels
 _MOST_SLICES = 96

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from distrecon.cpu.arrays import Floats
-from distrecon.physics.imaging.nearest import fill_from_nearest
+from distrecon.numerics.arrays import Floats
+from distrecon.operators.imaging.nearest import fill_from_nearest
 
 # Brightness and two colour differences. Most detail is in the first, and the noise stays white.
 _OPPONENT = ([[1, 1, 1], [1, 0, -1], [1, -2, 1]] / np.sqrt([[3], [2], [6]])).astype(np.float32)

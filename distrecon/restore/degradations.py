@@ -3,10 +3,10 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from distrecon.cpu.arrays import Floats
-from distrecon.data.images import Image
 from distrecon.errors import InputError
 from distrecon.feedback import Notes
+from distrecon.io.images import Image
+from distrecon.numerics.arrays import Floats
 
 _REACH = 4  # deviations of a Gaussian
 _LEAST_SUM = 1e-3  # of the sum of a kernel's sizes

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from distrecon.cpu.arrays import Floats
-from distrecon.cpu.recycling import recycling
-from distrecon.data.images import Image
 from distrecon.errors import InputError
 from distrecon.feedback import Notes, counted
+from distrecon.io.images import Image
+from distrecon.numerics.arrays import Floats
+from distrecon.numerics.recycling import recycling
 from distrecon.priors.protocols import ConvexPrior
 from distrecon.restore.channels import Channel, Channels
 from distrecon.restore.noise import estimate_noise

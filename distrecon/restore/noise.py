@@ -11,7 +11,7 @@ import numpy as np
 import scipy.ndimage
 from numpy.lib.stride_tricks import sliding_window_view
 
-from distrecon.cpu.arrays import Floats
+from distrecon.numerics.arrays import Floats
 
 _SIDE = 8
 _MOST_PATCHES = 60_000

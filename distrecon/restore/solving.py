@@ -8,23 +8,23 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from distrecon.cpu import arrays
-from distrecon.cpu.arrays import Floats
 from distrecon.errors import RunError
 from distrecon.feedback import Progress
 from distrecon.losses import AbsoluteDeviations, LeastSquares
+from distrecon.numerics import arrays
+from distrecon.numerics.arrays import Floats
 from distrecon.priors.patches import PatchedDenoiser
 from distrecon.priors.protocols import Prior
 from distrecon.restore.channels import Channel
 from distrecon.restore.tasks import Posed, Task
 from distrecon.restore.weights import DELTA, Weights, weigh
 from distrecon.settings import RestoreSettings
-from distrecon.solvers.adapters import adapted
 from distrecon.solvers.blocks import BlockFunction, Mean, Term, Total
 from distrecon.solvers.fit import measure_fit, objective
 from distrecon.solvers.loop import StopReason, solve
+from distrecon.solvers.minibatches import Schedule
 from distrecon.solvers.protocols import Problem
-from distrecon.solvers.selection import Schedule
+from distrecon.solvers.scaled_prior import adapted
 
 _TAU = 3.0  # over γ
 _RIDGE = 100.0  # times the noise's variance over the contrast's square

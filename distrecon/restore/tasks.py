@@ -11,10 +11,10 @@ import scipy.ndimage
 import torch
 from torch import Tensor
 
-from distrecon.cpu.arrays import Floats
-from distrecon.physics.imaging.blur import Blur
-from distrecon.physics.imaging.diagonal import Diagonal
-from distrecon.physics.imaging.mask import Mask
+from distrecon.numerics.arrays import Floats
+from distrecon.operators.imaging.blur import Blur
+from distrecon.operators.imaging.diagonal import Diagonal
+from distrecon.operators.imaging.mask import Mask
 from distrecon.priors.protocols import WHOLE, Box
 from distrecon.restore.channels import Channel
 

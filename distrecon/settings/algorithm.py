@@ -19,8 +19,8 @@ from distrecon.settings.values import AnyDamping, AnyPrior, Positive, Strength, 
 from distrecon.solvers import SOLVERS
 from distrecon.solvers.learned.network import Scaling
 from distrecon.solvers.learned.weights import read_network
+from distrecon.solvers.pde_schemes import SCHEMES
 from distrecon.solvers.protocols import Solver, Traits
-from distrecon.solvers.schemes import SCHEMES
 from distrecon.validation import Number, Record, Whole, one_of
 
 _SOLVER_FIELDS = {

@@ -8,11 +8,11 @@ from pydantic import Field, model_validator
 from distrecon.errors import InputError
 from distrecon.feedback import listing
 from distrecon.losses import LOSSES
-from distrecon.physics import MODALITIES, MODELS
-from distrecon.physics.protocols import Window
+from distrecon.modalities import MODALITIES, MODELS
+from distrecon.operators.protocols import Window
 from distrecon.settings.algorithm import Algorithm, PriorSettings
 from distrecon.settings.values import Bytes, Count, Crop, RowsAndColumns
-from distrecon.solvers.selection import Selection
+from distrecon.solvers.minibatches import Selection
 from distrecon.validation import Number, Whole, one_of
 
 MAX_WORKERS = 1024

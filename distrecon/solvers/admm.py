@@ -12,8 +12,8 @@ from typing import ClassVar
 
 from torch import Tensor
 
-from distrecon.cpu import arrays
-from distrecon.solvers.passes import approach_prox
+from distrecon.numerics import arrays
+from distrecon.solvers.data_term import approach_prox
 from distrecon.solvers.protocols import Problem, Split, Traits
 from distrecon.solvers.splitting import SplitState
 

@@ -9,8 +9,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from distrecon.cpu import arrays
-from distrecon.physics.protocols import Operator
+from distrecon.numerics import arrays
+from distrecon.operators.protocols import Operator
 
 
 class Term(Protocol):

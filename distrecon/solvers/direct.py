@@ -8,7 +8,7 @@ from typing import ClassVar
 
 from torch import Tensor
 
-from distrecon.solvers.passes import approach_prox
+from distrecon.solvers.data_term import approach_prox
 from distrecon.solvers.protocols import Problem, Traits
 
 

@@ -17,8 +17,8 @@ from typing import ClassVar
 
 from torch import Tensor
 
-from distrecon.cpu import arrays
-from distrecon.solvers.passes import gradient, lipschitz, value
+from distrecon.numerics import arrays
+from distrecon.solvers.data_term import gradient, lipschitz, value
 from distrecon.solvers.protocols import Problem, Split, Traits
 
 _MOST_BACKTRACKS = 60

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from distrecon.cpu import arrays
+from distrecon.numerics import arrays
 from distrecon.priors.protocols import ConvexPrior
 from distrecon.solvers.blocks import Blocks, Term, Total
 from distrecon.solvers.loop import Solution

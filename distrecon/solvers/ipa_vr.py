@@ -14,7 +14,7 @@ from typing import ClassVar, Self
 
 from torch import Tensor
 
-from distrecon.cpu import arrays
+from distrecon.numerics import arrays
 from distrecon.solvers.blocks import Term, Total
 from distrecon.solvers.protocols import Problem, Split, Traits
 from distrecon.solvers.splitting import SplitState

@@ -8,9 +8,9 @@ from typing import Any, Generic, Literal, NamedTuple
 
 from torch import Tensor
 
-from distrecon.cpu import arrays
 from distrecon.errors import DivergedError
 from distrecon.feedback import Progress, silent
+from distrecon.numerics import arrays
 from distrecon.solvers.protocols import Problem, S, Solver, Split, SplittingSolver, State, Traits
 
 StopReason = Literal["tolerance", "iterations", "no_signal"]

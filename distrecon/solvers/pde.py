@@ -14,14 +14,14 @@ from typing import ClassVar, Literal
 
 from torch import Tensor
 
-from distrecon.cpu import arrays
 from distrecon.errors import InputError
+from distrecon.numerics import arrays
 from distrecon.priors.variational.energies import Energy, Quadratic
 from distrecon.priors.variational.wave import Moved, Pull, Wave
 from distrecon.priors.wavelet.prior import Wavelet
-from distrecon.solvers.passes import gradient, lipschitz
+from distrecon.solvers.data_term import gradient, lipschitz
+from distrecon.solvers.pde_schemes import SCHEMES
 from distrecon.solvers.protocols import Problem, Traits
-from distrecon.solvers.schemes import SCHEMES
 
 Damping = float | Literal["nesterov"]
 

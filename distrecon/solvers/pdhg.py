@@ -22,10 +22,10 @@ from typing import ClassVar, cast
 import torch
 from torch import Tensor
 
-from distrecon.cpu import arrays
+from distrecon.numerics import arrays
 from distrecon.priors.protocols import Liftable
 from distrecon.solvers.blocks import Term, Total
-from distrecon.solvers.passes import lipschitz
+from distrecon.solvers.data_term import lipschitz
 from distrecon.solvers.protocols import Problem, Traits
 
 _SAFETY = 0.98

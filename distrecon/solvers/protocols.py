@@ -7,11 +7,11 @@ from typing import Any, ClassVar, NamedTuple, Protocol, TypeVar, cast, runtime_c
 
 from torch import Tensor
 
-from distrecon.cpu import arrays
-from distrecon.physics.protocols import NormalEquations
+from distrecon.numerics import arrays
+from distrecon.operators.protocols import NormalEquations
 from distrecon.priors.protocols import ConvexPrior, Prior
 from distrecon.solvers.blocks import Blocks
-from distrecon.solvers.selection import Schedule
+from distrecon.solvers.minibatches import Schedule
 
 _LEAST_CURVATURE = 0.002  # of the typical one
 

@@ -12,7 +12,7 @@ from typing import ClassVar
 
 from torch import Tensor
 
-from distrecon.solvers.passes import gradient, lipschitz
+from distrecon.solvers.data_term import gradient, lipschitz
 from distrecon.solvers.protocols import Problem, Traits
 
 _TAU = 0.3  # over the data term's curvature

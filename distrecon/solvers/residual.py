@@ -6,8 +6,8 @@ S(v) = D(v) − prox_{γg}(2·D(v) − v), where v is what the denoiser was last
 
 from torch import Tensor
 
-from distrecon.cpu import arrays
-from distrecon.solvers.passes import approach_prox
+from distrecon.numerics import arrays
+from distrecon.solvers.data_term import approach_prox
 from distrecon.solvers.protocols import Problem, Split
 
 _SETTLED = 0.005  # a step's size, over that of S

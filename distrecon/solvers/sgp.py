@@ -14,10 +14,10 @@ from typing import ClassVar
 
 from torch import Tensor
 
-from distrecon.cpu import arrays
-from distrecon.solvers.passes import gradient, lipschitz
+from distrecon.numerics import arrays
+from distrecon.solvers.data_term import gradient, lipschitz
+from distrecon.solvers.line_search import Point, search
 from distrecon.solvers.protocols import Problem, Traits
-from distrecon.solvers.search import Point, search
 
 _LONGEST = 1e6  # a step is at most this many safe ones
 _SAFE_TRIES = 3  # an iterative proximal map comes nearer with each call

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 from torch import Tensor
 
-from distrecon.cpu import arrays
+from distrecon.numerics import arrays
 from distrecon.solvers.protocols import Problem
 
 _NONLINEAR_GAMMA = 20.0  # the most, times the curvature

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from distrecon.priors.protocols import Liftable
 from distrecon.solvers.blocks import Term, Total
-from distrecon.solvers.passes import lipschitz
+from distrecon.solvers.data_term import lipschitz
 from distrecon.solvers.protocols import Problem, Traits
 
 _PULL_PER_STEP = 0.005  # step·weight over the contrast; x keeps trembling by about this much

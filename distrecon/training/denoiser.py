@@ -7,7 +7,7 @@ from pydantic import Field
 from torch import Tensor
 
 from distrecon.training.examples import Examples
-from distrecon.training.trainees import TRAINEES, Recipe, Trainee
+from distrecon.training.recipes import TRAINEES, Recipe, Trainee
 from distrecon.validation import Record, Whole, one_of
 
 

@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from distrecon.cpu.arrays import Floats
-from distrecon.data.images import Image
 from distrecon.errors import InputError
 from distrecon.feedback import Notes, listing
-from distrecon.training.trainees import Recipe
+from distrecon.io.images import Image
+from distrecon.numerics.arrays import Floats
+from distrecon.training.recipes import Recipe
 
 _MOST_PIXELS = 2**28  # a gigabyte; training never sees more
 _HOLD_OUT = 25

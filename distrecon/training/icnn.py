@@ -15,13 +15,13 @@ import torch
 from pydantic import Field
 from torch import Tensor, nn
 
-from distrecon.cpu.arrays import Floats
+from distrecon.numerics.arrays import Floats
 from distrecon.priors.convex.architecture import Architecture
 from distrecon.priors.convex.network import ConvexNetwork
 from distrecon.priors.convex.weights import Purpose
+from distrecon.training.degradations import SPOILERS
 from distrecon.training.examples import Examples
-from distrecon.training.spoiling import SPOILERS
-from distrecon.training.trainees import Trainee
+from distrecon.training.recipes import Trainee
 from distrecon.validation import Whole
 
 _BETAS = (0.9, 0.99)

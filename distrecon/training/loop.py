@@ -14,7 +14,7 @@ from distrecon.errors import RunError
 from distrecon.feedback import Progress
 from distrecon.training.checkpoints import Checkpoint
 from distrecon.training.examples import Examples
-from distrecon.training.trainees import Trainee
+from distrecon.training.recipes import Trainee
 
 _WARM_UP = 40  # steps
 _COOL_DOWN = 0.7  # the share of the steps over which the learning rate falls to zero

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from distrecon.cpu.winograd import convolve
+from distrecon.numerics.winograd import convolve
 from distrecon.priors.networks.dncnn import DEPTH, WIDTH, without_local_mean
 
 _HIDDEN = DEPTH - 2

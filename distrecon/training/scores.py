@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import torch
 
-from distrecon.cpu.arrays import Floats
+from distrecon.numerics.arrays import Floats
 from distrecon.priors.convex.network import ConvexNetwork
 from distrecon.priors.patches import PatchedDenoiser
 from distrecon.priors.protocols import Prior

@@ -16,9 +16,9 @@ from torch import Tensor
 
 from distrecon.solvers.learned.network import HORIZON, Scaling, Situation, StepNetwork, shrink
 from distrecon.training.examples import Examples
-from distrecon.training.lessons import Lesson, lesson_of
-from distrecon.training.problems import Kind
-from distrecon.training.trainees import Trainee
+from distrecon.training.forward_models import Kind
+from distrecon.training.recipes import Trainee
+from distrecon.training.training_problems import Lesson, lesson_of
 from distrecon.validation import Record, Whole
 
 _GROWING = 0.5  # the share of the steps over which k grows

@@ -11,7 +11,7 @@ import pytest
 import zarr
 
 import distrecon
-from distrecon.data.checkpoints import Shelf
+from distrecon.io.checkpoints import CheckpointStore
 from tests import cylinder, discs
 from tests.scans import in_memory, relative_error
 
@@ -112,9 +112,9 @@ def test_a_resumed_run_keeps_its_chosen_strength_and_does_not_search_again(data,
 
 KILLED_WHILE_WRITING = """
 import os, signal, sys, distrecon
-from distrecon.data.checkpoints import Shelf
+from distrecon.io.checkpoints import CheckpointStore
 
-write = Shelf._write
+write = CheckpointStore._write
 
 def dying(shelf, name, parts):
     saved = shelf.saved()
@@ -123,7 +123,7 @@ def dying(shelf, name, parts):
         os.kill(os.getpid(), signal.SIGKILL)
     return write(shelf, name, parts)
 
-Shelf._write = dying
+CheckpointStore._write = dying
 distrecon.reconstruct(*sys.argv[1:3], checkpoint_every=2, **%r)
 """
 
@@ -139,16 +139,20 @@ def test_a_driver_that_is_killed_while_it_writes_resumes_from_the_one_before(sca
 
 
 def test_a_checkpoint_writes_only_the_blocks_that_changed(data, output, monkeypatch):
-    names, write = [], Shelf.write
-    monkeypatch.setattr(Shelf, "write", lambda s, name, v: names.append(name) or write(s, name, v))
+    names, write = [], CheckpointStore.write
+    monkeypatch.setattr(
+        CheckpointStore, "write", lambda s, name, v: names.append(name) or write(s, name, v)
+    )
     interrupt(data, output, checkpoint_every=1, **SHORT)
     assert sum("block" in name for name in names) == 5 * SHORT["minibatch"]
     assert sum("block" in path.name for path in shelf_of(output).iterdir()) == 6
 
 
 def test_checkpoints_are_timed_by_default(data, output, monkeypatch):
-    commits, commit = [], Shelf.commit
-    monkeypatch.setattr(Shelf, "commit", lambda s, saved: commits.append(saved) or commit(s, saved))
+    commits, commit = [], CheckpointStore.commit
+    monkeypatch.setattr(
+        CheckpointStore, "commit", lambda s, saved: commits.append(saved) or commit(s, saved)
+    )
     now = [0]
     monkeypatch.setattr("distrecon.engines.checkpointer.monotonic", lambda: now[0])
 

@@ -16,7 +16,7 @@ import pytest
 from moto.server import ThreadedMotoServer
 
 import distrecon
-from distrecon.data import checkpoints
+from distrecon.io import checkpoints
 from tests.cli.test_commands import as_json, invoke
 from tests.processes import actors, alive, as_flags, assert_all_end
 from tests.scans import in_memory, relative_error

@@ -1,22 +1,26 @@
 import pytest
 
 import distrecon
-from distrecon.engines.on_ray.engine import Part, place_denoiser, reduce, share_out
-from distrecon.engines.placement import Node, Seat, Site
+from distrecon.engines.on_ray.block_engine import Part, place_denoiser, reduce, share_out
 from distrecon.engines.recovery import with_recovery
 from distrecon.errors import WorkerLostError
 from distrecon.feedback import Notes
+from distrecon.planning.resources import ClusterResources, Node, WorkerResources
 
 GPUS = [Node("a", 16, 4, 10**11), Node("b", 8, 2, 10**10)]
 CPUS = [Node("a", 4, 0, 10**10), Node("b", 2, 0, 10**10)]
 
 
 def site(nodes, notes=None, **options):
-    return Site.on(nodes, distrecon.Settings(cluster="auto", **options), notes or Notes())
+    return ClusterResources.on(
+        nodes, distrecon.Settings(cluster="auto", **options), notes or Notes()
+    )
 
 
 def test_each_gpu_gets_an_actor_and_a_share_of_its_nodes_cores():
-    assert sorted(site(GPUS).seats(GPUS)) == 4 * [Seat("a", 4, 1)] + 2 * [Seat("b", 4, 1)]
+    assert sorted(site(GPUS).seats(GPUS)) == 4 * [WorkerResources("a", 4, 1)] + 2 * [
+        WorkerResources("b", 4, 1)
+    ]
     assert site(GPUS).memory == 10**10
 
 

@@ -3,8 +3,8 @@ import pytest
 import torch
 
 import distrecon
-from distrecon.cpu import arrays
 from distrecon.losses.absolute import AbsoluteDeviations
+from distrecon.numerics import arrays
 from tests.born_reference import dense_matrix, small_model, whole_operator
 from tests.dense import Plain, block_of, robust_prox
 from tests.scans import relative_error

@@ -9,7 +9,7 @@ import torch
 
 from distrecon.losses import AbsoluteDeviations, LeastSquares
 from distrecon.losses.exposure import Exposure
-from distrecon.losses.memory import Kept
+from distrecon.losses.term import BlockArray
 from tests.dense import Plain, block_of
 from tests.losses.test_counted import CASES, DARK, EMITTED, SEEN, Y, tensor
 
@@ -58,7 +58,7 @@ def test_the_dual_step_is_what_the_losses_proximal_map_leaves(case, step):
             t = scipy.optimize.minimize_scalar(energy, bounds=bounds, options={"xatol": 1e-8}).x
             dual[i] = steps[i] * (v - t)
         np.testing.assert_allclose(found, dual, rtol=5e-3, atol=2e-4)
-    assert term.memory.get(Kept.DUAL) is not None
+    assert term.memory.get(BlockArray.DUAL) is not None
 
 
 @pytest.mark.parametrize("case", [*PLAIN, *CASES])

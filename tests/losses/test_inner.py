@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 
-from distrecon.losses.inner import REDUCTION, InnerIterations
+from distrecon.losses.proximal.conjugate_gradients import REDUCTION, InnerIterations
 from tests.dense import Plain, block_of
 
 

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 import torch
 
-from distrecon.cpu import arrays
 from distrecon.losses.least_squares import LeastSquares
+from distrecon.numerics import arrays
 from tests.born_reference import small_model, whole_operator
 from tests.scans import relative_error, ring
 

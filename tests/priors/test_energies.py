@@ -11,7 +11,7 @@ from distrecon.priors import ENERGIES
 from distrecon.priors.variational import wave
 from distrecon.priors.variational.energies import Beltrami, TotalVariation
 from distrecon.priors.variational.wave import Pull, Wave
-from distrecon.solvers.adapters import InUnits
+from distrecon.solvers.scaled_prior import InUnits
 from tests import variational
 from tests.scans import relative_error
 

@@ -12,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import distrecon
-from distrecon.cpu.arrays import CPU
+from distrecon.numerics.arrays import CPU
 from distrecon.priors.convex.epigraph import Epigraph, project
 from distrecon.priors.convex.prior import Icnn
 from distrecon.priors.convex.steps import steps_of

@@ -12,7 +12,7 @@ from distrecon.priors import PRIORS, PriorOptions
 from distrecon.priors.networks import NETWORKS
 from distrecon.priors.networks.weights import Weights
 from distrecon.priors.patches import PatchedDenoiser
-from distrecon.solvers.adapters import Relaxed
+from distrecon.solvers.scaled_prior import Relaxed
 from tests.dense import operator_norm
 from tests.scans import in_memory, relative_error
 

@@ -15,8 +15,8 @@ from selenium.webdriver.common.by import By
 from selenium.webdriver.common.keys import Keys
 
 import distrecon
-from distrecon.data.volume import open_volume, write_volume
-from distrecon.physics.protocols import Grid
+from distrecon.io.volume import open_volume, write_volume
+from distrecon.operators.protocols import Grid
 from tests import cylinder, discs, scans
 from tests.processes import as_json
 

@@ -5,7 +5,7 @@ import skimage.data
 import torch
 
 import distrecon
-from distrecon.physics.imaging.blur import Blur
+from distrecon.operators.imaging.blur import Blur
 from distrecon.priors import ENERGIES
 from distrecon.solvers import SOLVERS
 

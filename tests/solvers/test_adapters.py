@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from distrecon.solvers.adapters import Relaxed
+from distrecon.solvers.scaled_prior import Relaxed
 
 
 @pytest.mark.parametrize(("sigma", "pull"), [(3, 0.9), (2, 0.8), (1, 0.8 / 4), (0, 0)])

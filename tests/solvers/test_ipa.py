@@ -8,8 +8,8 @@ from distrecon import RunError
 from distrecon.solvers.blocks import Mean, Total
 from distrecon.solvers.ipa import Ipa
 from distrecon.solvers.loop import solve
+from distrecon.solvers.minibatches import Schedule
 from distrecon.solvers.protocols import Problem
-from distrecon.solvers.selection import Schedule
 from tests.scans import relative_error
 
 UNKNOWNS = 6

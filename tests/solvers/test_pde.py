@@ -13,7 +13,7 @@ from skimage.restoration import denoise_tv_chambolle
 import distrecon
 from distrecon.priors import ENERGIES
 from distrecon.priors.variational.wave import Pull, Wave
-from distrecon.solvers.schemes import SCHEMES
+from distrecon.solvers.pde_schemes import SCHEMES
 from tests import variational
 
 GENERATOR = np.random.default_rng(0)

@@ -4,9 +4,9 @@ import skimage.data
 import torch
 
 import distrecon
-from distrecon.cpu.arrays import CPU
+from distrecon.numerics.arrays import CPU
 from distrecon.priors.convex.weights import ConvexWeights
-from distrecon.training.spoiling import SPOILERS
+from distrecon.training.degradations import SPOILERS
 from tests.priors.test_icnn import assert_convex
 
 SMALL = {"filters": 8, "kernel": 3, "units": 8, "pool": 8}

@@ -9,8 +9,8 @@ import distrecon
 from distrecon.solvers.learned.network import shrink
 from distrecon.solvers.learned.weights import read_network
 from distrecon.training import stepsize
-from distrecon.training.lessons import lesson_of
-from distrecon.training.problems import PROBLEMS
+from distrecon.training.forward_models import PROBLEMS
+from distrecon.training.training_problems import lesson_of
 
 PHOTO = skimage.data.camera() / np.float32(255)
 

@@ -1,5 +1,5 @@
 """All that touches Ray.
 
-Ray reads its environment on import. So only `session`, `janitor` and `jobs` may be imported before
+Ray reads its environment on import. So only `session`, `reaper` and `jobs` may be imported before
 a session is open.
 """

@@ -13,14 +13,14 @@ import ray
 import torch
 from numpy.typing import NDArray
 
-from distrecon.cpu import arrays, threads
-from distrecon.cpu.arrays import Floats
-from distrecon.cpu.recycling import recycling
-from distrecon.data.checkpoints import ArrayFile
-from distrecon.engines.job import Job, Write
-from distrecon.engines.memory import Room
-from distrecon.engines.placement import Seat
+from distrecon.engines.protocols import Job, Write
 from distrecon.engines.worker import Worker
+from distrecon.io.checkpoints import ArrayFile
+from distrecon.numerics import arrays, threads
+from distrecon.numerics.arrays import Floats
+from distrecon.numerics.recycling import recycling
+from distrecon.planning.memory_model import CacheBudget
+from distrecon.planning.resources import WorkerResources
 from distrecon.priors.patches import Patch
 from distrecon.solvers.blocks import BlockFunction
 
@@ -43,14 +43,14 @@ def add_sums(*sums: Sum) -> Sum:
     return Sum(parts[0].numpy() if parts else None, np.sum([part.numbers for part in sums], axis=0))
 
 
-def take_seat(seat: Seat) -> torch.device:
+def take_seat(seat: WorkerResources) -> torch.device:
     """Set up the process that an actor has to itself. Ray shows it its own GPU alone."""
     torch.set_num_threads(seat.threads)
     return torch.device("cuda" if seat.gpus and torch.cuda.is_available() else "cpu")
 
 
 class _WorkerActor:
-    def __init__(self, seat: Seat, job: Job, room: Room) -> None:
+    def __init__(self, seat: WorkerResources, job: Job, room: CacheBudget) -> None:
         self._device = take_seat(seat)
         self._lifetime = contextlib.ExitStack()
         self._lifetime.enter_context(recycling())
@@ -96,10 +96,10 @@ class DenoiserActor(_WorkerActor):
     """
 
     def __init__(
-        self, seat: Seat, job: Job, turns: Sequence[int | None], helpers: Sequence[Any]
+        self, seat: WorkerResources, job: Job, turns: Sequence[int | None], helpers: Sequence[Any]
     ) -> None:
         """Patches are dealt by `turns`, round and round: a helper's index, or None for its own."""
-        super().__init__(seat, job, Room())
+        super().__init__(seat, job, CacheBudget())
         self._turns, self._helpers = turns, helpers
 
     def denoise(self, x: Floats, sigma: float) -> Floats:

@@ -10,9 +10,9 @@ import ray
 from ray.exceptions import RayError
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
-from distrecon.data import stores
-from distrecon.engines.placement import Node, available_memory
 from distrecon.errors import InputError
+from distrecon.io import stores
+from distrecon.planning.resources import Node, available_memory
 
 _ANSWER_SECONDS = 120
 

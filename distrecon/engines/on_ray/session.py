@@ -18,7 +18,7 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 
-from distrecon.engines.on_ray.janitor import tended_folder
+from distrecon.engines.on_ray.reaper import reaped_folder
 from distrecon.errors import InputError, RunError
 
 _NO_STATISTICS = {"RAY_USAGE_STATS_ENABLED": "0", "RAY_USAGE_STATS_REPORT_URL": ""}
@@ -52,7 +52,7 @@ def settle_in(folder: Path) -> dict[str, str]:
 def embedded_ray(cores: int, object_store_bytes: int, gpus: int = 0) -> Iterator[None]:
     """Run a private Ray on this machine."""
     real_home = str(Path.home())
-    with tended_folder() as (folder, hand_over), _until_shutdown(loopback_variables()) as ray:
+    with reaped_folder() as (folder, hand_over), _until_shutdown(loopback_variables()) as ray:
         try:
             with _environment(settle_in(folder)):
                 _init(

@@ -14,7 +14,7 @@ import math
 import torch
 from torch import Tensor
 
-from distrecon.cpu import arrays
+from distrecon.numerics import arrays
 from distrecon.priors.convex import kernels
 from distrecon.priors.convex.network import ConvexNetwork, Layer
 from distrecon.priors.convex.steps import Steps

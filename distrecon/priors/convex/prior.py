@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from distrecon.cpu import arrays, threads
+from distrecon.numerics import arrays, threads
 from distrecon.priors.convex.epigraph import Epigraph
 from distrecon.priors.convex.network import ConvexNetwork
 from distrecon.priors.convex.steps import Steps, steps_of

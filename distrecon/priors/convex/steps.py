@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from distrecon.cpu import krylov
+from distrecon.numerics import krylov
 from distrecon.priors.convex.network import ConvexNetwork, Layer
 
 _PROBE_SIDE, _PROBE_NOISE = 32, 0.05

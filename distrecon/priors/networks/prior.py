@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from distrecon.cpu.winograd import accelerate
+from distrecon.numerics.winograd import accelerate
 from distrecon.priors.gaussian import GaussianDenoiser
 from distrecon.priors.networks import NETWORKS, Network
 from distrecon.priors.networks.tensor_files import fingerprint

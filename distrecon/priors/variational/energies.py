@@ -6,7 +6,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from distrecon.cpu import arrays, threads
+from distrecon.numerics import arrays, threads
 from distrecon.priors.protocols import WHOLE, Box, Tiling
 from distrecon.priors.variational import prox_kernels
 from distrecon.priors.variational.differences import Differences, Triple

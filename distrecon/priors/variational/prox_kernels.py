@@ -3,7 +3,7 @@
 import numpy as np
 from numba import njit
 
-from distrecon.cpu.arrays import Floats
+from distrecon.numerics.arrays import Floats
 from distrecon.priors.variational.differences import Triple
 
 _vectorised = njit(nogil=True, cache=True, fastmath=True, error_model="numpy")

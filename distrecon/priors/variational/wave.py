@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from distrecon.cpu import threads
-from distrecon.cpu.recycling import allocate
-from distrecon.cpu.simd import LANES
+from distrecon.numerics import threads
+from distrecon.numerics.recycling import allocate
+from distrecon.numerics.simd import LANES
 from distrecon.priors.variational import wave_kernels
 from distrecon.priors.variational.energies import Energy
 from distrecon.priors.wavelet.prior import Wavelet

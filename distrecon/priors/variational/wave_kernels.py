@@ -8,10 +8,10 @@ import math
 
 import numpy as np
 
-from distrecon.cpu.arrays import Floats
-from distrecon.cpu.simd import LANES, fabs, fill, helper, if_less, kernel, sqrt
-from distrecon.cpu.simd import load_real as load
-from distrecon.cpu.simd import store_real as store
+from distrecon.numerics.arrays import Floats
+from distrecon.numerics.simd import LANES, fabs, fill, helper, if_less, kernel, sqrt
+from distrecon.numerics.simd import load_real as load
+from distrecon.numerics.simd import store_real as store
 from distrecon.priors.variational.differences import Triple
 
 _LEAST_FLOOR = 1e-30  # so that 0/0 is 0

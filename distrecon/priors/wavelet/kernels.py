@@ -4,7 +4,7 @@ import numpy as np
 from numba import njit
 from numpy.typing import NDArray
 
-from distrecon.cpu.arrays import Floats
+from distrecon.numerics.arrays import Floats
 
 TAPS = 8
 

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from distrecon.cpu import arrays
+from distrecon.numerics import arrays
 from distrecon.priors.protocols import UNLIMITED, WHOLE, Box, Tiling
 from distrecon.priors.wavelet.transform import analyse, synthesise
 

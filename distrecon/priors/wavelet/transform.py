@@ -13,8 +13,8 @@ import pywt
 import torch
 from torch import Tensor
 
-from distrecon.cpu import arrays, threads
-from distrecon.cpu.arrays import Floats
+from distrecon.numerics import arrays, threads
+from distrecon.numerics.arrays import Floats
 from distrecon.priors.wavelet import kernels
 
 LEVELS = 3

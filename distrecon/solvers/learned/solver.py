@@ -18,13 +18,13 @@ from typing import ClassVar
 import torch
 from torch import Tensor, nn
 
-from distrecon.cpu import arrays
+from distrecon.numerics import arrays
 from distrecon.priors.wavelet.transform import analyse, synthesise
+from distrecon.solvers.data_term import curvature, gradient
 from distrecon.solvers.learned.network import HORIZON, Situation, band_gains, shrink
 from distrecon.solvers.learned.weights import read_network
-from distrecon.solvers.passes import curvature, gradient
+from distrecon.solvers.line_search import search
 from distrecon.solvers.protocols import Problem
-from distrecon.solvers.search import search
 from distrecon.solvers.sgp import Sgp, SgpState, moved
 
 _DOUBT = 0.9  # the trust's factor for each backtrack

@@ -1,0 +1,73 @@
+"""From a scan's description of its files to the files themselves."""
+
+import functools
+import glob
+import re
+import unicodedata
+from collections.abc import Collection
+from pathlib import Path
+
+from distrecon.errors import InputError
+from distrecon.feedback import Notes, counted, listing
+from distrecon.io.readers import READERS, reader_for
+from distrecon.io.readers.stored_array import natural_key
+
+_ENDINGS = "|".join(re.escape(ending) for ending in READERS)
+_NAMED_ARRAY = re.compile(rf"(.*(?:{_ENDINGS})):(.+)", re.IGNORECASE)
+
+
+def split_name(description: str) -> tuple[str, str | None]:
+    """Split 'file.h5:/path' into the file and the array's name."""
+    match = _NAMED_ARRAY.fullmatch(description)
+    return (match[1], match[2]) if match else (description, None)
+
+
+def resolve(folder: Path, written: str) -> Path:
+    """Return the path that a scan file means, also if it was written on Windows."""
+    path = folder / written
+    return path if path.exists() else folder / _portable(written)
+
+
+def _portable(written: str) -> Path:
+    path = Path(written.replace("\\", "/"))
+    return path.expanduser() if path.parts[:1] == ("~",) else path
+
+
+def find_files(
+    folder: Path, pattern: str, notes: Notes, taken: Collection[Path] = ()
+) -> list[Path]:
+    """Return the files of a path, a folder or a glob, sorted naturally (2 before 10).
+
+    A glob passes over hidden files, files of unknown formats and those in `taken`.
+    """
+    path = resolve(folder, pattern)
+    if path.exists() and reader_for(path):
+        return [path]
+    if path.is_file():
+        raise InputError(f"{path}: unknown format. Use one of {', '.join(READERS)}.")
+    matches = list(path.glob("[!.]*")) if path.is_dir() else _glob(folder, pattern)
+    files = sorted((p for p in matches if reader_for(p) and p not in taken), key=natural_key)
+    if not files:
+        near = next(parent for parent in (path, *path.absolute().parents) if parent.is_dir())
+        raise InputError(
+            f"{path}: no such file of frames. {near} holds "
+            f"{listing(sorted(entry.name for entry in near.iterdir()))}. "
+            "Paths are relative to the scan file."
+        )
+    if strays := sorted(p.name for p in set(matches).difference(files, taken)):
+        notes.add(f"Passed over {counted(len(strays), 'stray file')}: {listing(strays)}.")
+    return files
+
+
+def _glob(folder: Path, pattern: str) -> list[Path]:
+    """Match a pattern's ending in any case, and .tif and .tiff alike."""
+    written = _portable(pattern)
+    if (folder / written.parent).is_dir():  # then brackets in its name are not a pattern
+        folder, written = folder / written.parent, Path(written.name)
+    reader = READERS.get(written.suffix.lower())
+    loose = str(written.with_suffix(".*") if reader else written)
+    forms = {unicodedata.normalize(form, loose) for form in ("NFC", "NFD")}  # macOS splits accents
+    search = functools.partial(glob.glob, root_dir=folder, recursive=True)  # skips hidden files
+    found = {folder / name for form in forms for name in search(form)}
+    ending = written.suffix.lower()[:4]
+    return [path for path in found if not reader or path.suffix.lower()[:4] == ending]

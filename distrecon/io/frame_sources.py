@@ -1,0 +1,52 @@
+"""Sources of frames that change them as they are read, or stand in for them."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from distrecon.engines.protocols import FrameSource
+from distrecon.numerics.arrays import Floats
+from distrecon.operators.protocols import Window
+
+
+@dataclass(frozen=True)
+class Binned:
+    """A `FrameSource` of coarser frames. Regions stay in the detector's own pixels."""
+
+    source: FrameSource
+    factor: int
+
+    def read(self, indices: Sequence[int], region: Window) -> Floats:
+        planes = (plane for index in indices for plane in self.source.read([index], region))
+        return np.stack([binned(plane, self.factor) for plane in planes])
+
+
+@dataclass(frozen=True)
+class Converted:
+    """A `FrameSource` for a model that predicts something other than what is stored."""
+
+    source: FrameSource
+    convert: Callable[[Floats], Floats]
+
+    def read(self, indices: Sequence[int], region: Window) -> Floats:
+        return self.convert(self.source.read(indices, region))
+
+
+@dataclass(frozen=True)
+class StandIn:
+    """A `FrameSource` of noise, for a scan whose pixels are unread."""
+
+    planes: int = 1
+
+    def read(self, indices: Sequence[int], region: Window) -> Floats:
+        shape = self.planes * len(indices), *(side.stop - side.start for side in region)
+        return np.random.default_rng(0).random(shape, np.float32) - np.float32(0.5)
+
+
+def binned(plane: Floats, factor: int) -> Floats:
+    """Return the mean of each square of pixels, without its NaNs."""
+    squares = plane.reshape(len(plane) // factor, factor, -1, factor)
+    known = ~np.isnan(squares)
+    with np.errstate(invalid="ignore"):
+        return np.asarray(squares.sum((1, 3), where=known) / known.sum((1, 3)), np.float32)

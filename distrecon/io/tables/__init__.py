@@ -1,0 +1,1 @@
+"""Text files, and the tables and lists of numbers in them."""

@@ -1,0 +1,204 @@
+"""The OME-Zarr volume. docs/formats.md describes it."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+import zarr
+
+from distrecon.errors import InputError
+from distrecon.io import stores
+from distrecon.io.read_errors import patiently, reading
+from distrecon.io.streaming import dask_threads
+from distrecon.numerics.arrays import Floats
+from distrecon.operators.protocols import Grid
+
+_CHUNK_SIDE = 512
+_SMALLEST_LEVEL = 128  # pixels; the pyramid ends when no side is longer
+_COLOURS = ("FFFFFF", "FF00FF")
+_FIT = "fit"
+_SAMPLE = 2**20  # voxels of a channel, from which its display range comes
+
+
+class Planes(Protocol):
+    """A volume (c, z, y, x) that need not be in memory. An array will do."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """(c, z, y, x)."""
+
+    def __getitem__(self, index: tuple[int, int], /) -> Floats:
+        """Return one slice of one channel."""
+
+
+class Sample(NamedTuple):
+    """A frame, and how well the volume predicts it."""
+
+    title: str
+    values: Floats
+    """The measured one and the misfit, as (2, row, column). NaN marks a pixel with no weight."""
+
+
+@dataclass(frozen=True)
+class StoredVolume:
+    """A volume on disk, at full resolution."""
+
+    location: str
+    grid: Grid
+    record: dict[str, Any]
+    """How it was made."""
+    _array: zarr.Array[Any]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """(c, z, y, x)."""
+        return self._array.shape
+
+    def __getitem__(self, index: tuple[int, int], /) -> Floats:
+        with reading(self.location):
+            plane = np.asarray(patiently(self.location, self._array.__getitem__, index))
+        if np.isnan(plane).any():
+            raise self._damaged()
+        return plane
+
+    def samples(self) -> list[Sample]:
+        """Return the frames that were stored with it."""
+        with reading(self.location):
+            folder = stores.open_group(self.location, "r").get(_FIT)
+            if not isinstance(folder, zarr.Group):
+                return []
+            titles: Any = folder.attrs["titles"]
+            found = [Sample(title, np.asarray(folder[str(n)])) for n, title in enumerate(titles)]
+        if any(np.isinf(sample.values).all() for sample in found):
+            raise self._damaged()
+        return found
+
+    def _damaged(self) -> InputError:
+        return InputError(f"{self.location}: chunks of the volume are missing. Copy it again.")
+
+    def planes(self) -> Iterator[Floats]:
+        """Yield each slice of each channel in turn."""
+        return (self[index] for index in _indices(self))
+
+
+def gather(volume: Planes) -> Floats:
+    """Return a whole volume."""
+    values = np.empty(volume.shape, np.float32)
+    for index in _indices(volume):
+        values[index] = volume[index]
+    return values
+
+
+def _indices(volume: Planes) -> list[tuple[int, int]]:
+    return [(c, z) for c in range(volume.shape[0]) for z in range(volume.shape[1])]
+
+
+def open_volume(location: str) -> StoredVolume:
+    """Open a volume that `write_volume` completed."""
+    record = stores.read_contents(location, "volume")
+    with reading(location):
+        group = stores.open_group(location, "r")
+        ome: Any = group.attrs["ome"]
+        level = ome["multiscales"][0]["datasets"][0]
+        scale, translation = level["coordinateTransformations"]
+        channels = tuple(channel["label"] for channel in ome["omero"]["channels"])
+        voxel, origin = tuple(scale["scale"][1:]), tuple(translation["translation"][1:])
+        grid = Grid(channels, voxel, origin, "unit" in ome["multiscales"][0]["axes"][-1])
+        array = group[level["path"]]
+        assert isinstance(array, zarr.Array)
+        return StoredVolume(location, grid, dict(record), array)
+
+
+def write_volume(
+    values: Planes, grid: Grid, location: str, record: Mapping[str, Any], fit: Sequence[Sample] = ()
+) -> None:
+    """Write a volume a few slices at a time, with a pyramid that halves y and x at each level."""
+    group = stores.create(location, "volume")
+    if fit:
+        folder = group.create_group(_FIT, attributes={"titles": [each.title for each in fit]})
+        for number, each in enumerate(fit):
+            folder.create_array(
+                str(number), data=each.values, chunks=each.values.shape, fill_value=np.inf
+            )
+    channels, slices, *size = values.shape
+    sizes = [size]
+    while max(size) > _SMALLEST_LEVEL and min(size) > 1:
+        sizes.append(size := [side // 2 for side in size])
+    levels = [
+        group.create_array(
+            str(number),
+            shape=(channels, slices, *size),
+            dtype="float32",
+            chunks=(1, 1, *(stores.even_chunk(side, _CHUNK_SIDE) for side in size)),
+            fill_value=np.nan,  # a lost chunk must not read as empty medium
+            dimension_names=("c", "z", "y", "x"),
+        )
+        for number, size in enumerate(sizes)
+    ]
+
+    def write(index: tuple[int, int]) -> Floats:
+        levels[0][index] = plane = values[index]
+        sample = sample_of(plane, slices)
+        for level in levels[1:]:
+            level[index] = plane = halved(plane)
+        return sample
+
+    with dask_threads() as pool:
+        samples = np.reshape(list(pool.map(write, _indices(values))), (channels, -1))
+    stores.seal(group, dict(record), ome=_ome_metadata(samples, grid, len(levels)))
+
+
+def halved(plane: Floats) -> Floats:
+    """Return the means of 2 × 2 pixels. An odd last row or column is dropped."""
+    rows: Floats = plane[:-1:2] + plane[1::2]
+    return (rows[:, :-1:2] + rows[:, 1::2]) / np.float32(4)
+
+
+def sample_of(plane: Floats, slices: int) -> Floats:
+    """Return this slice's share of a sample of its channel, with its extremes."""
+    stride = slices * math.prod(plane.shape) // _SAMPLE | 1
+    return np.append(plane.reshape(-1)[::stride], [plane.min(), plane.max()])
+
+
+def _ome_metadata(samples: Floats, grid: Grid, levels: int) -> dict[str, Any]:
+    from ome_zarr_models.v05.image import ImageAttrs  # slow to import, and workers do not need it
+
+    datasets = []
+    for number in range(levels):
+        voxel = np.multiply(grid.voxel_um, (1, 2**number, 2**number))
+        origin = grid.origin_um + (voxel - grid.voxel_um) / 2  # coordinates are voxels' centres
+        transformations = [
+            {"type": "scale", "scale": [1.0, *voxel.tolist()]},
+            {"type": "translation", "translation": [0.0, *origin.tolist()]},
+        ]
+        datasets.append({"path": str(number), "coordinateTransformations": transformations})
+    unit = {"unit": "micrometer"} if grid.calibrated else {}
+    axes = [
+        {"name": "c", "type": "channel"},
+        *({"name": name, "type": "space", **unit} for name in "zyx"),
+    ]
+    channels = []
+    for index, (label, channel) in enumerate(zip(grid.channels, samples, strict=True)):
+        start, end = display_range(channel)
+        window = {
+            "min": float(channel.min()),
+            "max": float(channel.max()),
+            "start": start,
+            "end": end,
+        }
+        colour = _COLOURS[index % len(_COLOURS)]
+        channels.append({"label": label, "color": colour, "window": window, "active": True})
+    metadata = {
+        "version": "0.5",
+        "multiscales": [{"name": "distrecon", "type": "mean", "axes": axes, "datasets": datasets}],
+        "omero": {"channels": channels},
+    }
+    return ImageAttrs.model_validate(metadata).model_dump(mode="json", exclude_none=True)
+
+
+def display_range(sample: Floats | Sequence[Floats]) -> tuple[float, float]:
+    """Return the values to show as black and white: all but the rarest extremes."""
+    low, high = np.quantile(sample, [0.0002, 0.9998]).tolist()
+    return (low, high) if high > low else (low, low + 1e-6)

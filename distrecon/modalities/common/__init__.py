@@ -1,0 +1,1 @@
+"""What several modalities share. Nothing here knows which modality it serves."""

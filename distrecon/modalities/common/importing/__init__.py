@@ -1,0 +1,1 @@
+"""The steps that the imports of several modalities share."""

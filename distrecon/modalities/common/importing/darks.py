@@ -1,0 +1,39 @@
+"""Average the dark frames, without those that are not dark."""
+
+import numpy as np
+
+from distrecon.feedback import Notes, Progress, counted, listing
+from distrecon.io.stack import Stack
+from distrecon.io.streaming import map_frames, mean_frame
+from distrecon.modalities.common.importing.frame_statistics import survey
+from distrecon.numerics.arrays import Floats
+
+_AS_BRIGHT_AS_A_FRAME = 0.7
+_SUSPICIOUSLY_BRIGHT = 0.3
+_OUTLIER_DEVIATIONS = 10  # median absolute deviations
+_OUTLIER_OF_SIGNAL = 0.01  # a smaller difference does no harm, however steady the other darks are
+
+
+def mean_dark(darks: Stack, bright_level: float, notes: Notes, progress: Progress) -> Floats:
+    """Return the mean dark frame. `bright_level` is the raw level of a lit frame."""
+    levels = np.array(
+        map_frames(lambda _, dark: survey(dark).level, darks, "Reading darks", progress)
+    )
+    good = levels < _AS_BRIGHT_AS_A_FRAME * bright_level
+    if good.any():
+        usual = np.quantile(levels[good], 0.5, method="lower")
+        deviation = np.quantile(abs(levels[good] - usual), 0.5, method="lower")
+        limit = max(_OUTLIER_DEVIATIONS * deviation, _OUTLIER_OF_SIGNAL * (bright_level - usual))
+        good &= abs(levels - usual) <= limit
+    if not good.all():
+        names = [name for name, keep in zip(darks.names, good, strict=True) if not keep]
+        notes.add(
+            f"Left out {len(names)} of {counted(len(darks), 'dark frame')} as too bright or unlike "
+            f"the others: {listing(names, len(names))}."
+            + ("" if good.any() else " No dark frame was subtracted.")
+        )
+    if good.any() and (share := levels[good].mean() / bright_level) > _SUSPICIOUSLY_BRIGHT:
+        notes.add(f"The darks have {share:.0%} of the frames' level. Check that no light was on.")
+    if not good.any():
+        return np.zeros(darks.frame_shape, np.float32)
+    return mean_frame(darks, np.flatnonzero(good).tolist())

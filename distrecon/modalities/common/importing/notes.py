@@ -1,0 +1,27 @@
+"""What every import tells the user about the frames and pixels that it could not use."""
+
+from collections import defaultdict
+from collections.abc import Collection, Iterator, Sequence
+
+from distrecon.feedback import counted, listing
+from distrecon.io.dataset import FrameRecord
+
+_MOST_NAMED = 50
+
+
+def losses(
+    records: Sequence[FrameRecord], reference: str, expected: Collection[str] = ()
+) -> Iterator[str]:
+    """Yield the notes. Frames were divided by a `reference`. An `expected` reason names few."""
+    left_out, total = defaultdict(list), counted(len(records), "frame")
+    for record in records:
+        if record.left_out:
+            left_out[record.left_out].append(record.name)
+    for reason, names in left_out.items():
+        shown = listing(names) if reason in expected else listing(names, _MOST_NAMED)
+        yield f"Left out {len(names)} of {total} as {reason}: {shown}."
+    if bad := [r.bad_pixels for r in records if r.bad_pixels and not r.left_out]:
+        yield (
+            f"Gave no weight to {counted(sum(bad), 'pixel')} in {counted(len(bad), 'frame')}: "
+            f"saturated, zero, negative or NaN, in the frame or in its {reference}."
+        )

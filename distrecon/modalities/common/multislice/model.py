@@ -1,0 +1,78 @@
+"""The multi-slice model of a whole scan, on the grid of its modality's linear model."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Generic, TypeVar
+
+import torch
+from torch import Tensor
+
+from distrecon.operators.protocols import Grid, Model, Nonlinear, Voxels
+
+Linear = TypeVar("Linear", bound=Model)
+
+_GROUP_PIXELS = 2**15  # enough for a step to outweigh Python's part in it
+
+
+@dataclass(frozen=True)
+class MultisliceModel(Generic[Linear]):
+    """A `Model` that takes all but its operators from a linear one."""
+
+    linear: Linear
+    build: Callable[[Linear, Sequence[int], torch.device], Nonlinear]
+
+    @property
+    def grid(self) -> Grid:
+        return self.linear.grid
+
+    @property
+    def volume_shape(self) -> tuple[int, int, int, int]:
+        return self.linear.volume_shape
+
+    @property
+    def finished_size(self) -> tuple[int, int]:
+        return self.linear.finished_size
+
+    @property
+    def basis(self) -> Voxels:
+        return Voxels(self.volume_shape)
+
+    @property
+    def frame_pixels(self) -> int:
+        return self.linear.frame_pixels
+
+    @property
+    def work(self) -> int:
+        return self.linear.work
+
+    @property
+    def reach(self) -> int:
+        return self.linear.reach
+
+    def operator(self, frames: Sequence[int], device: torch.device) -> Nonlinear:
+        return self.build(self.linear, frames, device)
+
+    def normal_equations(self, frames: Sequence[int]) -> None:
+        return None
+
+    def inverse(self, frames: Sequence[int]) -> None:
+        return None
+
+    def voxel_gain(self, frames: Sequence[int]) -> float:
+        return self.linear.voxel_gain(frames)
+
+    def spread(self, frames: Sequence[int]) -> list[int]:
+        return self.linear.spread(frames)
+
+    def finish(self, volume: Tensor) -> Tensor:
+        return self.linear.finish(volume)
+
+    def caution(self, finished: Tensor) -> None:
+        return None
+
+
+def in_groups(frames: int, shape: tuple[int, int]) -> list[slice]:
+    """Return the frames that one thread takes together. The threads' number has no say in it."""
+    count = math.ceil(frames / max(_GROUP_PIXELS // math.prod(shape), 1))
+    return [slice(frames * i // count, frames * (i + 1) // count) for i in range(count)]

@@ -1,0 +1,93 @@
+"""A microscope, by split-step wave propagation.
+
+Light may scatter many times here. No code is shared with the models that solvers use, and the
+layers are the beads' own and not a volume's, so each is a test of the other.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy.fft
+from numpy.typing import NDArray
+
+from distrecon.modalities.common.simulation.beads import Bead, layer
+from distrecon.modalities.idt.geometry import IdtGeometry
+
+Field = NDArray[np.complex64]
+
+_LAYERS_PER_RADIUS = 4
+_THICKEST_LAYER = 0.5  # vacuum wavelengths
+_MARGIN = 32  # pixels on each side, so that light leaves the frame before it wraps around
+_BATCH_BYTES = 2**26
+
+
+class Microscope(NamedTuple):
+    """With one row, the beads stand for cylinders with their sections at y = 0."""
+
+    shape: tuple[int, int]
+    wavelength_um: float
+    pixel_um: float
+    medium_index: float
+    objective_na: float
+    focus_um: float = 0.0
+
+
+def intensities(
+    geometry: IdtGeometry, beads: Sequence[Bead], shape: tuple[int, int]
+) -> Iterator[NDArray[np.float32]]:
+    """Yield each LED's frame, relative to the intensity without a sample."""
+    g = geometry
+    microscope = Microscope(shape, g.wavelength_um, g.pixel_um, g.medium_index, g.objective_na)
+    return (abs(field) ** 2 for field in fields(microscope, beads, g.illumination_na))
+
+
+def fields(
+    microscope: Microscope, beads: Sequence[Bead], leds: Sequence[tuple[float, float]]
+) -> Iterator[Field]:
+    """Yield the field in focus for each (na_row, na_col), relative to that wave itself."""
+    m = microscope
+    k0, margins = 2 * math.pi / m.wavelength_um, [_MARGIN * (side > 1) for side in m.shape]
+    padded = [scipy.fft.next_fast_len(n + 2 * pad) for n, pad in zip(m.shape, margins, strict=True)]
+    y_um, x_um = ((np.arange(n) - pad) * m.pixel_um for n, pad in zip(padded, margins, strict=True))
+    na_y, na_x = (np.fft.fftfreq(side, m.pixel_um) * m.wavelength_um for side in padded)
+    thinnest = min(bead.radius_um for bead in beads) / _LAYERS_PER_RADIUS
+    thickness = min(thinnest, _THICKEST_LAYER * m.wavelength_um)
+    depths = _occupied_depths(beads, thickness)
+
+    batch = max(1, _BATCH_BYTES // (8 * math.prod(padded)))
+    for start in range(0, len(leds), batch):
+        led_y, led_x = np.transpose(leds[start : start + batch])[..., None, None]
+        # The field is carried without the LED's own wave, so the LED need not lie on the grid.
+        na_squared = (na_y[:, None] + led_y) ** 2 + (na_x + led_x) ** 2
+        led_axial = np.sqrt(m.medium_index**2 - led_y**2 - led_x**2)
+        kz = k0 * (np.sqrt(np.maximum(m.medium_index**2 - na_squared, 0)) - led_axial)
+        one_layer = np.exp(1j * kz * thickness).astype(np.complex64)
+        path = (k0 * thickness * m.medium_index / led_axial).astype(np.float32)
+
+        field = np.ones(kz.shape, np.complex64)
+        for previous, depth in zip([depths[0], *depths], depths, strict=False):
+            gap = depth - previous
+            step = one_layer if math.isclose(gap, thickness) else np.exp(1j * kz * gap)
+            field = _filter(field, step)
+            index = layer(beads, depth, thickness, y_um, x_um)
+            inside = index != 0
+            field[:, inside] *= np.exp(1j * path[:, 0] * index[inside])
+        pupil = na_squared <= m.objective_na**2 * (1 + 1e-6)
+        field = _filter(field, pupil * np.exp(1j * kz * (m.focus_um - depths[-1])))
+        yield from field[:, margins[0] :, margins[1] :][:, : m.shape[0], : m.shape[1]]
+
+
+def _occupied_depths(beads: Sequence[Bead], thickness: float) -> list[float]:
+    layers: set[int] = set()
+    for bead in beads:
+        z, radius = bead.centre_um[0], bead.radius_um
+        layers.update(range(round((z - radius) / thickness), round((z + radius) / thickness) + 1))
+    return [index * thickness for index in sorted(layers)]
+
+
+def _filter(field: Field, transfer: Field) -> Field:
+    spectrum = scipy.fft.fft2(field, workers=-1, overwrite_x=True)
+    spectrum *= transfer
+    return scipy.fft.ifft2(spectrum, workers=-1, overwrite_x=True)  # type: ignore[no-any-return]

@@ -1,0 +1,116 @@
+"""Open a CT scan: its keys, its files' headers and its angles."""
+
+import dataclasses
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, Literal, Self
+
+from pydantic import Field, StrictBool, model_validator
+
+from distrecon.errors import InputError
+from distrecon.feedback import Notes
+from distrecon.io.files import resolve, split_name
+from distrecon.io.readers import is_hdf5
+from distrecon.io.stack import Stack, open_stack
+from distrecon.modalities.common.importing.angles import RotationKeys
+from distrecon.modalities.ct.geometry import CtGeometry, PixelSize
+from distrecon.modalities.ct.importing.beam_metadata import refuse_cone_keys, refuse_cone_sidecars
+from distrecon.modalities.ct.importing.beamline import Known, read_beamline, unknown_layout
+from distrecon.modalities.ct.importing.counts import Values
+from distrecon.modalities.ct.importing.recording import Recording
+from distrecon.modalities.ct.importing.scan import CtScan
+from distrecon.validation import Whole
+
+
+class _Keys(RotationKeys):
+    modality: Literal["ct"]
+    frames: Any
+    frame_axis: Whole = Field(0, ge=-3, le=2)
+    flats: Any = None
+    darks: Any = None
+    pixel_um: PixelSize | None = None
+    values: Values = "counts"
+    geometry: Literal["parallel"] | None = None
+    remove_rings: StrictBool = True
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.values != "counts" and self.flats is not None:
+            raise ValueError(f"flats are for counts, and values is {self.values}; drop one of them")
+        if self.values == "transmission" and self.darks is not None:
+            raise ValueError("darks are for counts, and values is transmission; drop one of them")
+        return self
+
+
+def open_beamline_scan(location: str, notes: Notes) -> CtScan:
+    """Open a Data Exchange or NeXus file, or a group in one."""
+    return open_ct_scan({"modality": "ct", "frames": location}, location, Path(), notes)
+
+
+def open_ct_scan(values: Mapping[str, Any], where: str, folder: Path, notes: Notes) -> CtScan:
+    """Check a scan. If its frames are a beamline file, its other keys overrule what that says."""
+    refuse_cone_keys(values, where)
+    keys = _Keys.checked(values, where)
+    recording = _with_frames_as_angles(_record(keys, where, folder, notes), keys.frame_axis)
+    frames, angles = recording.frames, recording.angles_deg
+    assert angles is not None
+    keys.check_against(angles, (len(frames), *frames.frame_shape), where)
+    for name, stack in (("flats", recording.flats), ("darks", recording.darks)):
+        if stack is not None and stack.frame_shape != frames.frame_shape:
+            raise InputError(
+                f"{stack.where}: the {name} have the shape {stack.frame_shape}, but the frames "
+                f"have {frames.frame_shape}. Save them with the same size and the same frame_axis."
+            )
+    pixel_um = keys.pixel_um or recording.pixel_um
+    geometry = CtGeometry(angles_deg=tuple(angles.tolist()), centre=keys.centre, pixel_um=pixel_um)
+    rows = slice(0, frames.frame_shape[0])
+    return CtScan(geometry, recording, keys.values, keys.remove_rings, rows, notes)
+
+
+def _record(keys: _Keys, where: str, folder: Path, notes: Notes) -> Recording:
+    given: dict[str, Any] = {
+        name: open_stack(name, value, folder, keys.frame_axis, notes, lines=True)
+        for name in ("flats", "darks")
+        if (value := getattr(keys, name)) is not None
+    }
+    if (recording := _from_beamline(keys, folder, notes)) is None:
+        taken = {path for stack in given.values() for path in stack.paths}
+        recording = Recording(
+            open_stack("frames", keys.frames, folder, keys.frame_axis, notes, taken)
+        )
+        if isinstance(keys.frames, str | Path) and keys.geometry is None:
+            refuse_cone_sidecars({path.parent for path in recording.frames.paths})
+    if "flats" in given:
+        given["flat_times"] = given["flat_seconds"] = None
+    if keys.has_angles or recording.angles_deg is None:
+        given["angles_deg"] = keys.read_angles(where, folder, notes, recording.frames.names)
+    return dataclasses.replace(recording, **given)
+
+
+def _from_beamline(keys: _Keys, folder: Path, notes: Notes) -> Recording | None:
+    if not isinstance(keys.frames, str | Path):
+        return None
+    name, group = split_name(str(keys.frames))
+    if not ((path := resolve(folder, name)).is_file() and is_hdf5(path)):
+        return None
+    known = Known(keys.has_angles, keys.pixel_um is not None, keys.geometry is not None)
+    found = read_beamline(path, group, known, notes)
+    if found is None and group is None and not keys.has_angles:
+        raise unknown_layout(path)
+    if found is not None and keys.values != "counts":
+        return dataclasses.replace(found, flats=None, darks=None)
+    return found
+
+
+def _with_frames_as_angles(recording: Recording, frame_axis: int) -> Recording:
+    """Take a lone picture for a sinogram, unless there is only one angle."""
+    assert recording.angles_deg is not None
+    if len(recording.frames) > 1 or len(recording.angles_deg) == 1:
+        return recording
+    frames = recording.frames.as_lines(transposed=frame_axis in (1, -1))
+
+    def lines(stack: Stack | None) -> Stack | None:
+        return stack and stack.as_lines(transposed=stack.frame_shape[1] != frames.frame_shape[1])
+
+    flats, darks = lines(recording.flats), lines(recording.darks)
+    return dataclasses.replace(recording, frames=frames, flats=flats, darks=darks, flat_times=None)

@@ -1,0 +1,135 @@
+"""A CT scan, and the two passes over its frames."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from distrecon.feedback import Notes, Progress, counted
+from distrecon.io.dataset import FrameRecord, Imported
+from distrecon.io.stack import Stack
+from distrecon.io.streaming import map_frames
+from distrecon.losses.exposure import Exposure
+from distrecon.modalities.common.importing.notes import losses
+from distrecon.modalities.ct.geometry import CtGeometry
+from distrecon.modalities.ct.importing.centre import Lines, find_centre
+from distrecon.modalities.ct.importing.counts import Correction, Values, calibrate
+from distrecon.modalities.ct.importing.recording import Recording
+from distrecon.modalities.ct.importing.ring_removal import find_stripes
+from distrecon.modalities.ct.importing.screening import first_pass
+from distrecon.modalities.ct.importing.statistics import (
+    find_shadow,
+    frame_noise,
+    in_bands,
+    typical_counts,
+)
+from distrecon.numerics.arrays import Floats
+from distrecon.numerics.row_filters import bridge_gaps
+
+_LEAST_VIEWS_FOR_RINGS = 24
+_FAINTEST_RING = 0.005  # that is worth a note
+
+
+@dataclass(frozen=True)
+class CtScan:
+    """A `Scan` that is stored as attenuations."""
+
+    geometry: CtGeometry
+    recording: Recording
+    values: Values
+    remove_rings: bool
+    rows: slice
+    notes: Notes
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return (len(self.recording.frames), *self.recording.frames.frame_shape)
+
+    def narrowed(self, rows: slice, centre: float | None) -> "CtScan":
+        return dataclasses.replace(self, rows=rows, geometry=self.geometry.with_centre(centre))
+
+    def preprocess(self, write: Callable[[int, Floats], None], progress: Progress) -> Imported:
+        recording = self.recording.of_rows(self.rows)
+        frames, correction = (
+            recording.frames,
+            calibrate(recording, self.values, self.notes, progress),
+        )
+        sectors, left_out = first_pass(
+            frames, self.geometry.angles_deg, correction, self.notes, progress
+        )
+        shadow = find_shadow(sectors)
+        usable = [index for index in range(len(frames)) if index not in left_out]
+        if (centre := self.geometry.centre) is None:
+            progress("Finding the centre", 0, None)
+            centre = self._centre(frames, correction, usable, shadow)
+        stripes = np.zeros(frames.frame_shape, np.float32)
+        if self.remove_rings and len(usable) >= _LEAST_VIEWS_FOR_RINGS:
+            progress("Finding rings", 0, None)
+            stripes = find_stripes(sectors, centre)
+        beam = None if correction.beam is None else correction.beam.mean
+        mean = np.asarray(sum(sectors) / len(sectors))
+        del sectors
+        # Values that are counts themselves have no beam, and their own mean is their level.
+        level = (
+            float(np.nanmean(mean + correction.dark))
+            if beam is None
+            else typical_counts(mean, beam)
+        )
+        names, background = frames.names, 1.0 if beam is None else float(np.nan_to_num(beam).mean())
+
+        def correct(index: int, raw: Floats) -> FrameRecord:
+            values = correction.attenuation(index, raw)
+            bad_pixels = int(np.isnan(values).sum())
+            values -= stripes
+            write(index, values)
+            return FrameRecord(
+                name=names[index],
+                left_out=left_out.get(index),
+                background=background,
+                noise=frame_noise(values, beam, level),
+                bad_pixels=bad_pixels,
+            )
+
+        records = map_frames(correct, frames, "Importing frames", progress)
+        geometry = self.geometry.model_copy(update={"centre": centre, "shadow": shadow})
+        for remark in (*losses(records, "flat"), *self._remarks(geometry, stripes, records)):
+            self.notes.add(remark)
+        return Imported(geometry, records, Exposure(beam, np.nan_to_num(correction.dark), level))
+
+    def _centre(
+        self,
+        frames: Stack,
+        correction: Correction,
+        usable: Sequence[int],
+        shadow: tuple[int, int] | None,
+    ) -> float:
+        @functools.cache
+        def read(view: int) -> Lines:
+            index = usable[view]
+            bridge_gaps(values := correction.attenuation(index, frames.read(index, index + 1)[0]))
+            return in_bands(values).astype(np.float64)
+
+        found = find_centre(self.geometry.angles_of(usable), read, self.shape[2], shadow)
+        centre = round(found.centre, 2)
+        if found.doubt:
+            self.notes.add(
+                f"The rotation axis is uncertain, because {found.doubt}. Column {centre:g} is "
+                "used. If edges look doubled or have arcs, give --centre."
+            )
+        return centre
+
+    def _remarks(
+        self, geometry: CtGeometry, stripes: Floats, records: Sequence[FrameRecord]
+    ) -> Iterator[str]:
+        noise = float(np.median([record.noise for record in records]))
+        if broken := int(np.isnan(stripes).sum()):
+            yield f"Gave no weight to {counted(broken, 'detector pixel')} that would leave a ring."
+        if mended := int((abs(stripes) > max(noise, _FAINTEST_RING)).sum()):
+            yield f"Removed the rings of {counted(mended, 'detector pixel')}, and fainter ones."
+        if geometry.is_truncated(0, self.shape[2]):
+            yield (
+                "The attenuation is not zero at the detector's edge: the sample is wider than the "
+                "view, or the flats do not match the frames. Values may be off by a smooth offset."
+            )

@@ -1,0 +1,1 @@
+"""The parallel-beam model: its projector, its kernels and filtered back-projection."""

@@ -1,0 +1,99 @@
+"""Filtered back-projection, a block of views at a time."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from distrecon.modalities.ct.operators.projector import Projector
+from distrecon.numerics import arrays
+from distrecon.numerics.arrays import Floats
+from distrecon.numerics.row_filters import bridge_gaps, fft_length, filtered, ramp
+from distrecon.operators.protocols import Operator
+
+_EDGE, _INWARD = 0.01, 0.1  # of the width: where a row's height and its slope are taken
+_DEGREE = 6
+_WIDEST = 3.0  # the most that a sample is taken to reach, over the detector's reach
+
+
+@dataclass(frozen=True)
+class FilteredBackProjection:
+    """The `Inverse` x = Σ_θ arc(θ)·Bᵀ(ramp * y_θ).
+
+    Cut off sharply, a sample that is wider than the detector would get a bright rim. Its rows are
+    carried on as the shadow of a cylinder around the axis, with the height and slope at their ends.
+    """
+
+    resolution: ClassVar = 1.0
+    oversampling: ClassVar = 1.0
+
+    arcs_rad: Mapping[int, float]
+    """What each frame stands for."""
+    centre: float
+    two_sided: bool
+    """Whether the two half turns each see a side of the sample. Their overlap is then blended."""
+    truncated: bool
+
+    def add_share(self, operator: Operator, frames: Tensor, total: Tensor) -> None:
+        assert isinstance(operator, Projector)
+        columns = operator.columns
+        widest = _WIDEST * max(self.centre + 0.5, columns - 0.5 - self.centre) * self.truncated
+        reach = max(widest, operator.basis.side / math.sqrt(2)) + 2
+        before, after = (
+            max(math.ceil(reach - t), 0) for t in (self.centre, columns - 1 - self.centre)
+        )
+        rows = arrays.zeros((*frames.shape[:2], before + columns + after)).numpy()
+        seen = rows[..., before : before + columns]
+        seen[:] = frames.cpu().numpy()
+        bridge_gaps(seen)
+        if self.truncated:
+            _carry_on(seen, rows[..., before + columns :], columns - 1 - self.centre, widest)
+            _carry_on(seen[..., ::-1], rows[..., :before][..., ::-1], self.centre, widest)
+        if self.two_sided:
+            rows *= self._blend(np.arange(-before, columns + after), columns)
+        rows *= np.array([self.arcs_rad[f] for f in operator.frames], np.float32)[:, None, None]
+        # What wraps around meets the ramp's kernel only far out, where that is all but zero.
+        response = ramp(fft_length(rows.shape[-1] + columns))
+        views = operator.views + np.array([0, 0, before, 0], np.float32)
+        wider = dataclasses.replace(operator, views=views, columns=rows.shape[-1])
+        wider.add_adjoint(filtered(torch.from_numpy(rows).to(total.device), response), total)
+
+    def from_beyond(self, unexplained: Tensor) -> Tensor:
+        # What lies far outside the view casts a smooth shadow.
+        rows = unexplained.cpu().numpy()
+        bridge_gaps(rows)
+        columns = rows.shape[-1]
+        powers = np.polynomial.legendre.legvander(
+            np.linspace(-1, 1, columns), min(_DEGREE, columns // 8)
+        )
+        smooth = np.linalg.qr(powers).Q.astype(np.float32)
+        return torch.from_numpy(rows @ smooth @ smooth.T).to(unexplained.device)
+
+    def _blend(self, places: NDArray[np.int_], columns: int) -> Floats:
+        """Return weights that add up to 1 for a ray and the opposite one."""
+        left, right = self.centre + 0.5, columns - 0.5 - self.centre
+        across = (places - self.centre) / max(min(left, right), 1) * (1 if left < right else -1)
+        return np.asarray((1 + np.sin(np.pi / 2 * across.clip(-1, 1))) / 2, np.float32)
+
+
+def _carry_on(seen: Floats, beyond: Floats, end: float, widest: float) -> None:
+    """Fill in what follows rows whose last pixel lies `end` from the axis."""
+    columns = seen.shape[-1]
+    width, inward = math.ceil(_EDGE * columns), min(math.ceil(_INWARD * columns), columns // 2)
+    height = seen[..., -width:].mean(-1, keepdims=True)
+    inner = seen[..., : columns - inward][..., -width:].mean(-1, keepdims=True)
+    # The square of a cylinder's shadow falls in proportion to the square of the distance.
+    at = end - (width - 1) / 2
+    with np.errstate(all="ignore"):
+        fall = np.nan_to_num((inner / height) ** 2 - 1, posinf=1e6) / max(
+            at**2 - (at - inward) ** 2, 1
+        )
+    distances = end + 1 + np.arange(beyond.shape[-1], dtype=np.float32)
+    share = 1 - np.maximum(fall, 1 / (widest**2 - at**2)) * (distances**2 - at**2)
+    np.multiply(height, np.sqrt(share.clip(0, 1)), out=beyond)

@@ -1,0 +1,144 @@
+"""The parallel-beam model of a whole scan."""
+
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from distrecon.modalities.common.rotation import shares_rad
+from distrecon.modalities.ct.geometry import CtGeometry
+from distrecon.modalities.ct.operators.fbp import FilteredBackProjection
+from distrecon.modalities.ct.operators.lanes import Lanes
+from distrecon.modalities.ct.operators.projector import NumbaProjector, Projector, views_of
+from distrecon.numerics import arrays
+from distrecon.numerics.simd import LANES
+from distrecon.operators.protocols import Grid, Window
+
+CHANNELS = ("mu",)
+
+_BEYOND = 1.2  # the grid's radius over the detector's reach, for a sample that is wider
+_VOXEL_GAIN = 0.85  # ‖B·e‖ in one view, on average
+
+
+def volume_grid(pixel_um: float | None, side: int, first_row: int = 0, binning: int = 1) -> Grid:
+    """Return the grid of a volume this wide."""
+    return Grid.around_axis(CHANNELS, pixel_um, side, first_row, binning)
+
+
+@dataclass(frozen=True)
+class ParallelModel:
+    """The `Model` in which voxel (y, x) falls on column (x − c)·cos θ − (y − c)·sin θ + centre.
+
+    The unknowns are attenuations per voxel. `finish` turns them into the user's unit.
+    """
+
+    geometry: CtGeometry
+    region: Window
+    """The part of the detector that is used, in its own pixels. Its sides divide by `binning`."""
+    binning: int = 1
+
+    def __post_init__(self) -> None:
+        self.geometry.centre_in(self.region[1], self.binning)
+
+    @property
+    def centre(self) -> float:
+        """The axis's column in the cropped and binned frames. The middle, while it is unknown."""
+        return self.geometry.centre_in(self.region[1], self.binning)
+
+    @functools.cached_property
+    def side(self) -> int:
+        """The width of the finished volume."""
+        near, far = self._reaches
+        off_centre = near < self._columns / 4 and self.geometry.is_full_turn
+        return math.ceil(2 * far - 0.25) if off_centre else self._columns
+
+    @property
+    def grid(self) -> Grid:
+        return volume_grid(self.geometry.pixel_um, self.side, self.region[0].start, self.binning)
+
+    @property
+    def finished_size(self) -> tuple[int, int]:
+        return self.side, self.side
+
+    @functools.cached_property
+    def volume_shape(self) -> tuple[int, int, int, int]:
+        side = self.side + 2 * max(math.ceil(self._sample_radius - self.side / 2), 0)
+        return 1, (self.region[0].stop - self.region[0].start) // self.binning, side, side
+
+    @property
+    def basis(self) -> Lanes:
+        return Lanes(*self.volume_shape[1:3])
+
+    @property
+    def frame_pixels(self) -> int:
+        return self.volume_shape[1] * self._columns
+
+    @property
+    def work(self) -> int:
+        # A group of slices takes the projector as long when it is not full.
+        return (self.basis.slices + LANES * self.basis.groups) * self.basis.side**2
+
+    @property
+    def reach(self) -> int:
+        return 0
+
+    def operator(self, frames: Sequence[int], device: torch.device) -> Projector:
+        views = views_of(np.radians(self.geometry.angles_of(frames)), self.basis.side, self.centre)
+        kind = NumbaProjector if device.type == "cpu" else Projector
+        return kind(self.basis, tuple(frames), views, self._columns)
+
+    def normal_equations(self, frames: Sequence[int]) -> None:
+        return None
+
+    def inverse(self, frames: Sequence[int]) -> FilteredBackProjection:
+        near, far = self._reaches
+        two_sided = self.geometry.is_full_turn and near < 0.98 * min(far, self._sample_radius)
+        arcs = shares_rad(self.geometry.angles_of(frames), 360 if two_sided else 180)
+        arcs_rad = dict(zip(frames, arcs.tolist(), strict=True))
+        return FilteredBackProjection(arcs_rad, self.centre, two_sided, self._is_truncated)
+
+    def voxel_gain(self, frames: Sequence[int]) -> float:
+        return _VOXEL_GAIN * math.sqrt(len(frames))
+
+    def spread(self, frames: Sequence[int]) -> list[int]:
+        return sorted(frames, key=lambda frame: self.geometry.angles_deg[frame] % 180)
+
+    def finish(self, volume: Tensor) -> Tensor:
+        """Cut the margins off. The unit becomes 1/mm, or 1/pixel if its size is unknown."""
+        margin, pixel_um = (self.basis.side - self.side) // 2, self.geometry.pixel_um
+        inside = volume[..., margin : margin + self.side, margin : margin + self.side].cpu()
+        voxel = self.binning * (1.0 if pixel_um is None else pixel_um / 1000)
+        return torch.div(inside, voxel, out=arrays.empty(inside.shape))
+
+    def caution(self, finished: Tensor) -> None:
+        return None
+
+    @property
+    def _columns(self) -> int:
+        return int(self.region[1].stop - self.region[1].start) // self.binning
+
+    def _column(self, unbinned: float) -> float:
+        return (unbinned - int(self.region[1].start) + 0.5) / self.binning - 0.5
+
+    @property
+    def _reaches(self) -> list[float]:
+        """How far the detector reaches from the axis: on its short side, and on its long one."""
+        return sorted((self.centre + 0.5, self._columns - 0.5 - self.centre))
+
+    @property
+    def _is_truncated(self) -> bool:
+        return self.geometry.is_truncated(self.region[1].start, self.region[1].stop)
+
+    @functools.cached_property
+    def _sample_radius(self) -> float:
+        """How far from the axis the grid must reach, to hold all that casts a shadow."""
+        if self.geometry.shadow is None:
+            return 0.0
+        far = self._reaches[1]
+        if self._is_truncated:
+            return _BEYOND * far
+        return min(max(abs(self._column(end) - self.centre) for end in self.geometry.shadow), far)

@@ -1,0 +1,113 @@
+"""The parallel-beam projector and its exact transpose.
+
+It is distance-driven: De Man and Basu, "Distance-driven projection and backprojection in three
+dimensions". A voxel's shadow is a box as wide as max(|cos θ|, |sin θ|), and each detector pixel
+gets the share that it overlaps. Shadows tile the detector at every angle, so there is no moiré.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from distrecon.modalities.ct.operators import projector_kernels as kernels
+from distrecon.modalities.ct.operators.lanes import Lanes
+from distrecon.modalities.ct.operators.projector_kernels import AFTER, BEFORE
+from distrecon.numerics import arrays, threads
+from distrecon.numerics.arrays import Floats
+from distrecon.numerics.row_filters import fft_length, filtered, ramp
+from distrecon.numerics.simd import LANES
+from distrecon.operators.protocols import Window
+
+
+def views_of(angles_rad: NDArray[np.float64], side: int, centre: float) -> Floats:
+    """Return, for each view: cos θ, sin θ, the column of voxel (0, 0), and 1 / a shadow's width."""
+    cos, sin = np.cos(angles_rad), np.sin(angles_rad)
+    corner = centre - (side - 1) / 2 * (cos - sin)
+    return np.stack([cos, sin, corner, 1 / np.maximum(abs(cos), abs(sin))], 1).astype(np.float32)
+
+
+@dataclass(frozen=True)
+class Projector:
+    """The `Preconditioned` `Operator` of some views, in torch alone. Lengths are in pixels."""
+
+    basis: Lanes
+    frames: tuple[int, ...]
+    """The views' indices in the scan."""
+    views: Floats
+    columns: int
+
+    @property
+    def window(self) -> Window:
+        return slice(0, self.basis.slices), slice(0, self.columns)
+
+    @property
+    def frames_shape(self) -> tuple[int, int, int]:
+        return len(self.views), self.basis.slices, self.columns
+
+    @property
+    def usual_gain(self) -> float:
+        return float(self.basis.side)
+
+    def forward(self, x: Tensor) -> Tensor:
+        lines = arrays.zeros(self._lines_shape, x.device)
+        self._project(x, lines)
+        frames = arrays.empty(self.frames_shape, x.device)
+        self.basis.unpack(lines, frames.transpose(0, 1), BEFORE)
+        return frames
+
+    def add_adjoint(self, frames: Tensor, total: Tensor) -> None:
+        self._back_project(
+            self.basis.pack(frames.transpose(0, 1), self._lines_shape, BEFORE), total
+        )
+
+    def precondition(self, frames: Tensor, gamma: float) -> Tensor:
+        # A ray meets itself along its length, and evenly spread views meet as 1/|f|.
+        response = ramp(fft_length(1.25 * self.columns))
+        gains = self.usual_gain + len(self.views) / (math.pi * response)
+        return filtered(frames, 1 / (1 + gamma * gains))
+
+    @property
+    def _lines_shape(self) -> tuple[int, ...]:
+        return self.basis.groups, len(self.views), BEFORE + self.columns + AFTER, LANES
+
+    def _project(self, x: Tensor, lines: Tensor) -> None:
+        voxels = x.flatten(1, 2)
+        for line, bins, shares in self._footprints(lines):
+            line.index_add_(1, bins, voxels * (1 - shares)).index_add_(1, bins + 1, voxels * shares)
+
+    def _back_project(self, lines: Tensor, total: Tensor) -> None:
+        voxels = total.view(len(total), -1, self.basis.lanes)
+        for line, bins, shares in self._footprints(lines):
+            voxels += torch.lerp(line[:, bins], line[:, bins + 1], shares)
+
+    def _footprints(self, lines: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+        """Yield each view's line, each voxel's first bin, and the share that falls in the next."""
+        y, x = (torch.arange(side, device=lines.device) for side in self.basis.shape[1:3])
+        used = lines[..., : self.basis.lanes].unbind(1)
+        for line, (cos, sin, corner, sharpness) in zip(used, self.views.tolist(), strict=True):
+            places = corner + BEFORE - sin * y[:, None] + cos * x
+            places[:, self.basis.side :] = 0  # spare voxels miss the detector
+            places = places.flatten().clamp_(0, BEFORE + self.columns)
+            bins = places.long()
+            yield line, bins, ((places - bins - 0.5) * sharpness + 0.5).clamp_(0, 1)[:, None]
+
+
+class NumbaProjector(Projector):
+    """The same for CPUs."""
+
+    def _project(self, x: Tensor, lines: Tensor) -> None:
+        # Threads share out groups and bundles of views, so each needs as many as the others.
+        count, cores = len(self.views), torch.get_num_threads()
+        unit = cores // math.gcd(cores, len(x))
+        bundle = math.ceil(count / (unit * math.ceil(count / (unit * kernels.BUNDLE))))
+        tasks = len(x) * math.ceil(count / bundle)
+        threads.for_ranges(kernels.project, tasks, x.numpy(), self.views, bundle, lines.numpy())
+
+    def _back_project(self, lines: Tensor, total: Tensor) -> None:
+        tasks = len(total) * math.ceil(self.basis.side / kernels.TILE_ROWS)
+        threads.for_ranges(kernels.back_project, tasks, lines.numpy(), self.views, total.numpy())

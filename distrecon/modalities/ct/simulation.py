@@ -1,0 +1,114 @@
+"""A simulated CT scan of analytic shapes, saved as a beamline would save it."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+import tifffile
+from numpy.typing import NDArray
+from pydantic import Field, model_validator
+
+from distrecon.feedback import Progress
+from distrecon.io.stack import MAX_FRAME_SIDE
+from distrecon.io.volume import write_volume
+from distrecon.modalities.common.simulation.folder import TRUTH
+from distrecon.modalities.ct.geometry import PixelSize
+from distrecon.modalities.ct.operators.parallel_model import volume_grid
+from distrecon.modalities.ct.phantom import Ellipsoid, scatter_shapes, section, shadow
+from distrecon.numerics.arrays import Floats
+from distrecon.validation import Number, Record, Whole
+
+_FLATS, _DARKS = 20, 5
+_DARK_COUNTS = 2.0  # stray light
+_MOST_16_BIT_PHOTONS = 60_000
+
+
+class CtSimulation(Record):
+    """The keyword options of `simulate_ct`."""
+
+    size: Whole = Field(256, ge=8, le=MAX_FRAME_SIDE)
+    """Columns of the detector."""
+    slices: Whole = Field(16, ge=1, le=MAX_FRAME_SIDE)
+    frames: Whole = Field(180, ge=2, le=100_000)
+    """Views, evenly spread over a half turn."""
+    shapes: Whole = Field(24, ge=0, le=1000)
+    """The most grains and pores."""
+    photons: Number = Field(10_000, ge=1, le=1e9)
+    """In a pixel without a sample."""
+    offset: Number = 0.0
+    """Of the rotation axis from the detector's middle, in pixels."""
+    pixel_um: PixelSize = 10.0
+    seed: Whole = Field(0, ge=0)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if abs(self.offset) >= self.size / 2:
+            raise ValueError(
+                f"an offset of {self.offset:g} puts the axis off the detector; lower it"
+            )
+        return self
+
+    @property
+    def centre(self) -> float:
+        return (self.size - 1) / 2 + self.offset
+
+    @property
+    def disk_bytes(self) -> int:
+        return self.slices * self.size * (4 * (self.frames + _FLATS + _DARKS) + 6 * self.size)
+
+
+def write_ct_scan(simulation: CtSimulation, folder: Path, progress: Progress) -> list[Ellipsoid]:
+    """Write projections, flats, darks, scan.toml and the truth into a new folder."""
+    s, generator = simulation, np.random.default_rng(simulation.seed)
+    shapes, size = scatter_shapes(s.shapes, s.size, s.slices, generator), (s.slices, s.size)
+    beam = s.photons * (1 - 0.2 * np.linspace(-1, 1, s.size) ** 2) * np.ones((s.slices, 1))
+
+    def expose(name: str, light: NDArray[np.float64]) -> None:
+        counts = generator.poisson(light + _DARK_COUNTS)
+        kind = np.uint16 if s.photons <= _MOST_16_BIT_PHOTONS else np.uint32
+        tifffile.imwrite(folder / "images" / f"{name}.tif", counts.astype(kind))
+
+    (folder / "images").mkdir(parents=True)
+    for name, count, light in (("flat", _FLATS, beam), ("dark", _DARKS, 0 * beam)):
+        for index in range(count):
+            expose(f"{name}_{index:04}", light)
+    for index in range(s.frames):
+        integrals = shadow(shapes, np.pi * index / s.frames, size, s.centre)
+        expose(f"view_{index:04}", beam * np.exp(-integrals))
+        progress("Projecting", index + 1, s.frames)
+    (folder / "scan.toml").write_text(_scan_toml(s))
+    progress("Writing the truth", 0, None)
+    record = {"simulation": s.model_dump(), "shapes": [asdict(shape) for shape in shapes]}
+    write_volume(_Truth(s, shapes), volume_grid(s.pixel_um, s.size), str(folder / TRUTH), record)
+    return shapes
+
+
+@dataclass(frozen=True)
+class _Truth:
+    """The `Planes` of mu, per millimetre."""
+
+    simulation: CtSimulation
+    shapes: Sequence[Ellipsoid]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return 1, self.simulation.slices, self.simulation.size, self.simulation.size
+
+    def __getitem__(self, index: tuple[int, int], /) -> Floats:
+        s = self.simulation
+        return section(self.shapes, index[1], s.size) * np.float32(1000 / s.pixel_um)
+
+
+def _scan_toml(s: CtSimulation) -> str:
+    step = 180 / s.frames
+    return f"""\
+modality = "ct"
+frames = "images/view_*.tif"
+flats = "images/flat_*.tif"
+darks = "images/dark_*.tif"
+angles_deg = {{ start = 0, stop = {180 - step}, step = {step} }}
+pixel_um = {s.pixel_um}
+# centre = {s.centre}
+"""

@@ -1,0 +1,120 @@
+"""The microscope, its LEDs, and the depths to reconstruct."""
+
+import math
+from collections.abc import Sequence
+from typing import Annotated, Literal, Self
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import Field, model_validator
+
+from distrecon.errors import InputError
+from distrecon.modalities.common.light import MICROMETRES, Depth, MediumIndex, Pixel, Wavelength
+from distrecon.validation import Number, Record, plausible
+
+MAX_SLICES = 4096
+
+_CLEARLY_DARK = 1.1  # of the objective's NA; nearer the edge, real frames are partly bright
+
+
+class DepthRange(Record):
+    """Evenly spaced slices, `stop` included. Zero is the focal plane, and light goes toward +z."""
+
+    start: Depth
+    stop: Depth
+    step: Number = Field(gt=0)
+
+    @property
+    def count(self) -> int:
+        return math.floor((self.stop - self.start) / self.step + 1e-6) + 1
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.stop < self.start:
+            raise ValueError(f"stop ({self.stop:g}) lies before start ({self.start:g}); swap them")
+        steps = (self.stop - self.start) / self.step
+        if steps >= MAX_SLICES:
+            raise ValueError(
+                f"this makes {steps + 1:,.0f} slices, and the limit is {MAX_SLICES}; "
+                "use a larger step or a shorter range"
+            )
+        if not 1e-3 <= self.step <= 2e4:
+            raise ValueError(f"a step of {self.step:g} is implausible; {MICROMETRES}")
+        return self
+
+
+class IdtOptics(Record):
+    """All of the geometry but the LEDs. `pixel_um` is measured at the sample."""
+
+    modality: Literal["idt"] = "idt"
+    wavelength_um: Wavelength
+    pixel_um: Pixel
+    objective_na: Annotated[Number, plausible(0.005, 2, "give the objective's numerical aperture")]
+    medium_index: MediumIndex
+    z_um: DepthRange
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.objective_na >= self.medium_index:
+            raise ValueError(
+                f"objective_na ({self.objective_na:g}) is implausible: it must be below "
+                f"medium_index ({self.medium_index:g}); check both"
+            )
+        return self
+
+
+class IdtGeometry(IdtOptics):
+    """The optics, with one LED for each frame."""
+
+    illumination_na: tuple[tuple[Number, Number], ...] = Field(min_length=1)
+    """(na_row, na_col): the LED sends the wave exp(+2πi(na_row·y + na_col·x)/λ)."""
+
+    @property
+    def frame_count(self) -> int:
+        return len(self.illumination_na)
+
+    @property
+    def led_na(self) -> NDArray[np.float64]:
+        """The magnitude of each LED's NA."""
+        return np.hypot(*np.transpose(self.illumination_na))  # type: ignore[no-any-return]
+
+    @model_validator(mode="after")
+    def _check_leds(self) -> Self:
+        worst = int(self.led_na.argmax())
+        if self.led_na[worst] >= self.medium_index:
+            raise ValueError(
+                f"LED {worst + 1} has an implausible NA of {self.led_na[worst]:.3g}, not below "
+                f"medium_index ({self.medium_index:g}); give na_row and na_col as numerical "
+                "apertures, not as angles or positions"
+            )
+        return self
+
+    def below(self, max_na: float, frames: Sequence[int]) -> list[int]:
+        """Return those of these frames whose LEDs lie below this NA."""
+        na = self.led_na
+        if not (chosen := [frame for frame in frames if na[frame] < max_na]):
+            raise InputError(
+                f"--max-na {max_na} leaves no frame: the least usable NA is "
+                f"{na[list(frames)].min():.3g}. Raise it."
+            )
+        return chosen
+
+    def resolved_dark_field(self, frames: Sequence[int]) -> list[int]:
+        """Return those well outside the pupil, whose light the pixels are fine enough for."""
+        spare, na = self.wavelength_um / (2 * self.pixel_um) - self.objective_na, self.led_na
+        return [
+            frame
+            for frame in frames
+            if na[frame] > _CLEARLY_DARK * self.objective_na
+            and max(map(abs, self.illumination_na[frame])) <= spare
+        ]
+
+    def caution(self, frames: Sequence[int]) -> str | None:
+        """Return a warning if the pixels are too large for these frames."""
+        finest = self.wavelength_um / (2 * (self.objective_na + self.led_na[list(frames)].max()))
+        if self.pixel_um <= finest:
+            return None
+        return (
+            f"The frames are aliased: pixel_um is {self.pixel_um:g}, and these optics need "
+            f"{finest:.3g} or less. The finest detail is unreliable; --max-na can help."
+        )

@@ -1,0 +1,52 @@
+"""From a camera's counts to the contrast I/B − 1 that the Born model predicts."""
+
+import numpy as np
+import scipy.ndimage
+from numpy.typing import NDArray
+
+from distrecon.numerics.arrays import Floats
+
+_DIMMEST_BACKGROUND = 0.02  # of its mean; dividing by less would only amplify noise
+
+Light = NDArray[np.float64]
+"""A frame above the dark level, with NaN at bad pixels."""
+
+
+def light(raw: Floats, dark: Floats | float, saturation: float) -> Light:
+    """Take off the dark frame, and mark saturated and non-finite pixels."""
+    frame = raw.astype(np.float64) - dark
+    frame[(raw >= saturation) | np.isinf(frame)] = np.nan
+    return frame
+
+
+def positive(frame: Light) -> Light:
+    """Mark the pixels that got no light. Against a bright background, they are dead."""
+    return np.where(frame > 0, frame, np.nan)
+
+
+def box_background(frame: Light) -> Light:
+    """Return the mean of the good pixels in a box of half the frame's height and width."""
+    size = [max(side // 2, 1) for side in frame.shape]
+    good = ~np.isnan(frame)
+    if good.all():
+        return scipy.ndimage.uniform_filter(frame, size)  # type: ignore[no-any-return]
+    total = scipy.ndimage.uniform_filter(np.where(good, frame, 0), size)
+    share = scipy.ndimage.uniform_filter(good.astype(np.float64), size)
+    return np.divide(total, share, out=np.full_like(frame, np.nan), where=good)  # type: ignore[no-any-return]
+
+
+def scaled_background(frame: Light, measured: Light) -> Light:
+    """Return a measured background at the frame's brightness.
+
+    LEDs differ and drift, and one background may serve them all. The factor loses only the mean
+    of each slice, which frames do not determine anyway.
+    """
+    lit = measured > _DIMMEST_BACKGROUND * measured[measured > 0].mean()
+    background = np.where(lit, measured, np.nan)
+    both = lit & ~np.isnan(frame)
+    return background * (frame[both].sum() / background[both].sum() if both.any() else np.nan)
+
+
+def contrast(frame: Light, background: Light | float) -> Floats:
+    """Return I/B − 1. The ratio is rounded first, so that a blank frame gives exactly zero."""
+    return (frame / background).astype(np.float32) - np.float32(1)

@@ -1,0 +1,155 @@
+"""Give each frame its LED, from a table, a board's layout or an array."""
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from pathlib import Path, PureWindowsPath
+
+import numpy as np
+from numpy.typing import NDArray
+
+from distrecon.errors import InputError
+from distrecon.feedback import Notes, counted, listing
+from distrecon.io.files import resolve
+from distrecon.io.readers import READERS
+from distrecon.io.readers.stored_array import natural_key
+from distrecon.io.stack import Stack, as_array
+from distrecon.io.tables.table import read_table
+from distrecon.modalities.idt.importing.board import Board
+from distrecon.validation import Number, Record
+
+_FILE_COLUMNS = ("file", "filename", "file_name")
+_SIGNED_OR_DECIMAL = re.compile(r"(^|[_ ,=xy])-\d|\d\.\d")
+
+
+class _Columns(Record):
+    """The table, written in the scan file itself."""
+
+    na_row: list[Number]
+    na_col: list[Number]
+    file: list[str] | None = None
+
+
+def match_leds(
+    illumination: object, frames: Stack, where: str, folder: Path, notes: Notes
+) -> NDArray[np.float64]:
+    """Return (na_row, na_col) for each of the frames."""
+    files = None
+    where = f"{where}: illumination"
+    if isinstance(illumination, str | Path):
+        path = resolve(folder, str(illumination))
+        where = str(path)
+        leds, files = _from_file(path, notes)
+    elif isinstance(illumination, Mapping) and not {"na_row", "na_col"}.isdisjoint(illumination):
+        leds, files = _from_columns(_Columns.checked(illumination, where), where)
+    elif isinstance(illumination, Mapping):
+        leds = Board.checked(illumination, where).directions()
+    else:
+        leds = _from_array(illumination, where)
+
+    if files is not None and len(frames.paths) > 1:
+        return leds[_rows_by_name(files, frames, where)]
+    if len(leds) != len(frames):
+        turned = len(frames.paths) == 1 and len(leds) in frames.frame_shape
+        raise InputError(
+            f"{where}: there are {counted(len(leds), 'LED')}, but {frames.where} has "
+            f"{counted(len(frames), 'frame')} of shape {frames.frame_shape}. "
+            + (
+                "Set frame_axis to the axis of the frames."
+                if turned
+                else "Each frame needs one LED."
+            )
+        )
+    if files is not None:
+        _check_order_of_stack(files, frames, where, notes)
+    elif odd := [path.name for path in frames.paths[1:] if _SIGNED_OR_DECIMAL.search(path.stem)]:
+        notes.add(
+            f"Names such as {odd[0]} sort by their digits, without regard to signs or decimal "
+            "points. If the LEDs are listed in another order, add a file column."
+        )
+    return leds
+
+
+def _check_order_of_stack(files: Sequence[str], frames: Stack, where: str, notes: Notes) -> None:
+    """Refuse if the rows and the names disagree: the stack could follow either."""
+    if len(files) == 1:
+        return
+    names = list(files)
+    if names not in (sorted(names), sorted(names, key=lambda name: natural_key(Path(name)))):
+        raise InputError(
+            f"{where}: the table names files out of their order, but {frames.where} is one stack. "
+            "Remove the file column, and list the LEDs in the order of the stack's frames."
+        )
+    notes.add("The frames are one stack, so they follow the table's rows, and not its file names.")
+
+
+def _from_file(path: Path, notes: Notes) -> tuple[NDArray[np.float64], list[str] | None]:
+    rows = read_table(path, ("na_row", "na_col"), notes)
+    leds = np.array([(row.number("na_row"), row.number("na_col")) for row in rows])
+    columns = {name for row in rows for name, cell in row.cells.items() if cell}
+    file_like = [
+        name for name, cell in rows[0].cells.items() if cell.lower().endswith(tuple(READERS))
+    ]
+    named = next((name for name in (*_FILE_COLUMNS, *file_like) if name in columns), None)
+    if unused := sorted(columns - {"na_row", "na_col", named or "", ""}):
+        notes.add(f"{path.name}: passed over {counted(len(unused), 'column')}: {listing(unused)}.")
+    return leds, [row.cells.get(named, "") for row in rows] if named else None
+
+
+def _from_columns(table: _Columns, where: str) -> tuple[NDArray[np.float64], list[str] | None]:
+    lengths = {key: len(column) for key, column in table if column is not None}
+    if len(set(lengths.values())) > 1:
+        raise InputError(
+            f"{where}: the lists differ in length, {lengths}. Each LED needs all its values."
+        )
+    return np.transpose([table.na_row, table.na_col]), table.file
+
+
+def _from_array(value: object, where: str) -> NDArray[np.float64]:
+    try:
+        leds = as_array(value).astype(np.float64)
+    except (TypeError, ValueError):
+        leds = np.empty(0)
+    if leds.ndim != 2 or leds.shape[1] != 2:
+        raise InputError(
+            f"{where}: give a table's file name, a board's layout, or an array with one "
+            "(na_row, na_col) for each frame."
+        )
+    return leds
+
+
+def _rows_by_name(files: Sequence[str], frames: Stack, where: str) -> list[int]:
+    """Return each frame's row in the table. Names match in any case, and without their folder."""
+    if len(frames.paths) != len(frames):
+        raise InputError(
+            f"{where}: the table names files, but the {len(frames.paths)} files hold {len(frames)} "
+            "frames. Remove the file column, and list the LEDs in the frames' order."
+        )
+    depth = 1 + (len({path.name for path in frames.paths}) < len(frames))  # one folder for each LED
+    listed, present = (
+        [_key(str(name), depth) for name in names] for names in (files, frames.paths)
+    )
+    rows, known, uses = {key: row for row, key in enumerate(listed)}, set(present), Counter(listed)
+    faults = {
+        "Missing": [
+            name or "(no name)" for name, key in zip(files, listed, strict=True) if key not in known
+        ],
+        "Not in the table": [
+            p.name for p, key in zip(frames.paths, present, strict=True) if key not in rows
+        ],
+        "Listed twice": [files[rows[key]] for key, count in uses.items() if count > 1],
+    }
+    if any(faults.values()) or len(files) != len(frames):
+        raise InputError(
+            f"{where}: there are {counted(len(files), 'LED')}, and {frames.where} has "
+            f"{counted(len(frames), 'frame')}. "
+            + "".join(f"{fault}: {listing(names)}. " for fault, names in faults.items() if names)
+            + "Each frame needs one row."
+        )
+    return [rows[key] for key in present]
+
+
+def _key(name: str, depth: int) -> str:
+    path = "/".join(PureWindowsPath(name).parts[-depth:])  # splits at both kinds of slash
+    return re.sub(r"\.tiff?$", "", unicodedata.normalize("NFC", path).casefold())

@@ -1,0 +1,171 @@
+"""An IDT scan: its keys, and the two passes over its frames."""
+
+import functools
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pydantic import Field
+
+from distrecon.errors import InputError
+from distrecon.feedback import Notes, Progress, listing
+from distrecon.io.dataset import FrameRecord, Imported
+from distrecon.io.stack import Stack, open_stack
+from distrecon.io.streaming import map_frames
+from distrecon.modalities.common.importing.darks import mean_dark
+from distrecon.modalities.common.importing.frame_statistics import (
+    FrameStatistics,
+    saturation_level,
+    survey,
+)
+from distrecon.modalities.idt.geometry import IdtGeometry, IdtOptics
+from distrecon.modalities.idt.importing import background as correction
+from distrecon.modalities.idt.importing.illumination import match_leds
+from distrecon.modalities.idt.importing.notes import remarks
+from distrecon.modalities.idt.importing.screening import BAD_BACKGROUND, screen
+from distrecon.numerics.arrays import Floats
+from distrecon.validation import Whole
+
+_PROBED_FRAMES = 5
+
+
+class _Keys(IdtOptics):
+    frames: Any
+    illumination: Any
+    frame_axis: Whole = Field(0, ge=-3, le=2)
+    background: Any = None
+    darks: Any = None
+
+
+def open_idt_scan(values: Mapping[str, Any], where: str, folder: Path, notes: Notes) -> "IdtScan":
+    """Check a scan's keys, the headers of its files and its LEDs."""
+    keys = _Keys.checked(values, where)
+    last_um = keys.z_um.start + (keys.z_um.count - 1) * keys.z_um.step
+    if keys.z_um.stop - last_um > 1e-3 * keys.z_um.step:
+        notes.add(f"z_um's steps do not reach its stop exactly: the last slice is at {last_um:g}.")
+    extras = {
+        key: open_stack(key, value, folder, keys.frame_axis, notes)
+        for key in ("background", "darks")
+        if (value := getattr(keys, key)) is not None
+    }
+    taken = {path for stack in extras.values() for path in stack.paths}
+    frames = open_stack("frames", keys.frames, folder, keys.frame_axis, notes, taken)
+    leds = match_leds(keys.illumination, frames, where, folder, notes)
+    for key, stack in extras.items():
+        if stack.frame_shape != frames.frame_shape:
+            raise InputError(
+                f"{stack.where}: {key} has the shape {stack.frame_shape}, but the frames have "
+                f"{frames.frame_shape}. Save them with the same size and the same frame_axis."
+            )
+        if key == "background" and len(stack) not in (1, len(frames)):
+            raise InputError(
+                f"{stack.where}: there are {len(stack)} backgrounds for {len(frames)} frames. "
+                "Give one for each frame, or one for all."
+            )
+    optics = {key: getattr(keys, key) for key in IdtOptics.model_fields}
+    geometry = IdtGeometry.checked({**optics, "illumination_na": leds.tolist()}, where)
+    return IdtScan(geometry, frames, extras.get("background"), extras.get("darks"), notes)
+
+
+@dataclass(frozen=True)
+class IdtScan:
+    """A `Scan` that is stored as I/B − 1.
+
+    A frame that is left out has no background of its own. It is stored too, with the usual level
+    of the bright frames as B.
+    """
+
+    geometry: IdtGeometry
+    frames: Stack
+    backgrounds: Stack | None
+    darks: Stack | None
+    notes: Notes
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return (len(self.frames), *self.frames.frame_shape)
+
+    @property
+    def rows(self) -> slice:
+        return slice(0, self.shape[1])
+
+    def narrowed(self, rows: slice, centre: float | None) -> "IdtScan":
+        return self  # a background is taken from the whole frame
+
+    def preprocess(self, write: Callable[[int, Floats], None], progress: Progress) -> Imported:
+        dark = self._dark(progress)
+        surveys = map_frames(
+            lambda _, raw: survey(raw, dark), self.frames, "Checking frames", progress
+        )
+        measured = []
+        if self.backgrounds:
+            measured = map_frames(
+                lambda _, raw: survey(raw, dark), self.backgrounds, "Checking backgrounds", progress
+            )
+        saturation = saturation_level([*surveys, *measured])
+        reasons = screen(self.geometry, surveys, measured, saturation)
+        names = self.frames.names
+        usual_level = self._usual_level(surveys, reasons)
+        background_of = self._background_finder(dark, saturation)
+
+        def correct(index: int, raw: Floats) -> FrameRecord:
+            frame = correction.light(raw, dark, saturation)
+            background = np.full((1, 1), usual_level)
+            if reasons[index] is None:
+                frame = correction.positive(frame)
+                background = background_of(index, frame)
+            values = correction.contrast(frame, background)
+            write(index, values)
+            known = background[~np.isnan(background)]
+            level = float(known.mean()) if len(known) else usual_level
+            return FrameRecord(
+                name=names[index],
+                left_out=reasons[index],
+                background=level,
+                noise=surveys[index].noise / level,
+                bad_pixels=int(np.isnan(values).sum()),
+            )
+
+        records = map_frames(correct, self.frames, "Importing frames", progress)
+        for remark in remarks(records, surveys, measured, usual_level):
+            self.notes.add(remark)
+        if self.backgrounds and BAD_BACKGROUND in reasons:
+            named = zip(self.backgrounds.names, reasons, strict=True)
+            faulty = listing(name for name, reason in named if reason == BAD_BACKGROUND)
+            self.notes.add(f"These backgrounds are spoilt or unlike the others: {faulty}.")
+        return Imported(self.geometry, records)
+
+    def _dark(self, progress: Progress) -> Floats | float:
+        if self.darks is None:
+            return 0.0
+        on_axis = np.argsort(self.geometry.led_na)[:_PROBED_FRAMES].tolist()
+        levels = [survey(self.frames.read(i, i + 1)[0]).level for i in on_axis]
+        return mean_dark(self.darks, float(np.nan_to_num(levels).max()), self.notes, progress)
+
+    def _background_finder(
+        self, dark: Floats | float, saturation: float
+    ) -> Callable[[int, correction.Light], correction.Light]:
+        """Return the function that gives B for a frame and its index."""
+        if (stack := self.backgrounds) is None:
+            return lambda _, frame: correction.box_background(frame)
+
+        @functools.lru_cache(maxsize=1)  # one background may serve all frames
+        def measured(index: int) -> correction.Light:
+            return correction.light(stack.read(index, index + 1)[0], dark, saturation)
+
+        return lambda i, frame: correction.scaled_background(frame, measured(i % len(stack)))
+
+    def _usual_level(
+        self, surveys: Sequence[FrameStatistics], reasons: Sequence[str | None]
+    ) -> float:
+        levels = [s.level for s, reason in zip(surveys, reasons, strict=True) if reason is None]
+        if not levels:
+            causes = listing(f"{reason} ({count})" for reason, count in Counter(reasons).items())
+            raise InputError(
+                f"{self.frames.where}: no frame is usable; they are {causes}. IDT needs bright "
+                "frames. Check them, any background, objective_na and the LEDs."
+            )
+        return float(np.median(levels))

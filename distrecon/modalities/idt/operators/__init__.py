@@ -1,0 +1,1 @@
+"""The Born and multi-slice models of IDT, and their kernels."""

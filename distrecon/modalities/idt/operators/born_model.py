@@ -1,0 +1,154 @@
+"""The first Born model of a whole scan."""
+
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from distrecon.modalities.common.light import CHANNELS, fast_length, phase_caution
+from distrecon.modalities.idt.geometry import IdtGeometry, IdtOptics
+from distrecon.modalities.idt.operators.born_kernels import Constants
+from distrecon.modalities.idt.operators.born_operator import (
+    BornOperator,
+    NumbaOperator,
+    TorchOperator,
+)
+from distrecon.modalities.idt.operators.normal_equations import BornNormalEquations
+from distrecon.modalities.idt.operators.passband import Passband
+from distrecon.numerics import arrays
+from distrecon.operators.protocols import Grid, Window
+
+_LARGEST_PHASE = 0.7  # rad; the phase that it recovers falls ever further short of the true one
+_RIM = 1 + 1e-5  # keeps the direct light of an LED on the pupil's very edge, whatever the rounding
+_STEEPEST_RAY = math.radians(70)  # steeper rays carry little light, and would need endless margins
+_DIFFRACTION_MARGIN = 8  # pixels; even a slice in focus spreads this far
+
+
+def volume_grid(optics: IdtOptics, first_row: int = 0, first_column: int = 0) -> Grid:
+    """Return the grid of a volume whose corner lies under this pixel of the frames."""
+    pixel_um = optics.pixel_um
+    return Grid(
+        CHANNELS,
+        voxel_um=(optics.z_um.step, pixel_um, pixel_um),
+        origin_um=(optics.z_um.start, first_row * pixel_um, first_column * pixel_um),
+    )
+
+
+@dataclass(frozen=True)
+class BornModel:
+    """The `Model` I/B − 1 = 2·Re IFFT2(Σ_z H(u, z)·FFT2(Δε_z)), with Δε = 2·n0·(delta_n + i·kappa).
+
+    H(u, z) = i·(k0²·dz/2)·P(u + u_i)·exp(−i·z·[kz(u + u_i) − kz(u_i)]) / kz(u + u_i).
+    """
+
+    geometry: IdtGeometry
+    region: Window
+    """The part of the camera's frames that is used."""
+    periodic: bool = False
+    """Whether the sample repeats beyond the frames, so that no margins are needed."""
+
+    @property
+    def grid(self) -> Grid:
+        return volume_grid(self.geometry, self.region[0].start, self.region[1].start)
+
+    @property
+    def work(self) -> int:
+        return self.frame_pixels
+
+    @property
+    def reach(self) -> int:
+        # A slice at depth z casts its image z·tanθ sideways.
+        g = self.geometry
+        angle = min(math.asin(g.objective_na / g.medium_index), _STEEPEST_RAY)
+        reach = max(abs(g.z_um.start), abs(g.z_um.stop)) * math.tan(angle) / g.pixel_um
+        return max(math.ceil(reach), _DIFFRACTION_MARGIN)
+
+    @property
+    def finished_size(self) -> tuple[int, int]:
+        rows, columns = (side.stop - side.start for side in self.region)
+        return rows, columns
+
+    @functools.cached_property
+    def volume_shape(self) -> tuple[int, int, int, int]:
+        rows, columns = self.finished_size
+        if not self.periodic:  # the FFT wraps around
+            rows, columns = (fast_length(side + 2 * self.reach) for side in (rows, columns))
+        return len(CHANNELS), self.geometry.z_um.count, rows, columns
+
+    @property
+    def window(self) -> Window:
+        """The frames' field of view within the volume."""
+        rows, columns = (
+            slice((padded - size) // 2, (padded - size) // 2 + size)
+            for padded, size in zip(self.volume_shape[2:], self.finished_size, strict=True)
+        )
+        return rows, columns
+
+    @functools.cached_property
+    def basis(self) -> Passband:
+        g = self.geometry
+        max_na = (g.objective_na + float(g.led_na.max())) * _RIM
+        return Passband(*self.volume_shape[1:], g.wavelength_um / g.pixel_um, max_na)
+
+    @property
+    def frame_pixels(self) -> int:
+        return math.prod(self.volume_shape[2:])
+
+    @property
+    def pupil_squared(self) -> float:
+        """The square of the largest NA that passes."""
+        return min(self.geometry.objective_na**2 * _RIM, self.geometry.medium_index**2 / _RIM)
+
+    def operator(self, frames: Sequence[int], device: torch.device) -> BornOperator:
+        g = self.geometry
+        z_step = g.z_um.step / g.wavelength_um
+        constants = Constants(
+            pupil_squared=self.pupil_squared,
+            index_squared=g.medium_index**2,
+            z_start=g.z_um.start / g.wavelength_um,
+            z_step=z_step,
+            gain=math.sqrt(2) * g.medium_index * 2 * math.pi * z_step,
+        )
+        leds = np.array([g.illumination_na[frame] for frame in frames], np.float32)
+        kind = NumbaOperator if device.type == "cpu" else TorchOperator
+        return kind(self.basis, constants, leds, self.window)
+
+    def normal_equations(self, frames: Sequence[int]) -> BornNormalEquations:
+        return BornNormalEquations(self.basis, functools.partial(self.operator, frames))
+
+    def inverse(self, frames: Sequence[int]) -> None:
+        return None
+
+    def voxel_gain(self, frames: Sequence[int]) -> float:
+        # Each LED passes two pupils of frequencies, with |2·n0·H| = k0·dz/cosθ.
+        g = self.geometry
+        pupil = min(1, math.pi * (g.objective_na * g.pixel_um / g.wavelength_um) ** 2)
+        obliquity = np.sum(1 / (1 - (g.led_na[list(frames)] / g.medium_index) ** 2))
+        return math.tau * g.z_um.step / g.wavelength_um * math.sqrt(2 * pupil * obliquity)
+
+    def spread(self, frames: Sequence[int]) -> list[int]:
+        leds = self.geometry.illumination_na
+        # Rounded, so that LEDs on one spoke keep their order however the table was rounded.
+        return sorted(frames, key=lambda frame: round(math.atan2(*leds[frame]) % math.tau, 3))
+
+    def finish(self, volume: Tensor) -> Tensor:
+        """Cut the margins off, and set each slice's median to zero.
+
+        Frames say nothing of a slice's mean. Most of a slice is usually medium, so the median
+        puts the medium at zero.
+        """
+        volume = volume[(..., *self.window)]
+        finished = arrays.empty(volume.shape)
+        for channel, z in np.ndindex(*volume.shape[:2]):
+            plane = volume[channel, z].cpu()
+            finished[channel, z] = plane - float(np.median(plane.numpy()))
+        return finished
+
+    def caution(self, finished: Tensor) -> str | None:
+        g = self.geometry
+        phase = math.tau * g.z_um.step / g.wavelength_um * finished[0].sum(0)
+        return phase_caution(phase, _LARGEST_PHASE, "born", "multislice")

@@ -1,0 +1,134 @@
+"""A simulated IDT scan of beads, saved as a microscope would save it."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import asdict
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+import tifffile
+from pydantic import Field, model_validator
+
+from distrecon.feedback import Progress
+from distrecon.io.volume import write_volume
+from distrecon.modalities.common.simulation.beads import Bead, layer, scatter_beads
+from distrecon.modalities.common.simulation.folder import MOST_VOXELS, TRUTH
+from distrecon.modalities.common.simulation.propagation import intensities
+from distrecon.modalities.idt.geometry import MAX_SLICES, DepthRange, IdtGeometry
+from distrecon.modalities.idt.operators.born_model import volume_grid
+from distrecon.numerics.arrays import Floats
+from distrecon.validation import Number, Record, Whole
+
+_BACKGROUND_COUNTS = 20_000  # leaves room in 16 bits for light that the beads focus
+_RINGS = ((0.98, 1 / 2), (0.7, 1 / 3), (0.3, 1 / 6))  # (share of the objective's NA, of the LEDs)
+_DARK_RING = 1.25  # of the objective's NA
+
+
+class IdtSimulation(Record):
+    """The keyword options of `simulate_idt`."""
+
+    size: Whole = Field(160, ge=8, le=4096)
+    """Pixels along each side of a frame."""
+    slices: Whole = Field(17, ge=1, le=MAX_SLICES)
+    frames: Whole = Field(48, ge=1, le=100_000)
+    dark_field: Whole = Field(0, ge=0, le=100_000)
+    """More LEDs, on a ring outside the pupil."""
+    beads: Whole = Field(9, ge=1, le=1000)
+    diameter_um: Number = Field(2.0, ge=0.2, le=100)
+    """Of a bead. It is at most a quarter of the frames' width."""
+    contrast: Number = Field(0.01, ge=0, le=0.5)
+    """delta_n of a clear bead. An absorbing bead has half of it as kappa."""
+    photons: Number = Field(10_000, ge=1, le=1e12)
+    """In a pixel without a sample."""
+    seed: Whole = Field(0, ge=0)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.size**2 * self.slices > MOST_VOXELS:
+            raise ValueError(
+                f"the truth would have over {MOST_VOXELS:,} voxels; lower size or slices"
+            )
+        return self
+
+    @property
+    def disk_bytes(self) -> int:
+        return self.size**2 * (2 * (self.frames + self.dark_field) + 8 * self.slices)
+
+    def geometry(self) -> IdtGeometry:
+        """Return a 40× microscope with three rings of LEDs, the widest near the pupil's edge."""
+        objective_na, step_um = 0.65, 0.75
+        ends = np.ceil(np.cumsum([share for _, share in _RINGS]) * self.frames - 1e-9)
+        radii = *(radius for radius, _ in _RINGS), _DARK_RING
+        counts = *np.diff(ends, prepend=0).astype(int), self.dark_field
+        leds = [
+            (radius * objective_na * math.sin(angle), radius * objective_na * math.cos(angle))
+            for radius, count in zip(radii, counts, strict=True)
+            for angle in np.linspace(0, math.tau, count, endpoint=False)
+        ]
+        reach_um = step_um * (self.slices - 1) / 2
+        return IdtGeometry(
+            wavelength_um=0.515,
+            pixel_um=0.1625,
+            objective_na=objective_na,
+            medium_index=1.33,
+            z_um=DepthRange(start=-reach_um, stop=reach_um, step=step_um),
+            illumination_na=tuple(leds),
+        )
+
+
+def write_idt_scan(simulation: IdtSimulation, folder: Path, progress: Progress) -> list[Bead]:
+    """Write frames, an LED table, scan.toml and the truth into a new folder."""
+    geometry, size = simulation.geometry(), simulation.size
+    depths, width_um = geometry.z_um, size * geometry.pixel_um
+    generator = np.random.default_rng(simulation.seed)
+    beads = scatter_beads(
+        simulation.beads,
+        radius_um=min(simulation.diameter_um / 2, width_um / 8),
+        corner_um=(depths.start, 0, 0),
+        far_corner_um=(depths.stop, width_um, width_um),
+        contrast=simulation.contrast,
+        generator=generator,
+    )
+
+    (folder / "images").mkdir(parents=True)
+    table = ["file,na_row,na_col"]
+    for index, intensity in enumerate(intensities(geometry, beads, (size, size))):
+        photons = generator.poisson(simulation.photons * intensity.astype(np.float64))
+        counts = np.rint(photons * (_BACKGROUND_COUNTS / simulation.photons)).clip(max=2**16 - 1)
+        name, (na_row, na_col) = f"led_{index:04}.tif", geometry.illumination_na[index]
+        tifffile.imwrite(folder / "images" / name, counts.astype(np.uint16))
+        table.append(f"{name},{na_row:.8f},{na_col:.8f}")
+        progress("Propagating light", index + 1, len(geometry.illumination_na))
+    (folder / "leds.csv").write_text("\n".join(table) + "\n")
+    (folder / "scan.toml").write_text(_scan_toml(geometry))
+
+    record = {"simulation": simulation.model_dump(), "beads": [asdict(bead) for bead in beads]}
+    write_volume(
+        truth(geometry, beads, (size, size)), volume_grid(geometry), str(folder / TRUTH), record
+    )
+    return beads
+
+
+def truth(geometry: IdtGeometry, beads: Sequence[Bead], shape: tuple[int, int]) -> Floats:
+    """Return the beads as a volume (c, z, y, x), averaged over each slice's thickness."""
+    depths = geometry.z_um
+    y_um, x_um = (np.arange(side) * geometry.pixel_um for side in shape)
+    volume = np.empty((2, depths.count, *shape), np.float32)
+    for z in range(depths.count):
+        index = layer(beads, depths.start + z * depths.step, depths.step, y_um, x_um)
+        volume[:, z] = index.real, index.imag
+    return volume
+
+
+def _scan_toml(g: IdtGeometry) -> str:
+    return f"""\
+modality = "idt"
+frames = "images/*.tif"
+illumination = "leds.csv"
+wavelength_um = {g.wavelength_um}
+pixel_um = {g.pixel_um}
+objective_na = {g.objective_na}
+medium_index = {g.medium_index}
+z_um = {{ start = {g.z_um.start}, stop = {g.z_um.stop}, step = {g.z_um.step} }}
+"""

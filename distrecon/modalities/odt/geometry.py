@@ -1,0 +1,27 @@
+"""The light, the angles and the rotation axis of an ODT scan."""
+
+from typing import Literal
+
+from distrecon.modalities.common.light import Depth, MediumIndex, Pixel, Wavelength
+from distrecon.modalities.common.rotation import Rotation
+from distrecon.validation import Record
+
+
+class OdtOptics(Record):
+    """All of the geometry but the rotation. `pixel_um` is measured at the sample."""
+
+    modality: Literal["odt"] = "odt"
+    wavelength_um: Wavelength
+    pixel_um: Pixel
+    medium_index: MediumIndex
+    distance_um: Depth
+    """From the axis to the plane that was in focus, along the light. Datasets are refocused."""
+
+    @property
+    def cycles(self) -> float:
+        """The light's frequency in the medium, in cycles a pixel."""
+        return self.medium_index * self.pixel_um / self.wavelength_um
+
+
+class OdtGeometry(Rotation, OdtOptics):
+    """A plane wave, and a rotation axis that is vertical in the frames."""

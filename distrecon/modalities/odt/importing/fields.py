@@ -1,0 +1,73 @@
+"""The steps from one measured field to its Rytov data."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import scipy.fft
+from numpy.typing import NDArray
+
+from distrecon.modalities.odt.geometry import OdtOptics
+from distrecon.modalities.odt.importing.unwrap import Phase, unwrapped
+from distrecon.numerics.row_filters import bridge_gaps
+
+Field = NDArray[np.complex64]
+
+_EDGE = 0.03  # of the width, on each side: what is taken for the medium
+_MOST_OFFSET = 0.3  # of |log(the field there)|; a sample's own diffraction does less
+_FAINTEST = 1e-3  # amplitude; its logarithm stays finite
+
+
+class Rytov(NamedTuple):
+    """One frame."""
+
+    values: Field
+    """log(amplitude) + i·phase, with NaN at bad pixels."""
+    background: complex
+    """What the field was divided by. It is 1 if that had been done."""
+
+
+def to_rytov(field: Field, optics: OdtOptics, phase: Phase | None = None) -> Rytov:
+    """Refocus a field to the axis, and unwrap it. A `phase` is one that is unwrapped already."""
+    bad = ~np.isfinite(field) | (field == 0)
+    field = _bridged(field, bad)
+    background = complex(*(np.median(_edges(part)) for part in (field.real, field.imag)))
+    if background == 0 or abs(np.log(background)) <= _MOST_OFFSET:
+        background = 1
+    field /= background
+    if optics.distance_um:
+        field, phase = refocused(field, optics), None
+    phase = unwrapped(field) if phase is None else np.nan_to_num(phase - np.angle(background))
+    phase -= math.tau * round(float(np.median(_edges(phase))) / math.tau)
+    values = (np.log(np.maximum(abs(field), _FAINTEST)) + 1j * phase).astype(np.complex64)
+    values[bad] = complex(np.nan, np.nan)
+    return Rytov(values, background)
+
+
+def refocused(field: Field, optics: OdtOptics) -> Field:
+    """Carry a field back to the axis, by its angular spectrum. Evanescent waves are left alone."""
+    # The edges are carried on, because the sample may go on beyond them.
+    pads = [
+        (n // 2, scipy.fft.next_fast_len(2 * n) - n - n // 2) if n > 1 else (0, 0)
+        for n in field.shape
+    ]
+    padded = np.pad(field, pads, "edge")
+    rows, columns = (np.fft.fftfreq(n) for n in padded.shape)
+    axial = np.sqrt(np.maximum(optics.cycles**2 - rows[:, None] ** 2 - columns**2, 0))
+    turns = np.where(axial > 0, optics.cycles - axial, 0) * optics.distance_um / optics.pixel_um
+    spectrum = scipy.fft.fft2(padded, overwrite_x=True)
+    spectrum *= np.exp(1j * math.tau * turns)
+    seen = tuple(slice(pad, pad + n) for (pad, _), n in zip(pads, field.shape, strict=True))
+    return np.array(scipy.fft.ifft2(spectrum, overwrite_x=True)[seen])
+
+
+def _bridged(field: Field, bad: NDArray[np.bool_]) -> Field:
+    parts = np.where(bad, np.float32(np.nan), np.stack([field.real - 1, field.imag]))
+    bridge_gaps(parts)
+    return np.asarray(1 + parts[0] + 1j * parts[1], np.complex64)
+
+
+def _edges(plane: NDArray[np.floating]) -> NDArray[np.floating]:
+    """Return the columns at both sides, which a sample that stays in view never covers."""
+    width = math.ceil(_EDGE * plane.shape[1])
+    return np.concatenate([plane[:, :width], plane[:, -width:]])

@@ -1,0 +1,110 @@
+"""An ODT scan, and the pass over its frames."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from distrecon.errors import InputError
+from distrecon.feedback import Notes, Progress, counted
+from distrecon.io.dataset import FrameRecord, Imported
+from distrecon.io.stack import Stack
+from distrecon.io.streaming import map_frames
+from distrecon.modalities.common.importing.frame_statistics import MOST_BAD, white_noise
+from distrecon.modalities.common.importing.notes import losses
+from distrecon.modalities.odt.geometry import OdtGeometry
+from distrecon.modalities.odt.importing.fields import Rytov, to_rytov
+
+_SPOILT = "largely invalid"
+_LARGEST_PHASE = 200.0  # rad; no diffraction tomography holds for more
+_FAINT_PHASE = 0.02  # rad, on average
+
+
+class _Seen(NamedTuple):
+    record: FrameRecord
+    was_divided: bool
+    mean_phase: float
+
+
+@dataclass(frozen=True)
+class OdtScan:
+    """A `Scan` that is stored as log(amplitude) + i·phase, at the axis."""
+
+    geometry: OdtGeometry
+    frames: Stack
+    """Complex fields, or else phases."""
+    amplitudes: Stack | None
+    notes: Notes
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return (len(self.frames), *self.frames.frame_shape)
+
+    @property
+    def rows(self) -> slice:
+        return slice(0, self.shape[1])
+
+    def narrowed(self, rows: slice, centre: float | None) -> "OdtScan":
+        # Refocusing takes the whole frame.
+        return dataclasses.replace(self, geometry=self.geometry.with_centre(centre))
+
+    def preprocess(
+        self, write: Callable[[int, NDArray[Any]], None], progress: Progress
+    ) -> Imported:
+        names = self.frames.names
+
+        def convert(index: int, raw: NDArray[Any]) -> _Seen:
+            values, background = self._rytov(index, raw)
+            write(index, values)
+            bad_pixels = int(np.isnan(values).sum())
+            record = FrameRecord(
+                name=names[index],
+                left_out=_SPOILT if bad_pixels > MOST_BAD * values.size else None,
+                background=abs(background),
+                noise=math.hypot(white_noise(values.real), white_noise(values.imag)) / math.sqrt(2),
+                bad_pixels=bad_pixels,
+            )
+            return _Seen(record, background != 1, float(np.nansum(values.imag)) / values.size)
+
+        seen = map_frames(convert, self.frames, "Importing frames", progress)
+        if all(each.record.left_out for each in seen):
+            raise InputError(
+                f"{self.frames.where}: no frame is usable; they are largely zero or NaN. "
+                "Give fields that are 1 where there is no sample."
+            )
+        for remark in _remarks(seen):
+            self.notes.add(remark)
+        return Imported(self.geometry, [each.record for each in seen])
+
+    def _rytov(self, index: int, raw: NDArray[Any]) -> Rytov:
+        if self.frames.is_complex:
+            return to_rytov(raw, self.geometry)
+        known = raw[np.isfinite(raw)]
+        if (span := float(np.ptp(known)) if len(known) else 0.0) > _LARGEST_PHASE:
+            raise InputError(
+                f"{self.frames.where}: the phase of {self.frames.names[index]} spans {span:.4g}, "
+                "which is implausible. Give it in radians, not in degrees, counts or nanometres."
+            )
+        amplitude = 1 if self.amplitudes is None else self.amplitudes.read(index, index + 1)[0]
+        with np.errstate(invalid="ignore"):
+            field = np.maximum(amplitude, 0) * np.exp(1j * raw)
+        is_unwrapped = span > 1.001 * math.tau
+        return to_rytov(field, self.geometry, raw.astype(np.float64) if is_unwrapped else None)
+
+
+def _remarks(seen: Sequence[_Seen]) -> Iterator[str]:
+    yield from losses([each.record for each in seen], "background")
+    if divided := sum(each.was_divided for each in seen):
+        yield (
+            f"In {counted(divided, 'frame')} the field beside the sample was far from 1, so it was "
+            "divided by that. A measured background would do better."
+        )
+    if np.median([each.mean_phase for each in seen]) < -_FAINT_PHASE:
+        yield (
+            "The phase is mostly negative. If the sample is denser than the medium, the fields "
+            "follow the other sign convention: conjugate them."
+        )

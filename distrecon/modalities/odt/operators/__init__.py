@@ -1,0 +1,1 @@
+"""The Rytov, Born and multi-slice models of ODT, and filtered backpropagation."""

@@ -1,0 +1,39 @@
+"""Filtered backpropagation, a block of views at a time."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from distrecon.modalities.odt.operators.ewald import EwaldOperator
+from distrecon.numerics.row_filters import bridge_gaps
+from distrecon.operators.protocols import Operator
+
+
+@dataclass(frozen=True)
+class Backpropagation:
+    """An `Inverse`: each sample of the spectrum counts by the area that it stands for.
+
+    Devaney, "A Filtered Backpropagation Algorithm for Diffraction Tomography".
+    """
+
+    truncated: ClassVar = False
+
+    arcs_rad: Mapping[int, float]
+    """What each frame stands for. They add up to π."""
+    resolution: float
+    oversampling: float
+
+    def add_share(self, operator: Operator, frames: Tensor, total: Tensor) -> None:
+        assert isinstance(operator, EwaldOperator)
+        bridge_gaps(planes := frames.cpu().numpy().copy())
+        spectra, cap = operator.to_spectra(torch.from_numpy(planes), carry_on=True), operator.cap
+        spectra *= cap.spacing * (cap.cosines / cap.phase_per_voxel) ** 2
+        spectra *= np.array([self.arcs_rad[frame] for frame in operator.frames])[:, None, None]
+        operator.add_spectra(spectra, total)
+
+    def from_beyond(self, unexplained: Tensor) -> Tensor:
+        return torch.zeros_like(unexplained)

@@ -1,0 +1,148 @@
+"""The linear models of a whole ODT scan."""
+
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from distrecon.modalities.common.light import CHANNELS, fast_length, phase_caution
+from distrecon.modalities.common.rotation import shares_rad
+from distrecon.modalities.odt.geometry import OdtGeometry, OdtOptics
+from distrecon.modalities.odt.operators.backpropagation import Backpropagation
+from distrecon.modalities.odt.operators.ewald import STEEPEST, Cap, EwaldOperator
+from distrecon.modalities.odt.operators.spectra import AxialSpectra
+from distrecon.numerics.arrays import Floats
+from distrecon.operators.protocols import Grid, Window
+
+_CORNERS = 1.25  # the frames' transform over their width; a corner then wraps into the margin
+_LEAST_MARGIN = 4  # rows
+
+
+def volume_grid(optics: OdtOptics, side: int, first_row: int = 0, binning: int = 1) -> Grid:
+    """Return the grid of a volume this wide."""
+    return Grid.around_axis(CHANNELS, optics.pixel_um, side, first_row, binning)
+
+
+@dataclass(frozen=True)
+class RytovModel:
+    """The `Model` that is linear in log(amplitude) + i·phase at the axis.
+
+    Voxel (y, x) lies at (x − c)·cos θ + (y − c)·sin θ across the detector, and at
+    −(x − c)·sin θ + (y − c)·cos θ along the light.
+    """
+
+    geometry: OdtGeometry
+    region: Window
+    """The part of the camera that is used, in its own pixels. Its sides divide by `binning`."""
+    binning: int = 1
+
+    def __post_init__(self) -> None:
+        self.geometry.centre_in(self.region[1], self.binning)
+
+    @property
+    def centre(self) -> float:
+        """The axis's column in the cropped and binned frames."""
+        return self.geometry.centre_in(self.region[1], self.binning)
+
+    @property
+    def grid(self) -> Grid:
+        return volume_grid(self.geometry, self._side, self.region[0].start, self.binning)
+
+    @property
+    def finished_size(self) -> tuple[int, int]:
+        return self._side, self._side
+
+    @functools.cached_property
+    def volume_shape(self) -> tuple[int, int, int, int]:
+        # One row is a sample that does not change along the axis.
+        slices = 1 if self._rows == 1 else fast_length(self._rows + 2 * self.reach)
+        return len(CHANNELS), slices, self._side, self._side
+
+    @property
+    def rows(self) -> slice:
+        """The slices that the camera's rows face."""
+        start = (self.volume_shape[1] - self._rows) // 2
+        return slice(start, start + self._rows)
+
+    @functools.cached_property
+    def cap(self) -> Cap:
+        g = self.geometry
+        cycles = g.cycles * self.binning
+        basis = AxialSpectra(self.volume_shape[1], self._side, STEEPEST * cycles)
+        width = fast_length(_CORNERS * self._side + abs(2 * self.centre + 1 - self._side))
+        return Cap(basis, width, cycles, math.tau * cycles / g.medium_index)
+
+    @property
+    def basis(self) -> AxialSpectra:
+        return self.cap.basis
+
+    @property
+    def frame_pixels(self) -> int:
+        return 2 * self.volume_shape[1] * self.cap.width
+
+    @property
+    def work(self) -> int:
+        return math.prod(self.volume_shape)
+
+    @property
+    def reach(self) -> int:
+        # The radius of the first Fresnel zone, from the volume's rim.
+        zone = math.sqrt(self._side / 2 / (self.geometry.cycles * self.binning))
+        return max(math.ceil(zone), _LEAST_MARGIN)
+
+    def operator(self, frames: Sequence[int], device: torch.device) -> EwaldOperator:
+        angles = np.radians(self.geometry.angles_of(frames))
+        return EwaldOperator(self.cap, tuple(frames), angles, self.centre, self.rows, self._side)
+
+    def normal_equations(self, frames: Sequence[int]) -> None:
+        return None
+
+    def inverse(self, frames: Sequence[int]) -> Backpropagation:
+        # Opposite views see different things, so each counts for half.
+        turn = 360 if self.geometry.is_full_turn else 180
+        arcs = shares_rad(self.geometry.angles_of(frames), turn) * (180 / turn)
+        arcs_rad = dict(zip(frames, arcs.tolist(), strict=True))
+        resolution = max(1 / (2 * self.basis.most_cycles), 1)
+        return Backpropagation(arcs_rad, resolution, 1 / float(np.mean(self.cap.cosines > 0)))
+
+    def voxel_gain(self, frames: Sequence[int]) -> float:
+        return math.sqrt(len(frames) * float(np.mean(self.cap.gains**2)))
+
+    def spread(self, frames: Sequence[int]) -> list[int]:
+        return sorted(frames, key=lambda frame: self.geometry.angles_deg[frame] % 360)
+
+    def finish(self, volume: Tensor) -> Tensor:
+        return volume[:, self.rows].cpu().clone(memory_format=torch.contiguous_format)
+
+    def caution(self, finished: Tensor) -> str | None:
+        return phase_caution(self._phase(finished), math.tau, "rytov", "multislice")
+
+    def _phase(self, finished: Tensor) -> Tensor:
+        """Return what the light gains on its way through, in two views."""
+        return self.cap.phase_per_voxel * torch.cat([finished[0].sum(1), finished[0].sum(2)])
+
+    @property
+    def _rows(self) -> int:
+        return int(self.region[0].stop - self.region[0].start) // self.binning
+
+    @property
+    def _side(self) -> int:
+        return int(self.region[1].stop - self.region[1].start) // self.binning
+
+
+class FieldBornModel(RytovModel):
+    """The same operator, for the field less 1. It needs no unwrapping, but a small phase."""
+
+    def caution(self, finished: Tensor) -> str | None:
+        # The phase that it recovers levels off near 1 rad, however large the true one is.
+        return phase_caution(self._phase(finished), 0.7, "born", "rytov")
+
+
+def scattered_field(planes: Floats) -> Floats:
+    """Turn frames as they are stored into those of `FieldBornModel`."""
+    field = np.expm1(planes[::2] + 1j * planes[1::2])
+    return np.stack([field.real, field.imag], 1).reshape(planes.shape)

@@ -1,0 +1,133 @@
+"""A simulated ODT scan of a cell that turns unevenly."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from distrecon.feedback import Progress
+from distrecon.io.volume import write_volume
+from distrecon.modalities.common.simulation.beads import Bead, layer
+from distrecon.modalities.common.simulation.folder import MOST_VOXELS, TRUTH
+from distrecon.modalities.common.simulation.propagation import Microscope, fields
+from distrecon.modalities.odt.geometry import OdtOptics
+from distrecon.modalities.odt.operators.rytov_model import volume_grid
+from distrecon.numerics.arrays import Floats
+from distrecon.validation import Number, Record, Whole
+
+_OPTICS = OdtOptics(wavelength_um=0.532, pixel_um=0.125, medium_index=1.333, distance_um=1.5)
+_OBJECTIVE_NA = 1.2
+_UNEVENNESS = 0.3  # of the step between angles
+
+
+class OdtSimulation(Record):
+    """The keyword options of `simulate_odt`."""
+
+    size: Whole = Field(80, ge=16, le=4096)
+    """Columns of the camera."""
+    slices: Whole | None = Field(None, ge=1, le=4096)
+    """Its rows; by default as many. With one, the sample does not change along the axis."""
+    frames: Whole = Field(60, ge=2, le=100_000)
+    """Views in a full turn."""
+    beads: Whole = Field(8, ge=0, le=1000)
+    """The most organelles."""
+    contrast: Number = Field(0.02, ge=0, le=0.5)
+    """delta_n of the cell's body."""
+    photons: Number = Field(10_000, ge=1, le=1e12)
+    """In a pixel without a sample."""
+    seed: Whole = Field(0, ge=0)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.size**2 * self.rows > MOST_VOXELS:
+            raise ValueError(
+                f"the truth would have over {MOST_VOXELS:,} voxels; lower size or slices"
+            )
+        return self
+
+    @property
+    def rows(self) -> int:
+        return self.slices or self.size
+
+    @property
+    def disk_bytes(self) -> int:
+        return self.rows * self.size * (8 * self.frames + 11 * self.size)
+
+
+def write_odt_scan(simulation: OdtSimulation, folder: Path, progress: Progress) -> list[Bead]:
+    """Write complex fields, their angles, scan.toml and the truth into a new folder.
+
+    Returns the beads, with y = x = 0 on the axis. Where they overlap, they add up.
+    """
+    s, o, generator = simulation, _OPTICS, np.random.default_rng(simulation.seed)
+    beads, shape = _cell(s, generator), (s.rows, s.size)
+    turns = (np.arange(s.frames) + generator.uniform(-1, 1, s.frames) * _UNEVENNESS) / s.frames
+    microscope = Microscope(
+        shape, o.wavelength_um, o.pixel_um, o.medium_index, _OBJECTIVE_NA, o.distance_um
+    )
+
+    folder.mkdir(parents=True)
+    frames = np.lib.format.open_memmap(
+        folder / "fields.npy", "w+", np.complex64, (s.frames, *shape)
+    )
+    for index, turn in enumerate(turns):
+        seen = [_in_view(bead, math.tau * turn, (s.size - 1) / 2 * o.pixel_um) for bead in beads]
+        (field,) = fields(microscope, seen, [(0, 0)])
+        noise = generator.normal(0, 0.5 / math.sqrt(s.photons), (2, *shape))
+        frames[index] = field + noise[0] + 1j * noise[1]
+        progress("Propagating light", index + 1, s.frames)
+    frames.flush()
+    np.savetxt(folder / "angles.txt", 360 * turns, "%.8f")
+    (folder / "scan.toml").write_text(_scan_toml())
+
+    record = {"simulation": s.model_dump(), "beads": [dataclasses.asdict(bead) for bead in beads]}
+    write_volume(_truth(beads, s), volume_grid(o, s.size), str(folder / TRUTH), record)
+    return beads
+
+
+def _cell(s: OdtSimulation, generator: np.random.Generator) -> list[Bead]:
+    """Return a body a little off the axis, with organelles near the rows that are seen."""
+    radius, height = 0.34 * s.size * _OPTICS.pixel_um, (s.rows - 1) / 2 * _OPTICS.pixel_um
+    beads = [Bead((height, 0.06 * radius, -0.1 * radius), radius, s.contrast)]
+    for _ in range(100 * s.beads):
+        size = radius * generator.uniform(0.12, 0.35)
+        reach = 0.95 * radius - size
+        offset = generator.uniform(-1, 1, 3) * (min(reach, height), reach, reach)
+        z, y, x = (beads[0].centre_um + offset).tolist()
+        is_apart = all(math.dist((z, y, x), b.centre_um) > size + b.radius_um for b in beads[1:])
+        if len(beads) <= s.beads and math.hypot(*offset) < reach and is_apart:
+            share = (0.8, -0.6, 0.4)[len(beads) % 3]
+            beads.append(Bead((z, y, x), size, share * s.contrast))
+    return beads
+
+
+def _in_view(bead: Bead, angle_rad: float, axis_um: float) -> Bead:
+    """Return it at (along the light, row, column)."""
+    (z, y, x), cos, sin = bead.centre_um, math.cos(angle_rad), math.sin(angle_rad)
+    return dataclasses.replace(bead, centre_um=(y * cos - x * sin, z, x * cos + y * sin + axis_um))
+
+
+def _truth(beads: Sequence[Bead], s: OdtSimulation) -> Floats:
+    pixel, volume = _OPTICS.pixel_um, np.empty((2, s.rows, s.size, s.size), np.float32)
+    z_um, across_um = np.arange(s.rows) * pixel, (np.arange(s.size) - (s.size - 1) / 2) * pixel
+    facing = [_in_view(bead, 0, 0) for bead in beads]
+    for y, depth in enumerate(across_um.tolist()):
+        index = layer(facing, depth, pixel, z_um, across_um)
+        volume[:, :, y] = index.real, index.imag
+    return volume
+
+
+def _scan_toml() -> str:
+    return f"""\
+modality = "odt"
+frames = "fields.npy"
+angles_deg = "angles.txt"
+wavelength_um = {_OPTICS.wavelength_um}
+pixel_um = {_OPTICS.pixel_um}
+medium_index = {_OPTICS.medium_index}
+distance_um = {_OPTICS.distance_um}
+"""

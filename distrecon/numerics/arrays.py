@@ -1,0 +1,81 @@
+"""Large float32 tensors that are quick to get.
+
+NumPy asks Linux for huge pages and torch does not. At the size of a volume, the page faults on
+torch's fresh memory cost several times the arithmetic that fills it.
+"""
+
+import math
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from distrecon.numerics.recycling import allocate
+
+Floats = NDArray[np.float32]
+
+CPU = torch.device("cpu")
+
+
+def empty(shape: Sequence[int], device: torch.device = CPU) -> Tensor:
+    """Return an uninitialised tensor."""
+    if device.type == "cpu":
+        return torch.from_numpy(allocate(math.prod(shape)).reshape(shape))
+    return torch.empty(tuple(shape), device=device)
+
+
+def zeros(shape: Sequence[int], device: torch.device = CPU) -> Tensor:
+    """Return a tensor of zeros."""
+    tensor = empty(shape, device)
+    if tensor.is_cpu:
+        tensor.numpy().fill(0)  # in the calling thread alone, like `copy`
+        return tensor
+    return tensor.zero_()
+
+
+def complex_zeros(shape: Sequence[int], device: torch.device = CPU) -> Tensor:
+    """Return a complex64 tensor of zeros."""
+    return torch.view_as_complex(zeros((*shape, 2), device))
+
+
+def add(first: Tensor, second: Tensor, alpha: float = 1.0) -> Tensor:
+    """Return first + alpha·second as a new tensor."""
+    return torch.add(first, second, alpha=alpha, out=empty(first.shape, first.device))
+
+
+def scale(tensor: Tensor, factor: float) -> Tensor:
+    """Return factor·tensor as a new tensor."""
+    return torch.mul(tensor, factor, out=empty(tensor.shape, tensor.device))
+
+
+def borrow(array: Floats) -> Tensor:
+    """Wrap an array without copying it. It may be read-only: the caller must not write to it."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The given NumPy array is not writable")
+        return torch.from_numpy(array)
+
+
+def copy(source: Tensor, target: Tensor) -> Tensor:
+    """Copy into `target` and return it, in the calling thread alone. Torch would start its own."""
+    if source.is_cpu:
+        np.copyto(target.numpy(), source.numpy())
+        return target
+    return target.copy_(source)
+
+
+def dot(first: Tensor, second: Tensor) -> float:
+    """Return the inner product."""
+    return float(first.reshape(-1) @ second.reshape(-1))
+
+
+def norm(tensor: Tensor) -> float:
+    """Return the Euclidean norm."""
+    return math.sqrt(dot(tensor, tensor))
+
+
+def distance(first: Tensor, second: Tensor) -> float:
+    """Return ‖first − second‖."""
+    return norm(add(first, second, alpha=-1))

@@ -1,0 +1,63 @@
+"""Convolutions along the detector's rows."""
+
+import numpy as np
+import scipy.fft
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from distrecon.numerics import arrays, threads
+from distrecon.numerics.arrays import Floats
+
+
+def fft_length(least: float) -> int:
+    """Return an even length that the FFT is quick at."""
+    return 2 * int(scipy.fft.next_fast_len(int(np.ceil(least / 2)), real=True))
+
+
+def ramp(length: int) -> NDArray[np.float64]:
+    """Return |f| in cycles per pixel, at the real FFT's frequencies.
+
+    It is the transform of the band-limited kernel, which keeps the mean right: Kak and Slaney,
+    "Principles of Computerized Tomographic Imaging", 3.3.3.
+    """
+    distance = np.minimum(np.arange(length), length - np.arange(length))
+    kernel = -(distance % 2) / (np.pi * np.maximum(distance, 1)) ** 2
+    kernel[0] = 1 / 4
+    return np.fft.rfft(kernel).real
+
+
+def filtered(frames: Tensor, response: NDArray[np.float64]) -> Tensor:
+    """Return the frames with each row filtered. Zeros pad them to the filter's length."""
+    length, columns = 2 * (len(response) - 1), frames.shape[-1]
+    gains = response.astype(np.float32)
+    if not frames.is_cpu:
+        spectra = torch.fft.rfft(frames, length) * torch.from_numpy(gains).to(frames.device)
+        return torch.fft.irfft(spectra, length)[..., :columns]  # type: ignore[no-any-return]
+    source, result = frames.numpy(), arrays.empty(frames.shape)
+
+    def convolve(start: int, stop: int) -> None:
+        spectra = scipy.fft.rfft(source[start:stop], length)
+        spectra *= gains
+        result.numpy()[start:stop] = scipy.fft.irfft(spectra, length)[..., :columns]
+
+    threads.for_ranges(convolve, len(frames))
+    return result
+
+
+def bridge_gaps(frames: Floats) -> None:
+    """Replace each NaN by a straight line along its row, in place.
+
+    A row of NaNs gets the mean of the rows beside it, or else zeros.
+    """
+    blank = set()
+    for index in map(tuple, np.argwhere(np.isnan(frames.sum(-1))).tolist()):
+        bad = np.isnan(row := frames[index])
+        if len(known := np.flatnonzero(~bad)):
+            row[bad] = np.interp(np.flatnonzero(bad), known, row[known])
+        else:
+            blank.add(index)
+    for *frame, number in blank:
+        beside = [(*frame, n) for n in (number - 1, number + 1) if 0 <= n < frames.shape[-2]]
+        rows = [frames[index] for index in beside if index not in blank]
+        frames[(*frame, number)] = np.mean(rows, axis=0) if rows else 0

@@ -1,0 +1,104 @@
+"""Which machine each worker runs on, and with how much of it."""
+
+import contextlib
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import psutil
+import torch
+
+from distrecon.errors import InputError
+from distrecon.feedback import Notes, counted
+from distrecon.settings import MAX_WORKERS, Method
+
+
+class Node(NamedTuple):
+    """A machine, as Ray counts its resources."""
+
+    id: str
+    cores: int
+    gpus: int
+    memory: int
+
+    def capacity(self, gpu: bool) -> int:
+        """Return how many workers it can take."""
+        return min(self.cores, self.gpus) if gpu else self.cores
+
+
+class WorkerResources(NamedTuple):
+    """One worker's share of a node."""
+
+    node: str
+    threads: int
+    gpus: int
+
+
+class ClusterResources(NamedTuple):
+    """What the planner knows of the machines."""
+
+    workers: int
+    """0 in process."""
+    crowd: int
+    """The most workers on one machine."""
+    threads: int
+    """The fewest that a worker has."""
+    gpu: bool
+    memory: int
+    """Of the smallest machine."""
+
+    @staticmethod
+    def in_process() -> "ClusterResources":
+        return ClusterResources(
+            0, 1, torch.get_num_threads(), torch.cuda.is_available(), available_memory()
+        )
+
+    @staticmethod
+    def on(nodes: Sequence[Node], settings: Method, notes: Notes) -> "ClusterResources":
+        """Choose the workers for these nodes, or refuse more than they can take."""
+        gpus = sum(node.capacity(gpu=True) for node in nodes)
+        gpu = settings.device == "cuda" or (
+            settings.device is None and gpus >= (settings.workers or 1)
+        )
+        if gpus and not gpu and settings.device is None:
+            notes.add(f"Ray has only {counted(gpus, 'GPU')}, so these workers compute on CPUs.")
+        workers = settings.workers or max(gpus if gpu else sum(n.cores > 0 for n in nodes), 1)
+        seats = _deal(nodes, workers, gpu, MAX_WORKERS)
+        if len(seats) < workers:
+            raise InputError(
+                f"Ray has {counted(len(seats), 'GPU' if gpu else 'core')}, too few for "
+                f"{counted(workers, 'worker')}. Ask for fewer --workers, or add nodes."
+            )
+        crowds = Counter(seat.node for seat in seats)
+        memory = min(node.memory for node in nodes if node.id in crowds)
+        return ClusterResources(
+            workers, max(crowds.values()), min(s.threads for s in seats), gpu, memory
+        )
+
+    def seats(self, nodes: Sequence[Node]) -> list[WorkerResources]:
+        """Place the workers. If nodes have gone there are fewer, so that their memory fits."""
+        return _deal(nodes, self.workers, self.gpu, self.crowd)
+
+
+def _deal(nodes: Sequence[Node], workers: int, gpu: bool, crowd: int) -> list[WorkerResources]:
+    """Give each node a worker in turn, and share a node's cores out among its workers."""
+    turns = range(min(workers, crowd))
+    chosen = [node for turn in turns for node in nodes if turn < node.capacity(gpu)][:workers]
+    crowds = Counter(chosen)
+    return [WorkerResources(node.id, node.cores // crowds[node], int(gpu)) for node in chosen]
+
+
+def this_machine(workers: int | None) -> Node:
+    """Return the node of a private Ray. It starts any number of workers, even on one core."""
+    gpus = torch.cuda.device_count()
+    return Node("", max(workers or gpus, torch.get_num_threads()), gpus, available_memory())
+
+
+def available_memory() -> int:
+    """Return what this process holds or could get, within a container's limit if there is one."""
+    available = int(psutil.virtual_memory().available + psutil.Process().memory_info().rss)
+    for limit in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+        with contextlib.suppress(OSError, ValueError):  # absent, or "max"
+            available = min(available, int(Path(limit).read_text()))
+    return available
