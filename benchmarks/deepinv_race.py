@@ -22,11 +22,10 @@ from benchmarks.harness import Figure
 from benchmarks.ipa_paper.many_frames import PRIOR, SOLVERS
 from benchmarks.ipa_paper.tomography import CONTRAST, simulate, trace
 from benchmarks.pictures import absent, mosaic
-from distrecon.engines import open_engine
-from distrecon.feedback import Notes
+from distrecon.feedback import silent
 from distrecon.io.dataset import Dataset
 from distrecon.numerics import arrays
-from distrecon.pipeline.problem import pose
+from distrecon.pipeline.problem import build_problem, open_surveyed
 from distrecon.planning.planner import make_plan
 
 ROOT = Path(__file__).parents[1]
@@ -44,23 +43,24 @@ def prepare(picture: np.ndarray, folder: Path) -> tuple[Dataset, float]:
     """
     dataset = simulate(picture, FRAMES, folder / "frames.zarr")
     (last,) = collections.deque(trace(dataset, picture, **PRIOR, **SOLVERS["admm"]), maxlen=1)
-    plan = make_plan(dataset, distrecon.Settings(periodic=True, **PRIOR), Notes())
-    with open_engine(plan) as engine:
-        problem = pose(engine, plan)
-    model, gain = plan.job.model, problem.curvature**0.5
+    plan = make_plan(dataset, distrecon.Settings(periodic=True, **PRIOR))
+    with open_surveyed(plan, silent) as (engine, found):
+        problem = build_problem(engine, plan, found)
+    model, gain = plan.model, problem.scales.curvature**0.5
     impulse = torch.zeros(model.volume_shape)
     impulse[0, 0, 0, 0] = 1 / gain
     x = model.basis.analyse(impulse)
     responses = (model.operator([i], arrays.CPU).forward(x)[0] for i in range(FRAMES))
     np.save(folder / "transfer", np.stack([torch.fft.rfft2(each) for each in responses]))
     np.save(
-        folder / "frames", dataset.frames.read(range(FRAMES), plan.job.region) / (gain * CONTRAST)
+        folder / "frames",
+        dataset.frames.read(range(FRAMES), plan.region.window) / (gain * CONTRAST),
     )
     np.save(folder / "picture", picture)
     facts = {
         "goal_db": last.snr_db - SHORT_DB,
         "weight": problem.weight / (gain * CONTRAST) ** 2,
-        "least_sigma": problem.denoise.least_sigma / CONTRAST,
+        "least_sigma": problem.prior.least_sigma / CONTRAST,
     }
     (folder / "facts.json").write_text(json.dumps(facts))
     return dataset, facts["goal_db"]

@@ -11,10 +11,11 @@ from pathlib import Path
 import distrecon
 from benchmarks.harness import Figure, race
 from benchmarks.scans import SIZE, SLICES, write_scan
-from distrecon.engines import open_engine
-from distrecon.feedback import Notes
-from distrecon.io.dataset import Dataset, open_dataset
-from distrecon.pipeline.problem import pose
+from distrecon.engines.start import private_ray
+from distrecon.feedback import Notes, silent
+from distrecon.io.dataset import Dataset
+from distrecon.modalities.sources import open_source
+from distrecon.pipeline.problem import build_problem, open_surveyed
 from distrecon.planning.planner import make_plan
 from distrecon.planning.resources import ClusterResources
 
@@ -27,9 +28,9 @@ def stepper(
 ) -> Iterator[Callable[[], None]]:
     """Yield a function that takes one more step."""
     settings = distrecon.Settings(**options)
-    plan = make_plan(dataset, settings, Notes(), site)
-    with open_engine(plan) as engine:
-        solver, problem = settings.build_solver(), pose(engine, plan)
+    plan = make_plan(dataset, settings, site)
+    with private_ray(plan), open_surveyed(plan, silent) as (engine, found):
+        solver, problem = settings.build_solver(), build_problem(engine, plan, found)
         states = [solver.start(problem)]
         yield lambda: states.append(solver.step(problem, states.pop()))
         states.clear()
@@ -39,9 +40,9 @@ def run() -> Iterator[Figure]:
     """Yield the figures."""
     with tempfile.TemporaryDirectory() as folder:
         scan = write_scan(Path(folder, "scan"), FRAMES, SIZE, SLICES)
-        dataset = open_dataset(distrecon.import_scan(scan, f"{folder}/frames.zarr")["path"])
+        dataset = open_source(distrecon.import_scan(scan, f"{folder}/frames.zarr")["path"], Notes())
         here = ClusterResources.in_process()
-        two = here._replace(workers=2, crowd=2, threads=max(here.threads // 2, 1))
+        two = here._replace(workers=2, workers_per_node=2, threads=max(here.threads // 2, 1))
         with (
             stepper(dataset, here, solver="ipa") as local,
             stepper(dataset, two, solver="ipa") as on_ray,

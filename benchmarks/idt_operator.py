@@ -12,7 +12,7 @@ from torch import Tensor
 
 from benchmarks.harness import Figure, race
 from benchmarks.scans import SIZE, leds, optics
-from distrecon.losses import LeastSquares
+from distrecon.losses.least_squares import LeastSquares
 from distrecon.modalities.idt.geometry import IdtGeometry
 from distrecon.modalities.idt.operators.born_model import BornModel
 from distrecon.numerics import arrays
@@ -75,7 +75,7 @@ def run() -> Iterator[Figure]:
             "tuned": lambda: [tuned(h, spectra, peer_total) for h in stored],
             "ffts": lambda: model.basis.to_frames(model.basis.to_spectra(frames)),
             "gradient": lambda: term.add_gradient(x, total),
-            "prox": lambda: term.add_prox_step(x, 1e-4, x, total),
+            "prox": lambda: term.proximal_map(x).add_step(x, 1e-4, total),
         }
     )
     ours = seconds["ours"] / BLOCK

@@ -19,6 +19,7 @@ from benchmarks.scans import SIZE, SLICES, leds, optics
 from distrecon.losses.nonlinear import NonlinearSquares
 from distrecon.modalities import MODALITIES
 from distrecon.modalities.idt.geometry import IdtGeometry
+from distrecon.modalities.idt.options import IdtOptions
 from distrecon.numerics import arrays, threads
 from distrecon.numerics.recycling import recycling
 
@@ -29,7 +30,11 @@ PAIRS = 3 * SLICES - 1  # of FFTs: the field forward and back again, and its adj
 
 def ours(x: Tensor, frames: Tensor, total: Tensor) -> Callable[[], None]:
     """Return a function that adds the gradient to `total`."""
-    model = MODALITIES["idt"].models["multislice"].build(GEOMETRY, (slice(0, SIZE),) * 2, True)
+    model = (
+        MODALITIES["idt"]
+        .models["multislice"]
+        .build(GEOMETRY, (slice(0, SIZE),) * 2, IdtOptions(periodic=True))
+    )
     term = NonlinearSquares(model.operator(range(LEDS), arrays.CPU), frames, 1.0)
     return lambda: term.add_gradient(x, total)
 

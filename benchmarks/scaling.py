@@ -21,10 +21,12 @@ from benchmarks.scans import write_scan
 from distrecon.engines.checkpointer import Checkpointer
 from distrecon.engines.on_ray.session import embedded_ray
 from distrecon.feedback import Notes
-from distrecon.io.dataset import Dataset, open_dataset
+from distrecon.io.dataset import Dataset
+from distrecon.modalities.sources import open_source
+from distrecon.pipeline.forecast import measure_costs
 from distrecon.planning.planner import make_plan
 from distrecon.planning.resources import ClusterResources, Node, WorkerResources
-from distrecon.planning.time_model import Costs, measure_costs
+from distrecon.planning.time_model import Costs
 
 FRAMES, SIZE, SLICES, MINIBATCH = 160, 512, 32, 8
 GPU_IN_CORES = 100  # assumed, from the ratio of their memories' bandwidths
@@ -45,8 +47,8 @@ def one_thread() -> Iterator[None]:
 class OneThreadEach(ClusterResources):
     """Workers that take one thread each, however many cores Ray has."""
 
-    def seats(self, nodes: Sequence[Node]) -> list[WorkerResources]:
-        return [seat._replace(threads=1) for seat in super().seats(nodes)]
+    def place(self, nodes: Sequence[Node]) -> list[WorkerResources]:
+        return [seat._replace(threads=1) for seat in super().place(nodes)]
 
 
 def second_worker(dataset: Dataset, costs: Costs) -> Iterator[Figure]:
@@ -130,11 +132,11 @@ def run() -> Iterator[Figure]:
     """Yield the figures."""
     with tempfile.TemporaryDirectory() as folder:
         scan = write_scan(Path(folder, "scan"), FRAMES, SIZE, SLICES)
-        dataset = open_dataset(distrecon.import_scan(scan, f"{folder}/frames.zarr")["path"])
-        plan = make_plan(dataset, distrecon.Settings(), Notes())
+        dataset = open_source(distrecon.import_scan(scan, f"{folder}/frames.zarr")["path"], Notes())
+        plan = make_plan(dataset, distrecon.Settings())
         os.sync()  # or the writing of the frames would slow the trial
         costs = one_thread()(measure_costs)(dataset, plan)
         yield from second_worker(dataset, costs)
         yield from streaming(dataset)
         yield from checkpoints(dataset, folder)
-    yield from on_paper(costs, math.prod(plan.job.model.volume_shape))
+    yield from on_paper(costs, math.prod(plan.model.volume_shape))

@@ -4,16 +4,16 @@ import contextlib
 import functools
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from unittest import mock
 
 from torch import Tensor
 
 from distrecon import RunError
-from distrecon.pipeline import problem as engine
+from distrecon.pipeline import custom
 from distrecon.solvers import SOLVERS
 from distrecon.solvers.data_term import value
-from distrecon.solvers.protocols import Problem
+from distrecon.solvers.problem import Problem
 
 Measure = Callable[[Problem, Tensor], float]
 
@@ -35,10 +35,10 @@ def objective(problem: Problem, x: Tensor) -> float:
     return value(problem, x) + problem.penalty(x)
 
 
-def posed_with(call: Callable, **known: object) -> Callable:
-    """Return the call with these fields of its `Problem` in place of the defaults."""
-    usual = engine.pose
-    return mock.patch.object(engine, "pose", lambda *given: replace(usual(*given), **known))(call)
+def posed_with(call: Callable, change: Callable[[Problem], Problem]) -> Callable:
+    """Return a call of `distrecon.solve` whose `Problem` is changed before the solver sees it."""
+    usual = custom.build_problem
+    return mock.patch.object(custom, "build_problem", lambda *given: change(usual(*given)))(call)
 
 
 def trace(

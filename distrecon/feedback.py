@@ -28,16 +28,17 @@ def renamed(progress: Progress, stage: str) -> Progress:
 class Notes(list[str]):
     """The guesses, repairs and doubts of one command. Each is logged, and kept for the result."""
 
-    def add(self, text: str) -> None:
-        logger.warning("%s", text)
-        self.append(text)
+    def add(self, *texts: str) -> None:
+        for text in texts:
+            logger.warning("%s", text)
+        self.extend(texts)
 
 
 class SilentNotes(Notes):
-    """The notes of a rehearsal, which are not logged."""
+    """Notes that are kept, but not logged."""
 
-    def add(self, text: str) -> None:
-        self.append(text)
+    def add(self, *texts: str) -> None:
+        self.extend(texts)
 
 
 def listing(names: Iterable[object], most: int = _NAMES_SHOWN) -> str:

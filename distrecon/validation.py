@@ -33,13 +33,18 @@ class Record(BaseModel):
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
+    @classmethod
+    def known_keys(cls) -> Collection[str]:
+        """Return the keys that the record takes."""
+        return cls.model_fields
+
     @model_validator(mode="before")
     @classmethod
     def _refuse_unknown_keys(cls, values: Any) -> Any:
         if isinstance(values, Mapping):
             for key in values:
-                if key not in cls.model_fields:
-                    raise ValueError(f"unknown key {key!r}; {nearest(str(key), cls.model_fields)}")
+                if key not in (known := cls.known_keys()):
+                    raise ValueError(f"unknown key {key!r}; {nearest(str(key), known)}")
         return values
 
     @classmethod

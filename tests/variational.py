@@ -4,6 +4,10 @@ import numpy as np
 import scipy.optimize
 import torch
 
+from distrecon.priors.variational.energies import Beltrami, Quadratic, TotalVariation
+
+ENERGIES = {"tv": TotalVariation, "beltrami": Beltrami, "quadratic": Quadratic}
+
 
 def squared_slopes(u, scales):
     steps = (u.diff(dim=a, append=u.narrow(a, -1, 1)) * s for a, s in enumerate(scales))

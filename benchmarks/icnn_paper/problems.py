@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 from unittest import mock
 
@@ -62,7 +63,7 @@ def poisson_ct(picture: np.ndarray) -> Call:
     options = {"loss": "poisson", "background": 50, "nonnegative": True}
     call = functools.partial(distrecon.solve, [operator], [counts], picture.shape, **options)
     start = operator.inverse(torch.tensor(counts - 50).float()).relu()[None, None]
-    return posed_with(call, initial=start)
+    return posed_with(call, lambda problem: replace(problem, initial=start))
 
 
 EXPERIMENTS = {

@@ -12,7 +12,8 @@ from benchmarks.harness import Figure, command
 from benchmarks.ipa_paper.tomography import simulate, trace
 from benchmarks.pictures import mosaic, set12
 from distrecon.feedback import Notes, silent
-from distrecon.io.dataset import Dataset, FrameRecord, write_dataset
+from distrecon.io.dataset import Dataset
+from distrecon.io.scan import Imported, Scan
 from distrecon.modalities.idt.geometry import IdtGeometry
 
 PRIOR = {"prior": "cnn", "strength": 0.04}
@@ -35,7 +36,7 @@ PAPER = {
 
 
 @dataclasses.dataclass(frozen=True)
-class Repeated:
+class Repeated(Scan):
     """A `Scan` that repeats a dataset. Its chunks are hard links, so it takes no room on disk."""
 
     original: Dataset
@@ -56,13 +57,13 @@ class Repeated:
         frames, rows, columns = self.original.shape
         return self.times * frames, rows, columns
 
-    def preprocess(self, _write: Callable[..., None], _: object) -> tuple[FrameRecord, ...]:
+    def preprocess(self, _write: Callable[..., None], _: object) -> Imported:
         """Link the chunks."""
         for chunk in Path(self.original.frames.location, "frames").glob("c.*"):
             _, first, place = chunk.name.split(".", 2)
             for frame in range(int(first), self.shape[0], self.original.shape[0]):
                 os.link(chunk, self.location / "frames" / f"c.{frame}.{place}")
-        return self.times * self.original.contents.frames
+        return Imported(self.geometry, self.times * self.original.contents.frames)
 
 
 def table(dataset: Dataset, picture: np.ndarray) -> Iterator[Figure]:
@@ -85,7 +86,7 @@ def table(dataset: Dataset, picture: np.ndarray) -> Iterator[Figure]:
 def memory(dataset: Dataset, folder: Path) -> Iterator[Figure]:
     """Yield the peak of the whole command over an epoch, and with ten times the frames."""
     more = folder / "more.zarr"
-    tenfold = write_dataset(Repeated(dataset, 10, more), str(more), "a picture", Notes(), silent)
+    tenfold = Repeated(dataset, 10, more).imported(str(more), "a picture", Notes(), silent)
     for each, paper in ((dataset, 3.88), (tenfold, None)):
         frames = each.shape[0]
         run = command(

@@ -4,24 +4,25 @@ Pictures of 64² are measured by a Gaussian matrix with 0.7 rows a pixel. A tent
 carry noise of 5/255. An iteration draws one of two halves of them.
 """
 
-import dataclasses
 import functools
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 import distrecon
 from benchmarks.harness import Figure
 from benchmarks.pictures import set12, snr_db
-from distrecon.engines import open_engine
-from distrecon.feedback import Notes
+from distrecon.feedback import silent
 from distrecon.losses.absolute import AbsoluteDeviations
-from distrecon.pipeline.problem import pose
+from distrecon.pipeline.problem import build_problem, open_surveyed
 from distrecon.planning.custom import plan_custom
+from distrecon.planning.resources import ClusterResources
 from distrecon.settings import CustomSettings
 from distrecon.solvers.ipa import Ipa
 from distrecon.solvers.loop import solve
 from distrecon.solvers.residual import fixed_point_residual
+from distrecon.solvers.scaled_prior import ScaledPrior
 
 SIDE, ROWS = 64, 2868
 PICTURES = (1, 2, 7)
@@ -42,14 +43,22 @@ def recover(
         for half, errors in zip(halves, np.split(noise, 2), strict=True)
     ]
     options = {"solver": "ipa", "loss": "l1", "prior": "dncnn", "minibatch": 1, "selection": "iid"}
-    plan = plan_custom(halves, measured, CustomSettings(shape=picture.shape, **options), Notes())
+    plan = plan_custom(
+        halves,
+        measured,
+        CustomSettings(shape=picture.shape, **options),
+        ClusterResources.in_process(),
+    )
     # Our loss is δ·‖y − A·x‖₁. So with our γ at 1, δ plays the part of the paper's γ.
-    job = dataclasses.replace(plan.job, loss=functools.partial(AbsoluteDeviations, delta=gamma))
-    plan = dataclasses.replace(plan, job=job)
-    with open_engine(plan) as engine:
-        problem = dataclasses.replace(pose(engine, plan), denoise=engine.denoise, weight=SIGMA**2)
-        found = solve(Ipa(gamma=1.0), problem, ITERATIONS, tolerance=0)
-        return fixed_point_residual(problem, found.x, found.split), snr_db(found.x, picture)
+    region = plan.region._replace(build_term=functools.partial(AbsoluteDeviations, delta=gamma))
+    plan, solver = replace(plan, regions=(region,)), Ipa(gamma=1.0)
+    with open_surveyed(plan, silent) as (engine, seen):
+        prior = ScaledPrior(denoiser=engine.denoise)
+        problem = replace(build_problem(engine, plan, seen), prior=prior, weight=SIGMA**2)
+        found = solve(solver, problem, ITERATIONS, tolerance=0)
+        return fixed_point_residual(problem, found.x, solver.split(problem, found.state)), snr_db(
+            found.x, picture
+        )
 
 
 def gaussian_halves() -> list[distrecon.MatrixOperator]:

@@ -17,17 +17,19 @@ import torch
 import distrecon
 from benchmarks.pictures import snr_db
 from benchmarks.scans import leds, optics
-from distrecon.engines import open_engine
 from distrecon.feedback import Notes, silent
-from distrecon.io.dataset import Dataset, FrameRecord, write_dataset
+from distrecon.io.dataset import Dataset
+from distrecon.io.frame_set import FrameRecord
+from distrecon.io.scan import Imported, Scan
 from distrecon.modalities.idt.geometry import IdtGeometry
 from distrecon.modalities.idt.operators.born_model import BornModel
 from distrecon.numerics import arrays
 from distrecon.operators.protocols import NormalEquations
-from distrecon.pipeline.problem import pose
+from distrecon.pipeline.problem import build_problem, open_surveyed
 from distrecon.planning.planner import make_plan
 from distrecon.solvers.blocks import BlockFunction, Blocks, Mean
-from distrecon.solvers.protocols import Problem, Solver, State
+from distrecon.solvers.problem import Problem
+from distrecon.solvers.protocols import Solver, State
 
 CONTRAST = 0.01  # delta_n of white
 INPUT_SNR_DB = 20
@@ -36,7 +38,7 @@ PIXEL_UM = 0.625  # just short of aliasing
 
 
 @dataclass(frozen=True)
-class Simulated:
+class Simulated(Scan):
     """A `Scan` of a picture."""
 
     picture: np.ndarray
@@ -53,7 +55,7 @@ class Simulated:
         """(frame, row, column)."""
         return self.frames, *self.picture.shape
 
-    def preprocess(self, write: Callable[[int, np.ndarray], None], _: object) -> list[FrameRecord]:
+    def preprocess(self, write: Callable[[int, np.ndarray], None], _: object) -> Imported:
         """Write the noisy frames."""
         model = BornModel(self.geometry, tuple(slice(0, n) for n in self.picture.shape), True)
         volume = torch.zeros(model.volume_shape)
@@ -71,12 +73,14 @@ class Simulated:
                 (clean(frame) + noise * torch.randn(self.shape[1:], generator=generator)).numpy(),
             )
         facts = {"left_out": None, "background": 1, "noise": noise, "bad_pixels": 0}
-        return [FrameRecord(name=str(frame), **facts) for frame in range(self.frames)]
+        return Imported(
+            self.geometry, [FrameRecord(name=str(n), **facts) for n in range(self.frames)]
+        )
 
 
 def simulate(picture: np.ndarray, frames: int, location: Path) -> Dataset:
     """Write a dataset."""
-    return write_dataset(Simulated(picture, frames), str(location), "a picture", Notes(), silent)
+    return Simulated(picture, frames).imported(str(location), "a picture", Notes(), silent)
 
 
 @dataclass(frozen=True)
@@ -98,15 +102,20 @@ def trace(
     """Yield every iterate. `relative_gamma` is γ times the data's curvature."""
     started = time.perf_counter()
     settings = distrecon.Settings(periodic=True, **options)
-    plan = make_plan(dataset, settings, Notes())
-    with open_engine(plan) as engine:
-        solver, posed = settings.build_solver(), pose(engine, plan)
-        problem = dataclasses.replace(posed, denoise=lambda x, s: _real(posed.denoise(x[:1], s)))
+    plan = make_plan(dataset, settings)
+    with open_surveyed(plan, silent) as (engine, found):
+        solver, posed = settings.build_solver(), build_problem(engine, plan, found)
+        prior = dataclasses.replace(
+            posed.prior, denoiser=lambda x, s: _real(engine.denoise(x[:1], s))
+        )
+        problem = dataclasses.replace(posed, prior=prior)
         if hasattr(solver, "gamma"):
-            solver = dataclasses.replace(solver, gamma=relative_gamma / problem.curvature)
+            solver = dataclasses.replace(solver, gamma=relative_gamma / problem.scales.curvature)
         else:
-            real = _RealData(engine, posed.normal)
-            problem = dataclasses.replace(problem, blocks=real, normal=real)
+            real = _RealData(engine, posed.closed_forms.normal)
+            problem = dataclasses.replace(
+                problem, blocks=real, closed_forms=posed.closed_forms._replace(normal=real)
+            )
         state = solver.start(problem)
         while state.iteration < plan.iterations:
             state = solver.step(problem, state)
@@ -126,8 +135,8 @@ class _RealData(NamedTuple):
         return _real(self.normal.product(_real(x)))
 
     def mean(self, function: BlockFunction, blocks: Sequence[int], *volumes: torch.Tensor) -> Mean:
-        volume, numbers = self.blocks.mean(function, blocks, *map(_real, volumes))
-        return Mean(_real(volume), numbers)
+        volume, results = self.blocks.mean(function, blocks, *map(_real, volumes))
+        return Mean(_real(volume), results)
 
 
 def _real(x: torch.Tensor) -> torch.Tensor:

@@ -54,7 +54,7 @@ def _energies(noisy: np.ndarray, damping: float | str | None) -> list[float]:
 
     def watched(solver, problem, state):
         state = step(solver, problem, state)
-        prior = problem.weight * problem.unit * problem.prior.value(state.x / problem.unit)
+        prior = problem.penalty(state.x)
         energies.append(prior + float((state.x - problem.target).square().sum()) / 2)
         return state
 

@@ -84,7 +84,7 @@ def _trace(data: str, kind: type, knob: float, inner: int) -> tuple[list[float],
         state = step(solver, problem, state)
         steps.append(time.perf_counter() - started)
         fit = measure_fit(problem.blocks, problem.all_blocks, state.x)
-        values.append(fit.value + problem.weight * problem.prior.value(state.x))
+        values.append(fit.value + problem.penalty(state.x))
         return state
 
     with (

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ import torch
 
 import distrecon
 from benchmarks.tracing import posed_with
+from distrecon.solvers.problem import Problem
 from distrecon.training.forward_models import PROBLEMS
 
 
@@ -53,6 +55,15 @@ def pose(case: Case, picture: np.ndarray) -> Callable[..., distrecon.Estimate]:
     operator, weight, start_of, gain = PROBLEMS[case.kind](clean.shape, generator, *case.settings)
     measured = operator.forward(clean)
     measured += case.noise * torch.from_numpy(generator.standard_normal(measured.shape, np.float32))
-    known = {"weight": case.factor * weight * gain, "lipschitz": gain, "contrast": 255.0}
+
+    def as_in_the_paper(problem: Problem) -> Problem:
+        return replace(
+            problem,
+            initial=start_of(measured).contiguous(),
+            weight=case.factor * weight * gain,
+            scales=problem.scales._replace(contrast=255.0),
+            closed_forms=problem.closed_forms._replace(lipschitz=gain),
+        )
+
     call = functools.partial(distrecon.solve, [operator], [measured], clean.shape, prior="wavelet")
-    return posed_with(call, initial=start_of(measured).contiguous(), **known)
+    return posed_with(call, as_in_the_paper)

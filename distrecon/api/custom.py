@@ -7,19 +7,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from distrecon.engines import open_engine, open_site, ray_for
-from distrecon.engines.recovery import with_recovery
 from distrecon.errors import InputError
-from distrecon.feedback import Notes, Progress, counted, silent
+from distrecon.feedback import Progress, counted, silent
 from distrecon.io.read_errors import reading
 from distrecon.io.stack import as_array
 from distrecon.numerics.arrays import Floats
 from distrecon.operators.custom import LinearOperator
-from distrecon.pipeline.problem import Outcome, look, run
-from distrecon.pipeline.profiling import Profiler
-from distrecon.pipeline.region_result import facts_of
-from distrecon.planning.custom import plan_custom
-from distrecon.planning.plan import Plan
+from distrecon.pipeline.custom import solve_custom
 from distrecon.results import Estimate
 from distrecon.settings import CustomSettings
 
@@ -37,7 +31,7 @@ def solve(
     Each operator is one block, and NaN marks a missing measurement. `options` are `noise`, and the
     fields of `Settings` that are not about a scan.
     """
-    settings, notes = CustomSettings.checked({**options, "shape": shape}, "Options"), Notes()
+    settings = CustomSettings.checked({**options, "shape": shape}, "Options")
     if not isinstance(operators, Sequence):
         raise InputError("The operators are not a list. Give [operator] and [measurements].")
     if not 0 < len(operators) == len(measurements):
@@ -46,17 +40,7 @@ def solve(
             f"{counted(len(operators), 'operator')}. Give one for each, in a list."
         )
     blocks = [_measured(block, f"Measurements {i}") for i, block in enumerate(measurements)]
-    with Profiler() as profiler, open_site(settings, notes) as site:
-        plan = plan_custom(operators, blocks, settings, site, notes)
-        with ray_for(plan):
-            (values, findings, _), losses = with_recovery(lambda: _attempt(plan, progress), notes)
-        facts = {**facts_of(plan, [findings], notes), "recoveries": losses, "notes": list(notes)}
-        return Estimate(values.numpy().reshape(settings.shape), {**facts, **profiler.reading()})
-
-
-def _attempt(plan: Plan, progress: Progress) -> Outcome:
-    with open_engine(plan) as engine:
-        return run(engine, plan, look(engine, plan, progress), progress)
+    return solve_custom(operators, blocks, settings, progress)
 
 
 def _measured(block: ArrayLike | Tensor, name: str) -> Floats:

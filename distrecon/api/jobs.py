@@ -3,14 +3,14 @@
 from collections.abc import Mapping
 from typing import Any
 
-from distrecon.api.arguments import as_arguments
-from distrecon.api.request import STARTING
-from distrecon.api.sources import Location
 from distrecon.engines.on_ray.jobs import open_jobs
 from distrecon.errors import InputError, RunError
 from distrecon.feedback import Progress, silent
 from distrecon.io import stores
+from distrecon.modalities.sources import Location
+from distrecon.pipeline.reconstruct import STARTING
 from distrecon.settings import Settings
+from distrecon.settings.arguments import as_arguments
 
 _BAD_INPUT = 2  # the command line's exit code
 

@@ -104,8 +104,7 @@ def _restore(
             target = Output(output, FILE, overwrite)
             write = image_writer(target.location, given, notes)
             stack.enter_context(target.writing())
-        for remark in settings.remarks():
-            notes.add(remark)
+        notes.add(*settings.remarks())
         progress(task.stage, 0, None)
         values, facts = restore_image(
             given, known, Restorer(task, prior, settings, progress), notes

@@ -1,57 +1,46 @@
 """Synthetic scans, with their truth."""
 
-import contextlib
-import dataclasses
-from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
-from distrecon.api.sources import Location
 from distrecon.feedback import Progress, silent
 from distrecon.io import stores
 from distrecon.io.outputs import Output
+from distrecon.modalities import MODALITIES
 from distrecon.modalities.common.simulation.folder import SIMULATION, TRUTH
-from distrecon.modalities.ct.simulation import CtSimulation, write_ct_scan
-from distrecon.modalities.idt.simulation import IdtSimulation, write_idt_scan
-from distrecon.modalities.odt.simulation import OdtSimulation, write_odt_scan
+from distrecon.modalities.protocols import Simulator
+from distrecon.modalities.sources import Location
 
 
 def simulate_idt(
     output: Location, *, overwrite: bool = False, progress: Progress = silent, **options: Any
 ) -> dict[str, Any]:
     """Write a folder with a simulated IDT scan. `options` are the fields of `IdtSimulation`."""
-    simulation = IdtSimulation.checked(options, "Options")
-    with _writing(output, overwrite, simulation.disk_bytes) as (folder, places):
-        beads = [dataclasses.asdict(bead) for bead in write_idt_scan(simulation, folder, progress)]
-    return {**places, "beads": beads, "parameters": simulation.model_dump()}
+    return _simulate("idt", output, overwrite, progress, options)
 
 
 def simulate_ct(
     output: Location, *, overwrite: bool = False, progress: Progress = silent, **options: Any
 ) -> dict[str, Any]:
     """Write a folder with a simulated CT scan. `options` are the fields of `CtSimulation`."""
-    simulation = CtSimulation.checked(options, "Options")
-    with _writing(output, overwrite, simulation.disk_bytes) as (folder, places):
-        shapes = [dataclasses.asdict(each) for each in write_ct_scan(simulation, folder, progress)]
-    facts = {"centre": simulation.centre, "shapes": shapes, "parameters": simulation.model_dump()}
-    return {**places, **facts}
+    return _simulate("ct", output, overwrite, progress, options)
 
 
 def simulate_odt(
     output: Location, *, overwrite: bool = False, progress: Progress = silent, **options: Any
 ) -> dict[str, Any]:
     """Write a folder with a simulated ODT scan. `options` are the fields of `OdtSimulation`."""
-    simulation = OdtSimulation.checked(options, "Options")
-    with _writing(output, overwrite, simulation.disk_bytes) as (folder, places):
-        beads = [dataclasses.asdict(bead) for bead in write_odt_scan(simulation, folder, progress)]
-    return {**places, "beads": beads, "parameters": simulation.model_dump()}
+    return _simulate("odt", output, overwrite, progress, options)
 
 
-@contextlib.contextmanager
-def _writing(output: Location, overwrite: bool, size: int) -> Iterator[tuple[Path, dict[str, str]]]:
-    """Yield the folder to fill, and where its scan and its truth will then lie."""
+def _simulate(
+    modality: str, output: Location, overwrite: bool, progress: Progress, options: dict[str, Any]
+) -> dict[str, Any]:
+    simulator = cast(Simulator, MODALITIES[modality].simulator)
+    simulation: Any = simulator.options.checked(options, "Options")
     target = Output(output, SIMULATION, overwrite)
     with target.writing():
-        stores.need_space(target.work, size)
-        places = {"scan": f"{target.location}/scan.toml", "truth": f"{target.location}/{TRUTH}"}
-        yield Path(target.staged), places
+        stores.need_space(target.work, simulation.disk_bytes)
+        facts = simulator.write(simulation, Path(target.staged), progress)
+    places = {"scan": f"{target.location}/scan.toml", "truth": f"{target.location}/{TRUTH}"}
+    return {**places, **facts, "parameters": simulation.model_dump()}

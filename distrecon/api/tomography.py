@@ -5,15 +5,14 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from distrecon.api.sources import Location, Source, name_of, open_source
 from distrecon.errors import InputError
 from distrecon.feedback import Notes, Progress, silent
 from distrecon.io import stores
-from distrecon.io.dataset import Dataset, write_dataset
-from distrecon.io.describe import describe_dataset, describe_scan, describe_volume
 from distrecon.io.export import exporter_for
 from distrecon.io.outputs import DATASET, FILE, Output
-from distrecon.io.volume import gather, open_volume
+from distrecon.io.volume import open_volume
+from distrecon.modalities.sources import Location, Source, name_of, open_source
+from distrecon.pipeline.destinations import load_volume
 from distrecon.report.page import render_report
 from distrecon.report.views import views_of
 from distrecon.results import Volume
@@ -25,29 +24,27 @@ def import_scan(
     """Check and preprocess raw frames into a dataset. Returns what `info` says of it."""
     notes = Notes()
     scan = open_source(source, notes)
-    if isinstance(scan, Dataset):
+    if scan.is_imported:
         raise InputError(f"{source}: this is a dataset already. Give it to reconstruct as it is.")
     target = Output(output, DATASET, overwrite, name_of(source))
     with target.writing():
-        write_dataset(scan, target.staged, name_of(source), notes, progress)
+        scan.imported(target.staged, name_of(source), notes, progress)
     return info(target.location)
 
 
 def info(source: Source) -> dict[str, Any]:
     """Describe a scan, a dataset or a volume, without reading its pixels."""
-    if not isinstance(source, Mapping) and stores.kind_of(name_of(source)) == "volume":
-        return describe_volume(open_volume(name_of(source)))
-    notes = Notes()
-    opened = open_source(source, notes)
-    if isinstance(opened, Dataset):
-        return describe_dataset(opened)
-    return describe_scan(opened, name_of(source), notes)
+    path, notes = name_of(source), Notes()
+    if not isinstance(source, Mapping) and stores.kind_of(path) == "volume":
+        return {"kind": "volume", "path": path, **open_volume(path).describe()}
+    frames = open_source(source, notes)
+    facts = {"kind": "dataset" if frames.is_imported else "scan", "path": path, **frames.describe()}
+    return facts | {"notes": facts.get("notes", list(notes))}
 
 
 def read_volume(location: Location) -> Volume:
     """Read a whole OME-Zarr volume that distrecon wrote."""
-    stored = open_volume(stores.normalise(location))
-    return Volume(gather(stored), **vars(stored.grid))
+    return load_volume(stores.normalise(location))
 
 
 def export(volume: Location, output: Location, *, overwrite: bool = False) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from distrecon.engines.protocols import Recall, Write
 from distrecon.io.checkpoints import ArrayFile
-from distrecon.losses.term import BlockArray, Memory
+from distrecon.losses.term import BlockArray, BlockState
 from distrecon.numerics import arrays
 
 _Key = tuple[int, BlockArray]
@@ -38,9 +38,9 @@ class BlockStateStore:
         self._file: IO[bytes] | None = None
         self._file_bytes = 0
 
-    def of(self, block: int) -> Memory:
-        """Return this block's memory."""
-        return _BlockMemory(self, block)
+    def of(self, block: int) -> BlockState:
+        """Return this block's part of the store."""
+        return _OfOneBlock(self, block)
 
     def load(self, key: _Key) -> Tensor | None:
         if key not in self._places and (recalled := self._recall(_name(key))) is not None:
@@ -91,12 +91,12 @@ def _name(key: _Key) -> str:
     return f"block-{key[0]}-{key[1].name.lower()}"
 
 
-class _BlockMemory(NamedTuple):
-    keeper: BlockStateStore
+class _OfOneBlock(NamedTuple):
+    store: BlockStateStore
     block: int
 
     def get(self, what: BlockArray, /) -> Tensor | None:
-        return self.keeper.load((self.block, what))
+        return self.store.load((self.block, what))
 
     def __setitem__(self, what: BlockArray, value: Tensor, /) -> None:
-        self.keeper.store((self.block, what), value)
+        self.store.store((self.block, what), value)

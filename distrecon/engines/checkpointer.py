@@ -1,52 +1,40 @@
 """When one region's run is saved, what is saved, and how it is taken up again."""
 
-import dataclasses
 import functools
-import math
 import secrets
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from time import monotonic
-from typing import Any, get_type_hints
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 
 from distrecon.engines.interrupts import Stop, StoppedError
 from distrecon.engines.protocols import Engine, Recall, Write
-from distrecon.io.checkpoints import ArrayFile, CheckpointStore, Saved
-from distrecon.pipeline.region_result import Findings
-from distrecon.pipeline.resume import other_data
+from distrecon.io.checkpoints import ArrayFile, Checkpoint, CheckpointStore
+from distrecon.planning.disk import checkpoint_bytes
 from distrecon.planning.plan import Plan
+from distrecon.settings.runs import Settings
+from distrecon.solvers import SOLVERS
 from distrecon.solvers.loop import Epoch, Position
-from distrecon.solvers.protocols import Solver
-
-VOLUME, SAMPLE = "volume", "sample-"
-"""The arrays of a finished region. Samples are numbered."""
+from distrecon.solvers.protocols import state_type, tensor_fields
 
 _LEAST_PAUSE_SECONDS = 60
 _PAUSE_PER_SAVE = 30  # so that checkpoints take about 3% of the time
-_HALOS = 1.3  # patches with theirs, over the volume
 _BYTES_PER_SECOND = 200e6  # assumed until a checkpoint has been timed
-
-
-@dataclasses.dataclass(frozen=True)
-class Bookmark:
-    """Where a region's checkpoints go, and what they say of the run. Any worker can be sent it."""
-
-    shelf: CheckpointStore
-    run: dict[str, Any]
-    every: int | None
-    """Iterations between checkpoints. With None they are timed."""
 
 
 class Checkpointer:
     """Keeps one region's checkpoint up to date."""
 
-    def __init__(self, bookmark: Bookmark, plan: Plan, stop: Stop) -> None:
-        self._bookmark, self._shelf = bookmark, bookmark.shelf
-        self._device = plan.device
-        self._stop = stop
-        self._saved = self._shelf.saved()
+    def __init__(
+        self, store: CheckpointStore, identity: dict[str, Any], plan: Plan, stop: Stop
+    ) -> None:
+        """`identity` holds all that shapes the run's result, and is stored in each checkpoint."""
+        self._store, self._identity, self._stop = store, identity, stop
+        self._device, self._every = plan.device, cast(Settings, plan.settings).checkpoint_every
+        self._solver = SOLVERS[plan.settings.solver]
+        self._saved = self._store.saved()
         self._checksum = 0
         self._save_seconds = checkpoint_bytes(plan) / _BYTES_PER_SECOND
         self._saved_at = monotonic()
@@ -61,31 +49,31 @@ class Checkpointer:
 
     @property
     def recall(self) -> Recall:
-        """For the workers, which read what they own when they first need it."""
-        return functools.partial(_recall, self._shelf, self._files)
+        """Reads the checkpoint's arrays. Workers call it for what they own, when they need it."""
+        return functools.partial(_recall, self._store, self._files)
 
     def bind(self, checksum: int) -> None:
         """Note the frames' checksum, and refuse a checkpoint that was made from other pixels."""
         if self._saved is not None and self._saved.checksum != checksum:
-            raise other_data(self._shelf)
+            raise self._store.other_data()
         self._checksum = checksum
 
-    def position(self, solver: Solver[Any]) -> Position[Any] | None:
+    def position(self) -> Position[Any] | None:
         """Return where the solver had come to, if it had begun."""
         if self._saved is None:
             return None
-        names = {name: self._files[name] for name in (*_tensor_fields(solver), "epoch_start")}
+        names = {name: self._files[name] for name in (*tensor_fields(self._solver), "epoch_start")}
         read = functools.cache(
-            lambda file: torch.from_numpy(self._shelf.read(file)).to(self._device)
+            lambda file: torch.from_numpy(self._store.read(file)).to(self._device)
         )
         volumes, facts = {name: read(file) for name, file in names.items()}, self._saved.facts
         epoch_start, history = (
             volumes.pop("epoch_start"),
             tuple(Epoch(*e) for e in facts["history"]),
         )
-        return Position(_state_type(solver)(**volumes, **facts["state"]), epoch_start, history)
+        return Position(state_type(self._solver)(**volumes, **facts["state"]), epoch_start, history)
 
-    def keep(self, engine: Engine, position: Position[Any]) -> None:
+    def after_step(self, engine: Engine, position: Position[Any]) -> None:
         """Write a checkpoint if one is due. Raises `StoppedError` after it, if asked to stop."""
         stopping = self._stop.requested
         if stopping or self._is_due(position.state.iteration):
@@ -96,20 +84,19 @@ class Checkpointer:
         if stopping:
             raise StoppedError
 
-    def finish(self, volume: Tensor, findings: Findings, samples: Sequence[Tensor]) -> None:
-        """Replace the checkpoint by the region's result."""
-        arrays = {VOLUME: volume, **{f"{SAMPLE}{n}": each for n, each in enumerate(samples)}}
-        write = self._writer(findings.iterations)
+    def finish(self, iteration: int, arrays: Mapping[str, Tensor], facts: Any) -> None:
+        """Replace the checkpoint by the region's result, whose `facts` are JSON's values."""
+        write = self._writer(iteration)
         files = {name: write(name, values) for name, values in arrays.items()}
-        self._commit(findings.iterations, files, findings.model_dump(mode="json"), finished=True)
+        self._commit(iteration, files, facts, finished=True)
 
     @property
     def _files(self) -> dict[str, ArrayFile]:
         return {} if self._saved is None else self._saved.arrays
 
     def _is_due(self, iteration: int) -> bool:
-        if (every := self._bookmark.every) is not None:
-            return every > 0 and iteration % every == 0
+        if self._every is not None:
+            return self._every > 0 and iteration % self._every == 0
         pause = max(_LEAST_PAUSE_SECONDS, _PAUSE_PER_SAVE * self._save_seconds)
         return monotonic() - self._saved_at > pause
 
@@ -126,45 +113,25 @@ class Checkpointer:
 
     def _writer(self, iteration: int) -> Write:
         # A worker that was given up for lost may still be writing, so no name is used twice.
-        return functools.partial(_write, self._shelf, f"{iteration}-{secrets.token_hex(4)}")
+        return functools.partial(_write, self._store, f"{iteration}-{secrets.token_hex(4)}")
 
     def _commit(
         self, iteration: int, files: dict[str, ArrayFile], facts: Any, finished: bool = False
     ) -> None:
-        self._saved = Saved(
-            run=self._bookmark.run,
+        self._saved = Checkpoint(
+            run=self._identity,
             checksum=self._checksum,
             iteration=iteration,
             finished=finished,
             arrays=files,
             facts=facts,
         )
-        self._shelf.commit(self._saved)
+        self._store.commit(self._saved)
 
 
-def checkpoint_bytes(plan: Plan) -> int:
-    """Estimate the size of one region's checkpoint."""
-    job = plan.job
-    sample = torch.zeros(1, 1, 64, 64)
-    warm_start = None if job.prior is None else job.prior.warm_start(sample)
-    volumes = 1 + len(_tensor_fields(plan.settings.build_solver()))
-    volumes += 0 if warm_start is None else math.ceil(_HALOS * warm_start.numel() / sample.numel())
-    volumes += job.keeps_volume * len(plan.fitted)
-    kept = job.kept * len(plan.frames_of(plan.fitted)) * job.model.frame_pixels
-    return 4 * (volumes * math.prod(job.model.volume_shape) + kept)
+def _recall(store: CheckpointStore, files: Mapping[str, ArrayFile], name: str) -> Tensor | None:
+    return torch.from_numpy(store.read(files[name])) if name in files else None
 
 
-def _state_type(solver: Solver[Any]) -> Any:
-    return get_type_hints(solver.start)["return"]
-
-
-def _tensor_fields(solver: Solver[Any]) -> list[str]:
-    return [name for name, kind in get_type_hints(_state_type(solver)).items() if kind is Tensor]
-
-
-def _recall(shelf: CheckpointStore, files: Mapping[str, ArrayFile], name: str) -> Tensor | None:
-    return torch.from_numpy(shelf.read(files[name])) if name in files else None
-
-
-def _write(shelf: CheckpointStore, prefix: str, name: str, value: Tensor) -> ArrayFile:
-    return shelf.write(f"{prefix}-{name}", value.cpu().numpy())
+def _write(store: CheckpointStore, prefix: str, name: str, value: Tensor) -> ArrayFile:
+    return store.write(f"{prefix}-{name}", value.cpu().numpy())

@@ -1,45 +1,112 @@
-"""The in-process engine: the default, and the reference for the others."""
+"""The in-process engine: the default, the reference for the others, and what Ray's actors run."""
 
-import contextlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from distrecon.engines.protocols import Job, Write
-from distrecon.engines.worker import Worker, to_mean
+from distrecon.engines.block_state import BlockStateStore
+from distrecon.engines.protocols import Recall, Write, recall_nothing
 from distrecon.io.checkpoints import ArrayFile
-from distrecon.numerics.recycling import recycling
+from distrecon.numerics.reductions import UNSHARDED, Reductions
+from distrecon.operators.protocols import Basis
 from distrecon.planning.memory_model import CacheBudget
-from distrecon.solvers.blocks import BlockFunction, Mean
+from distrecon.planning.plan import Plan
+from distrecon.priors.patches import PatchedDenoiser
+from distrecon.solvers.blocks import BlockFunction, Mean, Total
 
 
 class LocalEngine:
-    """An `Engine` with one worker, which uses all of this process's threads."""
+    """An `Engine` that reads blocks and denoises patches with all of this process's threads.
+
+    The cache keeps the first blocks that fit. Blocks come round in cycles, and then evicting the
+    oldest would always evict the one that is needed next.
+    """
 
     workers = 0
 
-    def __init__(self, job: Job, device: torch.device, room: CacheBudget) -> None:
-        self.device = str(device)
-        self._basis = job.model.basis
-        self._worker = Worker(job, device, room)
+    def __init__(
+        self,
+        plan: Plan,
+        device: torch.device,
+        cache: CacheBudget,
+        recall: Recall = recall_nothing,
+        reduce: Reductions = UNSHARDED,
+    ) -> None:
+        self.device, self.reduce = str(device), reduce
+        self._plan, self._device = plan, device
+        self._cache: dict[int, Tensor] = {}
+        self._cache_room = cache.frames
+        self._states = BlockStateStore(cache.kept, plan.scratch, device, recall)
+        self.denoiser = None
+        if plan.prior is not None:
+            self.denoiser = PatchedDenoiser(plan.prior, recall=lambda n: recall(_patch_name(n)))
+        self._reader = ThreadPoolExecutor(1, thread_name_prefix="distrecon-read")
 
     def mean(self, function: BlockFunction, blocks: Sequence[int], *volumes: Tensor) -> Mean:
-        total = self._worker.run(function, blocks, map(self._basis.analyse, volumes))
-        return to_mean(total.coefficients, total.numbers, len(blocks), self._basis)
+        basis = self._plan.model.basis
+        return to_mean(*self.sum(function, blocks, map(basis.analyse, volumes)), len(blocks), basis)
+
+    def sum(
+        self, function: BlockFunction, blocks: Sequence[int], points: Iterable[Tensor]
+    ) -> tuple[Tensor | None, dict[int, Any]]:
+        """Run `function` on these blocks at these coefficients. Returns its total and its results.
+
+        The first block is read while the points are computed.
+        """
+        plan, first = self._plan, self._reader.submit(self._read, blocks[0])
+        points, results = list(points), {}
+        total = Total(plan.model.basis.shape, self._device)
+        for block, frames in zip(blocks, self._prefetched(first, blocks[1:]), strict=True):
+            operator = plan.model.operator(plan.blocks[block], self._device)
+            given = frames.to(self._device), len(plan.fitted), self._states.of(block), plan.noise
+            term = plan.region.build_term(operator, *given, self.reduce, block)
+            results[block] = function(term, total, *points)
+        return total.coefficients, results
 
     def denoise(self, x: Tensor, sigma: float) -> Tensor:
-        return x if self._worker.denoiser is None else self._worker.denoiser(x, sigma)
+        return x if self.denoiser is None else self.denoiser(x, sigma)
 
     def save(self, write: Write) -> dict[str, ArrayFile]:
-        return self._worker.save(write)
+        """Write the blocks' states that have changed, and the patches' warm starts."""
+        files = self._states.save(write)
+        for patch, state in self.denoiser.warm_starts.items() if self.denoiser else ():
+            if state is not None:
+                files[_patch_name(patch)] = write(_patch_name(patch), state)
+        return files
 
     def close(self) -> None:
-        self._worker.close()
+        self._reader.shutdown(cancel_futures=True)
+        self._states.close()
+
+    def _prefetched(self, upcoming: Future[Tensor], rest: Sequence[int]) -> Iterator[Tensor]:
+        """Yield each block's frames, and read the next while they are in use."""
+        for block in rest:
+            frames = upcoming.result()
+            upcoming = self._reader.submit(self._read, block)
+            yield frames
+        yield upcoming.result()
+
+    def _read(self, block: int) -> Tensor:
+        if block in self._cache:
+            return self._cache[block]
+        plan = self._plan
+        frames = torch.from_numpy(plan.frames.read(plan.blocks[block], plan.region.window))
+        if frames.nbytes <= self._cache_room:
+            self._cache[block] = frames
+            self._cache_room -= frames.nbytes
+        return frames
 
 
-@contextlib.contextmanager
-def local_engine(job: Job, device: torch.device, room: CacheBudget) -> Iterator[LocalEngine]:
-    """Yield an engine, and free its buffers afterwards."""
-    with recycling(), contextlib.closing(LocalEngine(job, device, room)) as engine:
-        yield engine
+def _patch_name(number: int) -> str:
+    return f"patch-{number}"
+
+
+def to_mean(
+    coefficients: Tensor | None, results: Mapping[int, Any], count: int, basis: Basis
+) -> Mean:
+    """Turn a total over `count` blocks into their mean, with the results in the blocks' order."""
+    volume = torch.empty(0) if coefficients is None else basis.synthesise(coefficients).div_(count)
+    return Mean(volume, dict(sorted(results.items())))

@@ -25,7 +25,7 @@ from distrecon.numerics.arrays import Floats
 from distrecon.validation import Record
 
 FOLDER = "checkpoint"
-"""Within the work folder."""
+"""The name of the checkpoint's folder, within the work folder."""
 VERSION = 1
 START_AGAIN = "use --overwrite in place of --resume to start again."
 
@@ -41,13 +41,13 @@ class ArrayFile(Record):
     crc32: tuple[int, ...]
 
 
-class Saved(Record):
+class Checkpoint(Record):
     """How far one region has come."""
 
     run: dict[str, Any]
     """All that shapes the result. A run that differs cannot resume."""
     checksum: int
-    """Of the fitted frames' pixels."""
+    """The sum of the CRC-32s of the fitted blocks' pixels."""
     iteration: int
     finished: bool
     arrays: dict[str, ArrayFile]
@@ -56,12 +56,12 @@ class Saved(Record):
 
 @dataclass(frozen=True)
 class CheckpointStore:
-    """One region's folder. It is only an address, so any worker can be sent it."""
+    """The folder of one region's checkpoint. It is only an address, and can go to any worker."""
 
     location: str
 
     def write(self, name: str, values: Floats) -> ArrayFile:
-        """Write an array, which must not have the name of one that counts."""
+        """Write an array, under a name that the committed checkpoint does not use."""
         planes = [values[index] for index in np.ndindex(*values.shape[:-2])]
         sums = self._write(name, (np.ascontiguousarray(plane, "<f4").data for plane in planes))
         return ArrayFile(name=name, shape=values.shape, crc32=sums)
@@ -78,7 +78,7 @@ class CheckpointStore:
         self._read(file, int(np.ravel_multi_index(index, file.shape[:-2])), plane[None])
         return plane
 
-    def commit(self, saved: Saved) -> None:
+    def commit(self, saved: Checkpoint) -> None:
         """Make this the checkpoint, and remove the files that it does not name."""
         system, path = stores.file_system(self.location)
         header = {"format": "checkpoint", "version": VERSION}
@@ -93,7 +93,7 @@ class CheckpointStore:
             if file.rpartition("/")[2] not in named:
                 system.rm_file(file)
 
-    def saved(self) -> Saved | None:
+    def saved(self) -> Checkpoint | None:
         """Return the checkpoint, if there is one."""
         where = f"{self.location}/{_STATE}"
         system, path = stores.file_system(where)
@@ -109,8 +109,15 @@ class CheckpointStore:
                 f"release reads version {VERSION}. Upgrade distrecon."
             )
         with contextlib.suppress(ValueError, KeyError):
-            return Saved(**{name: contents[name] for name in Saved.model_fields})
+            return Checkpoint(**{name: contents[name] for name in Checkpoint.model_fields})
         raise _damaged(where)
+
+    def other_data(self) -> InputError:
+        """Return the error for a checkpoint that was made from other frames."""
+        return InputError(
+            f"{self.location}: this checkpoint was made from other data: the frames or their "
+            f"geometry differ. Give the same input, or {START_AGAIN}"
+        )
 
     def _write(self, name: str, parts: Iterable[memoryview]) -> tuple[int, ...]:
         system, path = stores.file_system(self.location)
@@ -142,13 +149,13 @@ class CheckpointStore:
             plane[:] = np.frombuffer(data, "<f4").reshape(plane.shape)
 
 
-def shelf(work: str, region: int) -> CheckpointStore:
-    """Return a region's shelf in this work folder."""
+def store_of(work: str, region: int) -> CheckpointStore:
+    """Return the store of a region in this work folder."""
     return CheckpointStore(f"{work}/{FOLDER}/{region}")
 
 
 def stores_in_use(work: str) -> list[CheckpointStore]:
-    """Return the shelves in this work folder that hold a checkpoint."""
+    """Return the stores in this work folder that hold a checkpoint."""
     files = (file.split("/") for file in stores.files_under(f"{work}/{FOLDER}"))
     return [CheckpointStore(f"{work}/{FOLDER}/{file[-2]}") for file in files if file[-1] == _STATE]
 

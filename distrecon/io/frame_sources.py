@@ -1,13 +1,20 @@
-"""Sources of frames that change them as they are read, or stand in for them."""
+"""Where workers get frames from, and sources that change them on the way or stand in for them."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
-from distrecon.engines.protocols import FrameSource
 from distrecon.numerics.arrays import Floats
 from distrecon.operators.protocols import Window
+
+
+class FrameSource(Protocol):
+    """Where workers get frames from. It is small, and is sent to every worker."""
+
+    def read(self, indices: Sequence[int], region: Window) -> Floats:
+        """Return this region of these frames. A complex one is two planes: real, imaginary."""
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from distrecon.io import stores
 from distrecon.io.read_errors import patiently, reading
 from distrecon.io.streaming import dask_threads
 from distrecon.numerics.arrays import Floats
-from distrecon.operators.protocols import Grid
+from distrecon.operators.grid import Grid
 
 _CHUNK_SIDE = 512
 _SMALLEST_LEVEL = 128  # pixels; the pyramid ends when no side is longer
@@ -74,6 +74,12 @@ class StoredVolume:
         if any(np.isinf(sample.values).all() for sample in found):
             raise self._damaged()
         return found
+
+    def describe(self) -> dict[str, Any]:
+        """Return what `info` says of the volume, and of how it was made."""
+        grid = {key: list(v) if isinstance(v, tuple) else v for key, v in vars(self.grid).items()}
+        version = stores.VERSIONS["volume"]
+        return {"format_version": version, "shape": list(self.shape), **grid, **self.record}
 
     def _damaged(self) -> InputError:
         return InputError(f"{self.location}: chunks of the volume are missing. Copy it again.")

@@ -4,11 +4,10 @@ import functools
 import math
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
 from distrecon.losses.least_squares import LeastSquares
-from distrecon.losses.term import BlockArray
+from distrecon.losses.term import BlockArray, ProximalMap
 from distrecon.numerics import arrays
 
 _SAMPLE = 2**14  # pixels
@@ -18,19 +17,16 @@ _MODEL_ERROR = 0.15  # of the frames' typical size
 
 @dataclass(frozen=True)
 class AbsoluteDeviations(LeastSquares):
-    """The `Term` g(x) = weight·δ·Σ |B·x − y| over the observed pixels. Margins are as for l2.
+    """The term g(x) = weight·δ·Σ |B·x − y| over the observed pixels. Margins are as for l2.
 
     δ is the misfit that a good volume is expected to leave. There this loss pulls as hard as l2
     does, so the same prior weights and steps suit both.
-
-    Its proximal map is ADMM on the split r = B·z, each of whose steps is l2's map for other frames:
-    Boyd et al., "Distributed Optimization and Statistical Learning via the Alternating Direction
-    Method of Multipliers", 6.1. A few steps are enough, because each call goes on from the last.
     """
 
     delta: float | None = None
-    """By default from the noise and the block's own frames."""
+    """δ. By default it comes from the noise and the block's own frames."""
     iterations: int = 2
+    """The steps of ADMM in one proximal step. Few are needed, as each goes on from the last."""
 
     @property
     def typical_frames(self) -> Tensor:
@@ -38,41 +34,20 @@ class AbsoluteDeviations(LeastSquares):
 
     def add_gradient(self, x: Tensor, total: Tensor) -> None:
         residual = self._residual(x)
-        seen, before = self._seen(residual), self.memory.get(BlockArray.MULTIPLIER)
-        multiplier = self._clipped(seen if before is None else seen + before)
-        self.memory[BlockArray.MULTIPLIER] = multiplier
-        seen.copy_(2 * multiplier if before is None else 2 * multiplier - before)
-        self._add_weighted(residual, total)
-
-    def add_subgradient(self, x: Tensor, total: Tensor) -> None:
-        residual = self._residual(x)
         self._seen(residual).sign_().mul_(self._delta)
         self._add_weighted(residual, total)
 
-    def add_prox_step(self, v: Tensor, gamma: float, estimate: Tensor, total: Tensor) -> None:
-        self._fit(v, gamma, estimate, total, None)
+    def add_smoothed_gradient(self, x: Tensor, total: Tensor) -> None:
+        """Step the loss's dual variable, and add the gradient of its augmented Lagrangian."""
+        residual = self._residual(x)
+        seen, before = self._seen(residual), self.state.get(BlockArray.MULTIPLIER)
+        multiplier = self._clipped(seen if before is None else seen + before)
+        self.state[BlockArray.MULTIPLIER] = multiplier
+        seen.copy_(2 * multiplier if before is None else 2 * multiplier - before)
+        self._add_weighted(residual, total)
 
-    def add_reduced_prox_step(
-        self, v: Tensor, gamma: float, estimate: Tensor, total: Tensor
-    ) -> None:
-        self._add_shifted_step(v, gamma, estimate, total)
-
-    def _fit(
-        self, v: Tensor, gamma: float, estimate: Tensor, total: Tensor, shift: Tensor | None
-    ) -> Tensor:
-        # split = B·z − y + multiplier holds all of ADMM's state.
-        if (split := self.memory.get(BlockArray.SPLIT)) is None:
-            split = self._seen(self._residual(estimate))
-        filled = self._target(estimate)
-        for remaining in reversed(range(self.iterations)):
-            multiplier = self._clipped(split)
-            target = arrays.copy(filled, arrays.empty(filled.shape, filled.device))
-            self._seen(target).add_(split).sub_(multiplier, alpha=2)
-            shifted = target if shift is None else arrays.add(target, shift)
-            fit = self._proximal.fit(v, shifted, gamma * self.weight, None if remaining else total)
-            split = self._observed(multiplier.add_(self._seen(fit)).sub_(self.frames))
-        self.memory[BlockArray.SPLIT] = split
-        return fit.sub_(target)
+    def proximal_map(self, estimate: Tensor) -> ProximalMap:
+        return _AdmmMap(self, estimate)
 
     def _conjugate_prox(self, dual: Tensor, step: float) -> Tensor:
         seen = self._clipped(self._seen(dual))
@@ -81,7 +56,7 @@ class AbsoluteDeviations(LeastSquares):
 
     def _loss(self, residual: Tensor) -> float:
         seen = self._seen(residual)
-        deviations = float(seen.abs().sum())
+        deviations = self.reduce.sum(seen.abs().sum())
         seen.zero_()
         return self._delta * deviations + super()._loss(residual)
 
@@ -102,10 +77,32 @@ class AbsoluteDeviations(LeastSquares):
     @functools.cached_property
     def _sizes(self) -> Tensor:
         """|y| at a sample of the pixels."""
-        pixels = self.frames.flatten()
-        if len(pixels) > _SAMPLE:
-            places = torch.randint(
-                len(pixels), [_SAMPLE], generator=torch.Generator().manual_seed(0)
-            )
-            pixels = pixels[places.to(pixels.device)]
-        return pixels.abs().nan_to_num_()
+        return self.reduce.sample(self.frames, _SAMPLE).abs().nan_to_num_()
+
+
+@dataclass(frozen=True)
+class _AdmmMap(ProximalMap):
+    """The l1 term's proximal map, by ADMM on the split r = B·z.
+
+    Each of its steps is the map of l2 for other frames: Boyd et al., "Distributed Optimization and
+    Statistical Learning via the Alternating Direction Method of Multipliers", 6.1.
+    """
+
+    term: AbsoluteDeviations
+    estimate: Tensor
+
+    def add_shifted_step(self, v: Tensor, gamma: float, total: Tensor, r: Tensor | None) -> Tensor:
+        term = self.term
+        # split = B·z − y + multiplier holds all of ADMM's state.
+        if (split := term.state.get(BlockArray.SPLIT)) is None:
+            split = term._seen(term._residual(self.estimate))
+        filled = term._target(self.estimate)
+        for remaining in reversed(range(term.iterations)):
+            multiplier = term._clipped(split)
+            target = arrays.copy(filled, arrays.empty(filled.shape, filled.device))
+            term._seen(target).add_(split).sub_(multiplier, alpha=2)
+            squares = term._map_toward(target if r is None else arrays.add(target, r))
+            fit = squares.fit(v, gamma, None if remaining else total)
+            split = term._observed(multiplier.add_(term._seen(fit)).sub_(term.frames))
+        term.state[BlockArray.SPLIT] = split
+        return fit.sub_(target)

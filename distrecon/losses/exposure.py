@@ -1,4 +1,4 @@
-"""How many photons stand behind a CT scan's values."""
+"""How many photons stand behind a scan's values."""
 
 from dataclasses import dataclass
 

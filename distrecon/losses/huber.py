@@ -15,7 +15,7 @@ _TIP = 0.5  # of δ
 
 @dataclass(frozen=True)
 class RoundedDeviations(WeightedSquares):
-    """The `Term` g(x) = weight·δ·Σ |B·x − y|, with a parabola where the misfit is below δ/2.
+    """The term g(x) = weight·δ·Σ |B·x − y|, with a parabola where the misfit is below δ/2.
 
     δ is the misfit that a good volume is expected to leave. The counts are not used, because an
     outlier's say nothing of how far to trust it. The proximal map is that of the least parabola
@@ -33,10 +33,10 @@ class RoundedDeviations(WeightedSquares):
     def _loss(self, predicted: Tensor) -> float:
         sizes = (predicted - self.frames).abs_()
         inner = sizes.clamp(max=_TIP * self._delta)
-        return float((inner * (sizes - inner / 2)).nansum()) / _TIP
+        return self.reduce.sum((inner * (sizes - inner / 2)).nansum()) / _TIP
 
-    def _slope(self, predicted: Tensor) -> Tensor:
-        return super()._slope(predicted).clamp_(-self._delta, self._delta)
+    def _derivative(self, predicted: Tensor) -> Tensor:
+        return super()._derivative(predicted).clamp_(-self._delta, self._delta)
 
     def _next_dual(self, dual: Tensor, predicted: Tensor, step: float) -> Tensor:
         return super()._next_dual(dual, predicted, step).clamp_(-self._delta, self._delta)
@@ -51,5 +51,5 @@ class RoundedDeviations(WeightedSquares):
 
     @functools.cached_property
     def _delta(self) -> float:
-        largest = float(self.typical_frames.nan_to_num().abs_().max())
+        largest = self.reduce.max(self.typical_frames.nan_to_num().abs_().max())
         return math.hypot(self.noise, _MODEL_ERROR * largest) or 1.0

@@ -1,38 +1,27 @@
 """The l2 loss."""
 
 import functools
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from distrecon.losses.proximal.conjugate_gradients import InnerIterations
-from distrecon.losses.term import BlockArray, Memory
+from distrecon.losses.proximal.closed_form import ClosedFormMap
+from distrecon.losses.proximal.conjugate_gradients import ConjugateGradientMap
+from distrecon.losses.term import BlockArray, ProximalMap, Term
 from distrecon.numerics import arrays
-from distrecon.operators.protocols import Operator, Proximal
+from distrecon.operators.protocols import Operator
 
 
 @dataclass(frozen=True)
-class LeastSquares:
-    """The `Term` g(x) = (weight/2)·Σ w·(B·x − y)², summed over the pixels of the operator's frames.
+class LeastSquares(Term[Operator]):
+    """The term g(x) = (weight/2)·Σ w·(B·x − y)², summed over the pixels of the operator's frames.
 
     An observed pixel has w = 1, and a bad one w = 0. In the margins y = 0, and w climbs from 0 at
     the camera's edge to 1 at the outer edge. With w = 0 all through the margins, each block's
     proximal step is stable on its own but their mean is not: light that the camera never sees can
     grow without bound, as it does under ring illumination.
     """
-
-    operator: Operator
-    frames: Tensor
-    """(frame, row, column), without margins. NaN marks a pixel that was not observed."""
-    weight: float
-    memory: Memory = field(default_factory=dict[BlockArray, Tensor])
-    noise: float = 0.0
-    """The usual standard deviation in a pixel."""
-
-    @property
-    def typical_frames(self) -> Tensor:
-        return self.frames
 
     @property
     def is_complete(self) -> bool:
@@ -52,14 +41,11 @@ class LeastSquares:
     def add_gradient(self, x: Tensor, total: Tensor) -> None:
         self._add_weighted(self._residual(x), total)
 
-    def add_subgradient(self, x: Tensor, total: Tensor) -> None:
-        self.add_gradient(x, total)
-
     def add_dual_step(self, x: Tensor, step: float, total: Tensor) -> None:
         dual = self._residual(x).mul_(step)  # it is kept without w
-        if (last := self.memory.get(BlockArray.DUAL)) is not None:
+        if (last := self.state.get(BlockArray.DUAL)) is not None:
             dual += last
-        self.memory[BlockArray.DUAL] = dual = self._conjugate_prox(dual, step)
+        self.state[BlockArray.DUAL] = dual = self._conjugate_prox(dual, step)
         self._add_weighted(dual.clone(), total)
 
     def add_curvature(self, direction: Tensor, total: Tensor, /, *at: Tensor) -> None:
@@ -67,37 +53,22 @@ class LeastSquares:
         self._observed(self._seen(frames))
         self._add_weighted(frames, total)
 
-    def add_prox_step(self, v: Tensor, gamma: float, estimate: Tensor, total: Tensor) -> None:
-        self._proximal.add_prox_step(v, self._target(estimate), gamma * self.weight, total)
+    def proximal_map(self, estimate: Tensor) -> ProximalMap:
+        return self._map_toward(self._target(estimate))
 
-    def add_reduced_prox_step(
-        self, v: Tensor, gamma: float, estimate: Tensor, total: Tensor
-    ) -> None:
-        if isinstance(inner := self._proximal, InnerIterations):
-            inner.add_reduced_step(v, self._target(estimate), gamma * self.weight, total)
-        else:
-            self._add_shifted_step(v, gamma, estimate, total)
-
-    def _add_shifted_step(self, v: Tensor, gamma: float, estimate: Tensor, total: Tensor) -> None:
-        # To add γ·weight·Bᵀr to v is to add r to the frames.
-        shift = self.memory.get(BlockArray.RESIDUAL)
-        self.memory[BlockArray.RESIDUAL] = self._fit(v, gamma, estimate, total, shift)
-
-    def _fit(
-        self, v: Tensor, gamma: float, estimate: Tensor, total: Tensor, shift: Tensor | None
-    ) -> Tensor:
-        """Add the step for frames that are shifted, and return the residual that it ends at."""
-        target = self._target(estimate)
-        shifted = target if shift is None else arrays.add(target, shift)
-        return self._proximal.fit(v, shifted, gamma * self.weight, total).sub_(target)
+    def _map_toward(self, target: Tensor) -> ClosedFormMap | ConjugateGradientMap:
+        """Return the proximal map of (weight/2)·‖B·z − target‖²."""
+        if closed_form := self.operator.closed_form:
+            return ClosedFormMap(closed_form, target, self.weight)
+        return ConjugateGradientMap(self, target)
 
     def _conjugate_prox(self, dual: Tensor, step: float) -> Tensor:
-        """Finish the dual step, given r + step·(B·x − y). That is used up."""
+        """Finish the dual step, given r + step·(B·x − y). That is overwritten."""
         return dual.div_(1 + step)
 
     def _loss(self, residual: Tensor) -> float:
-        """Return g / weight. The residual is used up."""
-        return float(residual.square_().mul_(self._trust).sum()) / 2
+        """Return g / weight. The residual is overwritten."""
+        return self.reduce.sum(residual.square_().mul_(self._margin_weights).sum()) / 2
 
     def _target(self, estimate: Tensor) -> Tensor:
         """Return w·y + (1 − w)·B·estimate, which must not be written to.
@@ -110,7 +81,7 @@ class LeastSquares:
         target = self.operator.forward(estimate)
         seen = self._seen(target)
         for margin in self._margins:
-            target[margin] *= 1 - self._trust[margin]
+            target[margin] *= 1 - self._margin_weights[margin]
         if self._bad is None:
             seen.copy_(self.frames)
         else:
@@ -124,10 +95,10 @@ class LeastSquares:
         return residual
 
     def _add_weighted(self, frames: Tensor, total: Tensor) -> None:
-        self.operator.add_adjoint(frames.mul_(self.weight * self._trust), total)
+        self.operator.add_adjoint(frames.mul_(self.weight * self._margin_weights), total)
 
     def _seen(self, frames: Tensor) -> Tensor:
-        return frames[(..., *self.operator.window)]
+        return frames[(..., *self.operator.visible)]
 
     def _observed(self, seen: Tensor) -> Tensor:
         """Set the bad pixels to zero, in place."""
@@ -140,13 +111,8 @@ class LeastSquares:
         return None if clean else self.frames.isnan()
 
     @property
-    def _proximal(self) -> Proximal:
-        closed = self.operator
-        return closed if isinstance(closed, Proximal) else InnerIterations(closed, self.memory)
-
-    @property
     def _margins(self) -> list[tuple[slice, slice, slice]]:
-        rows, columns = self.operator.window
+        rows, columns = self.operator.visible
         every = slice(None)
         return [
             (every, slice(rows.start), every),
@@ -156,14 +122,14 @@ class LeastSquares:
         ]
 
     @property
-    def _trust(self) -> Tensor:
+    def _margin_weights(self) -> Tensor:
         """The weights w as (1, row, column), bad pixels aside. They must not be written to."""
-        seen = tuple((span.start, span.stop) for span in self.operator.window)
-        return _trust(self.operator.frames_shape[1:], seen, self.frames.device)
+        seen = tuple((span.start, span.stop) for span in self.operator.visible)
+        return _margin_weights(self.operator.frames_shape[1:], seen, self.frames.device)
 
 
 @functools.lru_cache(maxsize=1)  # all blocks of a run share them
-def _trust(
+def _margin_weights(
     sides: tuple[int, ...], seen: tuple[tuple[int, int], ...], device: torch.device
 ) -> Tensor:
     depths = []
@@ -171,6 +137,6 @@ def _trust(
         place = torch.arange(size, device=device)
         before, after = (start - place) / max(start, 1), (place + 1 - stop) / max(size - stop, 1)
         depths.append(torch.maximum(before, after))
-    trust = torch.maximum(depths[0][:, None], depths[1])[None]
-    trust[:, *(slice(*span) for span in seen)] = 1
-    return trust
+    weights = torch.maximum(depths[0][:, None], depths[1])[None]
+    weights[:, *(slice(*span) for span in seen)] = 1
+    return weights

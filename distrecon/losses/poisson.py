@@ -15,7 +15,7 @@ _NEWTON_STEPS = 5
 
 @dataclass(frozen=True)
 class Poisson(WeightedSquares):
-    """The `Term` g(x) = weight·k·Σ (m − n + n·log(n/m)), for the counts n and their mean m.
+    """The term g(x) = weight·k·Σ (m − n + n·log(n/m)), for the counts n and their mean m.
 
     With a beam, m = beam·exp(−B·x) + dark and k = 1/level. Without one, m = B·x + dark and
     k = level. Either way it pulls as hard as l2 at the level, so the same prior weights suit both.
@@ -27,17 +27,19 @@ class Poisson(WeightedSquares):
 
     def _loss(self, predicted: Tensor) -> float:
         inside = predicted.clamp(min=self._least)
-        slope, curvature = self._derivatives(inside)
+        derivative, curvature = self._derivatives(inside)
         mean, counts, beyond = self._mean(inside).double(), self._counts, predicted - inside
         deviance = mean - counts + torch.xlogy(counts, counts / mean)
         scale = self._level if self.exposure.beam is None else 1 / self._level
-        return float((scale * deviance + beyond * (slope + curvature * beyond / 2)).nansum())
+        return self.reduce.sum(
+            (scale * deviance + beyond * (derivative + curvature * beyond / 2)).nansum()
+        )
 
-    def _slope(self, predicted: Tensor) -> Tensor:
+    def _derivative(self, predicted: Tensor) -> Tensor:
         return self._derivatives(predicted)[0]
 
     def _next_dual(self, dual: Tensor, predicted: Tensor, step: float) -> Tensor:
-        # By Moreau's identity, it is the slope at the t for which slope(t) + S·(t − v) = 0.
+        # By Moreau's identity, it is f′ at the t for which f′(t) + S·(t − v) = 0.
         steps = step * self._weights
         v = predicted.addcdiv_(dual, steps)
         t = (
@@ -55,38 +57,38 @@ class Poisson(WeightedSquares):
         )
         far = (half.square() + product).sqrt_().add_(half.abs())
         t = torch.where(half > 0, far, product / far) - self._dark
-        slope, curvature = self._derivatives(self._least.expand_as(v))
-        beyond = self._least - (slope + steps * (self._least - v)) / (curvature + steps)
+        derivative, curvature = self._derivatives(self._least.expand_as(v))
+        beyond = self._least - (derivative + steps * (self._least - v)) / (curvature + steps)
         return t.where(t > self._least, beyond)
 
     def _nearest(self, v: Tensor, step: float) -> Tensor:
         """Return t with a beam, by Newton's method from that of the weighted squares."""
         t, steps = (self._values + step * v) / (1 + step), step * self._weights
         for _ in range(_NEWTON_STEPS):
-            slope, curvature = self._derivatives(t)
-            t -= slope.addcmul_(steps, t - v).div_(curvature.add_(steps))
+            derivative, curvature = self._derivatives(t)
+            t -= derivative.addcmul_(steps, t - v).div_(curvature.add_(steps))
         return t
 
     def _parabola(self, estimate: Tensor) -> tuple[Tensor, Tensor]:
         predicted = self._predict(estimate)
-        slope, curvature = self._derivatives(predicted)
+        derivative, curvature = self._derivatives(predicted)
         curvature = torch.maximum(curvature, self._weights)  # so that no step overshoots
-        return predicted.sub_(slope.div_(curvature).nan_to_num_()), curvature
+        return predicted.sub_(derivative.div_(curvature).nan_to_num_()), curvature
 
     def _derivatives(self, predicted: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the loss's slope and its expected curvature, which are zero at bad pixels."""
+        """Return the loss's derivative and its expected curvature, which are zero at bad pixels."""
         inside = predicted.clamp(min=self._least)
         mean = self._mean(inside)
         if self.exposure.beam is None:
             gain = self._level / mean
-            slope, curvature = gain * (mean - self._counts), gain
+            derivative, curvature = gain * (mean - self._counts), gain
         else:
             passed = self._passed(inside)
             gain = passed / (self._level * mean)
-            slope, curvature = gain * (self._counts - mean), gain * passed
-        slope.addcmul_(curvature, predicted - inside)
-        bad = slope.isnan()
-        return slope.masked_fill_(bad, 0), curvature.masked_fill_(bad, 0)
+            derivative, curvature = gain * (self._counts - mean), gain * passed
+        derivative.addcmul_(curvature, predicted - inside)
+        bad = derivative.isnan()
+        return derivative.masked_fill_(bad, 0), curvature.masked_fill_(bad, 0)
 
     def _mean(self, values: Tensor) -> Tensor:
         signal = values if self.exposure.beam is None else self._passed(values)
@@ -117,4 +119,4 @@ class Poisson(WeightedSquares):
 
     @functools.cached_property
     def _level(self) -> float:
-        return self.exposure.level or max(float(self._values.mean()), 1e-20)
+        return self.exposure.level or max(self.reduce.mean(self._values), 1e-20)

@@ -1,16 +1,26 @@
-"""What a block keeps from one iteration to the next."""
+"""One block's share of the data term, and what the block keeps between iterations."""
 
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
 from enum import Enum, auto
-from typing import Protocol
+from typing import Generic, Protocol, TypeVar
 
+import torch
 from torch import Tensor
+
+from distrecon.numerics.reductions import UNSHARDED, Reductions
+
+AnyOperator = TypeVar("AnyOperator")
 
 
 class BlockArray(Enum):
-    """The things that a block may keep. All but the last are the size of its frames, or less."""
+    """The arrays that a block may keep. Checkpoints store them under these names.
+
+    All but the last are the size of the block's frames, or less.
+    """
 
     RESIDUAL = auto()
-    """r, where weight·Bᵀr is the gradient that the block's last reduced step ended at."""
+    """r, where weight·Bᵀr is the gradient at the result of the block's last proximal step."""
     SPLIT = auto()
     """Where the l1 loss's inner iterations had come to."""
     MULTIPLIER = auto()
@@ -25,11 +35,86 @@ class BlockArray(Enum):
     """A non-linear block's gradient at its last step, which its residual no longer gives."""
 
 
-class Memory(Protocol):
-    """One block's store. A dict will do."""
+class BlockState(Protocol):
+    """The arrays that one block keeps. A dict will do."""
 
     def get(self, what: BlockArray, /) -> Tensor | None:
         """Return what was stored last, if anything. It must not be written to."""
 
     def __setitem__(self, what: BlockArray, value: Tensor, /) -> None:
         """Store a tensor, which must not be written to afterwards."""
+
+
+class ProximalMap(ABC):
+    """prox_{γg}(v), the z that minimises ‖z − v‖²/2 + γ·g(z), for one block's term g."""
+
+    @abstractmethod
+    def add_shifted_step(self, v: Tensor, gamma: float, total: Tensor, r: Tensor | None) -> Tensor:
+        """Add z − v to `total`, for z = prox_{γg}(v + γ·weight·Bᵀr). None stands for r = 0.
+
+        Returns the r for which weight·Bᵀr is the gradient of g at z.
+        """
+
+    def add_step(self, v: Tensor, gamma: float, total: Tensor) -> None:
+        """Add prox_{γg}(v) − v to `total`."""
+        self.add_shifted_step(v, gamma, total, None)
+
+
+@dataclass(frozen=True)
+class Term(ABC, Generic[AnyOperator]):
+    """One block's share g of the data term. It acts on coefficients in the model's basis."""
+
+    operator: AnyOperator
+    frames: Tensor
+    """(frame, row, column), without margins. NaN marks a pixel that was not observed."""
+    weight: float
+    """The number of fitted blocks, so that the mean of their terms is the whole loss."""
+    state: BlockState = field(default_factory=dict[BlockArray, Tensor])
+    noise: float = 0.0
+    """The usual standard deviation of the noise in a pixel."""
+    reduce: Reductions = UNSHARDED
+    block: int = 0
+    """The block's number in its region."""
+
+    @abstractmethod
+    def assess(self, x: Tensor) -> tuple[float, Tensor]:
+        """Return g(x), and the predicted frames minus the measured ones."""
+
+    @abstractmethod
+    def add_gradient(self, x: Tensor, total: Tensor) -> None:
+        """Add ∇g(x) to `total`, or a subgradient if the loss is not smooth."""
+
+    @abstractmethod
+    def add_curvature(self, direction: Tensor, total: Tensor, /, *at: Tensor) -> None:
+        """Add the change in the gradient along `direction`. A non-linear term is told where."""
+
+    @abstractmethod
+    def add_dual_step(self, x: Tensor, step: float, total: Tensor) -> None:
+        """For g = f(B·x), set the block's dual variable r to prox_{Sf*}(r + S·B·x), and add Bᵀr.
+
+        S is `step` times the pixels' weights in `add_curvature`.
+        """
+
+    @abstractmethod
+    def proximal_map(self, estimate: Tensor) -> ProximalMap:
+        """Return the proximal map of g. The estimate of x stands in for unobserved pixels."""
+
+    def add_smoothed_gradient(self, x: Tensor, total: Tensor) -> None:
+        """Add the gradient that goes with `add_curvature`. For a smooth loss it is ∇g(x)."""
+        self.add_gradient(x, total)
+
+    def add_back_projection(self, total: Tensor) -> None:
+        """Add this block's share of Aᵀy to `total`. By default that is −∇g(0)."""
+        zero, gradient = torch.zeros_like(total), torch.zeros_like(total)
+        self.add_gradient(zero, gradient)
+        total -= gradient
+
+    @property
+    def typical_frames(self) -> Tensor:
+        """The frames, with the values that the loss takes for outliers cut down."""
+        return self.frames
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether every pixel that the operator predicts was observed, with the weight 1."""
+        return False

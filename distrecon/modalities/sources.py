@@ -1,46 +1,53 @@
-"""Open a scan.toml, a mapping with the same keys, or a beamline file."""
+"""Open what the public functions take as input, with the modality that it belongs to."""
 
 import tomllib
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from distrecon.errors import InputError
 from distrecon.feedback import Notes
-from distrecon.io.dataset import Scan
-from distrecon.io.files import split_name
+from distrecon.io import stores
+from distrecon.io.dataset import open_dataset
+from distrecon.io.frame_set import FrameSet
 from distrecon.io.readers import is_hdf5, reader_for
+from distrecon.io.scan import Scan
 from distrecon.io.tables.text import read_text
-from distrecon.modalities.ct.importing.beam_metadata import refuse_cone_keys
-from distrecon.modalities.ct.importing.keys import open_beamline_scan, open_ct_scan
-from distrecon.modalities.idt.importing.scan import open_idt_scan
-from distrecon.modalities.odt.importing.keys import open_odt_scan
+from distrecon.modalities import MODALITIES
 from distrecon.validation import nearest
 
-MODALITIES: dict[str, Callable[[Mapping[str, Any], str, Path, Notes], Scan]] = {
-    "idt": open_idt_scan,
-    "ct": open_ct_scan,
-    "odt": open_odt_scan,
-}
-"""open_scan(keys, where they come from, the folder that paths start in, notes)."""
+Location = str | Path
+"""A local path. A dataset or a volume may also lie at an fsspec URL."""
+Source = Location | Mapping[str, Any]
+"""A dataset, a beamline file, a scan.toml, or a mapping like that with arrays in place of files."""
 
 _ARCHIVES = (".zip", ".tar", ".gz", ".tgz", ".bz2", ".xz", ".lzma", ".7z")
 
 
-def open_scan(source: str | Mapping[str, Any], notes: Notes) -> Scan:
-    """Check all of a scan that can be checked without reading its pixels."""
+def name_of(source: Source) -> str:
+    """Return what messages and records call a source."""
+    return "(given in Python)" if isinstance(source, Mapping) else stores.normalise(source)
+
+
+def open_source(source: Source, notes: Notes) -> FrameSet:
+    """Check all of a dataset or a scan that can be checked without reading its pixels."""
+    if not isinstance(source, Mapping):
+        source = stores.normalise(source)
+        if stores.is_url(source) or stores.kind_of(source):
+            return open_dataset(source, {name: each.geometry for name, each in MODALITIES.items()})
     try:
-        return _open(source, notes)
+        return _open_scan(source, notes)
     except OSError as error:  # a folder that may not be listed, or a name that is too long
         raise InputError(f"{error.filename}: {error.strerror}. Check the path.") from None
 
 
-def _open(source: str | Mapping[str, Any], notes: Notes) -> Scan:
+def _open_scan(source: str | Mapping[str, Any], notes: Notes) -> Scan:
     if isinstance(source, Mapping):
         keys, where, folder = source, "The scan", Path.cwd()
-    elif is_hdf5(path := Path(split_name(source)[0])) and path.is_file():
-        return open_beamline_scan(source, notes)
     else:
+        for each in MODALITIES.values():
+            if scan := each.open_file(source, notes):
+                return scan
         path = _scan_file(source)
         keys, where, folder = _read_toml(path, notes), str(path), path.parent
     if "modality" not in keys:
@@ -49,11 +56,12 @@ def _open(source: str | Mapping[str, Any], notes: Notes) -> Scan:
         )
     modality = str(keys["modality"]).strip().lower()
     if modality not in MODALITIES:
-        refuse_cone_keys({"geometry": modality}, where)
+        for each in MODALITIES.values():
+            each.refuse_variant(modality, where)
         raise InputError(
             f"{where}: modality {modality!r} is not supported; {nearest(modality, MODALITIES)}"
         )
-    return MODALITIES[modality]({**keys, "modality": modality}, where, folder, notes)
+    return MODALITIES[modality].open_scan({**keys, "modality": modality}, where, folder, notes)
 
 
 def _scan_file(location: str) -> Path:

@@ -64,18 +64,3 @@ def copy(source: Tensor, target: Tensor) -> Tensor:
         np.copyto(target.numpy(), source.numpy())
         return target
     return target.copy_(source)
-
-
-def dot(first: Tensor, second: Tensor) -> float:
-    """Return the inner product."""
-    return float(first.reshape(-1) @ second.reshape(-1))
-
-
-def norm(tensor: Tensor) -> float:
-    """Return the Euclidean norm."""
-    return math.sqrt(dot(tensor, tensor))
-
-
-def distance(first: Tensor, second: Tensor) -> float:
-    """Return ‖first − second‖."""
-    return norm(add(first, second, alpha=-1))

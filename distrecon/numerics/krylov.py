@@ -1,44 +1,66 @@
 """Iterations that need only products with a symmetric, positive semi-definite matrix M."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import scipy.linalg
 import torch
 from torch import Tensor
 
-from distrecon.numerics import arrays
+from distrecon.numerics.reductions import UNSHARDED, Reductions
 
-Product = Callable[[Tensor], Tensor]
-"""Returns M·x as a new tensor."""
+
+class Product(NamedTuple):
+    """The product of M with one search direction d."""
+
+    curvature: float
+    """⟨d, M·d⟩."""
+    image: Callable[[], Tensor]
+    """Returns M·d. The last step does not ask for it."""
+    on_step: Callable[[float], object] = lambda _: None
+    """Is told how far the solution moved along d."""
 
 
 def conjugate_gradients(
-    product: Product, gamma: float, right: Tensor, reduction: float, most: int
+    multiply: Callable[[Tensor], Product],
+    residual: Tensor,
+    reduction: float,
+    most_steps: int,
+    reduce: Reductions,
+    precondition: Callable[[Tensor], Tensor] = lambda residual: residual,
 ) -> Tensor:
-    """Solve (I + γM)·x = right, until the residual is below reduction·‖right‖ or `most` steps."""
-    x, residual, direction = torch.zeros_like(right), right.clone(), right.clone()
-    size = arrays.norm(residual)
-    enough = reduction * size
-    for _ in range(most):
-        if not size > enough:
+    """Solve M·x = residual from x = 0, until the residual has fallen by the factor `reduction`.
+
+    M must be positive definite, and so must the preconditioner. `residual` is overwritten.
+    """
+    x, direction = torch.zeros_like(residual), torch.zeros_like(residual)
+    enough, before = reduction * reduce.norm(residual), 1.0
+    for remaining in reversed(range(most_steps)):
+        if not reduce.norm(residual) > enough:
             break
-        image = product(direction).mul_(gamma).add_(direction)
-        length = size**2 / arrays.dot(direction, image)
+        preconditioned = precondition(residual)
+        alignment = reduce.dot(preconditioned, residual)
+        product = multiply(direction.mul_(alignment / before).add_(preconditioned))
+        length = alignment / (product.curvature or 1)
         x.add_(direction, alpha=length)
-        before, size = size, arrays.norm(residual.sub_(image, alpha=length))
-        direction.mul_((size / before) ** 2).add_(residual)
+        product.on_step(length)
+        if remaining:
+            residual.sub_(product.image(), alpha=length)
+        before = alignment or 1
     return x
 
 
-def largest_eigenvalue(product: Product, start: Tensor, steps: int) -> float:
-    """Estimate ‖M‖ from below, by Lanczos's method."""
-    vector, previous = start / arrays.norm(start), start
+def largest_eigenvalue(
+    multiply: Callable[[Tensor], Tensor], start: Tensor, steps: int, reduce: Reductions = UNSHARDED
+) -> float:
+    """Estimate ‖M‖ from below by Lanczos's method. `multiply` returns M·x as a new tensor."""
+    vector, previous = start / reduce.norm(start), start
     diagonal: list[float] = []
     beside = [0.0]
     for _ in range(steps):
-        image = product(vector).sub_(previous, alpha=beside[-1])
-        diagonal.append(arrays.dot(vector, image))
-        beside.append(arrays.norm(image.sub_(vector, alpha=diagonal[-1])))
+        image = multiply(vector).sub_(previous, alpha=beside[-1])
+        diagonal.append(reduce.dot(vector, image))
+        beside.append(reduce.norm(image.sub_(vector, alpha=diagonal[-1])))
         if beside[-1] <= 1e-5 * max(diagonal):  # the space is exhausted
             break
         vector, previous = image.div_(beside[-1]), vector

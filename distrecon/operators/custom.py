@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 
 from distrecon.errors import InputError
-from distrecon.numerics import arrays
-from distrecon.operators.protocols import Grid, Operator, Voxels, Window
+from distrecon.numerics.reductions import UNSHARDED
+from distrecon.operators.grid import Grid
+from distrecon.operators.protocols import ClosedFormOperator, Model, Operator
 
 _MISMATCH = 0.01
 
@@ -27,15 +28,11 @@ class LinearOperator(Protocol):
 
 
 @dataclass(frozen=True)
-class _Block:
+class _UserOperator(Operator):
     given: Any
     name: str
     x_shape: tuple[int, ...]
     y_shape: tuple[int, ...]
-
-    @property
-    def window(self) -> Window:
-        return slice(0, 1), slice(0, self.frames_shape[2])
 
     @property
     def frames_shape(self) -> tuple[int, int, int]:
@@ -60,10 +57,7 @@ class _Block:
         return result.detach().reshape(*shape).to(argument, copy=True)
 
 
-class _SolvingBlock(_Block):
-    def add_prox_step(self, v: Tensor, frames: Tensor, gamma: float, total: Tensor) -> None:
-        self.fit(v, frames, gamma, total)
-
+class _SolvingUserOperator(_UserOperator, ClosedFormOperator):
     def fit(self, v: Tensor, frames: Tensor, gamma: float, total: Tensor | None) -> Tensor:
         misfit = (frames - self.forward(v)).reshape(self.y_shape)
         left = self._call("solve", misfit, self.frames_shape, gamma)
@@ -72,8 +66,8 @@ class _SolvingBlock(_Block):
         return frames - left
 
 
-class CustomModel:
-    """A `Model` of unknowns with this shape, which has one to four axes."""
+class CustomModel(Model):
+    """The model of unknowns with this shape, which has one to four axes."""
 
     def __init__(
         self,
@@ -81,27 +75,36 @@ class CustomModel:
         shape: tuple[int, ...],
         measured_shapes: Sequence[tuple[int, ...]],
     ) -> None:
-        c, z, y, x = (1, 1, 1, *shape)[-4:]
-        self.volume_shape = c, z, y, x
-        self.finished_size = y, x
-        self.basis = Voxels(self.volume_shape)
-        self.grid = Grid(tuple(map(str, range(c))), (1.0, 1.0, 1.0), (0.0, 0.0, 0.0))
-        self.frame_pixels = max(map(math.prod, measured_shapes))
+        self._shape = shape
         self._blocks = [
-            (_SolvingBlock if hasattr(given, "solve") else _Block)(given, f"Operator {i}", shape, m)
+            (_SolvingUserOperator if hasattr(given, "solve") else _UserOperator)(
+                given, f"Operator {i}", shape, m
+            )
             for i, (given, m) in enumerate(zip(operators, measured_shapes, strict=True))
         ]
         self._gains: list[float] = []
 
     @property
+    def volume_shape(self) -> tuple[int, int, int, int]:
+        c, z, y, x = (1, 1, 1, *self._shape)[-4:]
+        return c, z, y, x
+
+    @property
+    def grid(self) -> Grid:
+        return Grid(tuple(map(str, range(self.volume_shape[0]))), (1, 1, 1), (0, 0, 0))
+
+    @property
+    def frame_pixels(self) -> int:
+        return max(block.frames_shape[2] for block in self._blocks)
+
+    @property
     def has_closed_forms(self) -> bool:
         """Whether no block needs inner iterations."""
-        return all(isinstance(block, _SolvingBlock) for block in self._blocks)
+        return all(block.closed_form for block in self._blocks)
 
     def probe(self, device: torch.device) -> None:
         """Measure each operator's gain, and refuse one whose adjoint is wrong."""
-        generator = torch.Generator().manual_seed(0)
-        x = torch.randn(self.volume_shape, generator=generator).to(device)
+        x = UNSHARDED.random_normal(torch.empty(self.volume_shape, device=device))
         for block in self._blocks:
             if not all(callable(getattr(block.given, m, None)) for m in ("forward", "adjoint")):
                 raise InputError(
@@ -110,40 +113,17 @@ class CustomModel:
                 )
             y = block.forward(x)
             block.add_adjoint(y, back := torch.zeros_like(x))
-            power, returned = arrays.dot(y, y), arrays.dot(x, back)
+            power, returned = UNSHARDED.dot(y, y), UNSHARDED.dot(x, back)
             if not abs(power - returned) <= _MISMATCH * power:
                 raise InputError(
                     f"{block.name}: its adjoint does not match its forward. For y = A·x, ⟨A·x, y⟩ "
                     f"is {power:.4g} but ⟨x, Aᵀ·y⟩ is {returned:.4g}. Check both."
                 )
-            self._gains.append(math.sqrt(power) / arrays.norm(x))
-
-    @property
-    def work(self) -> int:
-        return self.frame_pixels
-
-    @property
-    def reach(self) -> int:
-        return max(self.volume_shape)
+            self._gains.append(math.sqrt(power) / UNSHARDED.norm(x))
 
     def operator(self, frames: Sequence[int], device: torch.device) -> Operator:
         (index,) = frames
         return self._blocks[index]
 
-    def normal_equations(self, frames: Sequence[int]) -> None:
-        return None
-
-    def inverse(self, frames: Sequence[int]) -> None:
-        return None
-
     def voxel_gain(self, frames: Sequence[int]) -> float:
         return math.hypot(*(self._gains[frame] for frame in frames))
-
-    def spread(self, frames: Sequence[int]) -> list[int]:
-        return list(frames)
-
-    def finish(self, volume: Tensor) -> Tensor:
-        return volume.cpu().clone(memory_format=torch.contiguous_format)
-
-    def caution(self, finished: Tensor) -> None:
-        return None

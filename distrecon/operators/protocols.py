@@ -1,50 +1,23 @@
-"""What the rest of the package needs from a modality's physics.
+"""What the rest of the package needs from a forward model.
 
 Block i's linear model is split as A_i = B_i·T. The basis T is the same for every block (for IDT,
 each slice's Fourier transform), so it is applied once an iteration, not once a block. Operators
 are the B_i: they map coefficients to frames. All tensors are float32.
 """
 
+import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol, runtime_checkable
+from typing import Any, NamedTuple, Protocol, Self
 
 import torch
 from torch import Tensor
 
+from distrecon.operators.grid import Grid
+
 Window = tuple[slice, slice]
 """A range of rows and a range of columns."""
-
-
-@dataclass(frozen=True)
-class Grid:
-    """Where a volume's voxels lie. Triples are (z, y, x)."""
-
-    channels: tuple[str, ...]
-    voxel_um: tuple[float, float, float]
-    origin_um: tuple[float, float, float]
-    """The centre of the first voxel."""
-    calibrated: bool = True
-    """False if the pixel's size is unknown. Lengths are then in pixels, not in micrometres."""
-
-    @property
-    def unit(self) -> str:
-        return "µm" if self.calibrated else "px"
-
-    def place(self, axis: int, index: int) -> str:
-        """Say where the voxels with this index lie along an axis, such as '1.5 µm'."""
-        return f"{round(self.origin_um[axis] + index * self.voxel_um[axis], 6):.5g} {self.unit}"
-
-    @staticmethod
-    def around_axis(
-        channels: tuple[str, ...], pixel_um: float | None, side: int, first_row: int, binning: int
-    ) -> "Grid":
-        """Return that of a rotating sample. The axis is at y = x = 0, and row 0 at z = 0."""
-        pixel = pixel_um or 1.0
-        voxel = binning * pixel
-        corner = -(side - 1) / 2 * voxel
-        origin = (first_row + (binning - 1) / 2) * pixel, corner, corner
-        return Grid(channels, (voxel, voxel, voxel), origin, calibrated=pixel_um is not None)
 
 
 class Basis(Protocol):
@@ -74,47 +47,71 @@ class Voxels:
         return coefficients.clone()
 
 
-class Operator(Protocol):
-    """One block's physics, B. Frames are (frame, row, column), margins included.
+class Operator(ABC):
+    """The linear map B from coefficients to one block's frames (frame, row, column), with margins.
 
     Methods that lead back to coefficients add their result to `total`, because that result is as
     large as the volume and is only ever wanted as part of a sum over blocks.
     """
 
     @property
-    def window(self) -> Window:
-        """The part of each frame that the camera sees."""
-
-    @property
+    @abstractmethod
     def frames_shape(self) -> tuple[int, int, int]:
         """The shape of what `forward` returns."""
 
+    @property
+    def visible(self) -> Window:
+        """The part of each frame that the camera sees. The rest is margin."""
+        return slice(0, self.frames_shape[1]), slice(0, self.frames_shape[2])
+
+    @abstractmethod
     def forward(self, x: Tensor) -> Tensor:
         """Return B·x, as a new tensor."""
 
+    @abstractmethod
     def add_adjoint(self, frames: Tensor, total: Tensor) -> None:
         """Add Bᵀ·frames to `total`."""
 
+    @property
+    def closed_form(self) -> "ClosedFormOperator | None":
+        """This operator, if its proximal map has a closed form."""
+        return None
 
-@runtime_checkable
-class Proximal(Protocol):
-    """Finds the z that minimises ‖z − v‖² + γ‖B·z − frames‖². An operator may be one itself."""
+    @property
+    def preconditioner(self) -> "PreconditionedOperator | None":
+        """This operator, if it can approximate the inverse of I + γBBᵀ."""
+        return None
 
-    def add_prox_step(self, v: Tensor, frames: Tensor, gamma: float, total: Tensor) -> None:
-        """Add z − v to `total`."""
 
+class ClosedFormOperator(Operator):
+    """An operator that finds the z which minimises ‖z − v‖² + γ‖B·z − frames‖² exactly."""
+
+    @property
+    def closed_form(self) -> Self:
+        return self
+
+    @abstractmethod
     def fit(self, v: Tensor, frames: Tensor, gamma: float, total: Tensor | None) -> Tensor:
         """Return B·z as a new tensor, and add z − v to `total` if there is one."""
 
+    def add_prox_step(self, v: Tensor, frames: Tensor, gamma: float, total: Tensor) -> None:
+        """Add z − v to `total`. A subclass may save the cost of B·z."""
+        self.fit(v, frames, gamma, total)
 
-@runtime_checkable
-class Preconditioned(Protocol):
-    """An operator that has no closed form for its proximal map, but comes near one."""
+
+class PreconditionedOperator(Operator):
+    """An operator that has no closed form for its proximal map, but a good approximation."""
 
     @property
+    def preconditioner(self) -> Self:
+        return self
+
+    @property
+    @abstractmethod
     def usual_gain(self) -> float:
         """Roughly the diagonal of B·Bᵀ."""
 
+    @abstractmethod
     def precondition(self, frames: Tensor, gamma: float) -> Tensor:
         """Return about (I + γBBᵀ)⁻¹·frames as a new tensor, by a positive definite matrix."""
 
@@ -130,12 +127,15 @@ class Comparison(NamedTuple):
     """add_adjoint(frames, total) adds Jᵀ·frames for the residual's Jacobian J. It works once."""
 
 
-class Nonlinear(Protocol):
-    """One block's physics, where that is not linear. Frames have no margins."""
+class NonlinearOperator(Protocol):
+    """One block's forward model, where that is not linear.
+
+    Frames have no margins, and those of an empty volume are zero.
+    """
 
     @property
     def small_change(self) -> float:
-        """One of every voxel, over which the prediction is close to linear."""
+        """A change of every voxel that is small enough for the prediction to be linear in it."""
 
     def compare(self, x: Tensor, frames: Tensor) -> Comparison:
         """Predict the frames at x, which must not change while the result is in use."""
@@ -159,8 +159,8 @@ class Inverse(Protocol):
     def oversampling(self) -> float:
         """How many pixels of a frame such a detail covers."""
 
-    def add_share(self, operator: Operator, frames: Tensor, total: Tensor) -> None:
-        """Add one block's part to `total`. NaN marks a pixel that was not observed."""
+    def add_share(self, operator: Any, frames: Tensor, total: Tensor) -> None:
+        """Add the part of one block, given its operator, to `total`. NaN marks a bad pixel."""
 
     def from_beyond(self, unexplained: Tensor) -> Tensor:
         """Return the part of the frames, less the solution's, that comes from beyond the grid."""
@@ -176,54 +176,68 @@ class NormalEquations(Protocol):
         """Return the volume AᵀA·x, as a new tensor."""
 
 
-class Model(Protocol):
-    """The physics of a whole scan. It is small, and is sent to every worker."""
+class Model(ABC):
+    """The forward model of all frames of one region. It is small, and is sent to every worker."""
 
     @property
+    @abstractmethod
     def grid(self) -> Grid:
         """The grid of the finished volume."""
 
     @property
+    @abstractmethod
     def volume_shape(self) -> tuple[int, int, int, int]:
         """The shape (c, z, y, x) of the volume that is solved for, margins included."""
 
     @property
+    @abstractmethod
+    def frame_pixels(self) -> int:
+        """The number of values in one frame with its margins."""
+
+    @abstractmethod
+    def operator(self, frames: Sequence[int], device: torch.device) -> Operator | NonlinearOperator:
+        """Return the operator of the frames with these indices."""
+
+    @abstractmethod
+    def voxel_gain(self, frames: Sequence[int]) -> float:
+        """Estimate ‖A·e‖ over these frames, for a unit voxel e: the gain of noise in Aᵀy."""
+
+    @property
     def finished_size(self) -> tuple[int, int]:
-        """The size (y, x) without margins."""
+        """The size (y, x) of a slice without its margins."""
+        return self.volume_shape[2:]
 
     @property
     def basis(self) -> Basis:
         """The transform that all blocks share."""
-
-    @property
-    def frame_pixels(self) -> int:
-        """The size of a frame with its margins."""
+        return Voxels(self.volume_shape)
 
     @property
     def work(self) -> int:
         """A number that the time of a solve is roughly proportional to."""
+        return math.prod(self.volume_shape)
 
     @property
     def reach(self) -> int:
-        """How many pixels to the side a voxel still shows in the frames."""
-
-    def operator(self, frames: Sequence[int], device: torch.device) -> Operator | Nonlinear:
-        """Return the operator of the frames with these indices."""
+        """How many pixels beyond its own region a voxel still shows in the frames."""
+        return 0
 
     def normal_equations(self, frames: Sequence[int]) -> NormalEquations | None:
-        """Return those of these frames together, if they have a closed form."""
+        """Return the normal equations of these frames together, if they have a closed form."""
+        return None
 
     def inverse(self, frames: Sequence[int]) -> Inverse | None:
         """Return the direct solution from these frames, if the model has one of its own."""
+        return None
 
-    def voxel_gain(self, frames: Sequence[int]) -> float:
-        """Estimate ‖A·e‖ over these frames, for a unit voxel e: the gain of noise in Aᵀy."""
-
-    def spread(self, frames: Sequence[int]) -> list[int]:
+    def by_direction(self, frames: Sequence[int]) -> list[int]:
         """Order frames so that every n-th of them covers the directions of view evenly."""
+        return list(frames)
 
     def finish(self, volume: Tensor) -> Tensor:
-        """Return the volume as the user gets it, on `grid`."""
+        """Return the volume as the user gets it: on `grid`, and as a new tensor on the CPU."""
+        return volume.cpu().clone(memory_format=torch.contiguous_format)
 
     def caution(self, finished: Tensor) -> str | None:
         """Return a warning if this volume is beyond what the model holds for."""
+        return None

@@ -1,4 +1,4 @@
-"""What a run cost."""
+"""Measure the time and the memory that a run takes."""
 
 import contextlib
 import threading
@@ -44,13 +44,14 @@ class Profiler:
 
         return report
 
-    def stages(self) -> list[dict[str, Any]]:
-        """Return the cost of each stage so far."""
+    def costs(self) -> dict[str, Any]:
+        """Return the cost so far, with that of each stage."""
         self._begin(self._stage)
-        return [
+        stages = [
             {"name": name, "seconds": seconds, "peak_memory_bytes": self._peaks[name]}
             for name, seconds in self._seconds.items()
         ]
+        return {"stages": stages, **self.reading()}
 
     def _begin(self, stage: str) -> None:
         self._note()

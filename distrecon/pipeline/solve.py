@@ -1,87 +1,129 @@
-"""Take a scan's plan to its volume: every region, through checkpoints and the loss of workers."""
+"""Solve every region of a plan, from its checkpoint if it has one, and join the results."""
 
 import functools
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+import secrets
+from collections.abc import Sequence
+from typing import Any, NamedTuple, cast
 
-from distrecon.engines import ray_for
-from distrecon.engines.checkpointer import SAMPLE, VOLUME, Bookmark
-from distrecon.engines.crews import open_crew
+import torch
+
+from distrecon.engines.checkpointer import Checkpointer
 from distrecon.engines.interrupts import Stop
 from distrecon.engines.recovery import with_recovery
-from distrecon.engines.tasks import Solve, measure
+from distrecon.engines.start import open_region_pool
 from distrecon.errors import DivergedError
 from distrecon.feedback import Notes, Progress
-from distrecon.io import checkpoints
-from distrecon.io.checkpoints import Saved
-from distrecon.io.dataset import Dataset
+from distrecon.io import checkpoints, stores
+from distrecon.io.checkpoints import ArrayFile, Checkpoint, CheckpointStore
 from distrecon.io.volume import Planes, Sample
-from distrecon.pipeline.check import sample_titles
-from distrecon.pipeline.region_result import Findings, facts_of
-from distrecon.pipeline.resume import other_data
+from distrecon.pipeline.check import RegionSummary, check_solution, sample_titles
+from distrecon.pipeline.problem import build_problem, open_surveyed, run_solver
 from distrecon.planning.plan import Plan
-from distrecon.settings import Settings
-from distrecon.solvers.default_parameters import Moments
+from distrecon.solvers.default_parameters import Moments, Survey
+
+_VOLUME, _SAMPLE = "volume", "sample-"  # the arrays of a finished region; samples are numbered
 
 
-class Conducted(NamedTuple):
-    """A whole run's result."""
+def solve_regions(
+    plan: Plan, identity: dict[str, Any], work: str, notes: Notes, progress: Progress
+) -> int:
+    """Leave each region's result in its checkpoint. Returns how often workers were lost."""
+    folders = [checkpoints.store_of(work, number) for number in range(len(plan.regions))]
+    surveys: list[_StoredSurvey] = []
 
-    volume: Planes
-    """It lies in the checkpoint."""
-    facts: dict[str, Any]
-    samples: list[Sample]
-    """Of the middle region."""
+    def attempt() -> None:
+        if len(folders) == 1:
+            _solve_region(folders[0], identity, None, plan, Stop(), progress)
+            return
+        with open_region_pool(plan, progress) as run:
+            if not surveys:  # a later attempt does not repeat them
+                store = CheckpointStore(f"{work}/surveys")
+                task = functools.partial(_survey_region, store)
+                surveys.extend(
+                    run("Measuring the data's scale", dict.fromkeys(range(len(folders)), task))
+                )
+            # All regions get the same scales, so that the prior has one weight everywhere.
+            moments, tasks = Moments.of_regions([each.moments for each in surveys]), {}
+            for number, (folder, own) in enumerate(zip(folders, surveys, strict=True)):
+                if (saved := folder.saved()) and saved.checksum != moments.checksum:
+                    raise folder.other_data()
+                if not (saved and saved.finished):
+                    known = own._replace(moments=moments)
+                    tasks[number] = functools.partial(_solve_region, folder, identity, known)
+            run("Reconstructing regions", tasks)
 
+    def iterations_saved() -> int:
+        return sum(saved.iteration for folder in folders if (saved := folder.saved()))
 
-def conduct(
-    plan: Plan, dataset: Dataset, work: str, run: dict[str, Any], notes: Notes, progress: Progress
-) -> Conducted:
-    """Solve all that the checkpoint in `work` has not. `run` is the `Bookmark`'s."""
-    assert isinstance(plan.settings, Settings)
-    every = plan.settings.checkpoint_every
-    shelves = [checkpoints.shelf(work, number) for number in range(len(plan.jobs))]
-    bookmarks = [Bookmark(shelf, run, every) for shelf in shelves]
-
-    def saved() -> list[Saved]:
-        return [each for shelf in shelves if (each := shelf.saved())]
-
-    attempt: Callable[[], None] = _Regional(plan, bookmarks, progress)
-    if len(bookmarks) == 1:
-        attempt = functools.partial(Solve(bookmarks[0]), plan, Stop(), progress)
     try:
-        with ray_for(plan):
-            _, losses = with_recovery(attempt, notes, lambda: sum(s.iteration for s in saved()))
+        return with_recovery(attempt, notes, iterations_saved)[1]
     except DivergedError:
         checkpoints.discard(work)
         raise
-    results = list(zip(shelves, saved(), strict=True))
-    findings = [Findings.checked(result.facts, shelf.location) for shelf, result in results]
-    volume = plan.regions.join([(shelf, result.arrays[VOLUME]) for shelf, result in results])
-    shelf, result = results[middle := len(results) // 2]
-    titles = sample_titles(plan, middle, [frame.name for frame in dataset.contents.frames])
-    files = [file for name, file in result.arrays.items() if name.startswith(SAMPLE)]
-    samples = [Sample(title, shelf.read(file)) for title, file in zip(titles, files, strict=False)]
-    return Conducted(volume, {**facts_of(plan, findings, notes), "recoveries": losses}, samples)
 
 
-class _Regional:
-    """An attempt at all regions. A later one does not repeat the survey."""
+def join_regions(
+    plan: Plan, work: str, frame_names: Sequence[str]
+) -> tuple[Planes, list[RegionSummary], list[Sample]]:
+    """Return the volume as it lies in the checkpoint, each region's summary, and some samples."""
+    folders = [checkpoints.store_of(work, number) for number in range(len(plan.regions))]
+    results = [(folder, cast(Checkpoint, folder.saved())) for folder in folders]
+    volume = plan.layout.join([(folder, saved.arrays[_VOLUME]) for folder, saved in results])
+    summaries = [RegionSummary.checked(saved.facts, folder.location) for folder, saved in results]
+    folder, saved = results[middle := len(results) // 2]
+    arrays = (folder.read(file) for name, file in saved.arrays.items() if name.startswith(_SAMPLE))
+    return volume, summaries, list(map(Sample, sample_titles(plan, middle, frame_names), arrays))
 
-    def __init__(self, plan: Plan, bookmarks: Sequence[Bookmark], progress: Progress) -> None:
-        self._plan, self._bookmarks, self._progress = plan, bookmarks, progress
-        self._whole: Moments | None = None
 
-    def __call__(self) -> None:
-        with open_crew(self._plan, self._progress) as crew:
-            if self._whole is None:
-                tasks = dict.fromkeys(range(len(self._bookmarks)), measure)
-                self._whole = Moments.of_all(crew("Measuring the data's scale", tasks))
-            unfinished = {}
-            for number, bookmark in enumerate(self._bookmarks):
-                saved = bookmark.shelf.saved()
-                if saved and saved.checksum != self._whole.checksum:
-                    raise other_data(bookmark.shelf)
-                if not (saved and saved.finished):
-                    unfinished[number] = Solve(bookmark, self._whole)
-            crew("Reconstructing regions", unfinished)
+class _StoredSurvey(NamedTuple):
+    """A region's survey, whose direct solution waits on disk until the region's turn comes."""
+
+    moments: Moments
+    store: CheckpointStore
+    direct_solution: ArrayFile | None
+
+    def read(self, device: torch.device) -> Survey:
+        if self.direct_solution is None:
+            return Survey(self.moments)
+        values = torch.from_numpy(self.store.read(self.direct_solution))
+        return Survey(self.moments, direct_solution=values.to(device))
+
+    def discard(self) -> None:
+        if self.direct_solution is not None:
+            stores.remove(f"{self.store.location}/{self.direct_solution.name}")
+
+
+def _survey_region(
+    store: CheckpointStore, plan: Plan, _: Stop, progress: Progress
+) -> _StoredSurvey:
+    with open_surveyed(plan.for_scales, progress) as (_engine, found):
+        x = found.direct_solution
+        file = None if x is None else store.write(secrets.token_hex(8), x.cpu().numpy())
+        return _StoredSurvey(found.moments, store, file)
+
+
+def _solve_region(
+    folder: CheckpointStore,
+    identity: dict[str, Any],
+    known: _StoredSurvey | None,
+    plan: Plan,
+    stop: Stop,
+    progress: Progress,
+) -> None:
+    checkpointer = Checkpointer(folder, identity, plan, stop)
+    with open_surveyed(plan, progress, known and known.read(plan.device), checkpointer) as (
+        engine,
+        found,
+    ):
+        checkpointer.bind(found.moments.checksum)
+        if checkpointer.is_finished:
+            return
+        with stop.on_signals():
+            problem = build_problem(engine, plan, found)
+            solution = run_solver(engine, plan, problem, progress, checkpointer)
+            volume, summary, samples = check_solution(engine, plan, problem, solution, progress)
+            del problem, solution
+            arrays = {_VOLUME: volume, **{f"{_SAMPLE}{n}": each for n, each in enumerate(samples)}}
+            checkpointer.finish(summary.iterations, arrays, summary.model_dump(mode="json"))
+    if known:
+        known.discard()

@@ -3,34 +3,55 @@
 from collections.abc import Sequence
 from typing import Any
 
+from distrecon.feedback import Notes
 from distrecon.io.dataset import Dataset
-from distrecon.io.describe import left_out
-from distrecon.io.stores import software
+from distrecon.modalities.common.regions.layout import as_crop
+from distrecon.pipeline.check import RegionSummary
 from distrecon.planning.plan import Plan
+from distrecon.solvers.fit import Fit
 
-_OF_EACH_FRAME = {"illumination_na", "angles_deg"}
+
+def summarise_solve(plan: Plan, regions: Sequence[RegionSummary], notes: Notes) -> dict[str, Any]:
+    """Return how the solve went. The slowest region speaks for the others."""
+    slowest = max(regions, key=lambda each: (each.stop_reason == "iterations", each.iterations))
+    explained = Fit.of_regions([region.fit for region in regions]).explained
+    if slowest.stop_reason == "no_signal":
+        notes.add("The frames are blank, so the volume is empty.")
+    elif (explained or 0) < 0:
+        notes.add(
+            "The volume fits the frames worse than an empty one. Check the geometry and --gamma."
+        )
+    notes.add(*[region.caution for region in regions if region.caution][:1])
+    facts: dict[str, Any] = {
+        "iterations": slowest.iterations,
+        "stop_reason": slowest.stop_reason,
+        "fit_explained": explained,
+        "parameters": {**plan.parameters(), **slowest.parameters},
+        "history": [epoch._asdict() for epoch in slowest.history],
+    }
+    if holdouts := [region.holdout for region in regions if region.holdout]:
+        facts["holdout_explained"] = Fit.of_regions(holdouts).explained
+    if residuals := [region.residual for region in regions if region.residual is not None]:
+        facts["residual"] = max(residuals)
+    if len(regions) > 1:
+        facts["parameters"]["workers"] = plan.resources.workers
+        facts["regions"] = [
+            {"crop": as_crop(planned.window), "iterations": solved.iterations}
+            for planned, solved in zip(plan.regions, regions, strict=True)
+        ]
+    elif slowest.objective is not None:
+        facts["objective"] = slowest.objective
+    return facts
 
 
-def summarise(
-    source: str,
-    dataset: Dataset,
-    plan: Plan,
-    facts: dict[str, Any],
-    notes: Sequence[str],
-) -> dict[str, Any]:
-    """Return all but the run's cost and its output."""
-    names = [frame.name for frame in dataset.contents.frames]
-    held_out = [names[frame] for frame in plan.frames_of(plan.held_out)]
-    used = {frame for block in plan.job.blocks for frame in block}
+def summarise_frames(dataset: Dataset, plan: Plan) -> dict[str, Any]:
+    """Return which frames the run has used, and their geometry."""
+    held_out = [dataset.records[frame].name for frame in plan.frames_of(plan.held_out)]
+    used, geometry = {frame for block in plan.blocks for frame in block}, dataset.geometry
     return {
-        "input": source,
-        "shape": list(plan.shape),
-        **facts,
         **({"held_out": held_out} if held_out else {}),
-        "frames": len(names),
-        "frames_used": len(plan.frames_of(plan.fitted)),
-        "left_out": [frame for frame in left_out(dataset) if frame["index"] not in used],
-        "geometry": dataset.geometry.model_dump(mode="json", exclude=_OF_EACH_FRAME),
-        "notes": list(notes),
-        "software": software(),
+        "frames": len(dataset.records),
+        "frames_used": len(plan.fitted_frames),
+        "left_out": [frame for frame in dataset.left_out() if frame["index"] not in used],
+        "geometry": geometry.model_dump(mode="json", exclude=set(geometry.per_frame)),
     }

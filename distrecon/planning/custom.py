@@ -1,27 +1,29 @@
 """Plan the solution of a user's own operators and measurements."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from distrecon.engines.protocols import Job
-from distrecon.feedback import Notes
+from distrecon.feedback import SilentNotes
 from distrecon.losses import LOSSES
-from distrecon.losses.exposure import LINEAR, Exposure
-from distrecon.modalities.common.regions.grid import Regions
+from distrecon.losses.exposure import LINEAR
+from distrecon.modalities.common.regions.layout import Layout
 from distrecon.numerics.arrays import Floats
 from distrecon.operators.custom import CustomModel, LinearOperator
 from distrecon.operators.protocols import Window
+from distrecon.planning.blocks import count_block_arrays, make_schedule, split_off_holdout
 from distrecon.planning.memory_model import Load, MemoryModel
-from distrecon.planning.plan import Plan, count_kept, make_schedule, split_off_holdout
+from distrecon.planning.plan import Plan, Region
 from distrecon.planning.resources import ClusterResources
 from distrecon.settings import CustomSettings
 
 
 @dataclasses.dataclass(frozen=True)
 class _Measurements:
-    """A `FrameSource` in memory. It travels to the workers with the job."""
+    """A `FrameSource` in memory. It travels to the workers with the plan."""
 
     blocks: Sequence[Floats]
     background: float
@@ -31,38 +33,34 @@ class _Measurements:
         return self.blocks[index].reshape(1, 1, -1) - np.float32(self.background)
 
 
-def _exposure(background: float) -> Exposure:
-    return dataclasses.replace(LINEAR, dark=LINEAR.dark + background)
-
-
 def plan_custom(
     operators: Sequence[LinearOperator],
     measurements: Sequence[Floats],
     settings: CustomSettings,
-    site: ClusterResources,
-    notes: Notes,
+    resources: ClusterResources,
 ) -> Plan:
     """Check the operators, and make each a block."""
     model = CustomModel(operators, settings.shape, [block.shape for block in measurements])
     settings = settings.with_start(has_inverse=False)
     prior, loss = settings.build_prior(), LOSSES[settings.loss]
     fitted, held_out = split_off_holdout(list(range(len(operators))), settings)
-    kept = count_kept(settings, model.has_closed_forms)
+    kept, notes = count_block_arrays(settings, model.has_closed_forms), SilentNotes()
     load = Load(1, len(operators), 0, kept, closed_form=model.has_closed_forms)
-    memory = MemoryModel(model, prior, load, settings, site).share_out()
-    job = Job(
+    exposure = replace(LINEAR, dark=LINEAR.dark + settings.background)
+    window = slice(0, 1), slice(0, model.frame_pixels)
+    plan = Plan(
+        (Region(window, model, loss.plain or functools.partial(loss.counted, exposure=exposure)),),
+        Layout(window),
         _Measurements(measurements, settings.background),
-        region=(slice(0, 1), slice(0, model.frame_pixels)),
-        model=model,
-        loss=loss.terms(None if loss.plain else _exposure(settings.background)),
-        blocks=tuple((index,) for index in (*fitted, *held_out)),
-        term_weight=len(fitted),
-        noise=settings.noise,
-        prior=prior,
-        kept=kept,
-        denoises=settings.traits.denoises,
+        tuple((index,) for index in (*fitted, *held_out)),
+        make_schedule(len(fitted), settings, resources.workers, notes),
+        prior,
+        settings.noise,
+        settings,
+        resources,
+        load,
+        MemoryModel(model, prior, load, settings, resources).share_out(),
+        tuple(notes),
     )
-    schedule = make_schedule(len(fitted), settings, site.workers, notes)
-    plan = Plan((job,), Regions(job.region), schedule, settings, site, memory)
     model.probe(plan.device)
     return plan

@@ -1,21 +1,40 @@
-"""How much disk a run will take."""
+"""How much disk a run will take, in bytes."""
 
 import math
+from typing import cast
 
-from distrecon.engines.checkpointer import checkpoint_bytes
-from distrecon.io.dataset import Dataset, Scan, import_bytes
+import torch
+
+from distrecon.io.frame_set import FrameSet
 from distrecon.planning.plan import Plan
+from distrecon.settings.runs import Settings
+from distrecon.solvers import SOLVERS
+from distrecon.solvers.protocols import tensor_fields
+
+_HALOS = 1.3  # patches with their halos, over the volume
 
 
-def disk_bytes(source: Dataset | Scan, plan: Plan, checkpoints: bool = True) -> int:
+def disk_bytes(frames: FrameSet, plan: Plan) -> int:
     """Return the most that the work folder holds."""
-    at_once = min(len(plan.jobs), max(plan.site.workers, 1))
-    results = 4 * len(plan.jobs) * math.prod(plan.job.model.volume_shape)
+    at_once = min(len(plan.regions), max(plan.resources.workers, 1))
+    results = 4 * len(plan.regions) * math.prod(plan.model.volume_shape)
+    with_checkpoints = cast(Settings, plan.settings).checkpoint_every != 0
     # A checkpoint is removed only once the next is whole.
-    solving = plan.memory.spilled + 2 * checkpoints * at_once * checkpoint_bytes(plan)
-    return import_bytes(source) + results + max(solving, output_bytes(plan))
+    solving = plan.memory.spilled + 2 * with_checkpoints * at_once * checkpoint_bytes(plan)
+    return frames.import_bytes + results + max(solving, output_bytes(plan))
 
 
 def output_bytes(plan: Plan) -> int:
     """Return the size of the volume with its pyramid."""
     return 4 * math.prod(plan.shape) * 4 // 3
+
+
+def checkpoint_bytes(plan: Plan) -> int:
+    """Estimate the size of one region's checkpoint."""
+    sample = torch.zeros(1, 1, 64, 64)
+    warm_start = plan.prior.warm_start(sample) if plan.prior else None
+    volumes = 1 + len(tensor_fields(SOLVERS[plan.settings.solver]))
+    volumes += 0 if warm_start is None else math.ceil(_HALOS * warm_start.numel() / sample.numel())
+    volumes += plan.load.keeps_volume * len(plan.fitted)
+    kept = plan.load.kept * len(plan.fitted_frames) * plan.model.frame_pixels
+    return 4 * (volumes * math.prod(plan.model.volume_shape) + kept)

@@ -33,19 +33,20 @@ _STREAMED_PLANES = 8  # whole frames or slices for each thread, in the import an
 
 
 class Load(NamedTuple):
-    """The size of a job's data."""
+    """The size of a region's data, and of what its blocks keep."""
 
     block_frames: int = 1
     frames: int = 0
     frame_bytes: int = 0
-    """Without margins."""
+    """The size of one frame, without margins."""
     kept: int = 0
     """How many arrays the size of its frames each block keeps between iterations."""
     plane_bytes: int = 0
-    """Of a whole frame, as the import and the output hold it."""
+    """The size of a whole frame, as the import and the output hold it."""
     closed_form: bool = True
     """Whether a block's proximal map has one, and so needs no inner iterations."""
-    is_linear: bool = True
+    has_start: bool = False
+    """Whether the solver starts from a volume that is made beforehand, and holds on to it."""
     keeps_volume: bool = False
     """Whether each block also keeps an array of the volume's size."""
     volumes_per_thread: float = 0.0
@@ -60,19 +61,20 @@ class CacheBudget(NamedTuple):
     """What blocks keep beyond this goes to disk."""
 
     def share(self, workers: int) -> "CacheBudget":
-        """Return one worker's."""
+        """Return one worker's share of the budget."""
         return CacheBudget(self.frames // workers, self.kept // workers)
 
 
 @dataclasses.dataclass(frozen=True)
 class MemoryPlan:
-    """Sizes in bytes, for the fullest machine."""
+    """How a run's memory is shared out. Sizes are in bytes, for the fullest machine."""
 
     budget: int
     peak: int
-    """Of all its processes together, with the cache."""
+    """The most that all processes on the machine hold together, with the cache."""
     cache: CacheBudget
     spilled: int
+    """What blocks keep on disk, because the cache has no room for it."""
     object_store: int
 
     @property
@@ -89,36 +91,40 @@ class MemoryModel:
     prior: Prior | None
     load: Load
     settings: Method
-    site: ClusterResources
+    resources: ClusterResources
     regional: bool = False
     """Whether `model` is one of several regions. Then each worker solves a region of its own."""
 
     @property
     def budget(self) -> int:
-        return self.site.memory if self.settings.memory is None else self.settings.memory
+        return self.resources.memory if self.settings.memory is None else self.settings.memory
 
     @property
     def least(self) -> int:
-        """What the run needs with no cache."""
+        """The bytes that the run needs with no cache."""
         return max(self._solving, self._streaming)
 
     def share_out(self) -> MemoryPlan:
         """Give the cache its part of what the budget leaves, or refuse a run that cannot fit."""
         if self.least > self.budget:
             raise self._refusal()
-        spare, site, load = self.budget - self._solving, self.site, self.load
+        spare, resources, load = self.budget - self._solving, self.resources, self.load
         if self.settings.cache is not None:
             room = min(spare, self.settings.cache)
         else:
             room = min(spare // 2, _USUAL_CACHE) if self.settings.memory is None else spare // 2
-        frames = load.frames * site.crowd / (1 if self.regional else max(site.workers, 1))
+        frames = (
+            load.frames
+            * resources.workers_per_node
+            / (1 if self.regional else max(resources.workers, 1))
+        )
         # What blocks keep comes first, because on disk it is written as well as read.
         to_keep = math.ceil(load.kept * frames * 4 * self.model.frame_pixels)
         to_keep += load.keeps_volume * math.ceil(frames / load.block_frames) * self._volume
         kept = min(room, to_keep)
         cache = CacheBudget(min(room - kept, math.ceil(frames * load.frame_bytes)), kept)
         # Two points, two estimates, the denoiser's input, and each worker's sum.
-        shared = 0 if self.regional else (5 + site.workers) * self._volume
+        shared = 0 if self.regional else (5 + resources.workers) * self._volume
         return MemoryPlan(
             self.budget,
             max(self._solving + sum(cache), self._streaming),
@@ -133,7 +139,7 @@ class MemoryModel:
 
     @property
     def _solving(self) -> int:
-        settings, site, volume = self.settings, self.site, self._volume
+        settings, resources, volume = self.settings, self.resources, self._volume
         inner, quadratic = not self.load.closed_form, LOSSES[settings.loss].is_quadratic
         arrays = _WORKER_BLOCKS + _BLOCKS_PER_KEPT * self.load.kept + 2 * (not quadratic)
         blocks = (
@@ -141,20 +147,19 @@ class MemoryModel:
         )
         blocks += inner * volume  # they back-project into an array of their own
         blocks += (
-            2 * self.load.keeps_volume + self.load.volumes_per_thread * site.threads
+            2 * self.load.keeps_volume + self.load.volumes_per_thread * resources.threads
         ) * volume
-        inverted = self.model.inverse([0]) is not None
-        start = inverted or not self.load.is_linear
+        start = self.load.has_start
         batch = _BATCH_VOLUMES * ((settings.warm_start and not start) or settings.residual)
         solver = (max(settings.traits.volumes, batch) + start + _PASSING_VOLUMES) * volume
-        threads = site.threads * (1 if self.regional else site.crowd)
+        threads = resources.threads * (1 if self.regional else resources.workers_per_node)
         denoiser = 0 if self.prior is None else self.prior.working_bytes(volume, threads)
-        if not site.workers:
+        if not resources.workers:
             return int(_DRIVER_BYTES + solver + blocks + denoiser)
         if self.regional:
-            actors = site.crowd * (_ACTOR_BYTES + solver + blocks + denoiser)
+            actors = resources.workers_per_node * (_ACTOR_BYTES + solver + blocks + denoiser)
         else:
-            actors = site.crowd * (_ACTOR_BYTES + blocks + _ACTOR_VOLUMES * volume)
+            actors = resources.workers_per_node * (_ACTOR_BYTES + blocks + _ACTOR_VOLUMES * volume)
             has_actor = self.prior is not None and settings.traits.denoises
             actors += solver + has_actor * _ACTOR_BYTES + denoiser
         return int(_DRIVER_BYTES + _RAY_BYTES + actors)
@@ -167,9 +172,9 @@ class MemoryModel:
         limit = "is available" if self.settings.memory is None else "is allowed by --memory"
         remedies = [f"--memory {math.ceil(self.least / 1e7) / 100:g}GB"]
         alone = dataclasses.replace(
-            self, site=ClusterResources.in_process()._replace(memory=self.site.memory)
+            self, resources=ClusterResources.in_process()._replace(memory=self.resources.memory)
         )
-        if self.site.workers and alone.least <= self.budget:
+        if self.resources.workers and alone.least <= self.budget:
             remedies.append("--workers 0")
         return InputError(
             f"This needs about {in_bytes(self.least)} of memory, for "

@@ -1,82 +1,101 @@
-"""A job, and how to run it. Of all that shapes the result, only regions depend on the machines."""
+"""All that is decided before the work starts.
 
-import dataclasses
+Of everything that shapes the result, only the number of regions depends on the machines.
+"""
+
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import torch
 
-from distrecon.engines.protocols import Job, Recall
-from distrecon.errors import InputError
-from distrecon.feedback import Notes, counted
-from distrecon.losses import LOSSES
+from distrecon.io.frame_sources import FrameSource
+from distrecon.losses import TermBuilder
+from distrecon.modalities.common.options import ModelOptions
 from distrecon.modalities.common.regions.layout import Layout, as_crop
-from distrecon.planning.memory_model import MemoryPlan
+from distrecon.operators.protocols import Model, Window
+from distrecon.planning.memory_model import Load, MemoryPlan
 from distrecon.planning.resources import ClusterResources
-from distrecon.settings import Method
+from distrecon.priors.protocols import Prior
+from distrecon.settings.runs import Method
 from distrecon.solvers.minibatches import Schedule
 
-_MINIBATCH = 8
+
+class Region(NamedTuple):
+    """A part of the volume that is solved on its own. Usually it is the whole volume."""
+
+    window: Window
+    """The part of the frames that it is solved from."""
+    model: Model
+    build_term: TermBuilder
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclass(frozen=True)
 class Plan:
-    """All that is decided before the work starts."""
+    """How a run will go. It is small, and is sent to every worker."""
 
-    jobs: tuple[Job, ...]
-    """One for each region. They have the same size, blocks and prior."""
-    regions: Layout
+    regions: tuple[Region, ...]
+    """They all have the same size."""
+    layout: Layout
+    frames: FrameSource
+    blocks: tuple[tuple[int, ...], ...]
+    """Each block's frames. The fitted blocks come before those that are held out."""
     schedule: Schedule
+    prior: Prior | None
+    noise: float
+    """The usual standard deviation of the noise in a pixel of the fitted frames."""
     settings: Method
-    site: ClusterResources
+    resources: ClusterResources
+    load: Load
     memory: MemoryPlan
+    notes: tuple[str, ...] = ()
+    """What the user should know of these decisions."""
+    scratch: str | None = None
+    """A folder for what does not fit in memory. By default it is the system's temporary one."""
     start: "Plan | None" = None
-    """For a non-linear model, the plan of the linear one, with the same regions."""
+    """The plan of a simpler model on the same regions, if the run starts from its solution."""
+    options: ModelOptions = field(default_factory=ModelOptions)
+    """The settings that the model declares, with their blanks filled in."""
+    is_linear: bool = True
+    has_sinograms: bool = False
 
     @property
-    def linear(self) -> "Plan":
+    def region(self) -> Region:
+        """The first region, which is the only one in a plan that an engine runs."""
+        return self.regions[0]
+
+    @property
+    def model(self) -> Model:
+        """The first region's model."""
+        return self.region.model
+
+    @property
+    def for_scales(self) -> "Plan":
         """The plan that the problem's scales come from."""
         return self.start or self
 
     @property
-    def job(self) -> Job:
-        """The first region's."""
-        return self.jobs[0]
-
-    @property
     def shape(self) -> tuple[int, ...]:
-        """Of the finished volume."""
-        model = self.job.model
-        return self.regions.shape((*model.volume_shape[:2], *model.finished_size))
+        """The shape (c, z, y, x) of the finished volume."""
+        return self.layout.shape((*self.model.volume_shape[:2], *self.model.finished_size))
 
     @property
     def device(self) -> torch.device:
         """Where the solver's own volumes lie."""
-        if self.site.workers:
+        if self.resources.workers:
             return torch.device("cpu")
-        return torch.device(self.settings.device or ("cuda" if self.site.gpu else "cpu"))
-
-    def of_region(self, number: int) -> "Plan":
-        """Return the plan of one region, for the process that solves it alone."""
-        alone = self.site._replace(workers=0, crowd=1)
-        memory = dataclasses.replace(self.memory, cache=self.memory.cache.share(self.site.crowd))
-        jobs, start = (self.jobs[number],), self.start and self.start.of_region(number)
-        return dataclasses.replace(self, jobs=jobs, site=alone, memory=memory, start=start)
-
-    def recalling(self, recall: Recall) -> "Plan":
-        """Return this plan of one region, for a run that goes on from a checkpoint."""
-        return dataclasses.replace(self, jobs=(dataclasses.replace(self.job, recall=recall),))
+        return torch.device(self.settings.device or ("cuda" if self.resources.gpu else "cpu"))
 
     @property
     def iterations(self) -> int:
         """The most iterations."""
-        traits = self.settings.traits
-        usual = max(traits.iterations, traits.epochs * self.schedule.epoch)
+        stopping = self.settings.traits.stopping
+        usual = max(stopping.iterations, stopping.epochs * self.schedule.epoch)
         return self.settings.iterations or usual
 
     @property
     def tolerance(self) -> float:
-        """As given, or the solver's. A default for a change of pixels awaits the contrast."""
+        """The tolerance, for a volume whose contrast is 1."""
         return self.settings.tolerance_at(1.0)
 
     @property
@@ -87,69 +106,54 @@ class Plan:
     @property
     def held_out(self) -> range:
         """The blocks that only judge the result."""
-        return range(self.schedule.blocks, len(self.job.blocks))
+        return range(self.schedule.blocks, len(self.blocks))
+
+    @property
+    def fitted_frames(self) -> list[int]:
+        """The frames that the solver sees, in the dataset's order."""
+        return self.frames_of(self.fitted)
 
     def frames_of(self, blocks: Sequence[int]) -> list[int]:
         """Return the frames in these blocks, in the dataset's order."""
-        return sorted(frame for block in blocks for frame in self.job.blocks[block])
+        return sorted(frame for block in blocks for frame in self.blocks[block])
+
+    def of_region(self, number: int) -> "Plan":
+        """Return the plan of one region, for the process that solves it alone."""
+        cache = self.memory.cache.share(self.resources.workers_per_node)
+        return replace(
+            self,
+            regions=(self.regions[number],),
+            resources=self.resources._replace(workers=0, workers_per_node=1),
+            memory=replace(self.memory, cache=cache),
+            start=self.start and self.start.of_region(number),
+        )
+
+    def with_strength(self, strength: float) -> "Plan":
+        """Return the plan with another strength of the prior, which changes nothing else in it."""
+        start = self.start
+        if start and start.settings.prior == self.settings.prior:
+            start = start.with_strength(strength)
+        settings = self.settings.model_copy(update={"strength": strength})
+        return replace(self, settings=settings, start=start)
 
     def parameters(self) -> dict[str, Any]:
         """Return the settings, with what was decided in place of their blanks."""
+        workers = self.resources.workers
         decided = {
             "iterations": self.iterations,
             "tolerance": self.tolerance,
-            "block_size": len(self.job.blocks[0]),
+            "block_size": len(self.blocks[0]),
             "minibatch": self.schedule.minibatch,
-            "crop": as_crop(self.regions.whole),
-            "regions": str(self.regions),
-            "workers": self.site.workers,
+            "crop": as_crop(self.layout.whole),
+            "regions": str(self.layout),
+            "workers": workers,
             "memory": self.memory.budget,
             "cache": sum(self.memory.cache),
-            "device": "cuda" if self.site.workers and self.site.gpu else str(self.device),
+            "device": "cuda" if workers and self.resources.gpu else str(self.device),
         }
         given = self.settings.model_dump(mode="json")
         return {
             **{name: decided.get(name, value) for name, value in given.items()},
             "blocks": self.schedule.blocks,
-            "noise": self.job.noise,
+            "noise": self.noise,
         }
-
-
-def split_off_holdout(frames: list[int], settings: Method) -> tuple[list[int], list[int]]:
-    """Return the frames to fit, and those to hold out."""
-    if settings.holdout is None:
-        return frames, []
-    held_out = frames[(settings.holdout - 1) // 2 :: settings.holdout]
-    if not 0 < len(held_out) < len(frames):
-        raise InputError(
-            f"--holdout {settings.holdout} would hold out {len(held_out)} of "
-            f"{counted(len(frames), 'usable frame')}. Choose it so that some, but not all, are."
-        )
-    return sorted(set(frames).difference(held_out)), held_out
-
-
-def make_schedule(blocks: int, settings: Method, workers: int, notes: Notes) -> Schedule:
-    """Decide how many of the fitted blocks an iteration uses. `workers` share them."""
-    for remark in settings.remarks():
-        notes.add(remark)
-    minibatch = blocks if settings.traits.batch else min(settings.minibatch or _MINIBATCH, blocks)
-    if (settings.minibatch or 0) > blocks:
-        notes.add(f"The frames make only {counted(blocks, 'block')}, so the minibatch is {blocks}.")
-    if workers > minibatch:
-        notes.add(
-            f"An iteration has {counted(minibatch, 'block')}, so some workers will stay idle. "
-            "A smaller --block-size and a larger --minibatch would use them."
-        )
-    return Schedule(blocks, minibatch, settings.selection, settings.seed)
-
-
-def count_kept(settings: Method, closed_form: bool) -> int:
-    """Return how many arrays the size of its frames each block keeps for the solver and loss.
-
-    Without a closed form, a block's proximal map keeps a warm start.
-    """
-    traits, robust = settings.traits, not LOSSES[settings.loss].is_smooth
-    inner = not (
-        closed_form or traits.batch or traits.needs_gradient or (traits.remembers and not robust)
-    )
-    return traits.remembers + robust + (robust and settings.residual) + inner

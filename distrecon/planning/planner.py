@@ -1,198 +1,194 @@
-"""Turn a scan and its settings into jobs, and decide whether they fit."""
+"""Turn a scan and its settings into a plan, or refuse a run that cannot work or cannot fit."""
 
+import functools
 import math
 import statistics
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
 
-from distrecon.engines.protocols import FrameSource, Job
-from distrecon.feedback import Notes, SilentNotes, counted
-from distrecon.io.dataset import Dataset, Scan
-from distrecon.io.frame_sources import Binned, Converted, StandIn, binned
-from distrecon.losses import LOSSES
+from distrecon.errors import InputError
+from distrecon.feedback import Notes, SilentNotes
+from distrecon.io.frame_set import FrameSet
+from distrecon.io.frame_sources import Binned, Converted, FrameSource, binned
+from distrecon.losses import LOSSES, TermBuilder
 from distrecon.losses.exposure import LINEAR, Exposure
-from distrecon.modalities import MODALITIES, Geometry, Modality, ModelKind
-from distrecon.modalities.common.regions.grid import Regions
+from distrecon.modalities import MODALITIES
+from distrecon.modalities.common.options import ModelOptions
 from distrecon.modalities.common.regions.layout import Layout
-from distrecon.modalities.common.regions.slabs import Slabs
-from distrecon.modalities.common.rotation import Rotation
+from distrecon.modalities.protocols import Modality, ModelKind
 from distrecon.operators.protocols import Model, Window
-from distrecon.planning.frames import Choice, choose_frames, count_blocks, cropped, deal
+from distrecon.planning.blocks import (
+    count_block_arrays,
+    count_blocks,
+    cropped,
+    make_schedule,
+    partition,
+    split_off_holdout,
+)
 from distrecon.planning.memory_model import Load, MemoryModel
-from distrecon.planning.plan import Plan, count_kept, make_schedule
+from distrecon.planning.plan import Plan, Region
 from distrecon.planning.resources import ClusterResources
 from distrecon.priors.protocols import Prior
-from distrecon.settings import Settings
-
-_MOST_SLAB_HALO = 2  # slices; the data hold each slice in place, so the prior's reach is short
+from distrecon.settings.runs import Settings
 
 
 def make_plan(
-    source: Dataset | Scan,
+    frames: FrameSet,
     settings: Settings,
-    notes: Notes,
-    site: ClusterResources | None = None,
+    resources: ClusterResources | None = None,
     scratch: str | None = None,
-    choice: Choice | None = None,
+    split: tuple[list[int], list[int]] | None = None,
     copies: int = 1,
 ) -> Plan:
-    """Plan a reconstruction, by default in process and of the frames that the settings choose.
+    """Plan a reconstruction, by default in process. It reads no frame.
 
-    `scratch` is the `Job`'s. A scan is planned with a `StandIn` for its pixels. With
-    `copies`, the plan has that many jobs for each region, which workers take whole.
+    `split` gives the frames to fit and those to hold out, in place of what the settings choose.
+    With `copies`, the plan lists each region that many times, for workers to take whole.
     """
-    geometry, settings = source.geometry, settings.for_modality(source.geometry.modality)
-    if isinstance(geometry, Rotation):  # both get the user's centre, or else the scan's
-        geometry = geometry.with_centre(settings.centre)
-        settings = settings.model_copy(update={"centre": geometry.centre})
-    planner = _Planner(
-        source, geometry, settings, site or ClusterResources.in_process(), scratch, copies
-    )
-    choice = choice or choose_frames(source, settings, planner.kind.uses_dark_field, notes)
-    if warning := geometry.caution(choice.bright):
-        notes.add(warning)
-    return planner.plan(choice, notes)
+    modality = MODALITIES[frames.geometry.modality]
+    settings = settings.for_modality(frames.geometry.modality)
+    kind = modality.models[str(settings.model)]
+    options = settings.options_of(kind).resolved(frames.geometry)
+    settings = settings.model_copy(update=dict(options))
+    resources = resources or ClusterResources.in_process()
+    planner = _Planner(frames, modality, kind, options, settings, resources, copies)
+    usable = kind.usable_frames(frames.geometry, frames.records, options, planner.notes)
+    return planner.plan(*(split or split_off_holdout(usable, settings)), scratch)
 
 
 @dataclass(frozen=True)
 class _Planner:
-    source: Dataset | Scan
-    geometry: Geometry
+    frames: FrameSet
+    modality: Modality
+    kind: ModelKind
+    options: ModelOptions
     settings: Settings
-    site: ClusterResources
-    scratch: str | None
+    resources: ClusterResources
     copies: int
+    notes: Notes = field(default_factory=SilentNotes)
 
-    @property
-    def modality(self) -> Modality:
-        return MODALITIES[self.geometry.modality]
-
-    @property
-    def kind(self) -> ModelKind:
-        return self.modality.models[str(self.settings.model)]
-
-    def plan(self, choice: Choice, notes: Notes) -> Plan:
-        settings, site, kind = self.settings, self.site, self.kind
-        fitted, held_out, _ = choice
-        whole = self._model(window := cropped(self.source.shape, settings, notes))
-        count = count_blocks(len(fitted), settings.block_size, kind.block_size)
+    def plan(self, fitted: list[int], held_out: list[int], scratch: str | None) -> Plan:
+        settings, notes, binning = self.settings, self.notes, self.options.binning
+        start_frames = self._start_frames(fitted)
+        if warning := self.frames.geometry.caution(start_frames):
+            notes.add(warning)
+        window = cropped(self.frames.shape, settings.crop, binning, notes)
+        whole = self._model(window)
+        count = count_blocks(len(fitted), settings.block_size, self.kind.block_size)
         size = math.ceil(len(fitted) / count)
-        blocks = deal(whole.spread(fitted), count) + deal(held_out, math.ceil(len(held_out) / size))
-        prior, inverse = settings.build_prior(whole.grid.voxel_um), whole.inverse(fitted)
-        truncated = bool(inverse and inverse.truncated)  # then each block keeps a baseline
-        if truncated and window[1].stop - window[1].start <= self.source.shape[2] - settings.bin:
-            notes.add("The sample is wider than the crop, so values may be off by a smooth offset.")
-        load = self._load(whole, size, len(fitted) + len(held_out), truncated)
-
-        def demand_of(regions: Layout) -> MemoryModel:
-            pixels = math.prod(side.stop - side.start for side in regions.first) // settings.bin**2
-            part = load._replace(frame_bytes=4 * self.modality.planes * pixels)
-            return MemoryModel(
-                self._model(regions.first),
-                prior,
-                part,
-                settings,
-                site,
-                regions.number * self.copies > 1,
-            )
-
-        regions = _choose_regions(self._undivided(window, whole, prior), settings, demand_of)
-        memory = demand_of(regions).share_out()
-        if 1 < regions.number < site.workers:
-            notes.add(
-                f"There are {counted(regions.number, 'region')}, so some workers will stay idle."
-            )
-        frames, noise = self._frames(), self._noise(choice.bright)
-        jobs = tuple(
-            Job(
-                frames,
-                region,
-                self._model(region),
-                self._terms(region),
-                blocks,
-                count,
-                noise,
-                prior,
-                load.kept,
-                self.scratch,
-                denoises=settings.traits.denoises,
-                keeps_volume=load.keeps_volume,
-            )
-            for region in regions.windows() * self.copies
+        blocks = partition(whole.by_direction(fitted), count)
+        blocks += partition(held_out, math.ceil(len(held_out) / size))
+        prior = settings.build_prior(whole.grid.voxel_um)
+        load = self._load(whole, window, fitted, held_out, size)
+        layout = self._choose_layout(
+            self.modality.layout(window, whole, prior, self.options), prior, load
         )
-        schedule = make_schedule(count, settings, site.workers if len(jobs) == 1 else 0, notes)
-        return Plan(jobs, regions, schedule, settings, site, memory, self._start(choice, regions))
-
-    def _start(self, choice: Choice, regions: Layout) -> Plan | None:
-        if self.kind.start is None:
-            return None
-        settings = self.settings.for_start(self.kind.start, str(regions))
-        bright = Choice(choice.bright, [])
-        return make_plan(
-            self.source, settings, SilentNotes(), self.site, self.scratch, bright, self.copies
+        memory = self._memory_model(layout, prior, load).share_out()
+        windows = [layout.window(number) for number in range(math.prod(layout.counts))]
+        if 1 < len(windows) < self.resources.workers:
+            notes.add(f"There are {len(windows)} regions, so some workers will stay idle.")
+        regions = [Region(each, self._model(each), self._term_builder(each)) for each in windows]
+        sharing = self.resources.workers if len(regions) * self.copies == 1 else 0
+        schedule = make_schedule(count, settings, sharing, notes)
+        start, records = None, self.frames.records
+        if self.kind.start is not None:
+            simpler = settings.for_start(self.kind.start, layout.counts)
+            start = make_plan(
+                self.frames, simpler, self.resources, scratch, (start_frames, []), self.copies
+            )
+        return Plan(
+            tuple(regions * self.copies),
+            layout,
+            self._frame_source(),
+            blocks,
+            schedule,
+            prior,
+            statistics.median(records[frame].noise for frame in start_frames) / binning,
+            settings,
+            self.resources,
+            load,
+            memory,
+            tuple(notes),
+            scratch,
+            start,
+            self.options,
+            self.kind.is_linear,
+            self.modality.has_sinograms,
         )
+
+    def _start_frames(self, fitted: list[int]) -> list[int]:
+        """Return the fitted frames that the model which the run starts from can use."""
+        kind, frames = (
+            self.modality.models[self.kind.start or str(self.settings.model)],
+            self.frames,
+        )
+        options = self.settings.options_of(kind)
+        usable = kind.usable_frames(frames.geometry, frames.records, options, SilentNotes())
+        if not (shared := sorted(set(fitted).intersection(usable))):
+            raise InputError(
+                f"--holdout {self.settings.holdout} leaves no frame that the model "
+                f"{self.kind.start} can start from. Raise it."
+            )
+        return shared
 
     def _model(self, window: Window) -> Model:
-        return self.kind.build(self.geometry, window, getattr(self.settings, self.modality.shaping))
+        return self.kind.build(self.frames.geometry, window, self.options)
 
-    def _load(self, whole: Model, block_frames: int, frames: int, truncated: bool) -> Load:
-        kind, traits = self.kind, self.settings.traits
-        plane = self.modality.planes * math.prod(self.source.shape[1:])
+    def _load(
+        self, whole: Model, window: Window, fitted: list[int], held_out: list[int], block_size: int
+    ) -> Load:
+        kind, traits, inverse = self.kind, self.settings.traits, whole.inverse(fitted)
+        truncated = bool(inverse and inverse.truncated)  # then each block keeps a baseline
+        unused_columns = self.frames.shape[2] - (window[1].stop - window[1].start)
+        if truncated and unused_columns >= self.options.binning:
+            self.notes.add(
+                "The sample is wider than the crop, so values may be off by a smooth offset."
+            )
+        plane = self.frames.planes * math.prod(self.frames.shape[1:])
         return Load(
-            block_frames,
-            frames,
-            kept=count_kept(self.settings, kind.closed_form) + truncated,
+            block_size,
+            len(fitted) + len(held_out),
+            kept=count_block_arrays(self.settings, kind.closed_form) + truncated,
             plane_bytes=4 * max(plane, math.prod(whole.finished_size)),
             closed_form=kind.closed_form,
-            is_linear=kind.start is None,
-            keeps_volume=kind.start is not None and not (traits.batch or traits.needs_gradient),
+            has_start=bool(inverse or kind.start),
+            keeps_volume=not (kind.is_linear or traits.batch or traits.needs_gradient),
             volumes_per_thread=kind.volumes_per_thread,
         )
 
-    def _undivided(self, window: Window, model: Model, prior: Prior | None) -> Layout:
-        if not self.modality.in_slabs:
-            return Regions.over(window, model.reach)
-        halo = 0 if prior is None else min(prior.tiling.halo[0], _MOST_SLAB_HALO)
-        return Slabs(window, 1, model.reach + halo, self.settings.bin)
+    def _memory_model(self, layout: Layout, prior: Prior | None, load: Load) -> MemoryModel:
+        window = layout.window(0)
+        pixels = math.prod(side.stop - side.start for side in window) // self.options.binning**2
+        load = load._replace(frame_bytes=4 * self.frames.planes * pixels)
+        regional = math.prod(layout.counts) * self.copies > 1
+        return MemoryModel(
+            self._model(window), prior, load, self.settings, self.resources, regional
+        )
 
-    def _frames(self) -> FrameSource:
-        source, factor = self.source, self.settings.bin
-        frames = source.frames if isinstance(source, Dataset) else StandIn(self.modality.planes)
-        fine = frames if self.kind.convert is None else Converted(frames, self.kind.convert)
-        return Binned(fine, factor) if factor > 1 else fine
+    def _choose_layout(self, whole: Layout, prior: Prior | None, load: Load) -> Layout:
+        """Return the whole if it fits, or else the quickest regions that do, or the smallest."""
 
-    def _noise(self, frames: list[int]) -> float:
-        if not isinstance(self.source, Dataset):
-            return 0.0
-        records = self.source.contents.frames
-        return statistics.median(records[frame].noise for frame in frames) / self.settings.bin
+        def rank(layout: Layout) -> tuple[int, int]:
+            memory = self._memory_model(layout, prior, load)
+            rounds = math.ceil(math.prod(layout.counts) / max(self.resources.workers, 1))
+            return max(memory.least - memory.budget, 0), rounds * memory.model.work
 
-    def _terms(self, region: Window) -> Callable[..., Any]:
-        loss, factor = LOSSES[self.settings.loss], self.settings.bin
-        if self.kind.start is not None and loss.nonlinear is not None:
+        if self.settings.regions is not None:
+            return whole.cut(self.settings.regions)
+        return min(whole.choices(), key=rank) if rank(whole)[0] else whole
+
+    def _frame_source(self) -> FrameSource:
+        source, binning = self.frames.frame_source, self.options.binning
+        source = source if self.kind.convert is None else Converted(source, self.kind.convert)
+        return Binned(source, binning) if binning > 1 else source
+
+    def _term_builder(self, window: Window) -> TermBuilder:
+        loss, binning = LOSSES[self.settings.loss], self.options.binning
+        if loss.nonlinear and not self.kind.is_linear:
             return loss.nonlinear
-        if self.kind.closed_form:
-            return loss.terms(None)
-        exposure = self.source.exposure(region) if isinstance(self.source, Dataset) else None
-        if exposure is None:
-            return loss.terms(LINEAR)
-        beam = None if exposure.beam is None else binned(exposure.beam, factor)
-        return loss.terms(Exposure(beam, binned(exposure.dark, factor), exposure.level))
-
-
-def _choose_regions(
-    whole: Layout, settings: Settings, demand_of: Callable[[Layout], MemoryModel]
-) -> Layout:
-    """Return the whole if it fits, or else the quickest regions that do, or else the smallest."""
-    if settings.regions is not None:
-        return whole.cut(settings.regions)
-    if (demand := demand_of(whole)).least <= demand.budget or settings.periodic:
-        return whole
-
-    def rank(regions: Layout) -> tuple[int, int]:
-        demand = demand_of(regions)
-        rounds = math.ceil(regions.number / max(demand.site.workers, 1))
-        return max(demand.least - demand.budget, 0), rounds * demand.model.work
-
-    return min(whole.choices(), key=rank)
+        if (exposure := self.frames.exposure(window)) is None:
+            if loss.plain and self.kind.closed_form:
+                return loss.plain
+            return functools.partial(loss.counted, exposure=LINEAR)
+        beam = None if exposure.beam is None else binned(exposure.beam, binning)
+        exposure = Exposure(beam, binned(exposure.dark, binning), exposure.level)
+        return functools.partial(loss.counted, exposure=exposure)

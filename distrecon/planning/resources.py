@@ -36,17 +36,17 @@ class WorkerResources(NamedTuple):
 
 
 class ClusterResources(NamedTuple):
-    """What the planner knows of the machines."""
+    """What the planner knows of the machines that will do the work."""
 
     workers: int
-    """0 in process."""
-    crowd: int
+    """The number of Ray workers, which is 0 in process."""
+    workers_per_node: int
     """The most workers on one machine."""
     threads: int
-    """The fewest that a worker has."""
+    """The fewest threads that any worker has."""
     gpu: bool
     memory: int
-    """Of the smallest machine."""
+    """The memory of the smallest machine, in bytes."""
 
     @staticmethod
     def in_process() -> "ClusterResources":
@@ -64,29 +64,31 @@ class ClusterResources(NamedTuple):
         if gpus and not gpu and settings.device is None:
             notes.add(f"Ray has only {counted(gpus, 'GPU')}, so these workers compute on CPUs.")
         workers = settings.workers or max(gpus if gpu else sum(n.cores > 0 for n in nodes), 1)
-        seats = _deal(nodes, workers, gpu, MAX_WORKERS)
-        if len(seats) < workers:
+        shares = _spread(nodes, workers, gpu, MAX_WORKERS)
+        if len(shares) < workers:
             raise InputError(
-                f"Ray has {counted(len(seats), 'GPU' if gpu else 'core')}, too few for "
+                f"Ray has {counted(len(shares), 'GPU' if gpu else 'core')}, too few for "
                 f"{counted(workers, 'worker')}. Ask for fewer --workers, or add nodes."
             )
-        crowds = Counter(seat.node for seat in seats)
-        memory = min(node.memory for node in nodes if node.id in crowds)
+        per_node = Counter(seat.node for seat in shares)
+        memory = min(node.memory for node in nodes if node.id in per_node)
         return ClusterResources(
-            workers, max(crowds.values()), min(s.threads for s in seats), gpu, memory
+            workers, max(per_node.values()), min(s.threads for s in shares), gpu, memory
         )
 
-    def seats(self, nodes: Sequence[Node]) -> list[WorkerResources]:
-        """Place the workers. If nodes have gone there are fewer, so that their memory fits."""
-        return _deal(nodes, self.workers, self.gpu, self.crowd)
+    def place(self, nodes: Sequence[Node]) -> list[WorkerResources]:
+        """Return each worker's share of these nodes. After a loss there may be fewer workers."""
+        return _spread(nodes, self.workers, self.gpu, self.workers_per_node)
 
 
-def _deal(nodes: Sequence[Node], workers: int, gpu: bool, crowd: int) -> list[WorkerResources]:
+def _spread(
+    nodes: Sequence[Node], workers: int, gpu: bool, most_per_node: int
+) -> list[WorkerResources]:
     """Give each node a worker in turn, and share a node's cores out among its workers."""
-    turns = range(min(workers, crowd))
+    turns = range(min(workers, most_per_node))
     chosen = [node for turn in turns for node in nodes if turn < node.capacity(gpu)][:workers]
-    crowds = Counter(chosen)
-    return [WorkerResources(node.id, node.cores // crowds[node], int(gpu)) for node in chosen]
+    per_node = Counter(chosen)
+    return [WorkerResources(node.id, node.cores // per_node[node], int(gpu)) for node in chosen]
 
 
 def this_machine(workers: int | None) -> Node:

@@ -1,6 +1,7 @@
 """Priors, by the names that users give them."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,7 +11,7 @@ from distrecon.priors.convex.weights import ConvexWeights, Purpose
 from distrecon.priors.networks import NETWORKS
 from distrecon.priors.networks.prior import NetworkPrior, Precision
 from distrecon.priors.networks.weights import Weights
-from distrecon.priors.protocols import Prior
+from distrecon.priors.protocols import Prior, PriorTraits
 from distrecon.priors.variational.energies import Beltrami, Energy, Quadratic, TotalVariation
 from distrecon.priors.wavelet.prior import Wavelet
 
@@ -25,23 +26,46 @@ class PriorOptions(NamedTuple):
     """Chooses among the shipped input-convex networks."""
 
 
-def _network(name: str) -> Callable[[PriorOptions], Prior]:
-    return lambda options: NetworkPrior(Weights.read(name, options.weights), options.precision)
+@dataclass(frozen=True)
+class PriorKind:
+    """A prior's entry in the table. Calling it builds the prior."""
+
+    traits: PriorTraits
+    build: Callable[[PriorOptions], Prior | None]
+
+    def __call__(self, options: PriorOptions) -> Prior | None:
+        return self.build(options)
 
 
-def _energy(kind: type[Energy]) -> Callable[[PriorOptions], Prior]:
-    return lambda options: kind(options.voxel_um)
+def _energy(kind: type[Energy]) -> PriorKind:
+    return PriorKind(kind.traits, lambda options: kind(options.voxel_um))
 
 
-ENERGIES = {"tv": TotalVariation, "beltrami": Beltrami, "quadratic": Quadratic}
-LIFTABLE = (*ENERGIES, "wavelet", "icnn")
-TRAINED = (*NETWORKS, "icnn")
+def _network(name: str) -> PriorKind:
+    return PriorKind(
+        NetworkPrior.traits, lambda o: NetworkPrior(Weights.read(name, o.weights), o.precision)
+    )
 
+
+NO_PRIOR = "none"
 PRIORS: dict[str, Callable[[PriorOptions], Prior | None]] = {
-    **{name: _energy(kind) for name, kind in ENERGIES.items()},
+    "tv": _energy(TotalVariation),
+    "beltrami": _energy(Beltrami),
+    "quadratic": _energy(Quadratic),
     **{name: _network(name) for name in NETWORKS},
-    "wavelet": lambda options: Wavelet(),
-    "icnn": lambda options: Icnn(ConvexWeights.read(options.purpose, options.weights)),
-    "bm3d": lambda options: Bm3d(),
-    "none": lambda options: None,
+    "wavelet": PriorKind(Wavelet.traits, lambda _: Wavelet()),
+    "icnn": PriorKind(Icnn.traits, lambda o: Icnn(ConvexWeights.read(o.purpose, o.weights))),
+    "bm3d": lambda _: Bm3d(),
+    NO_PRIOR: lambda _: None,
 }
+"""A plain denoiser needs only the function that builds it."""
+
+
+def traits_of(name: str) -> PriorTraits:
+    """Return a prior's traits. One that declares none, like a user's own, is a plain denoiser."""
+    return getattr(PRIORS.get(name), "traits", Prior.traits)
+
+
+def priors_that(qualifies: Callable[[PriorTraits], bool]) -> list[str]:
+    """Return the names of the priors whose traits qualify."""
+    return [name for name in PRIORS if qualifies(traits_of(name))]

@@ -1,31 +1,25 @@
 """What all denoisers of white Gaussian noise share, as priors."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 
 import torch
 from torch import Tensor
 
-from distrecon.priors.protocols import WHOLE, Box
+from distrecon.priors.protocols import WHOLE, Box, Prior
 
 _LEVEL = 6.0
 _LEAST_SIGMA = torch.finfo(torch.float32).tiny ** 0.5
 
 
-class GaussianDenoiser(ABC):
-    """Most of a `Prior` whose σ is the deviation of the noise that it removes."""
+class GaussianDenoiser(Prior):
+    """A prior whose σ is the deviation of the noise that it removes."""
 
-    least_sigma = 0.0
-    unit = 0.0
-
-    def weight(self, slope: float, curvature: float) -> float:
-        # slope / curvature is the size of the errors that the data leave in a voxel.
-        return (_LEVEL * slope) ** 2 / curvature
+    def weight(self, gradient_scale: float, curvature: float) -> float:
+        # gradient_scale / curvature is the size of the errors that the data leave in a voxel.
+        return (_LEVEL * gradient_scale) ** 2 / curvature
 
     def working_bytes(self, volume_bytes: int, threads: int) -> float:
         return 3 * volume_bytes  # copies of the whole; what the denoiser itself takes is unknown
-
-    def warm_start(self, x: Tensor) -> None:
-        return None
 
     def __call__(
         self, x: Tensor, sigma: float, state: Tensor | None = None, core: Box = WHOLE

@@ -1,6 +1,9 @@
 """What solvers and engines need from a prior."""
 
-from typing import NamedTuple, Protocol, runtime_checkable
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from enum import Enum, auto
+from typing import ClassVar, NamedTuple
 
 from torch import Tensor
 
@@ -22,36 +25,72 @@ class Tiling(NamedTuple):
     """Patches start at multiples of this along y and x."""
 
 
-class Prior(Protocol):
+class PriorUse(Enum):
+    """The ways in which a solver can use a prior h."""
+
+    DENOISER = auto()
+    """It calls the denoiser, which every prior has."""
+    VALUE = auto()
+    """It also evaluates h, which is convex."""
+    GRADIENT = auto()
+    """It takes the gradient of h in place of the denoiser. See `Differentiable`."""
+    LIFTED = auto()
+    """It takes h apart into a saddle-point problem. See `Liftable`."""
+    WAVELET = auto()
+    """It works on wavelet coefficients, whose l1 norm h is."""
+
+
+class PriorTraits(NamedTuple):
+    """What must be known of a prior before it is built."""
+
+    uses: frozenset[PriorUse] = frozenset({PriorUse.DENOISER})
+    options: frozenset[str] = frozenset()
+    """Which of the settings weights, precision and fidelity it takes."""
+    restore_defaults: Mapping[str, object] = {}
+    """The solver, with its options, that restores an image soonest with this prior."""
+    collapses_depth: bool = False
+    """Whether a high weight squeezes objects into one slice, where the frames allow that."""
+
+    @property
+    def is_convex(self) -> bool:
+        """Whether the prior is a `ConvexPrior`."""
+        return PriorUse.VALUE in self.uses
+
+
+class Prior(ABC):
     """A denoiser of float32 volumes (c, z, y, x)."""
+
+    traits: ClassVar[PriorTraits] = PriorTraits()
+    least_sigma: ClassVar[float] = 0.0
+    """The least σ to run a trained denoiser at, as a share of the volume's contrast. With 0,
+    solvers call the prior as it is."""
+    unit: ClassVar[float] = 0.0
+    """The value that the prior takes for 1, as a share of the volume's contrast. With 0, it works
+    on any scale."""
 
     @property
     def tiling(self) -> Tiling:
-        """The patches that it works in."""
+        """The patches that the prior works in. By default it takes the whole volume."""
+        return Tiling()
 
     @property
-    def least_sigma(self) -> float:
-        """For a trained denoiser, the least σ to run it at, as a share of the volume's contrast.
+    def digest(self) -> str | None:
+        """A digest of the trained weights, if any. It does not depend on their file's name."""
+        return None
 
-        With 0, solvers call it as it is.
-        """
-
-    @property
-    def unit(self) -> float:
-        """The value that it takes for 1, as a share of the volume's contrast.
-
-        With 0, it works on any scale.
-        """
-
-    def weight(self, slope: float, curvature: float) -> float:
+    @abstractmethod
+    def weight(self, gradient_scale: float, curvature: float) -> float:
         """Return the default weight, given those `Scales` of the data. Then σ² = step·weight."""
 
+    @abstractmethod
     def working_bytes(self, volume_bytes: int, threads: int) -> float:
-        """Estimate the memory that it takes, besides its input and its result."""
+        """Estimate the memory that the denoiser takes, besides its input and its result."""
 
     def warm_start(self, x: Tensor) -> Tensor | None:
         """Return the blank state that an iterative denoiser carries from call to call, if any."""
+        return None
 
+    @abstractmethod
     def __call__(
         self, x: Tensor, sigma: float, state: Tensor | None = None, core: Box = WHOLE
     ) -> Tensor:
@@ -61,22 +100,45 @@ class Prior(Protocol):
         """
 
 
-@runtime_checkable
-class ConvexPrior(Prior, Protocol):
+class ConvexPrior(Prior):
     """A prior whose denoiser is the proximal map of σ²·h, for a convex h."""
 
+    @abstractmethod
     def value(self, x: Tensor) -> float:
-        """Return h(x)."""
+        """Return h(x), summed over the voxels that are given."""
 
 
-class Liftable(ConvexPrior, Protocol):
+class Liftable(ConvexPrior):
     """A convex prior that is a saddle value: h(x) = ⟨K·x, v⟩ − …, at the best variables v."""
 
-    def slope(self, x: Tensor) -> Tensor:
+    @abstractmethod
+    def subgradient(self, x: Tensor) -> Tensor:
         """Return a subgradient of h."""
 
+    @abstractmethod
     def lift(self, x: Tensor) -> Tensor:
         """Return variables to start from, at x."""
 
+    @abstractmethod
     def ascend(self, x: Tensor, lifted: Tensor, step: float) -> Tensor:
         """Step the variables in place, by steps S with ‖√S·K‖² ≤ `step`. Returns Kᵀv."""
+
+
+class Differentiable(Liftable):
+    """A convex prior whose subgradient can drive the accelerated PDE."""
+
+    @property
+    def has_corners(self) -> bool:
+        """Whether the curvature of h is unbounded."""
+        return True
+
+    def stiffness(self, x: Tensor) -> float:
+        """Return the largest curvature of h on volumes of this shape.
+
+        A prior with corners returns that of a parabola which has its gradient at one unit.
+        """
+        return 4.0
+
+    def stencil(self, x: Tensor) -> tuple[tuple[float, ...], float, float] | None:
+        """Return the factors of the differences, and φ's floor and growth, for an `Energy`."""
+        return None

@@ -9,7 +9,7 @@ import numpy as np
 from distrecon.feedback import counted, in_bytes
 from distrecon.io.stores import software
 from distrecon.io.volume import Sample
-from distrecon.operators.protocols import Grid
+from distrecon.operators.grid import Grid
 from distrecon.report.charts import chart, picture
 from distrecon.report.views import View, bar_length, to_levels
 from distrecon.verdict import verdict

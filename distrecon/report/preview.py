@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
 from distrecon.io.stores import software
-from distrecon.operators.protocols import Grid
+from distrecon.operators.grid import Grid
 from distrecon.report.views import View, bar_length
 
 _PANEL_INCHES = 3.6

@@ -11,7 +11,6 @@ from distrecon.feedback import Notes, counted
 from distrecon.io.images import Image
 from distrecon.numerics.arrays import Floats
 from distrecon.numerics.recycling import recycling
-from distrecon.priors.protocols import ConvexPrior
 from distrecon.restore.channels import Channel, Channels
 from distrecon.restore.noise import estimate_noise
 from distrecon.restore.solving import Restored, Restorer
@@ -42,7 +41,7 @@ def restore_image(
     if restorer.task.keeps_clean_pixels and is_clean and not has_weight:
         np.copyto(restored, image.values, where=usable)
     # A network may never settle.
-    seeks_rest = isinstance(restorer.prior, ConvexPrior) and not settings.denoises_once
+    seeks_rest = settings.prior_traits.is_convex and not settings.denoises_once
     facts = _facts(results, notes, warn=seeks_rest and settings.iterations is None)
     sigma = math.hypot(*noises) / math.sqrt(len(noises)) if estimated else settings.sigma
     parameters = {**settings.model_dump(mode="json"), **facts["parameters"], "sigma": sigma}

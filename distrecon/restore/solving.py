@@ -10,7 +10,9 @@ from torch import Tensor
 
 from distrecon.errors import RunError
 from distrecon.feedback import Progress
-from distrecon.losses import AbsoluteDeviations, LeastSquares
+from distrecon.losses.absolute import AbsoluteDeviations
+from distrecon.losses.least_squares import LeastSquares
+from distrecon.losses.term import Term
 from distrecon.numerics import arrays
 from distrecon.numerics.arrays import Floats
 from distrecon.priors.patches import PatchedDenoiser
@@ -19,12 +21,12 @@ from distrecon.restore.channels import Channel
 from distrecon.restore.tasks import Posed, Task
 from distrecon.restore.weights import DELTA, Weights, weigh
 from distrecon.settings import RestoreSettings
-from distrecon.solvers.blocks import BlockFunction, Mean, Term, Total
+from distrecon.solvers.blocks import BlockFunction, Mean, Total
 from distrecon.solvers.fit import measure_fit, objective
 from distrecon.solvers.loop import StopReason, solve
 from distrecon.solvers.minibatches import Schedule
-from distrecon.solvers.protocols import Problem
-from distrecon.solvers.scaled_prior import adapted
+from distrecon.solvers.problem import ClosedForms, Problem, Scales
+from distrecon.solvers.scaled_prior import ScaledPrior
 
 _TAU = 3.0  # over γ
 _RIDGE = 100.0  # times the noise's variance over the contrast's square
@@ -44,12 +46,12 @@ class Restored(NamedTuple):
 class _OneBlock:
     """The `Blocks` of a single term in memory."""
 
-    term: Term
+    term: Term[Any]
 
     def mean(self, function: BlockFunction, blocks: Sequence[int], *volumes: Tensor) -> Mean:
         total = Total(volumes[0].shape, volumes[0].device)
-        function(self.term, total, *volumes)
-        return Mean(torch.empty(0) if total.coefficients is None else total.volume, total.numbers)
+        results = {0: function(self.term, total, *volumes)}
+        return Mean(torch.empty(0) if total.coefficients is None else total.volume, results)
 
 
 @dataclass(frozen=True)
@@ -100,23 +102,22 @@ class Restorer:
         is_plain = term.is_complete and delta is None
         denoise = PatchedDenoiser(prior) if prior else lambda x, sigma: x
         share = max(noise / contrast, self.task.habits.least_noise, torch.finfo().eps)
-        return Problem(
-            _OneBlock(term),
-            Schedule(1, 1),
-            adapted(denoise, prior, contrast, weights.unit),
-            weights.weight,
-            operator.largest_gain,
-            arrays.copy(posed.initial, arrays.empty(posed.initial.shape, posed.initial.device)),
-            ridge=self.settings.factor * _RIDGE * share**2,
+        closed_forms = ClosedForms(
             normal=operator,
             back_projection=operator.adjoint(posed.frames) if is_plain else None,
-            prior=prior,
-            unit=weights.unit,
-            contrast=contrast,
             lipschitz=operator.largest_gain,
             least_curvature=posed.least_curvature(weights.stiffness),
             target=posed.target,
             delta=delta,
+        )
+        return Problem(
+            _OneBlock(term),
+            Schedule(1, 1),
+            ScaledPrior(prior, denoise, contrast, weights.unit),
+            weights.weight,
+            Scales(operator.largest_gain, contrast, self.settings.factor * _RIDGE * share**2),
+            arrays.copy(posed.initial, arrays.empty(posed.initial.shape, posed.initial.device)),
+            closed_forms,
         )
 
     def _report(self, _: str, done: int, total: int | None, /) -> None:

@@ -6,9 +6,9 @@ weight 1/(λ·Δx) and the unit Δx/β.
 """
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
-from distrecon.priors.protocols import ConvexPrior, Prior
+from distrecon.priors.protocols import Prior
 from distrecon.priors.variational.energies import Energy
 from distrecon.restore.channels import Channel
 from distrecon.restore.noise import share_of_outliers
@@ -48,12 +48,12 @@ def weigh(
     else:
         noise = max(noise, habits.least_noise * contrast)
         share = habits.energy_weight * math.sqrt(noise / contrast)
-    slope = settings.factor * share * noise
-    if isinstance(prior, Energy):
-        return _of_energy(prior, channel, slope, habits, settings)
-    if isinstance(prior, ConvexPrior) and slope:
-        gamma, stiffness = _gamma(slope, contrast), slope / contrast
-        return Weights(prior.weight(slope, 1.0), prior.unit * contrast, gamma, stiffness)
+    gradient_scale = settings.factor * share * noise
+    if "fidelity" in settings.prior_traits.options:
+        return _of_energy(cast(Energy, prior), channel, gradient_scale, habits, settings)
+    if prior and prior.traits.is_convex and gradient_scale:
+        gamma, stiffness = _gamma(gradient_scale, contrast), gradient_scale / contrast
+        return Weights(prior.weight(gradient_scale, 1.0), prior.unit * contrast, gamma, stiffness)
     weight = 0.0 if prior is None else settings.factor * habits.denoiser_weight * noise**2
     gamma = max((habits.denoiser_sigma * contrast) ** 2 / weight, 1) if weight else 1.0
     return Weights(weight, 0.0, gamma)

@@ -9,16 +9,14 @@ from pydantic import AfterValidator, Field, model_validator
 
 from distrecon.feedback import listing
 from distrecon.losses import LOSSES
-from distrecon.priors import ENERGIES, LIFTABLE, PRIORS, TRAINED, PriorOptions
+from distrecon.priors import NO_PRIOR, PRIORS, PriorOptions, priors_that, traits_of
 from distrecon.priors.convex.weights import Purpose
 from distrecon.priors.custom import CustomPrior
-from distrecon.priors.networks import NETWORKS
 from distrecon.priors.networks.prior import Precision
-from distrecon.priors.protocols import Prior
+from distrecon.priors.protocols import Prior, PriorTraits
 from distrecon.settings.values import AnyDamping, AnyPrior, Positive, Strength, name_prior
 from distrecon.solvers import SOLVERS
 from distrecon.solvers.learned.network import Scaling
-from distrecon.solvers.learned.weights import read_network
 from distrecon.solvers.pde_schemes import SCHEMES
 from distrecon.solvers.protocols import Solver, Traits
 from distrecon.validation import Number, Record, Whole, one_of
@@ -31,7 +29,7 @@ _SOLVER_FIELDS = {
     "damping": "damping",
     "diminishing": "diminishing",
     "continuation": "continuation",
-    "scaling": "network",
+    "scaling": "scaling",
 }
 _FLOW_TOLERANCE = 0.02  # of a wave's; without momentum, x creeps long before it is near the end
 
@@ -40,7 +38,7 @@ class PriorSettings(Record):
     """The options that choose a prior."""
 
     has_frames: ClassVar[bool] = False
-    """Whether it is for a scan."""
+    """Whether the settings are for a scan, some of whose frames can be held out."""
 
     prior: AnyPrior = "tv"
     """A name, or your own function or torch module."""
@@ -49,12 +47,17 @@ class PriorSettings(Record):
     weights: Annotated[Path, AfterValidator(Path.expanduser)] | None = None
     """A network's weights, in place of the shipped ones."""
     precision: Precision = "float32"
-    """Of a network's layers."""
+    """The precision in which a network's layers compute."""
 
     @property
     def factor(self) -> float:
         """The strength as a number, which is 1 while that is still to be chosen."""
         return 1.0 if self.strength == "auto" else self.strength
+
+    @property
+    def prior_traits(self) -> PriorTraits:
+        """What the prior declares of itself."""
+        return traits_of(name_prior(self.prior))
 
     def build_prior(self, voxel_um: tuple[float, float, float] = (1.0, 1.0, 1.0)) -> Prior | None:
         """Return the prior. Raises `InputError` if its weights or its package are at fault."""
@@ -69,18 +72,20 @@ class PriorSettings(Record):
         return "ct"
 
     @property
-    def _learns_steps(self) -> bool:
+    def solver_has_weights(self) -> bool:
+        """Whether `weights` are those of the solver's network, and not the prior's."""
         return False
 
     @model_validator(mode="after")
     def _check_prior(self) -> Self:
         if self.strength == "auto" and not self.has_frames:
             raise ValueError("strength auto needs a scan's frames to hold out; give a number")
-        for name, given, able in (
-            ("weights", self.weights and not self._learns_steps, TRAINED),
-            ("precision", self.precision != "float32", NETWORKS),
+        for name, given in (
+            ("weights", self.weights and not self.solver_has_weights),
+            ("precision", self.precision != "float32"),
         ):
-            if given and name_prior(self.prior) not in able:
+            if given and name not in self.prior_traits.options:
+                able = priors_that(lambda traits: name in traits.options)  # noqa: B023
                 raise ValueError(
                     f"{name} is for the priors {listing(able)}, not {name_prior(self.prior)}; "
                     "choose one of those, or drop it"
@@ -89,7 +94,7 @@ class PriorSettings(Record):
 
 
 class Algorithm(PriorSettings):
-    """Those that choose a solver too. None stands for a value that comes from the data."""
+    """The options that choose a prior and a solver. None stands for a value from the data."""
 
     solver: Annotated[str, one_of(SOLVERS)] = "ipa-vr"
     loss: Annotated[str, one_of(LOSSES)] = "l2"
@@ -102,13 +107,13 @@ class Algorithm(PriorSettings):
     scheme: Annotated[str, one_of(SCHEMES)] | None = None
     """How the PDE steps in time. By default it is second-order."""
     damping: AnyDamping | None = None
-    """The PDE's: a constant, or "nesterov" for 3/t."""
+    """The PDE's damping: a constant, or "nesterov" for 3/t."""
     diminishing: bool = False
     """Whether the subgradient method's k-th step is the first over k."""
     continuation: bool = False
     """Whether a gradient solver starts with a high weight, and lowers it to the prior's own."""
     scaling: Scaling | None = None
-    """Of the learned steps. By default that of `weights`, or else diagonal."""
+    """The scaling of the learned steps. By default that of `weights`, or else diagonal."""
     iterations: Whole | None = Field(None, ge=1)
     """The most iterations."""
     tolerance: Number | None = Field(None, ge=0)
@@ -117,15 +122,13 @@ class Algorithm(PriorSettings):
 
     @property
     def traits(self) -> Traits:
-        """Those of the solver."""
+        """What the solver declares of itself."""
         return SOLVERS[self.solver].traits
 
     def build_solver(self, **suited: float | None) -> Solver[Any]:
         """Return the solver. `suited` are defaults for its fields, or for another solver's."""
         given = {field: getattr(self, name) for name, field in _SOLVER_FIELDS.items()}
-        kind = SOLVERS[self.solver]
-        if self._learns_steps:
-            given["network"] = read_network(self.scaling, self.weights)
+        kind, given["weights"] = SOLVERS[self.solver], self.weights
         values = {field: given.get(field) or suited.get(field) for field in _fields(kind)}
         return kind(**{field: value for field, value in values.items() if value is not None})
 
@@ -133,8 +136,8 @@ class Algorithm(PriorSettings):
         """Return the tolerance, for a volume with this range of values."""
         if self.tolerance is not None:
             return self.tolerance
-        usual = self.traits.tolerance * (_FLOW_TOLERANCE if self._is_flow else 1)
-        return usual * contrast if self.traits.stops_by_pixel else usual
+        usual = self.traits.stopping.tolerance * (_FLOW_TOLERANCE if self._is_flow else 1)
+        return usual * contrast if self.traits.stopping.by_voxel else usual
 
     def remarks(self) -> Iterator[str]:
         """Name the options that were given and have no effect."""
@@ -146,38 +149,36 @@ class Algorithm(PriorSettings):
         return self.scheme is not None and not SCHEMES[self.scheme].is_wave
 
     @property
-    def _learns_steps(self) -> bool:
-        return self.traits.needs_wavelet
+    def solver_has_weights(self) -> bool:
+        return "weights" in _fields(SOLVERS[self.solver])
 
     @model_validator(mode="before")
     @classmethod
-    def _default_to_the_solvers_prior(cls, values: Any) -> Any:
+    def _default_to_the_solvers_only_prior(cls, values: Any) -> Any:
         solver = SOLVERS.get(str(values.get("solver"))) if isinstance(values, Mapping) else None
-        if solver and solver.traits.needs_wavelet:
-            return {"prior": "wavelet", **values}
-        return {"prior": "none", **values} if solver and not solver.traits.takes_prior else values
+        able = _priors_for(solver.traits) if solver else []
+        return {"prior": able[0], **values} if len(able) == 1 else values
 
     @model_validator(mode="after")
     def _check_algorithm(self) -> Self:
-        if self.prior != "none":
-            self._need("a prior", lambda s: s.traits.takes_prior)
+        if self.prior != NO_PRIOR:
+            self._need("a prior", lambda s: s.traits.prior_use is not None)
         loss = LOSSES[self.loss]
         if not loss.is_quadratic:
             self._need(
                 f"the loss {self.loss}" + ("" if loss.is_smooth else ", which has no gradient"),
-                lambda s: (
-                    not s.traits.quadratic and (loss.is_smooth or not s.traits.needs_gradient)
-                ),
+                lambda s: not s.traits.needs_l2 and (loss.is_smooth or not s.traits.needs_gradient),
             )
-        if (able := _priors(self.traits)) and name_prior(self.prior) not in (*able, "none"):
+        if self.prior != NO_PRIOR and self.traits.prior_use not in self.prior_traits.uses:
             raise ValueError(
                 f"the solver {self.solver} cannot take the prior {name_prior(self.prior)}, whose "
-                f"formula it would need; choose from {listing(able)}, or the solver admm"
+                f"formula it would need; choose from {listing(_priors_for(self.traits))}, or the "
+                "solver admm"
             )
         for name, field in _SOLVER_FIELDS.items():
             if getattr(self, name):
                 self._need(name, lambda s, f=field: f in _fields(s))
-        if not self.traits.takes_prior and self.strength == 0:
+        if not self.traits.prior_use and self.strength == 0:
             raise ValueError(f"the solver {self.solver} needs a strength above 0; raise it")
         return self
 
@@ -187,13 +188,9 @@ class Algorithm(PriorSettings):
             raise ValueError(f"the solver {self.solver} cannot take {what}; choose from {others}")
 
 
-def _priors(traits: Traits) -> tuple[str, ...]:
-    """Return those that a solver is limited to, if any."""
-    if traits.needs_wavelet:
-        return ("wavelet",)
-    if traits.needs_energy:
-        return *ENERGIES, "wavelet"
-    return LIFTABLE if traits.needs_lifting or traits.needs_value else ()
+def _priors_for(solver: Traits) -> list[str]:
+    """Return the names of the priors that a solver with these traits can use."""
+    return priors_that(lambda prior: solver.prior_use in prior.uses) or [NO_PRIOR]
 
 
 def _fields(solver: Any) -> list[str]:

@@ -7,8 +7,9 @@ from pydantic import Field, model_validator
 
 from distrecon.feedback import listing
 from distrecon.losses import LOSSES
-from distrecon.priors import ENERGIES, LIFTABLE
+from distrecon.priors import priors_that, traits_of
 from distrecon.priors.convex.weights import Purpose
+from distrecon.priors.protocols import PriorUse
 from distrecon.settings.algorithm import Algorithm, PriorSettings
 from distrecon.settings.values import AnyPrior, Positive, name_prior
 from distrecon.solvers import SOLVERS
@@ -16,15 +17,19 @@ from distrecon.validation import Number, one_of
 
 _OF_THE_PDE = ("fidelity", "beta", "scheme", "damping")
 _MOST_PDE_ITERATIONS = 20_000
+_DEFAULT_PRIORS = {
+    PriorUse.GRADIENT: "beltrami",
+    PriorUse.LIFTED: "icnn",
+    PriorUse.VALUE: "wavelet",
+}
 _TOLERANCE = 1e-3  # the start is the image itself, so all changes are small
 
 
 class RestoreSettings(Algorithm):
     """The keyword options of `inpaint`, and those that the other two share."""
 
-    pde_by_default: ClassVar[bool] = True
-    """Whether that is the default solver for the priors that it can take."""
-    wavelet_needs_solver: ClassVar[bool] = True
+    unsuited_solver: ClassVar[str | None] = None
+    """A solver that is not the default for this task, even if a prior prefers it."""
 
     prior: AnyPrior = "cnn"
     solver: Annotated[str, one_of(SOLVERS)] = "admm"
@@ -33,7 +38,7 @@ class RestoreSettings(Algorithm):
     fidelity: Positive | None = None
     """λ of the PDE's energy. By default it comes from the noise."""
     beta: Positive | None = None
-    """Its β. By default 1 if λ is given, and else from the image's contrast."""
+    """β of the PDE's energy. By default 1 if λ is given, and else from the image's contrast."""
 
     @property
     def denoises_once(self) -> bool:
@@ -42,7 +47,8 @@ class RestoreSettings(Algorithm):
 
     @property
     def most_iterations(self) -> int:
-        usual = _MOST_PDE_ITERATIONS if self.traits.needs_energy else self.traits.iterations
+        stopping = self.traits.stopping
+        usual = _MOST_PDE_ITERATIONS if stopping.by_voxel else stopping.iterations
         return self.iterations or usual
 
     @property
@@ -56,14 +62,14 @@ class RestoreSettings(Algorithm):
 
     def tolerance_at(self, contrast: float) -> float:
         tolerance = super().tolerance_at(contrast)
-        is_final = self.tolerance is not None or self.traits.stops_by_pixel
+        is_final = self.tolerance is not None or self.traits.stopping.by_voxel
         return tolerance if is_final else min(tolerance, _TOLERANCE)
 
     def remarks(self) -> Iterator[str]:
         yield from super().remarks()
         if self.sigma is not None and self.is_robust:
             yield f"The weight for {self.loss} does not go by the noise, so --sigma is not used."
-        if self.beta and not ENERGIES[name_prior(self.prior)].unit:
+        if self.beta and (prior := self.build_prior()) and not prior.unit:
             yield f"The prior {self.prior} has no β, so --beta is not used."
 
     @model_validator(mode="before")
@@ -71,29 +77,30 @@ class RestoreSettings(Algorithm):
     def _pair_prior_and_solver(cls, values: Any) -> Any:
         if not isinstance(values, Mapping):
             return values
-        solver, is_robust = SOLVERS.get(str(values.get("solver"))), values.get("loss") == "l1"
-        is_asked = values.get("solver") == "pde" or any(values.get(name) for name in _OF_THE_PDE)
-        if is_asked:
-            values = {"prior": "beltrami", **values}
-        elif solver.traits.needs_lifting if solver else is_robust:
-            values = {"prior": "icnn", **values}
-        elif solver and solver.traits.needs_value:
-            values = {"prior": "wavelet", **values}
-        prior = name_prior(values.get("prior"))
-        if prior in ENERGIES and not is_robust and (is_asked or cls.pde_by_default):
-            return {"solver": "pde", **values}
-        if prior == "wavelet" and cls.wavelet_needs_solver and not (solver or is_robust):
-            return {"solver": "fista", "continuation": True, **values}
-        is_lifted = prior in LIFTABLE and (is_robust or prior == "icnn")
-        return {"solver": "pdhg", **values} if is_lifted else values
+        solver, loss = SOLVERS.get(str(values.get("solver"))), LOSSES.get(str(values.get("loss")))
+        is_robust, use = bool(loss and not loss.is_smooth), solver and solver.traits.prior_use
+        if any(values.get(name) for name in _OF_THE_PDE):
+            use = PriorUse.GRADIENT
+        elif is_robust and not solver:
+            use = PriorUse.LIFTED
+        if use in _DEFAULT_PRIORS:
+            values = {"prior": _DEFAULT_PRIORS[use], **values}
+        prior = traits_of(name_prior(values.get("prior")))
+        if is_robust:
+            return {"solver": "pdhg", **values} if PriorUse.LIFTED in prior.uses else values
+        preferred = prior.restore_defaults.get("solver")
+        is_asked = use is PriorUse.GRADIENT and "fidelity" in prior.options
+        is_unsuited = preferred == cls.unsuited_solver and not is_asked
+        return values if solver or is_unsuited else {**prior.restore_defaults, **values}
 
     @model_validator(mode="after")
     def _check_energy(self) -> Self:
         if LOSSES[self.loss].plain is None:
             raise ValueError(f"the loss {self.loss} needs counts; choose l2, or l1 for outliers")
-        if (self.fidelity or self.beta) and name_prior(self.prior) not in ENERGIES:
+        if (self.fidelity or self.beta) and "fidelity" not in self.prior_traits.options:
+            able = priors_that(lambda traits: "fidelity" in traits.options)
             raise ValueError(
-                f"fidelity and beta are for the priors {listing(ENERGIES)}, not "
+                f"fidelity and beta are for the priors {listing(able)}, not "
                 f"{name_prior(self.prior)}; choose one of those, or use strength"
             )
         if self.fidelity and self.strength != 1:
@@ -104,7 +111,7 @@ class RestoreSettings(Algorithm):
 class DenoiseSettings(RestoreSettings):
     """The keyword options of `denoise`."""
 
-    wavelet_needs_solver: ClassVar = False
+    unsuited_solver: ClassVar = "fista"  # one call of the wavelet prior gives the exact answer
 
     @property
     def denoises_once(self) -> bool:
@@ -118,7 +125,7 @@ class DenoiseSettings(RestoreSettings):
 class DeblurSettings(RestoreSettings):
     """The keyword options of `deblur`."""
 
-    pde_by_default: ClassVar = False
+    unsuited_solver: ClassVar = "pde"
 
     prior: AnyPrior = "beltrami"
     blur_sigma: Positive | None = None

@@ -1,25 +1,28 @@
 """The options of a reconstruction, from a scan or from a user's own operators."""
 
-from typing import Annotated, Any, ClassVar, Self
+from collections.abc import Collection
+from typing import Any, ClassVar, Self
 
+import pydantic
 import torch
-from pydantic import Field, model_validator
+from pydantic import ConfigDict, Field, model_validator
 
 from distrecon.errors import InputError
 from distrecon.feedback import listing
 from distrecon.losses import LOSSES
-from distrecon.modalities import MODALITIES, MODELS
+from distrecon.modalities import MODALITIES, all_models
+from distrecon.modalities.common.options import ModelOptions
+from distrecon.modalities.protocols import ModelKind
 from distrecon.operators.protocols import Window
 from distrecon.settings.algorithm import Algorithm, PriorSettings
 from distrecon.settings.values import Bytes, Count, Crop, RowsAndColumns
 from distrecon.solvers.minibatches import Selection
-from distrecon.validation import Number, Whole, one_of
+from distrecon.validation import Number, Record, Whole, nearest
 
 MAX_WORKERS = 1024
 MACHINES = frozenset({"workers", "cluster", "memory", "cache", "device", "checkpoint_every"})
 """The settings that say where and how a run works, and do not shape its result."""
 
-_MODALITIES_OWN = frozenset().union(*(each.options for each in MODALITIES.values()))
 _TOLERANCE_FROM_AN_INVERSE = 0.004  # it is near the end already, so all changes are small
 
 
@@ -29,10 +32,10 @@ class Method(Algorithm):
     nonnegative: bool = False
     """Allow no value below zero."""
     warm_start: bool | None = None
-    """Start from the direct solution. By default CT and ODT do. A non-linear model starts from
-    the linear one's result."""
+    """Start from the direct solution. By default CT and ODT do. The multi-slice model
+    starts from the linear one's result."""
     minibatch: Whole | None = Field(None, ge=1)
-    """Blocks in an iteration."""
+    """The number of blocks in an iteration."""
     selection: Selection = "epoch"
     seed: Whole = Field(0, ge=0)
     holdout: Whole | None = Field(None, ge=2)
@@ -66,11 +69,11 @@ class Method(Algorithm):
                 f"warm_start fits by l2, and so would start {self.loss} from the outliers. Drop it."
             )
         decided: dict[str, Any] = {}
-        if has_inverse and self.tolerance is None and not self.traits.stops_by_pixel:
-            decided["tolerance"] = min(self.traits.tolerance, _TOLERANCE_FROM_AN_INVERSE)
+        if has_inverse and self.tolerance is None and not self.traits.stopping.by_voxel:
+            decided["tolerance"] = min(self.traits.stopping.tolerance, _TOLERANCE_FROM_AN_INVERSE)
         if self.warm_start is None:
-            decided["warm_start"] = has_inverse and self.traits.takes_prior
-        if has_inverse and not self.traits.takes_prior:
+            decided["warm_start"] = has_inverse and self.traits.prior_use is not None
+        if has_inverse and not self.traits.prior_use:
             decided["iterations"] = 1
         return self.model_copy(update=decided)
 
@@ -95,87 +98,110 @@ class Method(Algorithm):
         if self.minibatch is not None or self.selection != "epoch":
             self._need("minibatches", lambda s: not s.traits.batch)
         if self.residual:
-            self._need("residual", lambda s: hasattr(s, "split"))
+            self._need("residual", lambda s: s.traits.splits)
         return self
 
 
-class Settings(Method):
-    """The keyword options of `reconstruct`."""
+def _model_options() -> dict[str, Any]:
+    """Return the type and the field of every option that some model declares, by its name."""
+    fields = (item for *_, kind in all_models() for item in kind.options.model_fields.items())
+    return {name: (field.annotation, field) for name, field in fields}
 
+
+_ModelOptions: Any = pydantic.create_model("ModelOptions", __base__=Record, **_model_options())
+
+
+class Settings(Method, _ModelOptions):  # type: ignore[misc]
+    """The keyword options of `reconstruct`: these, and those that the models declare."""
+
+    model_config = ConfigDict(extra="allow")  # for a model that joins the table after the import
     has_frames: ClassVar = True
 
-    model: Annotated[str, one_of(MODELS)] | None = None
-    """By default the modality's own."""
-    periodic: bool = False
-    """The sample repeats beyond the frames, as in many simulations, so no margins are needed."""
+    model: str | None = None
+    """The forward model. By default it is the modality's first."""
     block_size: Whole | None = Field(None, ge=1)
     """The most frames in a block."""
     crop: Crop = ((0, None), (0, None))
     """Rows and columns to use, as "R0:R1,C0:C1" or ((R0, R1), (C0, C1))."""
-    bin: Whole = Field(1, ge=1, le=64)
-    """Average this many rows and columns of a CT or ODT scan into one."""
-    centre: Number | None = None
-    """The column of the rotation axis, before any crop or binning."""
-    max_na: Number | None = Field(None, gt=0)
-    """Use only the LEDs below this NA."""
     regions: RowsAndColumns | None = None
     """How many overlapping regions to solve in, as "RxC". By default what the memory asks for."""
     checkpoint_every: Whole | None = Field(None, ge=0)
     """Iterations between checkpoints. By default they are timed; with 0, only a signal asks."""
 
+    @classmethod
+    def known_keys(cls) -> Collection[str]:
+        return [*cls.model_fields, *_model_options().keys() - cls.model_fields.keys()]
+
     def for_modality(self, name: str) -> Self:
         """Return the settings with this modality's defaults, or refuse what it cannot take."""
-        modality = MODALITIES[name]
+        modality, loss = MODALITIES[name], LOSSES[self.loss]
         if (model := self.model or next(iter(modality.models))) not in modality.models:
             raise InputError(
                 f"The model {model} is not for {name} scans. "
                 f"Choose from {listing(modality.models)}."
             )
-        if not (modality.counts_photons or LOSSES[self.loss].plain):
+        kind = modality.models[model]
+        if not ((modality.counts_photons and kind.is_linear) or loss.plain):
             plain = listing(each for each, loss in LOSSES.items() if loss.plain)
             raise InputError(
-                f"The loss {self.loss} needs counts, and {name} frames are kept relative to their "
-                f"background. Choose from {plain}."
+                f"The loss {self.loss} needs counts, which the model {model} of {name} scans does "
+                f"not have. Choose from {plain}."
             )
-        for option in sorted(_MODALITIES_OWN - modality.options):
-            if getattr(self, option) != Settings.model_fields[option].default:
-                takers = " and ".join(n for n, each in MODALITIES.items() if option in each.options)
-                raise InputError(
-                    f"--{option.replace('_', '-')} is for {takers} scans, and this one is {name}. "
-                    "Drop it."
-                )
-        kind, settings = modality.models[model], self.model_copy(update={"model": model})
-        if kind.start and not self.traits.takes_prior:
+        self._refuse_other_models_options(name, kind)
+        if not (kind.is_linear or self.traits.prior_use):
+            linear = f"--model {kind.start}, or " if kind.start else ""
             raise InputError(
-                f"The solver {self.solver} needs a linear model. Choose --model {kind.start}, or "
-                "the solver ipa-vr."
+                f"The solver {self.solver} needs a linear model. Choose {linear}the solver ipa-vr."
             )
+        settings = self.model_copy(update={"model": model})
         return settings.with_start(kind.has_inverse or kind.start is not None)
 
-    def for_start(self, model: str, regions: str) -> "Settings":
-        """Return the settings of the linear solve that a non-linear one starts from."""
-        shared = self.model_dump(include={"loss", "crop", "seed", *_MODALITIES_OWN, *MACHINES})
-        strength = self.factor if self.prior == "tv" else 1.0
+    def options_of(self, kind: ModelKind) -> ModelOptions:
+        """Return the options that this model declares, as they were given."""
+        return kind.options.checked(
+            self.model_dump(include={*kind.options.model_fields}), "Options"
+        )
+
+    def for_start(self, model: str, regions: tuple[int, int]) -> "Settings":
+        """Return the settings of the simpler model that a run starts from.
+
+        It uses the default prior, and so takes the strength only from a run that does too.
+        """
+        shared = self.model_dump(include={"loss", "crop", "seed", *_model_options(), *MACHINES})
+        strength = self.factor if self.prior == Settings.model_fields["prior"].default else 1.0
         return Settings(**shared, model=model, regions=regions, strength=strength)
 
     def for_trials(self, window: Window) -> "Settings":
-        """Return the settings of the solves that choose the strength.
+        """Return the settings of the solves that choose the strength on this part of the frames.
 
         The weight is the same for every solver, so they use the default one, which is quickest.
         """
-        names = {"loss", "model", "seed", *PriorSettings.model_fields, *_MODALITIES_OWN, *MACHINES}
-        shared = {name: getattr(self, name) for name in names - {"strength"}}
-        if not self.traits.takes_prior:
+        names = {"loss", "model", "seed", *PriorSettings.model_fields, *_model_options(), *MACHINES}
+        shared = {name: value for name, value in self if name in names - {"strength"}}
+        if not self.traits.prior_use:
             shared["solver"] = self.solver
-        if self._learns_steps:
+        if self.solver_has_weights:
             shared["weights"] = None
         crop = tuple((side.start, side.stop) for side in window)
         return Settings.model_validate({**shared, "crop": crop, "regions": (1, 1)})
 
+    def _refuse_other_models_options(self, modality: str, kind: ModelKind) -> None:
+        given = dict(self)
+        for option, (_, field) in sorted(_model_options().items()):
+            if option in kind.options.model_fields or given.get(option) in (None, field.default):
+                continue
+            takers = [each[:2] for each in all_models() if option in each[2].options.model_fields]
+            scans = " and ".join(dict.fromkeys(name for name, _ in takers))
+            where = f"{scans} scans, and this one is {modality}"
+            if models := [model for name, model in takers if name == modality]:
+                where = f"--model {' or '.join(models)}"
+            raise InputError(f"--{option.replace('_', '-')} is for {where}. Drop it.")
+
     @model_validator(mode="after")
-    def _check_regions(self) -> Self:
-        if self.periodic and self.regions not in (None, (1, 1)):
-            raise ValueError("a periodic sample cannot be cut into regions; drop one of them")
+    def _check_model(self) -> Self:
+        if self.model not in (None, *(names := [name for _, name, _ in all_models()])):
+            advice = nearest(str(self.model), dict.fromkeys(names))
+            raise ValueError(f"model: {self.model!r} is not available; {advice}")
         return self
 
 
@@ -183,7 +209,7 @@ class CustomSettings(Method):
     """The keyword options of `solve`."""
 
     shape: tuple[Count, ...] = Field(min_length=1, max_length=4)
-    """Of the unknowns: (x,), (y, x), (z, y, x) or (c, z, y, x)."""
+    """The shape of the unknowns: (x,), (y, x), (z, y, x) or (c, z, y, x)."""
     noise: Number = Field(0.0, ge=0)
     """The standard deviation of the noise in a measurement. It raises the prior's weight."""
     background: Number = Field(0.0, ge=0)

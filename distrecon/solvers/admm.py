@@ -14,15 +14,16 @@ from torch import Tensor
 
 from distrecon.numerics import arrays
 from distrecon.solvers.data_term import approach_prox
-from distrecon.solvers.protocols import Problem, Split, Traits
-from distrecon.solvers.splitting import SplitState
+from distrecon.solvers.problem import Problem
+from distrecon.solvers.protocols import Split, Traits
+from distrecon.solvers.splitting import SPLIT_STOPPING, SplitState
 
 _GAMMA = 50.0  # times the data term's curvature
 
 
 @dataclass(frozen=True)
 class AdmmState(SplitState):
-    """With z, from which the next z is sought."""
+    """The split, and the last z, from which the search for the next one starts."""
 
     z: Tensor
 
@@ -31,7 +32,7 @@ class AdmmState(SplitState):
 class Admm:
     """A `SplittingSolver`. With a convex prior, γ sets its speed and not where it ends."""
 
-    traits: ClassVar = Traits(batch=True, volumes=10)
+    traits: ClassVar = Traits(volumes=10, batch=True, splits=True, stopping=SPLIT_STOPPING)
 
     gamma: float | None = None
 

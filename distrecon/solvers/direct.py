@@ -9,7 +9,8 @@ from typing import ClassVar
 from torch import Tensor
 
 from distrecon.solvers.data_term import approach_prox
-from distrecon.solvers.protocols import Problem, Traits
+from distrecon.solvers.problem import Problem
+from distrecon.solvers.protocols import Stopping, Traits
 
 
 @dataclass(frozen=True)
@@ -25,16 +26,18 @@ class Direct:
     """A `Solver` whose first step is the closed form. Later ones fill in unobserved pixels."""
 
     traits: ClassVar = Traits(
-        batch=True, quadratic=True, takes_prior=False, volumes=7, iterations=4, epochs=1
+        volumes=7, batch=True, needs_l2=True, prior_use=None, stopping=Stopping(4, epochs=1)
     )
 
     def parameters(self, problem: Problem, state: DirectState) -> dict[str, float]:
-        return {"ridge": problem.ridge} if problem.inverted is None else {}
+        return (
+            {"ridge": problem.scales.ridge} if problem.closed_forms.direct_solution is None else {}
+        )
 
     def start(self, problem: Problem) -> DirectState:
         return DirectState(problem.initial)
 
     def step(self, problem: Problem, state: DirectState) -> DirectState:
-        if (x := problem.inverted) is None:
-            x = approach_prox(problem, problem.zero, 1 / problem.ridge, state.x)
-        return DirectState(x.clamp(min=0) if problem.nonnegative else x, state.iteration + 1)
+        if (x := problem.closed_forms.direct_solution) is None:
+            x = approach_prox(problem, problem.zero, 1 / problem.scales.ridge, state.x)
+        return DirectState(x.clamp(min=0) if problem.prior.nonnegative else x, state.iteration + 1)

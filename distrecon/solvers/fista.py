@@ -19,7 +19,8 @@ from torch import Tensor
 
 from distrecon.numerics import arrays
 from distrecon.solvers.data_term import gradient, lipschitz, value
-from distrecon.solvers.protocols import Problem, Split, Traits
+from distrecon.solvers.problem import Problem
+from distrecon.solvers.protocols import Split, Stopping, Traits
 
 _MOST_BACKTRACKS = 60
 _UNCHECKED = sys.float_info.max
@@ -40,7 +41,7 @@ class FistaState:
     """Iterations since the momentum was last dropped."""
     iteration: int = 0
     safe_step: float = _UNCHECKED
-    """Up to this, no step needs checking."""
+    """A step up to this length needs no check of the decrease."""
     is_provisional: bool = False
     """Whether the weight is still above its own, so that the run must not stop."""
 
@@ -54,7 +55,13 @@ class Fista:
     """
 
     traits: ClassVar = Traits(
-        batch=True, needs_gradient=True, volumes=9, iterations=300, tolerance=1e-3
+        volumes=9,
+        batch=True,
+        needs_gradient=True,
+        splits=True,
+        stopping=Stopping(
+            300, tolerance=1e-3, is_provisional=lambda _, state: state.is_provisional
+        ),
     )
     most_momentum: ClassVar = 1.0
 
@@ -70,7 +77,7 @@ class Fista:
         step = self.step_size or 1 / lipschitz(problem, blocks)
         if not self.traits.batch:
             safe = _UNCHECKED
-        elif not problem.is_curved_evenly:
+        elif not problem.is_quadratic:
             safe = 0.0
         else:
             safe = 1 / lipschitz(problem, blocks) if self.step_size else step
@@ -79,20 +86,25 @@ class Fista:
     def step(self, problem: Problem, state: FistaState) -> FistaState:
         momentum = min(state.streak / (state.streak + 3), self.most_momentum)
         y, step = arrays.add(state.x, state.move, alpha=momentum), state.step
-        slope = gradient(problem, problem.schedule.draw(state.iteration), y)
+        grad = gradient(problem, problem.schedule.draw(state.iteration), y)
         level = value(problem, y) if step > state.safe_step else math.nan
-        least = _FIRST_PULL * problem.contrast * _CONTINUATION**state.iteration * self.continuation
+        least = (
+            _FIRST_PULL
+            * problem.scales.contrast
+            * _CONTINUATION**state.iteration
+            * self.continuation
+        )
         for _ in range(_MOST_BACKTRACKS):
-            v = arrays.add(y, slope, alpha=-step)
+            v = arrays.add(y, grad, alpha=-step)
             x = problem.denoise(v, math.sqrt(max(step * problem.weight, least)))
-            if step <= state.safe_step or _is_under_parabola(problem, x, y, level, slope, step):
+            if step <= state.safe_step or _decreases_enough(problem, x, y, level, grad, step):
                 break
             step = max(step / 2, state.safe_step)
         move = arrays.add(x, state.x, alpha=-1)
         # A minibatch's gradient points uphill by chance, which is no reason to slow down.
-        uphill = not problem.schedule.is_random and arrays.dot(y.sub_(x), move) > 0
+        uphill = not problem.schedule.is_random and problem.reduce.dot(y.sub_(x), move) > 0
         streak, s = 0 if uphill else state.streak + 1, arrays.add(x, v, alpha=-1)
-        is_high = least > max(step * problem.weight, _FAINT_PULL * problem.contrast)
+        is_high = least > max(step * problem.weight, _FAINT_PULL * problem.scales.contrast)
         return FistaState(x, move, s, step, streak, state.iteration + 1, state.safe_step, is_high)
 
     def split(self, problem: Problem, state: FistaState) -> Split:
@@ -103,7 +115,7 @@ class Fista:
 class Sgd(Fista):
     """FISTA on minibatches. Full momentum would pile their errors up, so it is capped."""
 
-    traits: ClassVar = Traits(needs_gradient=True, volumes=9, iterations=300, tolerance=1e-3)
+    traits: ClassVar = Fista.traits._replace(batch=False)
     most_momentum: ClassVar = 0.9
 
 
@@ -114,9 +126,9 @@ class Ista(Fista):
     most_momentum: ClassVar = 0.0
 
 
-def _is_under_parabola(
-    problem: Problem, x: Tensor, y: Tensor, level: float, slope: Tensor, step: float
+def _decreases_enough(
+    problem: Problem, x: Tensor, y: Tensor, level: float, grad: Tensor, step: float
 ) -> bool:
     move = arrays.add(x, y, alpha=-1)
-    rise = arrays.dot(slope, move) + arrays.dot(move, move) / (2 * step)
+    rise = problem.reduce.dot(grad, move) + problem.reduce.dot(move, move) / (2 * step)
     return value(problem, x) <= level + rise + _ROUNDING * abs(level) < math.inf

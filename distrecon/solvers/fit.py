@@ -1,16 +1,47 @@
 """How well a volume predicts frames."""
 
 import math
-from collections.abc import Sequence
+import statistics
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from distrecon.numerics import arrays
-from distrecon.priors.protocols import ConvexPrior
-from distrecon.solvers.blocks import Blocks, Term, Total
+from distrecon.losses.term import Term
+from distrecon.numerics.reductions import Reductions
+from distrecon.solvers.blocks import Blocks
 from distrecon.solvers.loop import Solution
-from distrecon.solvers.protocols import Problem
+from distrecon.solvers.problem import Problem
+
+
+class Sums(NamedTuple):
+    """Sums over the pixels that are not NaN."""
+
+    pixels: float
+    total: float
+    squares: float
+
+    @staticmethod
+    def of(frames: Tensor, reduce: Reductions) -> "Sums":
+        if math.isnan(total := float(frames.sum())):
+            frames = frames[~frames.isnan()]
+            total = float(frames.sum())
+        return Sums(reduce.sum(frames.numel()), reduce.sum(total), reduce.dot(frames, frames))
+
+
+class BlockFit(NamedTuple):
+    """A volume's fit to one block."""
+
+    value: float
+    """The block's term."""
+    misfit: Sums
+    frames: Sums
+
+    @staticmethod
+    def of(term: Term[Any], value: float, misfit: Tensor) -> "BlockFit":
+        """Sum up what `term.assess` has returned."""
+        return BlockFit(value, Sums.of(misfit, term.reduce), Sums.of(term.frames, term.reduce))
 
 
 @dataclass(frozen=True)
@@ -18,14 +49,29 @@ class Fit:
     """A volume's fit to some blocks."""
 
     value: float
-    """The mean of their terms."""
+    """The mean of the blocks' terms."""
     explained: float | None
     """1 − variance of the misfit / variance of the frames. None if the frames are blank."""
     variance: float = 0.0
-    """Of the frames."""
+    """The variance of the frames."""
 
     @staticmethod
-    def of_all(regions: Sequence["Fit"]) -> "Fit":
+    def of_blocks(blocks: Collection[BlockFit]) -> "Fit":
+        """Return the fit of several blocks together."""
+        values, misfits, frames = zip(*blocks, strict=True)
+        value = statistics.fmean(values)
+        if not (count := sum(sums.pixels for sums in misfits)):
+            return Fit(value, None)
+        unexplained, variance = (
+            sum(s.squares for s in sums) / count - (sum(s.total for s in sums) / count) ** 2
+            for sums in (misfits, frames)
+        )
+        return (
+            Fit(value, 1 - unexplained / variance, variance) if variance > 0 else Fit(value, None)
+        )
+
+    @staticmethod
+    def of_regions(regions: Sequence["Fit"]) -> "Fit":
         """Return the fit of several regions of one size."""
         variance = sum(fit.variance for fit in regions)
         explained = sum((fit.explained or 0) * fit.variance for fit in regions)
@@ -33,35 +79,15 @@ class Fit:
         return Fit(value, explained / variance if variance else None, variance / len(regions))
 
 
-def measure_fit(blocks: Blocks, indices: Sequence[int], x: Tensor) -> Fit:
-    """Make one pass over these blocks."""
-    value, count, *sums = blocks.mean(_add_moments, indices, x).numbers.tolist()
-    if count == 0:
-        return Fit(value, None)
-    misfit, frames = (
-        squares / count - (total / count) ** 2 for total, squares in (sums[:2], sums[2:])
-    )
-    return Fit(value, 1 - misfit / frames, frames) if frames > 0 else Fit(value, None)
+def measure_fit(blocks: Blocks, numbers: Sequence[int], x: Tensor) -> Fit:
+    """Return the fit of x to the blocks with these numbers, from one pass over them."""
+    fits = blocks.mean(lambda term, _, x: BlockFit.of(term, *term.assess(x)), numbers, x)
+    return Fit.of_blocks(fits.results.values())
 
 
 def objective(problem: Problem, solution: Solution, fit: Fit) -> float | None:
     """Return the data term plus the weighted prior, if that has a value."""
-    x, prior = solution.x, problem.prior
+    x, prior = solution.x, problem.prior.definition
     if prior is None:
-        return fit.value + float(solution.parameters.get("ridge", 0)) / 2 * arrays.dot(x, x)
-    if not isinstance(prior, ConvexPrior):
-        return None
-    return fit.value + problem.penalty(x)
-
-
-def moments(frames: Tensor) -> tuple[int, float, float]:
-    """Return the count, the sum and the sum of squares of the pixels that are not NaN."""
-    if math.isnan(total := float(frames.sum())):
-        frames = frames[~frames.isnan()]
-        total = float(frames.sum())
-    return frames.numel(), total, arrays.dot(frames, frames)
-
-
-def _add_moments(term: Term, total: Total, x: Tensor) -> None:
-    value, misfit = term.assess(x)
-    total.add_numbers(value, *moments(misfit), *moments(term.frames)[1:])
+        return fit.value + solution.parameters.get("ridge", 0.0) / 2 * problem.reduce.dot(x, x)  # type: ignore[no-any-return]
+    return fit.value + problem.penalty(x) if prior.traits.is_convex else None

@@ -10,14 +10,16 @@ Algorithms 1 and 2:
 
 import functools
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from torch import Tensor
 
+from distrecon.losses.term import Term
 from distrecon.numerics import arrays
-from distrecon.solvers.blocks import Term, Total
-from distrecon.solvers.protocols import Problem, Split, Traits
-from distrecon.solvers.splitting import SplitState
+from distrecon.solvers.blocks import Total
+from distrecon.solvers.problem import Problem
+from distrecon.solvers.protocols import Split, Traits
+from distrecon.solvers.splitting import SPLIT_STOPPING, SplitState
 
 # The default γ, times the data term's curvature. Random minibatches add an error that grows with γ.
 _GAMMA_ALL_BLOCKS = 50.0
@@ -28,7 +30,7 @@ _GAMMA_RANDOM_BLOCKS = 15.0
 class Ipa:
     """A `SplittingSolver`. A larger γ converges sooner, but further from the batch solution."""
 
-    traits: ClassVar = Traits(volumes=7)
+    traits: ClassVar = Traits(volumes=7, splits=True, stopping=SPLIT_STOPPING)
 
     gamma: float | None = None
 
@@ -54,5 +56,7 @@ class Ipa:
         return Split(state.s, self.parameters(problem, state)["gamma"])
 
 
-def _add_prox_step(term: Term, total: Total, v: Tensor, estimate: Tensor, gamma: float) -> None:
-    term.add_prox_step(v, gamma, estimate, total.volume)
+def _add_prox_step(
+    term: Term[Any], total: Total, v: Tensor, estimate: Tensor, gamma: float
+) -> None:
+    term.proximal_map(estimate).add_step(v, gamma, total.volume)

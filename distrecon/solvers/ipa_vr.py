@@ -10,21 +10,23 @@ Sums") inside the ADMM loop. IPA's convergence theorem does not cover it.
 
 import functools
 from dataclasses import dataclass, replace
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 from torch import Tensor
 
+from distrecon.losses.term import BlockArray, Term
 from distrecon.numerics import arrays
-from distrecon.solvers.blocks import Term, Total
-from distrecon.solvers.protocols import Problem, Split, Traits
-from distrecon.solvers.splitting import SplitState
+from distrecon.solvers.blocks import Total
+from distrecon.solvers.problem import Problem
+from distrecon.solvers.protocols import Split, Traits
+from distrecon.solvers.splitting import SPLIT_STOPPING, SplitState
 
 _GAMMA = 50.0  # times the data term's curvature
 
 
 @dataclass(frozen=True)
 class ReducedState(SplitState):
-    """With γ·w̄."""
+    """The split, and the drift γ·w̄, where w̄ is the mean of the blocks' remembered gradients."""
 
     drift: Tensor
 
@@ -36,7 +38,9 @@ class ReducedState(SplitState):
 class VarianceReducedIpa:
     """A `SplittingSolver`. With a convex prior, γ sets its speed and not where it ends."""
 
-    traits: ClassVar = Traits(remembers=True, volumes=8, epochs=6)
+    traits: ClassVar = Traits(
+        volumes=8, keeps_block_state=True, splits=True, stopping=SPLIT_STOPPING._replace(epochs=6)
+    )
 
     gamma: float | None = None
 
@@ -64,5 +68,9 @@ class VarianceReducedIpa:
         return Split(state.s, self.parameters(problem, state)["gamma"])
 
 
-def _add_prox_step(term: Term, total: Total, v: Tensor, estimate: Tensor, gamma: float) -> None:
-    term.add_reduced_prox_step(v, gamma, estimate, total.volume)
+def _add_prox_step(
+    term: Term[Any], total: Total, v: Tensor, estimate: Tensor, gamma: float
+) -> None:
+    """Step from v + γ·w_j, and remember the new w_j, as the r for which w_j = weight·Bᵀr."""
+    prox, r = term.proximal_map(estimate), term.state.get(BlockArray.RESIDUAL)
+    term.state[BlockArray.RESIDUAL] = prox.add_shifted_step(v, gamma, total.volume, r)

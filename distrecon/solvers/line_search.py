@@ -12,7 +12,7 @@ from torch import Tensor
 
 from distrecon.numerics import arrays
 from distrecon.solvers.data_term import value
-from distrecon.solvers.protocols import Problem
+from distrecon.solvers.problem import Problem
 
 _BETA = 1e-4
 _MOST_BACKTRACKS = 8
@@ -34,8 +34,8 @@ class Point(NamedTuple):
         return self.data + self.penalty
 
 
-def search(
-    problem: Problem, here: Point, slope: Tensor, goal: Tensor, least_descent: float = 0.0
+def line_search(
+    problem: Problem, here: Point, grad: Tensor, goal: Tensor, least_descent: float = 0.0
 ) -> tuple[Point, int] | None:
     """Return the point that is taken on the way to `goal`, and how often the way was halved.
 
@@ -43,7 +43,7 @@ def search(
     finite fails each of these tests.
     """
     z, penalty = arrays.add(goal, here.x, alpha=-1), problem.penalty(goal)
-    descent = here.penalty - penalty - arrays.dot(slope, z)
+    descent = here.penalty - penalty - problem.reduce.dot(grad, z)
     if not descent > least_descent:
         return None
     trial = Point(goal, value(problem, goal), penalty)

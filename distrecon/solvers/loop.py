@@ -10,8 +10,8 @@ from torch import Tensor
 
 from distrecon.errors import DivergedError
 from distrecon.feedback import Progress, silent
-from distrecon.numerics import arrays
-from distrecon.solvers.protocols import Problem, S, Solver, Split, SplittingSolver, State, Traits
+from distrecon.solvers.problem import Problem
+from distrecon.solvers.protocols import S, Solver, State, Stopping
 
 StopReason = Literal["tolerance", "iterations", "no_signal"]
 
@@ -34,17 +34,15 @@ class Position(NamedTuple, Generic[S]):
     epoch_start: Tensor
     history: tuple[Epoch, ...] = ()
 
-    def has_settled(self, tolerance: float, traits: Traits) -> bool:
-        """Return whether the last epoch changed the volume by less than this.
+    def has_converged(self, problem: Problem, stopping: Stopping, tolerance: float) -> bool:
+        """Return whether the last epoch changed the volume by less than `tolerance`.
 
-        A solver that starts from rest has not settled while it gathers speed, and none has while
-        its state says that it `is_provisional`.
+        A solver that starts from rest has not converged while it gathers speed.
         """
         *_, before, last = 0.0, 0.0, *(line.change for line in self.history[-2:])
-        is_early = not self.history or self.state.iteration < traits.least_iterations
-        if last >= tolerance or is_early or (traits.starts_from_rest and last > before):
+        if not self.history or last >= tolerance or (stopping.starts_from_rest and last > before):
             return False
-        return not getattr(self.state, "is_provisional", False)
+        return not stopping.is_provisional(problem, self.state)
 
 
 @dataclass(frozen=True)
@@ -56,9 +54,8 @@ class Solution:
     stop_reason: StopReason
     history: tuple[Epoch, ...]
     parameters: Mapping[str, Any] = field(default_factory=dict)
-    split: Split | None = None
     state: State | None = None
-    """The last one, from which a solve with another weight may go on."""
+    """The solver's last state. None if the frames were blank, so that it never started."""
 
 
 def solve(
@@ -68,32 +65,33 @@ def solve(
     tolerance: float,
     progress: Progress = silent,
     resume: Callable[[], Position[S] | None] = lambda: None,
-    keep: Callable[[Position[S]], None] = lambda _: None,
+    on_step: Callable[[Position[S]], None] = lambda _: None,
 ) -> Solution:
     """Step until an epoch changes the volume by less than `tolerance`, or `iterations` times.
 
-    `resume` may give a position to start from. `keep` sees each new one, and may raise to cancel.
+    `resume` may give a position to start from. `on_step` sees each new one, and may raise.
     """
-    if problem.curvature == 0:
+    if problem.scales.curvature == 0:
         return Solution(problem.initial, 0, "no_signal", ())
     started = time.perf_counter()
-    traits = solver.traits
-    measure = _largest_change if traits.stops_by_pixel else _relative_change
+    stopping = solver.traits.stopping
+    measure = _largest_change if stopping.by_voxel else _relative_change
     position = resume() or _start(solver, problem)
     started -= position.history[-1].seconds if position.history else 0
     progress("Reconstructing", position.state.iteration, iterations)
-    while position.state.iteration < iterations and not position.has_settled(tolerance, traits):
+    while not (converged := position.has_converged(problem, stopping, tolerance)):
+        if position.state.iteration >= iterations:
+            break
         position = position._replace(state=solver.step(problem, position.state))
-        if (change := measure(position, problem.schedule.epoch)) is not None:
+        if (change := measure(problem, position)) is not None:
             position = _recorded(position, change, time.perf_counter() - started)
-        keep(position)
+        on_step(position)
         progress("Reconstructing", position.state.iteration, iterations)
     state = position.state
     progress("Reconstructing", state.iteration, state.iteration)
-    reason: StopReason = "tolerance" if position.has_settled(tolerance, traits) else "iterations"
-    split = solver.split(problem, state) if isinstance(solver, SplittingSolver) else None
+    reason: StopReason = "tolerance" if converged else "iterations"
     parameters = solver.parameters(problem, state)
-    return Solution(state.x, state.iteration, reason, position.history, parameters, split, state)
+    return Solution(state.x, state.iteration, reason, position.history, parameters, state)
 
 
 def _start(solver: Solver[S], problem: Problem) -> Position[S]:
@@ -101,18 +99,18 @@ def _start(solver: Solver[S], problem: Problem) -> Position[S]:
     return Position(state, state.x)
 
 
-def _relative_change(position: Position[S], epoch: int) -> float | None:
+def _relative_change(problem: Problem, position: Position[S]) -> float | None:
     """Check a new state, and return the change over the epoch that it ends, if any."""
-    state, size = position.state, arrays.norm(position.state.x)
+    state, size = position.state, problem.reduce.norm(position.state.x)
     if not math.isfinite(size):
         raise diverged(state.iteration)
-    if state.iteration % epoch:
+    if state.iteration % problem.schedule.epoch:
         return None
-    moved = arrays.distance(state.x, position.epoch_start)
+    moved = problem.reduce.distance(state.x, position.epoch_start)
     return moved / max(size, moved) if moved else 0.0
 
 
-def _largest_change(position: Position[Any], epoch: int) -> float:
+def _largest_change(problem: Problem, position: Position[Any]) -> float:
     if not math.isfinite(change := position.state.largest_change):
         raise diverged(position.state.iteration)
     return float(change)

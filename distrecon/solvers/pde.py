@@ -10,18 +10,19 @@ until x comes to rest. A stable step goes with the root of E's curvature, not wi
 
 import math
 from dataclasses import dataclass
-from typing import ClassVar, Literal
+from typing import ClassVar, Literal, cast
 
 from torch import Tensor
 
 from distrecon.errors import InputError
 from distrecon.numerics import arrays
-from distrecon.priors.variational.energies import Energy, Quadratic
+from distrecon.priors.protocols import Differentiable, PriorUse
+from distrecon.priors.variational.energies import Quadratic
 from distrecon.priors.variational.wave import Moved, Pull, Wave
-from distrecon.priors.wavelet.prior import Wavelet
 from distrecon.solvers.data_term import gradient, lipschitz
 from distrecon.solvers.pde_schemes import SCHEMES
-from distrecon.solvers.protocols import Problem, Traits
+from distrecon.solvers.problem import Problem
+from distrecon.solvers.protocols import Stopping, Traits
 
 Damping = float | Literal["nesterov"]
 
@@ -40,8 +41,9 @@ class PdeState:
     x: Tensor
     move: Tensor
     step: float
-    """The first one."""
+    """The first step in time."""
     limit: float
+    """The longest stable step."""
     best_damping: float
     largest_change: float = 0.0
     iteration: int = 0
@@ -56,14 +58,11 @@ class Pde:
     """
 
     traits: ClassVar = Traits(
+        volumes=7,
         batch=True,
         needs_gradient=True,
-        needs_energy=True,
-        stops_by_pixel=True,
-        starts_from_rest=True,
-        volumes=7,
-        iterations=1000,
-        tolerance=1e-4,
+        prior_use=PriorUse.GRADIENT,
+        stopping=Stopping(1000, tolerance=1e-4, by_voxel=True, starts_from_rest=True),
     )
 
     scheme: str = "second-order"
@@ -79,7 +78,7 @@ class Pde:
         return {"scheme": self.scheme, **used}
 
     def start(self, problem: Problem) -> PdeState:
-        least = self.fidelity * problem.slackest
+        least = self.fidelity * problem.least_curvature
         largest = lipschitz(problem, problem.all_blocks) + _wave(problem).stiffness(problem.initial)
         largest *= self.fidelity
         best, scheme = 2 * math.sqrt(least), SCHEMES[self.scheme]
@@ -100,18 +99,18 @@ class Pde:
         at = state.x
         if SCHEMES[self.scheme].looks_ahead:
             at = arrays.add(state.x, state.move, alpha=momentum)
-        if problem.target is None:
+        if problem.closed_forms.target is None:
             pull = Pull(gradient(problem, problem.all_blocks, at))
         else:
-            pull = Pull(problem.target, is_target=True)
+            pull = Pull(problem.closed_forms.target, is_target=True)
         moved = _wave(problem).advance(state.x, state.move, at, pull, momentum, gain)
-        x, move, largest = _kept_above_zero(state.x, moved) if problem.nonnegative else moved
+        x, move, largest = _kept_above_zero(state.x, moved) if problem.prior.nonnegative else moved
         constants = state.step, state.limit, state.best_damping
-        return PdeState(x, move, *constants, largest, state.iteration + 1)
+        return PdeState(x, move, *constants, problem.reduce.max(largest), state.iteration + 1)
 
     def _factors(self, problem: Problem, state: PdeState) -> tuple[float, float]:
         scheme, step, wave = SCHEMES[self.scheme], state.step, _wave(problem)
-        if wave.weight and wave.has_corners:
+        if wave.weight and wave.energy.has_corners:
             decay = state.best_damping if scheme.is_wave else state.best_damping**2 / 2
             step /= 1 + _SHRINKING * decay * step * state.iteration
         damping = self.damping or state.best_damping
@@ -125,9 +124,10 @@ class Pde:
 
 
 def _wave(problem: Problem) -> Wave:
-    prior = problem.prior
-    energy = prior if isinstance(prior, Energy | Wavelet) else Quadratic()  # with no weight
-    return Wave(energy, problem.weight, problem.unit or problem.contrast / _GREY_LEVELS)
+    energy = cast(Differentiable, problem.prior.definition or Quadratic())  # none has no weight
+    return Wave(
+        energy, problem.weight, problem.prior.unit or problem.scales.contrast / _GREY_LEVELS
+    )
 
 
 def _kept_above_zero(before: Tensor, moved: Moved) -> Moved:

@@ -17,27 +17,30 @@ Hybrid Gradient Methods for Saddle-Point Problems".
 import functools
 import math
 from dataclasses import dataclass
-from typing import ClassVar, cast
+from typing import Any, ClassVar, cast
 
 import torch
 from torch import Tensor
 
+from distrecon.losses.term import Term
 from distrecon.numerics import arrays
-from distrecon.priors.protocols import Liftable
-from distrecon.solvers.blocks import Term, Total
+from distrecon.priors.protocols import Liftable, PriorUse
+from distrecon.solvers.blocks import Total
 from distrecon.solvers.data_term import lipschitz
-from distrecon.solvers.protocols import Problem, Traits
+from distrecon.solvers.problem import Problem
+from distrecon.solvers.protocols import Stopping, Traits
 
 _SAFETY = 0.98
 _DATA_SHARE = 0.5  # of the bound, if the prior needs some too
 _PULL_PER_STEP = 0.015  # τ·weight over the contrast, in the end
 _BALANCE = 0.2  # τ·√(the largest curvature × the least), at most
 _HEAD_START, _FADING = 20, 0.8
+_LEAST_ITERATIONS = 25  # before these, x may rest while the dual variables move
 
 
 @dataclass(frozen=True)
 class PdhgState:
-    """The estimate x, x̄, and the prior's variables. Those are vast, so a step uses them up."""
+    """The estimate x, x̄, and the prior's variables. Those are vast, so a step overwrites them."""
 
     x: Tensor
     ahead: Tensor
@@ -53,14 +56,16 @@ class Pdhg:
     """A `Solver` for `Liftable` priors and any loss. Its step τ sets its speed, and not its end."""
 
     traits: ClassVar = Traits(
-        batch=True,
-        remembers=True,
-        needs_lifting=True,
-        starts_from_rest=True,
-        least_iterations=25,
         volumes=8,
-        iterations=500,
-        tolerance=2e-4,
+        batch=True,
+        prior_use=PriorUse.LIFTED,
+        keeps_block_state=True,
+        stopping=Stopping(
+            500,
+            tolerance=2e-4,
+            starts_from_rest=True,
+            is_provisional=lambda _, state: state.iteration < _LEAST_ITERATIONS,
+        ),
     )
 
     step_size: float | None = None
@@ -70,49 +75,48 @@ class Pdhg:
 
     def start(self, problem: Problem) -> PdhgState:
         x, prior = problem.initial, _liftable(problem)
-        lifted = x.new_zeros(1) if prior is None else prior.lift(problem.in_units(x))
-        usual = _PULL_PER_STEP * problem.contrast / problem.weight if prior else math.inf
-        if problem.target is not None:
+        lifted = x.new_zeros(1) if prior is None else prior.lift(problem.prior.in_units(x))
+        usual = _PULL_PER_STEP * problem.scales.contrast / problem.weight if prior else math.inf
+        if problem.closed_forms.target is not None:
             return PdhgState(x, x, lifted, self.step_size or (usual if prior else 1.0), 0.0)
         largest = lipschitz(problem, problem.all_blocks)
-        step = self.step_size or min(usual, _BALANCE / math.sqrt(largest * problem.slackest))
+        step = self.step_size or min(usual, _BALANCE / math.sqrt(largest * problem.least_curvature))
         share = _DATA_SHARE if prior else 1
         return PdhgState(x, x, lifted, step, _SAFETY * share / (step * largest))
 
     def step(self, problem: Problem, state: PdhgState) -> PdhgState:
         stretch = 1 + _HEAD_START * _FADING**state.iteration
         step = stretch * state.step
-        if problem.target is None:
+        if problem.closed_forms.target is None:
             dual_step = functools.partial(_add_dual_step, step=state.dual_step / stretch)
-            slope = problem.blocks.mean(dual_step, problem.all_blocks, state.ahead).volume
+            grad = problem.blocks.mean(dual_step, problem.all_blocks, state.ahead).volume
         else:
-            slope = arrays.zeros(state.x.shape, state.x.device)
+            grad = arrays.zeros(state.x.shape, state.x.device)
         if prior := _liftable(problem):
-            share = _SAFETY * (1 - _DATA_SHARE * (problem.target is None))
-            ascent = share * (problem.unit or 1) / (step * problem.weight)
-            pull = prior.ascend(problem.in_units(state.ahead), state.lifted, ascent)
-            slope.add_(pull, alpha=problem.weight)
-        x = slope.mul_(-step).add_(state.x)
-        if problem.target is not None:
+            share = _SAFETY * (1 - _DATA_SHARE * (problem.closed_forms.target is None))
+            ascent = share * (problem.prior.unit or 1) / (step * problem.weight)
+            pull = prior.ascend(problem.prior.in_units(state.ahead), state.lifted, ascent)
+            grad.add_(pull, alpha=problem.weight)
+        x = grad.mul_(-step).add_(state.x)
+        if problem.closed_forms.target is not None:
             x += _toward_target(problem, x, step)
-        if problem.nonnegative:
-            x.clamp_(min=0)
-        ahead = arrays.add(x, state.x, alpha=-1).add_(x)
+        ahead = arrays.add(problem.prior.constrain(x), state.x, alpha=-1).add_(x)
         return PdhgState(x, ahead, state.lifted, state.step, state.dual_step, state.iteration + 1)
 
 
 def _liftable(problem: Problem) -> Liftable | None:
-    return cast(Liftable, problem.prior) if problem.weight else None
+    return cast(Liftable, problem.prior.definition) if problem.weight else None
 
 
 def _toward_target(problem: Problem, v: Tensor, step: float) -> Tensor:
     """Return prox_{step·g}(v) − v."""
-    assert problem.target is not None
-    gap = torch.sub(problem.target, v).nan_to_num_()
-    if problem.delta is None:
+    target, delta = problem.closed_forms.target, problem.closed_forms.delta
+    assert target is not None
+    gap = torch.sub(target, v).nan_to_num_()
+    if delta is None:
         return gap.mul_(step / (1 + step))
-    return gap.clamp_(-step * problem.delta, step * problem.delta)
+    return gap.clamp_(-step * delta, step * delta)
 
 
-def _add_dual_step(term: Term, total: Total, x: Tensor, step: float) -> None:
+def _add_dual_step(term: Term[Any], total: Total, x: Tensor, step: float) -> None:
     term.add_dual_step(x, step, total.volume)

@@ -13,14 +13,15 @@ from typing import ClassVar
 from torch import Tensor
 
 from distrecon.solvers.data_term import gradient, lipschitz
-from distrecon.solvers.protocols import Problem, Traits
+from distrecon.solvers.problem import Problem
+from distrecon.solvers.protocols import Stopping, Traits
 
 _TAU = 0.3  # over the data term's curvature
 
 
 @dataclass(frozen=True)
 class RedState:
-    """The estimate x."""
+    """The estimate x, and the length of the steps."""
 
     x: Tensor
     step: float
@@ -31,7 +32,9 @@ class RedState:
 class Red:
     """A `Solver`. σ² = weight/τ, so for a convex prior it smooths h less as τ grows."""
 
-    traits: ClassVar = Traits(needs_gradient=True, volumes=6, iterations=300, tolerance=1e-3)
+    traits: ClassVar = Traits(
+        volumes=6, needs_gradient=True, stopping=Stopping(300, tolerance=1e-3)
+    )
 
     step_size: float | None = None
     tau: float | None = None
@@ -47,13 +50,11 @@ class Red:
 
     def step(self, problem: Problem, state: RedState) -> RedState:
         parameters = self.parameters(problem, state)
-        slope = gradient(problem, problem.schedule.draw(state.iteration), state.x)
-        slope.add_(state.x, alpha=parameters["tau"])
-        slope.sub_(problem.denoise(state.x, parameters["sigma"]), alpha=parameters["tau"])
-        x = slope.mul_(-state.step).add_(state.x)
-        return RedState(
-            x.clamp_(min=0) if problem.nonnegative else x, state.step, state.iteration + 1
-        )
+        grad = gradient(problem, problem.schedule.draw(state.iteration), state.x)
+        grad.add_(state.x, alpha=parameters["tau"])
+        grad.sub_(problem.denoise(state.x, parameters["sigma"]), alpha=parameters["tau"])
+        x = problem.prior.constrain(grad.mul_(-state.step).add_(state.x))
+        return RedState(x, state.step, state.iteration + 1)
 
     def _tau(self, problem: Problem) -> float:
-        return self.tau or _TAU * problem.curvature
+        return self.tau or _TAU * problem.scales.curvature

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from distrecon.numerics import arrays
 from distrecon.solvers.data_term import approach_prox
-from distrecon.solvers.protocols import Problem, Split
+from distrecon.solvers.problem import Problem
+from distrecon.solvers.protocols import Split
 
 _SETTLED = 0.005  # a step's size, over that of S
 _MOST_STEPS = 100
@@ -19,7 +20,7 @@ def fixed_point_residual(problem: Problem, x: Tensor, split: Split) -> float:
     reflected, z = arrays.add(x, split.s), x
     for _ in range(_MOST_STEPS):
         z, before = approach_prox(problem, reflected, split.gamma, z), z
-        distance = arrays.distance(x, z)
-        if arrays.distance(z, before) <= _SETTLED * distance:
+        distance = problem.reduce.distance(x, z)
+        if problem.reduce.distance(z, before) <= _SETTLED * distance:
             break
-    return (distance / arrays.distance(x, split.s)) ** 2 if distance else 0.0
+    return (distance / problem.reduce.distance(x, split.s)) ** 2 if distance else 0.0

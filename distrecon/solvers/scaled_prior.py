@@ -1,57 +1,70 @@
-"""Fit a prior's denoiser to the scale of a volume, and make it safe to iterate."""
+"""Fit a prior to the scale of a volume, and make its denoiser safe to iterate."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from torch import Tensor
 
 from distrecon.numerics import arrays
 from distrecon.priors.protocols import Prior
-from distrecon.solvers.protocols import Denoiser
 
-# Where a network removes slightly more than all of a pattern, ADMM would circle and never settle.
+# Where a network removes slightly more than all of a pattern, ADMM would oscillate for ever.
 _MOST_SHARE = 0.95
 _TRAINED_SPAN = 8  # from the least σ in training to about the most
 
-
-def adapted(denoise: Denoiser, prior: Prior | None, contrast: float, unit: float) -> Denoiser:
-    """Return the prior's denoiser as a solver may call it. `unit` is the `Problem`'s."""
-    if unit:
-        return InUnits(denoise, unit)
-    least_sigma = 0.0 if prior is None else prior.least_sigma * contrast
-    return Relaxed(denoise, least_sigma) if least_sigma else denoise
-
-
-def most_sigma(prior: Prior | None, contrast: float) -> float:
-    """Return the σ beyond which a trained denoiser pulls no harder. Other priors have none."""
-    return (_TRAINED_SPAN * prior.least_sigma * contrast if prior else 0) or math.inf
+Denoiser = Callable[[Tensor, float], Tensor]
+"""denoise(x, sigma) of the whole volume. Its result must not be written to."""
 
 
 @dataclass(frozen=True)
-class InUnits:
-    """The proximal map of σ²·unit·h(x / unit), given that of σ²·h(x)."""
+class ScaledPrior:
+    """A prior h as a solver uses it: in the volume's own units, and with its constraint."""
 
-    denoise: Denoiser
-    unit: float
+    definition: Prior | None = None
+    denoiser: Denoiser = lambda x, _: x
+    """Applies the definition to a whole volume, wherever the engine does that."""
+    contrast: float = 0.0
+    """Roughly the range of the volume's values."""
+    unit: float = 0.0
+    """If this is not zero, h(x) stands for unit·h(x / unit)."""
+    nonnegative: bool = False
 
-    def __call__(self, x: Tensor, sigma: float) -> Tensor:
-        denoised = self.denoise(arrays.scale(x, 1 / self.unit), sigma / math.sqrt(self.unit))
-        return arrays.scale(denoised, self.unit)
+    @property
+    def least_sigma(self) -> float:
+        """The least σ in a trained denoiser's range, and 0 for any other prior."""
+        return self.definition.least_sigma * self.contrast if self.definition else 0.0
 
+    @property
+    def most_sigma(self) -> float:
+        """The σ beyond which a trained denoiser pulls no harder. Other priors have none."""
+        return _TRAINED_SPAN * self.least_sigma or math.inf
 
-@dataclass(frozen=True)
-class Relaxed:
-    """A `Denoiser` that goes only part of the way from x to D(x), and never runs D below σ₀.
+    def denoise(self, x: Tensor, sigma: float) -> Tensor:
+        """Return D_σ(x) within the constraint. The result must not be written to."""
+        if self.unit:
+            x = arrays.scale(
+                self.denoiser(self.in_units(x), sigma / math.sqrt(self.unit)), self.unit
+            )
+        else:
+            x = self._relaxed(x, sigma) if self.least_sigma else self.denoiser(x, sigma)
+        return x.clamp(min=0) if self.nonnegative else x
 
-    A network that is run far below its trained range sharpens edges, and iterating that diverges.
-    By Tweedie's formula x − D_σ(x) is σ² times the prior's gradient, so the share σ²/σ₀² of the way
-    to D_σ₀(x) has the same weight.
-    """
+    def constrain(self, x: Tensor) -> Tensor:
+        """Move x to the nearest volume within the constraint, in place."""
+        return x.clamp_(min=0) if self.nonnegative else x
 
-    denoise: Denoiser
-    least_sigma: float
+    def in_units(self, x: Tensor) -> Tensor:
+        """Return x as the definition takes it."""
+        return arrays.scale(x, 1 / self.unit) if self.unit else x
 
-    def __call__(self, x: Tensor, sigma: float) -> Tensor:
+    def _relaxed(self, x: Tensor, sigma: float) -> Tensor:
+        """Go only part of the way from x to D(x), and never run D below its least σ₀.
+
+        A network that is run far below its trained range sharpens edges, and iterating that
+        diverges. By Tweedie's formula x − D_σ(x) is σ² times the prior's gradient, so the share
+        σ²/σ₀² of the way to D_σ₀(x) has the same weight.
+        """
         level = max(sigma, self.least_sigma)
-        change = arrays.add(self.denoise(x, level), x, alpha=-1)
+        change = arrays.add(self.denoiser(x, level), x, alpha=-1)
         return change.mul_(_MOST_SHARE * (sigma / level) ** 2).add_(x)

@@ -15,9 +15,11 @@ from typing import ClassVar
 from torch import Tensor
 
 from distrecon.numerics import arrays
+from distrecon.priors.protocols import PriorUse
 from distrecon.solvers.data_term import gradient, lipschitz
-from distrecon.solvers.line_search import Point, search
-from distrecon.solvers.protocols import Problem, Traits
+from distrecon.solvers.line_search import Point, line_search
+from distrecon.solvers.problem import Problem
+from distrecon.solvers.protocols import Stopping, Traits
 
 _LONGEST = 1e6  # a step is at most this many safe ones
 _SAFE_TRIES = 3  # an iterative proximal map comes nearer with each call
@@ -30,10 +32,11 @@ class SgpState:
 
     x: Tensor
     slope: Tensor
+    """∇g(x). Checkpoints store it under this name."""
     data: float
     penalty: float
     safe_step: float
-    """1/L."""
+    """1 over the Lipschitz constant of ∇g."""
     step: float
     iteration: int = 0
 
@@ -47,7 +50,11 @@ class Sgp:
     """A `Solver` for convex priors. Where a search fails, it takes the safe step."""
 
     traits: ClassVar = Traits(
-        batch=True, needs_gradient=True, needs_value=True, volumes=9, iterations=300, tolerance=1e-4
+        volumes=9,
+        batch=True,
+        needs_gradient=True,
+        prior_use=PriorUse.VALUE,
+        stopping=Stopping(300, tolerance=1e-4),
     )
 
     def parameters(self, problem: Problem, state: SgpState) -> dict[str, float]:
@@ -62,18 +69,21 @@ class Sgp:
         for step in (state.step, *[state.safe_step] * _SAFE_TRIES):
             v = arrays.add(state.x, state.slope, alpha=-step)
             goal = problem.denoise(v, math.sqrt(step * problem.weight))
-            if found := search(problem, state.point, state.slope, goal):
+            if found := line_search(problem, state.point, state.slope, goal):
                 return moved(problem, state, found[0])
         return dataclasses.replace(state, iteration=state.iteration + 1)  # only rounding is left
 
 
 def moved(problem: Problem, state: SgpState, to: Point) -> SgpState:
     """Return the next state, with the step that the move suggests."""
-    slope = gradient(problem, problem.all_blocks, to.x)
-    move, turn = arrays.add(to.x, state.x, alpha=-1), arrays.add(slope, state.slope, alpha=-1)
+    grad = gradient(problem, problem.all_blocks, to.x)
+    move, turn = arrays.add(to.x, state.x, alpha=-1), arrays.add(grad, state.slope, alpha=-1)
     step = _LONGEST * state.safe_step
-    if (curvature := arrays.dot(move, turn)) > 0:
+    if (curvature := problem.reduce.dot(move, turn)) > 0:
         # Zhou, Gao and Dai, "Gradient Methods with Adaptive Step-Sizes".
-        long, short = arrays.dot(move, move) / curvature, curvature / arrays.dot(turn, turn)
+        long, short = (
+            problem.reduce.dot(move, move) / curvature,
+            curvature / problem.reduce.dot(turn, turn),
+        )
         step = min(short if short < _ALIGNED * long else long, step)
-    return SgpState(to.x, slope, to.data, to.penalty, state.safe_step, step, state.iteration + 1)
+    return SgpState(to.x, grad, to.data, to.penalty, state.safe_step, step, state.iteration + 1)

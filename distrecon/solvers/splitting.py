@@ -7,7 +7,8 @@ from typing import Any, Self
 from torch import Tensor
 
 from distrecon.numerics import arrays
-from distrecon.solvers.protocols import Problem
+from distrecon.solvers.problem import Problem
+from distrecon.solvers.protocols import Stopping
 
 _NONLINEAR_GAMMA = 20.0  # the most, times the curvature
 # Of an epoch's moves, over the least before. Random minibatches make them uneven.
@@ -24,16 +25,11 @@ class SplitState:
     s: Tensor
     iteration: int = field(default=0, kw_only=True)
     halvings: int = field(default=0, kw_only=True)
-    """Of γ, so far."""
+    """How often γ has been halved."""
     moved: float = field(default=0.0, kw_only=True)
-    """By x and s, in this epoch."""
+    """How far x and s have moved in this epoch."""
     least_moved: float = field(default=0.0, kw_only=True)
-    """In an epoch since the last halving."""
-
-    @property
-    def is_provisional(self) -> bool:
-        """Whether the denoiser has cleared x, as a threshold does until s has grown past it."""
-        return not self.x.any() and bool(self.s.any())
+    """The least that they have moved in an epoch since the last halving."""
 
     def parameters(
         self, problem: Problem, given: float | None, relative: float
@@ -43,8 +39,8 @@ class SplitState:
         It is less where that keeps σ in the denoiser's range, at the same weight σ²/γ.
         """
         relative = relative if problem.is_linear else min(relative, _NONLINEAR_GAMMA)
-        usual = relative / problem.curvature
-        in_range = problem.most_sigma**2 / problem.weight if problem.weight else usual
+        usual = relative / problem.scales.curvature
+        in_range = problem.prior.most_sigma**2 / problem.weight if problem.weight else usual
         default = min(usual, max(in_range, _LEAST_GAMMA_SHARE * usual))
         gamma = (given or default) / 2**self.halvings
         return {"gamma": gamma, "sigma": math.sqrt(gamma * problem.weight)}
@@ -59,7 +55,9 @@ class SplitState:
         state = replace(self, x=x, s=s, iteration=self.iteration + 1, **own)
         if problem.is_linear or self.halvings == _MOST_HALVINGS:
             return state
-        moved = math.hypot(self.moved, arrays.distance(x, self.x), arrays.distance(s, self.s))
+        moved = math.hypot(
+            self.moved, problem.reduce.distance(x, self.x), problem.reduce.distance(s, self.s)
+        )
         if state.iteration % problem.schedule.epoch:
             return replace(state, moved=moved)
         least = min(moved, self.least_moved or moved)
@@ -70,3 +68,11 @@ class SplitState:
     def rescaled(self, factor: float) -> Self:
         """Return the same state for `factor` times γ."""
         return replace(self, s=arrays.scale(self.s, factor))
+
+
+def _is_cleared(problem: Problem, state: SplitState) -> bool:
+    """Return whether the denoiser has cleared x, as a threshold does until s has grown past it."""
+    return not problem.reduce.max(state.x.any()) and bool(problem.reduce.max(state.s.any()))
+
+
+SPLIT_STOPPING = Stopping(is_provisional=_is_cleared)

@@ -4,14 +4,16 @@ x = x − step·(a subgradient of g + weight·h at x)
 """
 
 from dataclasses import dataclass
-from typing import ClassVar, cast
+from typing import Any, ClassVar, cast
 
 from torch import Tensor
 
-from distrecon.priors.protocols import Liftable
-from distrecon.solvers.blocks import Term, Total
+from distrecon.losses.term import Term
+from distrecon.priors.protocols import Liftable, PriorUse
+from distrecon.solvers.blocks import Total
 from distrecon.solvers.data_term import lipschitz
-from distrecon.solvers.protocols import Problem, Traits
+from distrecon.solvers.problem import Problem
+from distrecon.solvers.protocols import Stopping, Traits
 
 _PULL_PER_STEP = 0.005  # step·weight over the contrast; x keeps trembling by about this much
 _FIRST_IF_DIMINISHING = 20  # times the constant step
@@ -31,7 +33,7 @@ class Subgradient:
     """A `Solver` for `Liftable` priors and any loss, as a baseline."""
 
     traits: ClassVar = Traits(
-        batch=True, needs_lifting=True, volumes=6, iterations=500, tolerance=2e-4
+        volumes=6, batch=True, prior_use=PriorUse.LIFTED, stopping=Stopping(500, tolerance=2e-4)
     )
 
     step_size: float | None = None
@@ -45,7 +47,9 @@ class Subgradient:
         if (step := self.step_size) is None:
             longest = 1.9 / lipschitz(problem, problem.all_blocks)
             usual = (
-                _PULL_PER_STEP * problem.contrast / problem.weight if problem.weight else longest
+                _PULL_PER_STEP * problem.scales.contrast / problem.weight
+                if problem.weight
+                else longest
             )
             step = (
                 min(usual * _FIRST_IF_DIMINISHING, 2 * longest)
@@ -55,14 +59,16 @@ class Subgradient:
         return SubgradientState(problem.initial, step)
 
     def step(self, problem: Problem, state: SubgradientState) -> SubgradientState:
-        slope = problem.blocks.mean(_add_subgradient, problem.all_blocks, state.x).volume
+        grad = problem.blocks.mean(_add_subgradient, problem.all_blocks, state.x).volume
         if problem.weight:
-            pull = cast(Liftable, problem.prior).slope(problem.in_units(state.x))
-            slope.add_(pull, alpha=problem.weight)
+            pull = cast(Liftable, problem.prior.definition).subgradient(
+                problem.prior.in_units(state.x)
+            )
+            grad.add_(pull, alpha=problem.weight)
         count = state.iteration + 1
-        x = slope.mul_(-state.step / (count if self.diminishing else 1)).add_(state.x)
-        return SubgradientState(x.clamp_(min=0) if problem.nonnegative else x, state.step, count)
+        x = grad.mul_(-state.step / (count if self.diminishing else 1)).add_(state.x)
+        return SubgradientState(problem.prior.constrain(x), state.step, count)
 
 
-def _add_subgradient(term: Term, total: Total, x: Tensor) -> None:
-    term.add_subgradient(x, total.volume)
+def _add_subgradient(term: Term[Any], total: Total, x: Tensor) -> None:
+    term.add_gradient(x, total.volume)

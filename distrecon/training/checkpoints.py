@@ -14,7 +14,7 @@ from distrecon.priors.networks.tensor_files import read_tensors, write_tensors
 
 
 @dataclass(frozen=True)
-class Checkpoint:
+class TrainingCheckpoint:
     """The file that holds a module and its optimisers."""
 
     path: Path

@@ -78,14 +78,14 @@ class Critic(Trainee):
         self.tensors = nn.ParameterDict({name: _first(name, shapes[name]) for name in shapes})
         with torch.no_grad():
             noise = 0.1 * torch.randn(1, 1, recipe.side, recipe.side)
-            self._gain = 1 / float(_size(self._network(1.0).slope(noise)))
+            self._gain = 1 / float(_size(self._network(1.0).subgradient(noise)))
 
     def loss(self, step: int, clean: Tensor, spoilt: Tensor) -> Tensor:
         network, pixels = self._network(self._gain), clean[0].numel()
         lower, higher = network.value(torch.cat([clean, spoilt])).chunk(2)
         gap = (higher - lower) / (pixels * _size(spoilt - clean))
         shares = torch.rand(len(clean), 1, 1, 1, generator=torch.Generator().manual_seed(step))
-        sizes = _size(network.slope(clean.lerp(spoilt, shares.to(clean.device))))
+        sizes = _size(network.subgradient(clean.lerp(spoilt, shares.to(clean.device))))
         return (self._recipe.penalty * (sizes - 1).square() - gap).mean()
 
     def optimisers(self) -> list[torch.optim.Optimizer]:

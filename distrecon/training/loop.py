@@ -12,7 +12,7 @@ from torch import Tensor
 
 from distrecon.errors import RunError
 from distrecon.feedback import Progress
-from distrecon.training.checkpoints import Checkpoint
+from distrecon.training.checkpoints import TrainingCheckpoint
 from distrecon.training.examples import Examples
 from distrecon.training.recipes import Trainee
 
@@ -66,7 +66,7 @@ def train(
     device = torch.device("cuda" if torch.cuda.is_available() and trainee.runs_on_gpus else "cpu")
     optimisers = trainee.to(device).optimisers()
     run = {**training.model_dump(), **dataclasses.asdict(recipe), "pictures": examples.digest()}
-    store = Checkpoint(checkpoint, json.loads(json.dumps(run)), trainee, optimisers)
+    store = TrainingCheckpoint(checkpoint, json.loads(json.dumps(run)), trainee, optimisers)
     first, seconds = store.load() if resume else (0, 0.0)
     # Only now, because loading replaces the groups.
     peaks = [(group, group["lr"]) for each in optimisers for group in each.param_groups]

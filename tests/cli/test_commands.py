@@ -137,7 +137,7 @@ def test_a_full_disk_exits_1_with_the_cause(scan, tmp_path, monkeypatch):
     def full(*_):
         raise OSError(28, "No space left on device")
 
-    monkeypatch.setattr("distrecon.api.reconstruction.write_volume", full)
+    monkeypatch.setattr("distrecon.pipeline.destinations.write_volume", full)
     result = invoke("reconstruct", scan.toml, "-o", tmp_path / "v.zarr", "--iterations", 1)
     assert result.exit_code == 1
     assert "No space left" in result.stderr

@@ -12,9 +12,11 @@ import zarr
 from ome_zarr_models.v05 import Image
 
 import distrecon
-from distrecon.io.dataset import Frames, open_dataset
+from distrecon.feedback import Notes
+from distrecon.io.dataset import Frames
 from distrecon.io.volume import write_volume
-from distrecon.operators.protocols import Grid
+from distrecon.modalities.sources import open_source
+from distrecon.operators.grid import Grid
 from tests import scans
 
 GRID = Grid(("delta_n", "kappa"), (2.0, 0.5, 0.5), (-4.0, 8.0, 16.0))
@@ -145,7 +147,7 @@ def test_a_dataset_of_version_1_opens_whole():
 
 
 def test_a_ct_dataset_of_version_1_opens_whole():
-    stored, whole = open_dataset(str(STORED / "dataset-1-ct")), (slice(None),) * 2
+    stored, whole = open_source(STORED / "dataset-1-ct", Notes()), (slice(None),) * 2
     expected = -np.log((ramp((3, 2, 8)) + 400) / 1000)
     np.testing.assert_allclose(stored.frames.read(range(3), whole), expected, atol=1e-6)
     assert (stored.exposure(whole).beam == 1000).all()
@@ -154,7 +156,7 @@ def test_a_ct_dataset_of_version_1_opens_whole():
 
 
 def test_an_odt_dataset_of_version_1_opens_whole():
-    stored = open_dataset(str(STORED / "dataset-1-odt"))
+    stored = open_source(STORED / "dataset-1-odt", Notes())
     planes = stored.frames.read(range(3), (slice(None),) * 2)
     np.testing.assert_allclose(planes[::2], -ramp((3, 2, 8)) / 1000, atol=1e-6)
     np.testing.assert_allclose(planes[1::2], ramp((3, 2, 8)) / 500, atol=1e-6)

@@ -17,7 +17,7 @@ def test_repeated_calls_reach_the_prox_of_a_matrix(kind):
     frames, point = torch.tensor(y).float()[None, None], torch.tensor(v).float()[None, None, None]
     term = AbsoluteDeviations(block_of(kind(a)), frames, weight=2, delta=0.7)
     for _ in range(100):
-        term.add_prox_step(point, 0.1, point, step := torch.zeros_like(point))
+        term.proximal_map(point).add_step(point, 0.1, step := torch.zeros_like(point))
     assert relative_error(step.flatten(), robust_prox(a, y, v, 0.1 * 2 * 0.7) - v) < 1e-3
 
 
@@ -28,7 +28,7 @@ def test_repeated_calls_reach_the_prox_of_the_born_model_with_a_bad_pixel():
     term, z = AbsoluteDeviations(whole_operator(model), frames, weight=1, delta=0.3), v
     for _ in range(300):
         total = arrays.zeros(model.basis.shape)
-        term.add_prox_step(model.basis.analyse(v), gamma, model.basis.analyse(z), total)
+        term.proximal_map(model.basis.analyse(z)).add_step(model.basis.analyse(v), gamma, total)
         z = v + model.basis.synthesise(total)
     seen = ~frames.isnan().flatten().numpy()
     a, y = dense_matrix(model)[seen], frames.flatten().double().numpy()[seen]

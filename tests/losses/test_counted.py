@@ -55,7 +55,7 @@ def test_value_gradient_and_prox_are_those_of_the_stated_loss(case):
     term.add_gradient(point, gradient := torch.zeros_like(point))
     np.testing.assert_allclose(gradient.flatten(), scipy.optimize.approx_fprime(v, g), rtol=3e-3)
     for _ in range(40):
-        term.add_prox_step(point, 0.3, estimate, step := torch.zeros_like(point))
+        term.proximal_map(estimate).add_step(point, 0.3, step := torch.zeros_like(point))
         estimate = point + step
     best = scipy.optimize.minimize(lambda x: 0.3 * g(x) + np.sum((x - v) ** 2) / 2, v).x
     np.testing.assert_allclose(estimate.flatten(), best, atol=2e-3)

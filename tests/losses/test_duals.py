@@ -7,8 +7,9 @@ import pytest
 import scipy.optimize
 import torch
 
-from distrecon.losses import AbsoluteDeviations, LeastSquares
+from distrecon.losses.absolute import AbsoluteDeviations
 from distrecon.losses.exposure import Exposure
+from distrecon.losses.least_squares import LeastSquares
 from distrecon.losses.term import BlockArray
 from tests.dense import Plain, block_of
 from tests.losses.test_counted import CASES, DARK, EMITTED, SEEN, Y, tensor
@@ -58,7 +59,7 @@ def test_the_dual_step_is_what_the_losses_proximal_map_leaves(case, step):
             t = scipy.optimize.minimize_scalar(energy, bounds=bounds, options={"xatol": 1e-8}).x
             dual[i] = steps[i] * (v - t)
         np.testing.assert_allclose(found, dual, rtol=5e-3, atol=2e-4)
-    assert term.memory.get(BlockArray.DUAL) is not None
+    assert term.state.get(BlockArray.DUAL) is not None
 
 
 @pytest.mark.parametrize("case", [*PLAIN, *CASES])
@@ -67,5 +68,5 @@ def test_the_subgradient_is_the_losses_slope(case):
     point = values + np.linspace(-0.3, 0.3, len(values))
     slope = (loss(point + 1e-6) - loss(point - 1e-6)) / 2e-6 * SEEN
     np.testing.assert_allclose(
-        added(term.add_subgradient, tensor(point)[None]), slope, rtol=5e-3, atol=1e-4
+        added(term.add_gradient, tensor(point)[None]), slope, rtol=5e-3, atol=1e-4
     )

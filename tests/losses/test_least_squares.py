@@ -44,7 +44,7 @@ def test_refilling_unobserved_pixels_converges_to_the_true_prox(model, term):
     z = v
     for _ in range(60):
         total = arrays.zeros(model.basis.shape)
-        term.add_prox_step(model.basis.analyse(v), gamma, model.basis.analyse(z), total)
+        term.proximal_map(model.basis.analyse(z)).add_step(model.basis.analyse(v), gamma, total)
         z = v + model.basis.synthesise(total)
     assert relative_error(z - v, -gamma * gradient(model, term, z)) < 1e-3
 
@@ -64,7 +64,7 @@ def test_the_mean_of_prox_steps_does_not_amplify_light_in_the_margins():
     for _ in range(120):  # with unweighted margins, x grows by 7% in each of the later rounds
         total = arrays.zeros(model.basis.shape)
         for term in terms:
-            term.add_prox_step(x, 3e-3, x, total)
+            term.proximal_map(x).add_step(x, 3e-3, total)
         x = x + total / 4
     assert x.norm() < start
 

@@ -7,9 +7,8 @@ from distrecon.modalities import MODALITIES
 from distrecon.modalities.common.multislice import layers
 from distrecon.modalities.common.multislice.propagator import Optics, Propagator
 from distrecon.modalities.common.simulation.beads import Bead
-from distrecon.modalities.common.simulation.propagation import intensities
 from distrecon.modalities.idt.geometry import IdtGeometry
-from distrecon.modalities.idt.simulation import truth
+from distrecon.modalities.idt.simulation import intensities, truth
 from distrecon.modalities.odt.geometry import OdtGeometry
 from distrecon.numerics import arrays
 from tests import cylinder
@@ -18,18 +17,21 @@ from tests.scans import OPTICS, imported, relative_error, ring
 LEDS = [(0.0, 0.0), (0.11, -0.37), (-0.43, 0.2), (0.3, 0.5)]  # the last is dark-field
 
 
-def build(geometry, shape, shaping, name="multislice"):
+def build(geometry, shape, **options):
     window = tuple(slice(0, side) for side in shape)
-    return MODALITIES[geometry.modality].models[name].build(geometry, window, shaping)
+    kind = MODALITIES[geometry.modality].models[options.pop("name", "multislice")]
+    return kind.build(geometry, window, kind.options(**options))
 
 
 def idt(shape=(14, 17), periodic=False):
-    return build(IdtGeometry(**{**OPTICS, "pixel_um": 0.2}, illumination_na=LEDS), shape, periodic)
+    return build(
+        IdtGeometry(**{**OPTICS, "pixel_um": 0.2}, illumination_na=LEDS), shape, periodic=periodic
+    )
 
 
 def odt(shape=(5, 17)):
     angles = {"angles_deg": (0, 33, 170, 281), "centre": shape[1] / 2 - 1.2}
-    return build(OdtGeometry(**cylinder.OPTICS, distance_um=0, **angles), shape, 1)
+    return build(OdtGeometry(**cylinder.OPTICS, distance_um=0, **angles), shape)
 
 
 def term_of(model, planes, shape, loss=NonlinearSquares, memory=None):
@@ -92,9 +94,12 @@ def test_a_weak_sample_at_low_na_agrees_with_born_to_two_percent():
     geometry = IdtGeometry(**{**OPTICS, **optics}, illumination_na=ring(0.07, 3).tolist())
     beads = [Bead((30.0, 20.0, 26.0), 6.0, 2e-5), Bead((29.0, 44.0, 40.0), 5.0, 0, 1e-5)]
     x, shape = torch.from_numpy(truth(geometry, beads, (64, 64))), (64, 64)
-    born = build(geometry, shape, True, "born")
+    born = build(geometry, shape, periodic=True, name="born")
     expected = born.operator(range(3), arrays.CPU).forward(born.basis.analyse(x))
-    assert relative_error(predicted(build(geometry, shape, True), 3, x, shape), expected) < 0.02
+    assert (
+        relative_error(predicted(build(geometry, shape, periodic=True), 3, x, shape), expected)
+        < 0.02
+    )
 
 
 def test_a_strong_bead_agrees_with_wave_propagation_in_bright_and_dark_field():
@@ -102,7 +107,7 @@ def test_a_strong_bead_agrees_with_wave_propagation_in_bright_and_dark_field():
     geometry, shape = IdtGeometry(**{**OPTICS, **optics}, illumination_na=LEDS), (64, 64)
     bead = [Bead((0.5, 6.0, 6.6), 1.8, 0.04)]
     x = torch.from_numpy(np.pad(truth(geometry, bead, shape), [(0, 0)] * 2 + [(32, 32)] * 2))
-    ours = predicted(build(geometry, (128, 128), True), 4, x, (128, 128))[:, 32:96, 32:96]
+    ours = predicted(build(geometry, (128, 128), periodic=True), 4, x, (128, 128))[:, 32:96, 32:96]
     waves = np.stack(list(intensities(geometry, bead, shape)))
     assert relative_error(ours[:3], waves[:3] - 1) < 0.01
     assert relative_error(ours[3] + 1, waves[3]) < 0.01
@@ -115,7 +120,7 @@ def test_a_cylinder_agrees_with_its_mie_series(tmp_path, name, delta_n, error):
     angles, at = (0, 50, 200), (0.6, -1.5)
     exact, _ = imported(cylinder.scan(delta_n, angles, at), tmp_path / "d.zarr")
     geometry = OdtGeometry(**cylinder.OPTICS, distance_um=0, angles_deg=angles, centre=79.5)
-    model = build(geometry, (1, cylinder.WIDTH), 1, name)
+    model = build(geometry, (1, cylinder.WIDTH), name=name)
     x = torch.zeros(model.volume_shape)
     x[0, 0] = torch.from_numpy(delta_n * cylinder.section(at))
     if name == "rytov":
@@ -168,5 +173,5 @@ def test_repeated_prox_steps_reach_the_proximal_map(model, planes, shape):
     term, v, gamma = term_of(model, planes, shape), 0.003 * torch.randn(model.volume_shape), 1e-4
     term.frames.mul_(0.1).add_(predicted(model, 4, v, shape, planes))  # else it is not convex
     for _ in range(60):
-        term.add_prox_step(v, gamma, v, step := torch.zeros_like(v))
+        term.proximal_map(v).add_step(v, gamma, step := torch.zeros_like(v))
     assert relative_error(-gamma * gradient(term, v + step), step) < 0.01

@@ -8,8 +8,8 @@ import pytest
 
 import distrecon
 from distrecon.modalities.common.simulation.beads import Bead
-from distrecon.modalities.common.simulation.propagation import intensities
 from distrecon.modalities.idt.geometry import IdtGeometry
+from distrecon.modalities.idt.simulation import intensities
 from tests.scans import LEDS, OPTICS, counts, in_memory, relative_error, ring
 
 CLEAR = Bead((3.0, 5.0, 13.0), 1.25, delta_n=0.008)

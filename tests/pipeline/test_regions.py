@@ -1,4 +1,5 @@
 import itertools
+import math
 import signal
 
 import numpy as np
@@ -10,7 +11,7 @@ import distrecon
 from benchmarks.out_of_core import seam
 from distrecon.io.checkpoints import CheckpointStore
 from distrecon.io.volume import gather
-from distrecon.modalities.common.regions.grid import Regions
+from distrecon.modalities.common.regions.grid import RegionGrid
 from tests.scans import relative_error
 
 
@@ -23,7 +24,7 @@ def wide(tmp_path_factory):
 
 @given(st.integers(0, 9), st.integers(50, 400), st.integers(1, 9), st.integers(0, 20))
 def test_regions_have_one_size_cover_the_whole_and_overlap(start, size, count, reach):
-    regions = Regions.over((slice(start, start + size), slice(0, 5)), reach).cut((count, 1))
+    regions = RegionGrid.over((slice(start, start + size), slice(0, 5)), reach).cut((count, 1))
     spans = regions.spans(0)
     assert (spans[0].start, spans[-1].stop, len(spans)) == (start, start + size, count)
     assert len({span.stop - span.start for span in spans}) == 1
@@ -34,11 +35,11 @@ def test_regions_have_one_size_cover_the_whole_and_overlap(start, size, count, r
 def test_pieces_with_levels_of_their_own_join_into_the_whole(tmp_path, counts):
     generator, shelf = np.random.default_rng(0), CheckpointStore(str(tmp_path))
     values = generator.normal(size=(2, 2, 130, 111)).astype("f4")
-    regions = Regions.over((slice(5, 130), slice(10, 111)), reach=4).cut(counts)
-    levels = generator.normal(size=(regions.number, 2, 2, 1, 1)).astype("f4")
+    regions = RegionGrid.over((slice(5, 130), slice(10, 111)), reach=4).cut(counts)
+    levels = generator.normal(size=(math.prod(counts), 2, 2, 1, 1)).astype("f4")
     pieces = [
-        (shelf, shelf.write(str(number), values[..., *window] + levels[number]))
-        for number, window in enumerate(regions.windows())
+        (shelf, shelf.write(str(number), values[..., *regions.window(number)] + levels[number]))
+        for number in range(math.prod(counts))
     ]
     expected = values[..., 5:, 10:] - np.median(values[..., 5:, 10:], axis=(2, 3), keepdims=True)
     np.testing.assert_allclose(gather(regions.join(pieces)), expected, atol=1e-5)

@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 from distrecon.pipeline.choose_weight.rule import Trial, choose, is_wanted
 
 
-def ladder(misfit, noise_share=1.0, saturates=False):
-    return {k: Trial(misfit(k), noise_share, saturates) for k in range(-6, 7)}
+def ladder(misfit, noise_share=1.0):
+    return {k: Trial(misfit(k), noise_share) for k in range(-6, 7)}
 
 
 def walked(every, in_turn):
@@ -29,8 +29,8 @@ def test_where_the_model_errs_a_stronger_one_is():
 
 
 def test_a_plain_denoiser_gets_the_best_predictor_however_flat_the_misfit():
-    flat = ladder(lambda k: 1000 + (k - 1) ** 2, noise_share=0, saturates=True)
-    assert choose(flat) == 2
+    flat = ladder(lambda k: 1000 + (k - 1) ** 2, noise_share=0)
+    assert choose(flat, saturates=True) == 2
 
 
 def test_the_default_is_lowered_only_for_a_clear_gain():

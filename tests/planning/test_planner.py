@@ -5,14 +5,16 @@ import pytest
 import torch
 
 import distrecon
-from distrecon.engines import open_site
 from distrecon.engines.local import LocalEngine
+from distrecon.engines.start import open_machines
 from distrecon.feedback import Notes
-from distrecon.io.dataset import Frames, open_dataset
+from distrecon.io.dataset import Frames
+from distrecon.modalities.sources import open_source
 from distrecon.planning.memory_model import CacheBudget
 from distrecon.planning.planner import make_plan
 from distrecon.solvers.fit import measure_fit
-from distrecon.solvers.protocols import Problem
+from distrecon.solvers.problem import ClosedForms, Problem, Scales
+from distrecon.solvers.scaled_prior import ScaledPrior
 from tests.scans import counts, in_memory, ring
 
 
@@ -21,12 +23,12 @@ def plan(tmp_path_factory):
     leds = np.concatenate([ring(0.2, 10), ring(0.6, 3), ring(0.45, 30)])
     location = tmp_path_factory.mktemp("planner") / "d.zarr"
     distrecon.import_scan(in_memory(counts((43, 16, 16)), leds), location)
-    dataset = open_dataset(str(location))
+    dataset = open_source(location, Notes())
 
     def planned(**options):
         settings = distrecon.Settings(**options)
-        with open_site(settings, Notes()) as site:
-            return make_plan(dataset, settings, Notes(), site)
+        with open_machines(settings, Notes()) as site:
+            return make_plan(dataset, settings, site)
 
     return planned
 
@@ -44,7 +46,7 @@ def test_max_na_keeps_the_inner_leds(plan):
 
 
 def test_blocks_respect_their_size_and_look_from_all_sides(plan):
-    job = plan(block_size=9).job
+    job = plan(block_size=9)
     assert [len(block) for block in job.blocks] == [8] * 5
     leds = np.array(job.model.geometry.illumination_na)
     assert max(np.linalg.norm(leds[list(block)].mean(0)) for block in job.blocks) < 0.1
@@ -52,14 +54,14 @@ def test_blocks_respect_their_size_and_look_from_all_sides(plan):
 
 def test_workers_and_memory_do_not_shape_the_result(plan):
     alone, shared = plan(), plan(workers=3, memory="9GB", cache=0)
-    assert (alone.job.blocks, alone.schedule) == (shared.job.blocks, shared.schedule)
+    assert (alone.blocks, alone.schedule) == (shared.blocks, shared.schedule)
 
 
 @pytest.mark.parametrize(("cache", "rereads"), [(None, 0), ("25kB", 2), (0, 4)])
 def test_only_the_blocks_that_fit_the_cache_are_kept(plan, monkeypatch, cache, rereads):
     planned, reads, read = plan(cache=cache, solver="ipa"), [], Frames.read
-    engine = LocalEngine(planned.job, planned.device, planned.memory.cache)
-    x = torch.zeros(planned.job.model.volume_shape)
+    engine = LocalEngine(planned, planned.device, planned.memory.cache)
+    x = torch.zeros(planned.model.volume_shape)
     first = measure_fit(engine, planned.fitted, x)
     monkeypatch.setattr(Frames, "read", lambda *a: reads.append(a) or read(*a))
     assert measure_fit(engine, planned.fitted, x) == first
@@ -70,10 +72,13 @@ def test_only_the_blocks_that_fit_the_cache_are_kept(plan, monkeypatch, cache, r
 @pytest.mark.parametrize(("solver", "prior"), [("ipa", "tv"), ("ipa-vr", "cnn"), ("admm", "dncnn")])
 def test_a_step_stays_on_its_device(plan, block_size, solver, prior):
     planned, meta = plan(block_size=block_size, solver=solver, prior=prior), torch.device("meta")
-    engine = LocalEngine(planned.job, meta, CacheBudget(kept=10**9))
-    zero = torch.zeros(planned.job.model.volume_shape, device=meta)
-    normal = planned.job.model.normal_equations(planned.job.blocks[0])
-    problem = Problem(engine, planned.schedule, engine.denoise, 1.0, 1.0, zero, normal=normal)
+    engine = LocalEngine(planned, meta, CacheBudget(kept=10**9))
+    zero = torch.zeros(planned.model.volume_shape, device=meta)
+    normal = planned.model.normal_equations(planned.blocks[0])
+    denoiser = ScaledPrior(denoiser=engine.denoise)
+    problem = Problem(
+        engine, planned.schedule, denoiser, 1.0, Scales(1.0), zero, ClosedForms(normal)
+    )
     solver = planned.settings.build_solver()
     state = solver.step(problem, solver.start(problem))
     assert (state.x.device, state.s.device, state.x.dtype) == (meta, meta, torch.float32)
@@ -90,11 +95,9 @@ def test_a_job_that_cannot_fit_is_refused_before_a_pixel_is_read(scan, options):
         )
 
 
-def test_workers_that_would_stay_idle_get_a_warning(plan, caplog):
-    plan(workers=4)
-    assert "idle" not in caplog.text
-    plan(workers=5)
-    assert "4 blocks, so some workers will stay idle" in caplog.text
+def test_workers_that_would_stay_idle_get_a_warning(plan):
+    assert "idle" not in str(plan(workers=4).notes)
+    assert "4 blocks, so some workers will stay idle" in str(plan(workers=5).notes)
 
 
 def wide(side):

@@ -7,13 +7,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 from skimage.restoration import denoise_tv_chambolle
 
-from distrecon.priors import ENERGIES
 from distrecon.priors.variational import wave
 from distrecon.priors.variational.energies import Beltrami, TotalVariation
 from distrecon.priors.variational.wave import Pull, Wave
-from distrecon.solvers.scaled_prior import InUnits
+from distrecon.solvers.scaled_prior import ScaledPrior
 from tests import variational
 from tests.scans import relative_error
+from tests.variational import ENERGIES
 
 PHI = {
     "tv": lambda d2: (d2 + 1e-10).sqrt(),
@@ -40,7 +40,9 @@ def test_on_thick_voxels_and_in_any_unit_the_prox_equals_brute_force_minimisatio
         prior = 0.2 * PHI[name](variational.squared_slopes(x / 0.2, SCALES)).sum()
         return (x - noisy[0]).square().sum() / 2 + 0.06 * prior
 
-    found = InUnits(ENERGIES[name](THICK, iterations=2000), 0.2)(noisy, np.sqrt(0.06))
+    found = ScaledPrior(denoiser=ENERGIES[name](THICK, iterations=2000), unit=0.2).denoise(
+        noisy, np.sqrt(0.06)
+    )
     assert relative_error(found[0], variational.minimiser(energy, noisy[0])) < 2e-3
 
 

@@ -43,7 +43,7 @@ def assert_convex(network, shape, seed):
     assert (
         network.value(x.lerp(y, share.view(-1, 1, 1, 1))) <= at_x.lerp(at_y, share) + slack
     ).all()
-    assert (at_y >= at_x + (network.slope(x) * (y - x)).sum((1, 2, 3)) - slack).all()
+    assert (at_y >= at_x + (network.subgradient(x) * (y - x)).sum((1, 2, 3)) - slack).all()
 
 
 @forms
@@ -66,7 +66,7 @@ def test_the_value_is_the_stated_one_and_the_slope_is_autograds(form, shape):
     expected = convex.expression(weights, cvxpy.Constant(x.detach().numpy().ravel()), shape)
     assert value.item() == pytest.approx(expected.value, rel=1e-5)
     (slope,) = torch.autograd.grad(value, x)
-    assert torch.allclose(weights.network(CPU).slope(x), slope, atol=1e-5)
+    assert torch.allclose(weights.network(CPU).subgradient(x), slope, atol=1e-5)
 
 
 @given(numbers, numbers, st.sampled_from([0, 0.2]), st.floats(0.01, 10))

@@ -12,7 +12,7 @@ from distrecon.priors import PRIORS, PriorOptions
 from distrecon.priors.networks import NETWORKS
 from distrecon.priors.networks.weights import Weights
 from distrecon.priors.patches import PatchedDenoiser
-from distrecon.solvers.scaled_prior import Relaxed
+from distrecon.solvers.scaled_prior import ScaledPrior
 from tests.dense import operator_norm
 from tests.scans import in_memory, relative_error
 
@@ -93,7 +93,8 @@ def test_no_convolution_of_dncnn_expands():
 
 @networks
 def test_inpainting_by_admm_settles(name, clean):
-    denoise, known = Relaxed(prior(name), least_sigma=0.025), torch.rand(64, 64) < 0.5
+    network = prior(name)
+    denoise, known = ScaledPrior(network, network, contrast=1).denoise, torch.rand(64, 64) < 0.5
     x = y = clean[..., :64, :64] * known
     s = torch.zeros_like(x)
     for _ in range(150):

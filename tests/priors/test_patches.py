@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import distrecon
-from distrecon.engines import worker
+from distrecon.engines import local
 from distrecon.priors.patches import PatchedDenoiser, cut
 from distrecon.priors.protocols import WHOLE, Tiling
 from distrecon.priors.variational.energies import TotalVariation
@@ -51,7 +51,7 @@ def test_a_reconstruction_in_patches_is_within_a_percent_of_a_whole_one(tmp_path
     scan = distrecon.simulate_idt(tmp_path / "beads", slices=7, frames=24, beads=12)["scan"]
     patched = distrecon.reconstruct(scan, iterations=50, tolerance=0).volume.values
     monkeypatch.setattr(
-        worker, "PatchedDenoiser", lambda prior, recall: PatchedDenoiser(prior, (999, 999, 999))
+        local, "PatchedDenoiser", lambda prior, recall: PatchedDenoiser(prior, (999, 999, 999))
     )
     whole = distrecon.reconstruct(scan, iterations=50, tolerance=0).volume.values
     assert 0 < relative_error(patched, whole) < 0.01

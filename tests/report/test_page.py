@@ -16,7 +16,7 @@ from selenium.webdriver.common.keys import Keys
 
 import distrecon
 from distrecon.io.volume import open_volume, write_volume
-from distrecon.operators.protocols import Grid
+from distrecon.operators.grid import Grid
 from tests import cylinder, discs, scans
 from tests.processes import as_json
 

@@ -4,7 +4,7 @@ from matplotlib.figure import Figure
 from matplotlib.text import Text
 from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
-from distrecon.operators.protocols import Grid
+from distrecon.operators.grid import Grid
 from distrecon.report.preview import render_preview
 from distrecon.report.views import views_of
 

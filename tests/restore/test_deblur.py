@@ -6,8 +6,8 @@ import torch
 
 import distrecon
 from distrecon.operators.imaging.blur import Blur
-from distrecon.priors import ENERGIES
 from distrecon.solvers import SOLVERS
+from tests.variational import ENERGIES
 
 SCENE = skimage.data.camera()[80:192, 170:300] / np.float32(255)
 INSIDE = np.s_[16:-16, 16:-17]

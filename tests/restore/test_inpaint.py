@@ -7,9 +7,10 @@ from PIL import Image
 
 import distrecon
 from benchmarks.pictures import scratches
-from distrecon.priors import ENERGIES
+from distrecon.priors.protocols import PriorUse
 from distrecon.solvers import SOLVERS
 from tests import variational
+from tests.variational import ENERGIES
 
 CLEAN = skimage.data.camera()[100:180, 190:286] / np.float32(255)
 COLOUR = skimage.data.astronaut()[60:124, 180:244] / np.float32(255)
@@ -36,7 +37,7 @@ def test_with_no_options_it_beats_linear_interpolation():
             {"solver": name, "prior": "beltrami"}
             for name, solver in SOLVERS.items()
             # The wavelet optimum does not beat it. test_sgp.py holds solvers to that optimum.
-            if solver.traits.takes_prior and not solver.traits.needs_wavelet
+            if solver.traits.prior_use not in (None, PriorUse.WAVELET)
         ),
         *({"prior": prior} for prior in ENERGIES),
         {"prior": "dncnn", "iterations": 10},

@@ -9,7 +9,8 @@ from distrecon.solvers.blocks import Mean, Total
 from distrecon.solvers.ipa import Ipa
 from distrecon.solvers.loop import solve
 from distrecon.solvers.minibatches import Schedule
-from distrecon.solvers.protocols import Problem
+from distrecon.solvers.problem import Problem, Scales
+from distrecon.solvers.scaled_prior import ScaledPrior
 from tests.scans import relative_error
 
 UNKNOWNS = 6
@@ -23,7 +24,10 @@ class DenseTerm:
         normal = np.eye(UNKNOWNS) + gamma * self.a.T @ self.a
         return np.linalg.solve(normal, v + gamma * self.a.T @ self.y)
 
-    def add_prox_step(self, v, gamma, estimate, total):
+    def proximal_map(self, estimate):
+        return self
+
+    def add_step(self, v, gamma, total):
         total += torch.from_numpy(self.prox(v.numpy(), gamma)).float() - v
 
 
@@ -36,7 +40,7 @@ class DenseBlocks:
         total = Total((UNKNOWNS,), torch.device("cpu"))
         for block in blocks:
             function(self.terms[block], total, *volumes)
-        return Mean(total.volume / len(blocks), total.numbers)
+        return Mean(total.volume / len(blocks), {})
 
 
 def ridge(x, sigma):
@@ -44,9 +48,8 @@ def ridge(x, sigma):
 
 
 def problem(schedule, denoise=ridge, curvature=8.0):
-    return Problem(
-        DenseBlocks(schedule.blocks), schedule, denoise, 2.0, curvature, torch.zeros(UNKNOWNS)
-    )
+    prior, zero = ScaledPrior(denoiser=denoise), torch.zeros(UNKNOWNS)
+    return Problem(DenseBlocks(schedule.blocks), schedule, prior, 2.0, Scales(curvature), zero)
 
 
 def ridge_solution(terms):

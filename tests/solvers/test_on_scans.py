@@ -121,7 +121,7 @@ def test_batch_solvers_read_periodic_frames_once_and_agree_with_ipa_vr(monkeypat
     scan = in_memory(frames, np.array(model.geometry.illumination_na), **keys)
     options = {"periodic": True, "prior": "tv", "iterations": 400, "tolerance": 0}
     expected = distrecon.reconstruct(scan, solver="ipa-vr", **options).volume.values
-    monkeypatch.delattr("distrecon.losses.least_squares.LeastSquares.add_gradient")
+    monkeypatch.setattr("distrecon.losses.least_squares.LeastSquares.add_gradient", None)
     for batch in ({"solver": "admm"}, {"solver": "fista", "iterations": 900}):
         found = distrecon.reconstruct(scan, **options | batch).volume.values
         assert relative_error(found, expected) < 0.02

@@ -11,10 +11,10 @@ import torch
 from skimage.restoration import denoise_tv_chambolle
 
 import distrecon
-from distrecon.priors import ENERGIES
 from distrecon.priors.variational.wave import Pull, Wave
 from distrecon.solvers.pde_schemes import SCHEMES
 from tests import variational
+from tests.variational import ENERGIES
 
 GENERATOR = np.random.default_rng(0)
 CLEAN = skimage.data.camera()[100:220:4, 180:340:4] / 255

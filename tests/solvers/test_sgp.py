@@ -94,7 +94,7 @@ def test_backtracking_halves_a_step_that_is_too_long():
 
 
 NETWORKS = {
-    "untrained": StepNetwork("diagonal").requires_grad_(False),
+    "untrained": StepNetwork("diagonal").requires_grad_(False).forward,
     "random": lambda seen: (4 * torch.randn(seen.slope.shape)).exp(),
     "uphill": lambda seen: torch.full(seen.slope.shape, -50.0),
     "huge": lambda seen: torch.full(seen.slope.shape, 1e30),
@@ -106,7 +106,7 @@ NETWORKS = {
 
 @pytest.mark.parametrize("name", NETWORKS)
 def test_with_any_network_the_objective_never_rises_and_ends_at_fistas(monkeypatch, fistas, name):
-    monkeypatch.setattr("distrecon.settings.algorithm.read_network", lambda *_: NETWORKS[name])
+    monkeypatch.setattr(StepNetwork, "forward", lambda _, seen: NETWORKS[name](seen))
     run = trace(solve, "sgp-learned", lambda problem, x: (objective(problem, x), x), iterations=400)
     values, volumes = zip(*run.values, strict=True)
     assert (np.diff(values) <= 0).all()

@@ -29,7 +29,8 @@ def separation(path, task):
     spoilt = SPOILERS[task](clean, np.random.default_rng(0))
     x, y = (torch.from_numpy(each)[:, None] for each in (clean, spoilt))
     return float(
-        (network.value(y) - network.value(x)).sum() / (network.slope(y).norm() * (y - x).norm())
+        (network.value(y) - network.value(x)).sum()
+        / (network.subgradient(y).norm() * (y - x).norm())
     )
 
 

@@ -1,4 +1,4 @@
-"""Start actors on their seats, end them afterwards, and say what their failures mean."""
+"""Start actors on their nodes, end them afterwards, and say what their failures mean."""
 
 import contextlib
 from collections.abc import Iterator
@@ -11,8 +11,8 @@ from distrecon.engines.interrupts import StoppedError
 from distrecon.engines.on_ray.nodes import living_nodes, on_node
 from distrecon.errors import InputError, RunError, WorkerLostError
 from distrecon.feedback import counted, logger
-from distrecon.planning.memory_model import MemoryPlan
-from distrecon.planning.resources import ClusterResources, WorkerResources
+from distrecon.planning.plan import Plan
+from distrecon.planning.resources import WorkerResources
 
 _START_SECONDS = 300
 _ONE_HEAP = {"env_vars": {"MALLOC_ARENA_MAX": "1"}}
@@ -30,21 +30,21 @@ _LOSSES = {
 class ActorGroup:
     """The actors of one attempt."""
 
-    def __init__(self, site: ClusterResources, memory: MemoryPlan) -> None:
-        self.seats = site.seats(living_nodes())
-        if not self.seats:
+    def __init__(self, plan: Plan) -> None:
+        self.shares = plan.resources.place(living_nodes())
+        if not self.shares:
             raise RunError("No node is left that could take a worker. Bring the cluster back.")
         self.actors: list[Any] = []
         # What `use_one_heap` does, but before Ray's own threads start.
-        self._options = {"runtime_env": _ONE_HEAP} if memory.is_tight else {}
+        self._options = {"runtime_env": _ONE_HEAP} if plan.memory.is_tight else {}
 
     def start(
-        self, kind: type, seat: WorkerResources, *arguments: object, **options: object
+        self, kind: type, share: WorkerResources, *arguments: object, **options: object
     ) -> Any:
-        """Start `kind(seat, *arguments)` on a seat's node, by default with its resources."""
-        needs = {"num_cpus": seat.threads, "num_gpus": seat.gpus, **self._options, **options}
-        actor: Any = ray.remote(scheduling_strategy=on_node(seat.node), **needs)  # type: ignore[call-overload]
-        self.actors.append(actor(kind).remote(seat, *arguments))
+        """Start `kind(share, *arguments)` on the share's node, by default with its cores."""
+        needs = {"num_cpus": share.threads, "num_gpus": share.gpus, **self._options, **options}
+        actor: Any = ray.remote(scheduling_strategy=on_node(share.node), **needs)  # type: ignore[call-overload]
+        self.actors.append(actor(kind).remote(share, *arguments))
         return self.actors[-1]
 
     def wait_until_ready(self) -> str:
@@ -53,23 +53,23 @@ class ActorGroup:
             devices = ray.get([a.device.remote() for a in self.actors], timeout=_START_SECONDS)
         except exceptions.GetTimeoutError:
             raise RunError(
-                f"Ray did not start {counted(len(self.seats), 'worker')} in {_START_SECONDS} "
+                f"Ray did not start {counted(len(self.shares), 'worker')} in {_START_SECONDS} "
                 "seconds. Other jobs may hold its cores; try later."
             ) from None
-        if self.seats[0].gpus and "cpu" in devices[: len(self.seats)]:
+        if self.shares[0].gpus and "cpu" in devices[: len(self.shares)]:
             logger.warning("torch finds no CUDA on some workers, so those compute on CPUs.")
         return str(devices[0])
 
 
 @contextlib.contextmanager
-def open_actor_group(site: ClusterResources, memory: MemoryPlan) -> Iterator[ActorGroup]:
-    """Yield a troupe with no actors yet. Ray's errors leave it as the package's own."""
-    troupe = ActorGroup(site, memory)
+def open_actor_group(plan: Plan) -> Iterator[ActorGroup]:
+    """Yield a group with no actors yet. Ray's errors leave it as the package's own."""
+    group = ActorGroup(plan)
     try:
         with translated_errors():
-            yield troupe
+            yield group
     finally:
-        for actor in troupe.actors:
+        for actor in group.actors:
             ray.kill(actor)
 
 

@@ -1,25 +1,25 @@
-"""The Ray engine: block actors that read the dataset themselves, and a denoiser actor.
+"""The engine with block actors, which read the dataset themselves, and a denoiser actor.
 
 Blocks, the driver's transforms and the denoiser take turns, so the driver and the denoiser may
 each use all the cores that the block actors on their node share out.
 """
 
-import contextlib
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import ray
 from torch import Tensor
 
-from distrecon.engines.on_ray.actor_group import ActorGroup, open_actor_group, translated_errors
+from distrecon.engines.local import to_mean
+from distrecon.engines.on_ray.actor_group import ActorGroup, translated_errors
 from distrecon.engines.on_ray.actors import BlockActor, DenoiserActor, add_sums
-from distrecon.engines.protocols import Job, Write
-from distrecon.engines.worker import to_mean
+from distrecon.engines.protocols import Recall, Write
 from distrecon.io.checkpoints import ArrayFile
 from distrecon.numerics import arrays
-from distrecon.planning.memory_model import CacheBudget, MemoryPlan
-from distrecon.planning.resources import ClusterResources, WorkerResources
+from distrecon.numerics.reductions import UNSHARDED
+from distrecon.planning.plan import Plan
+from distrecon.planning.resources import WorkerResources
 from distrecon.solvers.blocks import BlockFunction, Mean
 
 FAN_IN = 4
@@ -34,35 +34,38 @@ class Part(NamedTuple):
     sum: Any
 
 
-class RayEngine:
-    """An `Engine` over running actors."""
+class BlockEngine:
+    """An `Engine` whose actors share out the blocks, and each get the whole volume."""
 
-    def __init__(self, job: Job, troupe: ActorGroup, room: CacheBudget) -> None:
-        self._basis = job.model.basis
-        self._pinned = job.kept > 0
-        self._troupe = troupe
-        self._actors = [troupe.start(BlockActor, seat, job, room) for seat in troupe.seats]
+    reduce = UNSHARDED
+
+    def __init__(self, plan: Plan, group: ActorGroup, recall: Recall) -> None:
+        self._basis, self._pinned, self._group = plan.model.basis, plan.load.kept > 0, group
+        given = plan, recall, plan.memory.cache.share(plan.resources.workers_per_node)
+        self._actors = [group.start(BlockActor, share, *given) for share in group.shares]
         self._denoiser = None
-        if job.prior is not None and job.denoises:
-            seat, turns = place_denoiser(troupe.seats)
-            self._denoiser = troupe.start(DenoiserActor, seat, job, turns, self._actors, num_cpus=0)
+        if plan.prior is not None and plan.settings.traits.denoises:
+            share, turns = place_denoiser(group.shares)
+            self._denoiser = group.start(
+                DenoiserActor, share, plan, recall, turns, self._actors, num_cpus=0
+            )
         self.workers = len(self._actors)
-        self.device = troupe.wait_until_ready()
+        self.device = group.wait_until_ready()
 
     @translated_errors()
     def mean(self, function: BlockFunction, blocks: Sequence[int], *volumes: Tensor) -> Mean:
         points = [ray.put(self._basis.analyse(x).numpy()) for x in volumes]
         shares = share_out(blocks, self.workers, self._pinned)
         parts = [
-            Part(seat.node, actor, actor.run.remote(function, own, *points))
-            for seat, actor, own in zip(self._troupe.seats, self._actors, shares, strict=True)
+            Part(worker.node, actor, actor.run.remote(function, own, *points))
+            for worker, actor, own in zip(self._group.shares, self._actors, shares, strict=True)
             if own
         ]
         del points
-        parts = reduce(parts, lambda actor, sums: actor.add.remote(*sums))
-        coefficients, numbers = add_sums(*ray.get([part.sum for part in parts]))
+        parts = add_in_tree(parts, lambda actor, sums: actor.add.remote(*sums))
+        coefficients, results = add_sums(*ray.get([part.sum for part in parts]))
         total = None if coefficients is None else arrays.borrow(coefficients)
-        return to_mean(total, numbers, len(blocks), self._basis)
+        return to_mean(total, results, len(blocks), self._basis)
 
     @translated_errors()
     def denoise(self, x: Tensor, sigma: float) -> Tensor:
@@ -72,15 +75,8 @@ class RayEngine:
 
     @translated_errors()
     def save(self, write: Write) -> dict[str, ArrayFile]:
-        written = ray.get([actor.save.remote(write) for actor in self._troupe.actors])
+        written = ray.get([actor.save.remote(write) for actor in self._group.actors])
         return {name: file for files in written for name, file in files.items()}
-
-
-@contextlib.contextmanager
-def ray_engine(job: Job, site: ClusterResources, memory: MemoryPlan) -> Iterator[RayEngine]:
-    """Start the actors on the Ray that this process is connected to, and end them afterwards."""
-    with open_actor_group(site, memory) as troupe:
-        yield RayEngine(job, troupe, memory.cache.share(site.crowd))
 
 
 def share_out(blocks: Sequence[int], workers: int, pinned: bool = False) -> list[list[int]]:
@@ -99,7 +95,7 @@ def share_out(blocks: Sequence[int], workers: int, pinned: bool = False) -> list
     return shares
 
 
-def reduce(parts: Sequence[Part], add: Callable[[Any, list[Any]], Any]) -> list[Part]:
+def add_in_tree(parts: Sequence[Part], add: Callable[[Any, list[Any]], Any]) -> list[Part]:
     """Have actors add parts up, until few enough are left for the driver.
 
     With several nodes, each first makes one part of its own, so that one volume leaves it.
@@ -122,18 +118,20 @@ def reduce(parts: Sequence[Part], add: Callable[[Any, list[Any]], Any]) -> list[
     return down_to(FAN_IN, list(parts))
 
 
-def place_denoiser(seats: Sequence[WorkerResources]) -> tuple[WorkerResources, list[int | None]]:
-    """Return the denoiser's seat, and its turns: one for each thread, or for each GPU.
+def place_denoiser(workers: Sequence[WorkerResources]) -> tuple[WorkerResources, list[int | None]]:
+    """Return the denoiser's resources, and its turns: one for each thread, or for each GPU.
 
     It works with the cores of the first node. GPUs belong to the block actors.
     """
-    node = seats[0].node
-    seat = WorkerResources(node, sum(each.threads for each in seats if each.node == node), gpus=0)
-    if seats[0].gpus:
-        return seat, list(range(len(seats)))
-    return seat, [
+    node = workers[0].node
+    share = WorkerResources(
+        node, sum(each.threads for each in workers if each.node == node), gpus=0
+    )
+    if workers[0].gpus:
+        return share, list(range(len(workers)))
+    return share, [
         None if each.node == node else index
-        for turn in range(max(each.threads for each in seats))
-        for index, each in enumerate(seats)
+        for turn in range(max(each.threads for each in workers))
+        for index, each in enumerate(workers)
         if turn < each.threads
     ]

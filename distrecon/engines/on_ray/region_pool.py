@@ -3,20 +3,18 @@
 import contextlib
 import dataclasses
 from collections.abc import Iterator, Mapping
-from typing import Any, TypeVar
+from typing import Any
 
 import ray
 
 from distrecon.engines.interrupts import Stop, StoppedError
-from distrecon.engines.on_ray.actor_group import ActorGroup, open_actor_group, translated_errors
-from distrecon.engines.on_ray.actors import take_seat
-from distrecon.engines.tasks import Task
+from distrecon.engines.on_ray.actor_group import ActorGroup, translated_errors
+from distrecon.engines.on_ray.actors import set_up_process
+from distrecon.engines.protocols import RegionTask
 from distrecon.errors import WorkerLostError
 from distrecon.feedback import Progress, silent
 from distrecon.planning.plan import Plan
 from distrecon.planning.resources import WorkerResources
-
-Result = TypeVar("Result")
 
 _POLL_SECONDS = 0.2
 
@@ -24,34 +22,37 @@ _POLL_SECONDS = 0.2
 class RegionActor:
     """Does a region's task in one thread, and listens for a request to stop in another."""
 
-    def __init__(self, seat: WorkerResources) -> None:
-        self._seat, self._stop = seat, Stop()
+    def __init__(self, share: WorkerResources) -> None:
+        self._seat, self._stop = share, Stop()
 
     def device(self) -> str:
-        return str(take_seat(self._seat))
+        return str(set_up_process(self._seat))
 
-    def work(self, task: Task[Result], plan: Plan) -> Result:
-        site = plan.site._replace(gpu=take_seat(self._seat).type == "cuda")
+    def work(self, task: RegionTask, plan: Plan) -> Any:
+        resources = plan.resources._replace(gpu=set_up_process(self._seat).type == "cuda")
         settings = plan.settings.model_copy(update={"device": None})
-        return task(dataclasses.replace(plan, site=site, settings=settings), self._stop, silent)
+        return task(
+            dataclasses.replace(plan, resources=resources, settings=settings), self._stop, silent
+        )
 
     def stop(self) -> None:
         self._stop.requested = True
 
 
-class RayCrew:
-    """A `Crew` of actors, each of which takes the next region when it is free."""
+class RegionPool:
+    """Actors that each take the next region when they are free."""
 
-    def __init__(self, plan: Plan, troupe: ActorGroup, progress: Progress) -> None:
+    def __init__(self, plan: Plan, group: ActorGroup, progress: Progress) -> None:
         self._plan, self._progress = plan, progress
-        seats = troupe.seats[: len(plan.jobs)]
-        self._actors = [troupe.start(RegionActor, seat, max_concurrency=2) for seat in seats]
-        troupe.wait_until_ready()
+        shares = group.shares[: len(plan.regions)]
+        self._actors = [group.start(RegionActor, share, max_concurrency=2) for share in shares]
+        group.wait_until_ready()
 
-    def __call__(self, stage: str, tasks: Mapping[int, Task[Result]]) -> list[Result]:
-        waiting, idle, total = list(tasks), list(self._actors), len(self._plan.jobs)
+    def run(self, stage: str, tasks: Mapping[int, RegionTask]) -> list[Any]:
+        """Do the task of each numbered region, and return the results in that order."""
+        waiting, idle, total = list(tasks), list(self._actors), len(self._plan.regions)
         busy: dict[Any, tuple[Any, int]] = {}
-        results: dict[int, Result] = {}
+        results: dict[int, Any] = {}
         with (stop := Stop()).on_signals(), self._saving_on_failure(busy):
             while waiting or busy:
                 while waiting and idle:
@@ -80,10 +81,3 @@ class RayCrew:
                 actor.stop.remote()
             ray.wait(list(busy), num_returns=len(busy))
             raise
-
-
-@contextlib.contextmanager
-def ray_crew(plan: Plan, progress: Progress) -> Iterator[RayCrew]:
-    """Start the actors on the Ray that this process is connected to, and end them afterwards."""
-    with open_actor_group(plan.site, plan.memory) as troupe:
-        yield RayCrew(plan, troupe, progress)

@@ -1,14 +1,20 @@
-"""How a set of angles, in degrees, covers the circle. They may repeat, and come in any order."""
+"""A sample that turns about an axis, and how its angles cover the circle.
+
+Angles are in degrees. They may repeat, and come in any order.
+"""
 
 from collections.abc import Sequence
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field
 
 from distrecon.errors import InputError
-from distrecon.validation import Number, Record
+from distrecon.io.frame_set import Geometry
+from distrecon.modalities.common.options import ModelOptions
+from distrecon.operators.protocols import Window
+from distrecon.validation import Number, Whole
 
 Angles = NDArray[np.float64]
 
@@ -18,8 +24,32 @@ _DECIMALS = 6  # angles that agree to here are the same
 _TOLERABLE_WEDGE_DEG = 10
 
 
-class Rotation(Record):
+class RotationOptions(ModelOptions):
+    """The options of a model in which the sample turns about an axis."""
+
+    bin: Whole = Field(1, ge=1, le=64)
+    """Average this many rows and columns of the frames into one."""
+    centre: Number | None = None
+    """The column of the rotation axis, before any crop or binning."""
+    nonnegative: bool = False
+    """Allow no value below zero."""
+
+    @property
+    def binning(self) -> int:
+        return self.bin
+
+    def resolved(self, geometry: "Rotation") -> Self:
+        return self.model_copy(update={"centre": geometry.with_centre(self.centre).centre})
+
+    def for_timing(self, window: Window) -> Self:
+        middle = (window[1].start + window[1].stop - 1) / 2
+        return self if self.centre is None else self.model_copy(update={"centre": middle})
+
+
+class Rotation(Geometry):
     """The part of a geometry in which the sample turns about an axis that is vertical in frames."""
+
+    per_frame: ClassVar = frozenset({"angles_deg"})
 
     angles_deg: tuple[Number, ...] = Field(min_length=1)
     centre: Number | None = None

@@ -1,1 +1,28 @@
 """X-ray and neutron tomography with a parallel beam. docs/ct.md states the conventions."""
+
+from distrecon.modalities.common.regions.slabs import Slabs
+from distrecon.modalities.common.rotation import RotationOptions
+from distrecon.modalities.ct.geometry import CtGeometry
+from distrecon.modalities.ct.importing.beam_metadata import refuse_cone_keys
+from distrecon.modalities.ct.importing.keys import open_beamline_scan, open_ct_scan
+from distrecon.modalities.ct.operators.parallel_model import ParallelModel
+from distrecon.modalities.ct.simulation import CtSimulation, write_ct_scan
+from distrecon.modalities.protocols import Modality, ModelKind, Simulator
+from distrecon.operators.protocols import Model, Window
+
+
+def _parallel(geometry: CtGeometry, window: Window, options: RotationOptions) -> Model:
+    return ParallelModel(geometry.with_centre(options.centre), window, options.bin)
+
+
+CT = Modality(
+    CtGeometry,
+    open_ct_scan,
+    {"parallel": ModelKind(_parallel, RotationOptions, has_inverse=True)},
+    Slabs.over,
+    Simulator(CtSimulation, write_ct_scan),
+    open_file=open_beamline_scan,
+    refuse_variant=lambda name, where: refuse_cone_keys({"geometry": name}, where),
+    counts_photons=True,
+    has_sinograms=True,
+)

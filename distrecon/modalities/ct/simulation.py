@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import tifffile
@@ -59,7 +59,7 @@ class CtSimulation(Record):
         return self.slices * self.size * (4 * (self.frames + _FLATS + _DARKS) + 6 * self.size)
 
 
-def write_ct_scan(simulation: CtSimulation, folder: Path, progress: Progress) -> list[Ellipsoid]:
+def write_ct_scan(simulation: CtSimulation, folder: Path, progress: Progress) -> dict[str, Any]:
     """Write projections, flats, darks, scan.toml and the truth into a new folder."""
     s, generator = simulation, np.random.default_rng(simulation.seed)
     shapes, size = scatter_shapes(s.shapes, s.size, s.slices, generator), (s.slices, s.size)
@@ -82,7 +82,7 @@ def write_ct_scan(simulation: CtSimulation, folder: Path, progress: Progress) ->
     progress("Writing the truth", 0, None)
     record = {"simulation": s.model_dump(), "shapes": [asdict(shape) for shape in shapes]}
     write_volume(_Truth(s, shapes), volume_grid(s.pixel_um, s.size), str(folder / TRUTH), record)
-    return shapes
+    return {"centre": s.centre, "shapes": record["shapes"]}
 
 
 @dataclass(frozen=True)

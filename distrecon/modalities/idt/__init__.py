@@ -1,5 +1,54 @@
-"""Intensity diffraction tomography in the first Born approximation.
+"""Intensity diffraction tomography, with the LEDs of an array as the light.
 
 Ling, Tahir, Lin, Lee and Tian, "High-throughput intensity diffraction tomography with a
 computational microscope". docs/idt.md states the model and its conventions.
 """
+
+from distrecon.modalities.common.multislice.model import MultisliceModel
+from distrecon.modalities.common.regions.grid import RegionGrid
+from distrecon.modalities.common.regions.layout import Layout
+from distrecon.modalities.idt.geometry import IdtGeometry
+from distrecon.modalities.idt.importing.scan import open_idt_scan
+from distrecon.modalities.idt.operators.born_model import BornModel
+from distrecon.modalities.idt.operators.multislice import IntensityOperator
+from distrecon.modalities.idt.options import (
+    IdtOptions,
+    bright_and_dark_field_frames,
+    bright_field_frames,
+)
+from distrecon.modalities.idt.simulation import IdtSimulation, write_idt_scan
+from distrecon.modalities.protocols import Modality, ModelKind, Simulator
+from distrecon.operators.protocols import Model, Window
+from distrecon.priors.protocols import Prior
+
+_BLOCK_SIZE = 20  # the proximal map's cost grows with the cube of this, and is low up to here
+
+
+def _born(geometry: IdtGeometry, window: Window, options: IdtOptions) -> BornModel:
+    return BornModel(geometry, window, options.periodic)
+
+
+def _layout(whole: Window, model: Model, prior: Prior | None, options: IdtOptions) -> Layout:
+    return Layout(whole) if options.periodic else RegionGrid.over(whole, model.reach)
+
+
+IDT = Modality(
+    IdtGeometry,
+    open_idt_scan,
+    {
+        "born": ModelKind(
+            _born, IdtOptions, _BLOCK_SIZE, closed_form=True, usable_frames=bright_field_frames
+        ),
+        "multislice": ModelKind(
+            lambda *given: MultisliceModel(_born(*given), IntensityOperator),
+            IdtOptions,
+            _BLOCK_SIZE,
+            is_linear=False,
+            start="born",
+            usable_frames=bright_and_dark_field_frames,
+        ),
+    },
+    _layout,
+    Simulator(IdtSimulation, write_idt_scan),
+    has_missing_cone=True,
+)

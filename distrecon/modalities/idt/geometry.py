@@ -2,19 +2,17 @@
 
 import math
 from collections.abc import Sequence
-from typing import Annotated, Literal, Self
+from typing import Annotated, ClassVar, Literal, Self
 
 import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field, model_validator
 
-from distrecon.errors import InputError
+from distrecon.io.frame_set import Geometry
 from distrecon.modalities.common.light import MICROMETRES, Depth, MediumIndex, Pixel, Wavelength
 from distrecon.validation import Number, Record, plausible
 
 MAX_SLICES = 4096
-
-_CLEARLY_DARK = 1.1  # of the objective's NA; nearer the edge, real frames are partly bright
 
 
 class DepthRange(Record):
@@ -63,8 +61,10 @@ class IdtOptics(Record):
         return self
 
 
-class IdtGeometry(IdtOptics):
+class IdtGeometry(IdtOptics, Geometry):
     """The optics, with one LED for each frame."""
+
+    per_frame: ClassVar = frozenset({"illumination_na"})
 
     illumination_na: tuple[tuple[Number, Number], ...] = Field(min_length=1)
     """(na_row, na_col): the LED sends the wave exp(+2πi(na_row·y + na_col·x)/λ)."""
@@ -88,26 +88,6 @@ class IdtGeometry(IdtOptics):
                 "apertures, not as angles or positions"
             )
         return self
-
-    def below(self, max_na: float, frames: Sequence[int]) -> list[int]:
-        """Return those of these frames whose LEDs lie below this NA."""
-        na = self.led_na
-        if not (chosen := [frame for frame in frames if na[frame] < max_na]):
-            raise InputError(
-                f"--max-na {max_na} leaves no frame: the least usable NA is "
-                f"{na[list(frames)].min():.3g}. Raise it."
-            )
-        return chosen
-
-    def resolved_dark_field(self, frames: Sequence[int]) -> list[int]:
-        """Return those well outside the pupil, whose light the pixels are fine enough for."""
-        spare, na = self.wavelength_um / (2 * self.pixel_um) - self.objective_na, self.led_na
-        return [
-            frame
-            for frame in frames
-            if na[frame] > _CLEARLY_DARK * self.objective_na
-            and max(map(abs, self.illumination_na[frame])) <= spare
-        ]
 
     def caution(self, frames: Sequence[int]) -> str | None:
         """Return a warning if the pixels are too large for these frames."""

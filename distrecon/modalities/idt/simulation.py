@@ -1,10 +1,10 @@
 """A simulated IDT scan of beads, saved as a microscope would save it."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import tifffile
@@ -14,7 +14,7 @@ from distrecon.feedback import Progress
 from distrecon.io.volume import write_volume
 from distrecon.modalities.common.simulation.beads import Bead, layer, scatter_beads
 from distrecon.modalities.common.simulation.folder import MOST_VOXELS, TRUTH
-from distrecon.modalities.common.simulation.propagation import intensities
+from distrecon.modalities.common.simulation.propagation import Microscope, fields
 from distrecon.modalities.idt.geometry import MAX_SLICES, DepthRange, IdtGeometry
 from distrecon.modalities.idt.operators.born_model import volume_grid
 from distrecon.numerics.arrays import Floats
@@ -77,7 +77,7 @@ class IdtSimulation(Record):
         )
 
 
-def write_idt_scan(simulation: IdtSimulation, folder: Path, progress: Progress) -> list[Bead]:
+def write_idt_scan(simulation: IdtSimulation, folder: Path, progress: Progress) -> dict[str, Any]:
     """Write frames, an LED table, scan.toml and the truth into a new folder."""
     geometry, size = simulation.geometry(), simulation.size
     depths, width_um = geometry.z_um, size * geometry.pixel_um
@@ -107,7 +107,16 @@ def write_idt_scan(simulation: IdtSimulation, folder: Path, progress: Progress) 
     write_volume(
         truth(geometry, beads, (size, size)), volume_grid(geometry), str(folder / TRUTH), record
     )
-    return beads
+    return {"beads": record["beads"]}
+
+
+def intensities(
+    geometry: IdtGeometry, beads: Sequence[Bead], shape: tuple[int, int]
+) -> Iterator[Floats]:
+    """Yield each LED's frame, relative to the intensity without a sample."""
+    g = geometry
+    microscope = Microscope(shape, g.wavelength_um, g.pixel_um, g.medium_index, g.objective_na)
+    return (abs(field) ** 2 for field in fields(microscope, beads, g.illumination_na))
 
 
 def truth(geometry: IdtGeometry, beads: Sequence[Bead], shape: tuple[int, int]) -> Floats:

@@ -3,3 +3,46 @@
 Müller, Schürmann and Guck, "The Theory of Diffraction Tomography". docs/odt.md states the models
 and their conventions. A frame is two planes in a row: its real part, and its imaginary part.
 """
+
+from distrecon.modalities.common.multislice.model import MultisliceModel
+from distrecon.modalities.common.regions.slabs import Slabs
+from distrecon.modalities.common.rotation import RotationOptions
+from distrecon.modalities.odt.geometry import OdtGeometry
+from distrecon.modalities.odt.importing.keys import open_odt_scan
+from distrecon.modalities.odt.operators.multislice import FieldOperator
+from distrecon.modalities.odt.operators.rytov_model import (
+    FieldBornModel,
+    RytovModel,
+    scattered_field,
+)
+from distrecon.modalities.odt.simulation import OdtSimulation, write_odt_scan
+from distrecon.modalities.protocols import Modality, ModelKind, Simulator
+from distrecon.operators.protocols import Model, Window
+
+
+def _rytov(geometry: OdtGeometry, window: Window, options: RotationOptions) -> RytovModel:
+    return RytovModel(geometry.with_centre(options.centre), window, options.bin)
+
+
+def _born(geometry: OdtGeometry, window: Window, options: RotationOptions) -> Model:
+    return FieldBornModel(geometry.with_centre(options.centre), window, options.bin)
+
+
+ODT = Modality(
+    OdtGeometry,
+    open_odt_scan,
+    {
+        "rytov": ModelKind(_rytov, RotationOptions, has_inverse=True),
+        "born": ModelKind(_born, RotationOptions, has_inverse=True, convert=scattered_field),
+        "multislice": ModelKind(
+            lambda *given: MultisliceModel(_rytov(*given), FieldOperator),
+            RotationOptions,
+            is_linear=False,
+            start="rytov",
+            volumes_per_thread=4,
+        ),
+    },
+    Slabs.over,
+    Simulator(OdtSimulation, write_odt_scan),
+    has_sinograms=True,
+)

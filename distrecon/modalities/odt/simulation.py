@@ -4,7 +4,7 @@ import dataclasses
 import math
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -58,7 +58,7 @@ class OdtSimulation(Record):
         return self.rows * self.size * (8 * self.frames + 11 * self.size)
 
 
-def write_odt_scan(simulation: OdtSimulation, folder: Path, progress: Progress) -> list[Bead]:
+def write_odt_scan(simulation: OdtSimulation, folder: Path, progress: Progress) -> dict[str, Any]:
     """Write complex fields, their angles, scan.toml and the truth into a new folder.
 
     Returns the beads, with y = x = 0 on the axis. Where they overlap, they add up.
@@ -86,7 +86,7 @@ def write_odt_scan(simulation: OdtSimulation, folder: Path, progress: Progress) 
 
     record = {"simulation": s.model_dump(), "beads": [dataclasses.asdict(bead) for bead in beads]}
     write_volume(_truth(beads, s), volume_grid(o, s.size), str(folder / TRUTH), record)
-    return beads
+    return {"beads": record["beads"]}
 
 
 def _cell(s: OdtSimulation, generator: np.random.Generator) -> list[Bead]:

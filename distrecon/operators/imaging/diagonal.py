@@ -1,29 +1,28 @@
 """What blur and masks share: AᵀA is diagonal in some basis, so everything has a closed form."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Sequence
 
 from torch import Tensor
 
-from distrecon.operators.protocols import Window
+from distrecon.operators.protocols import ClosedFormOperator
 
 
-class Diagonal(ABC):
-    """An `Operator` on volumes (1, z, y, x) that is also its `Proximal` and `NormalEquations`."""
+class Diagonal(ClosedFormOperator):
+    """An operator on volumes (1, z, y, x) that is also its own `NormalEquations`."""
 
     def __init__(self, shape: Sequence[int]) -> None:
         slices, rows, columns = shape
-        self.frames_shape = slices, rows, columns
-        self.window: Window = slice(0, rows), slice(0, columns)
+        self._shape = slices, rows, columns
+
+    @property
+    def frames_shape(self) -> tuple[int, int, int]:
+        return self._shape
 
     @property
     @abstractmethod
     def largest_gain(self) -> float:
         """‖A‖²."""
-
-    @abstractmethod
-    def forward(self, x: Tensor) -> Tensor:
-        """Return A·x, as a new tensor."""
 
     @abstractmethod
     def adjoint(self, frames: Tensor) -> Tensor:

@@ -2,83 +2,82 @@
 
 The best predictor is too weak: no frame sees what a weak prior leaves in the directions that none
 measures, and all frames share their model's errors. So the choice is the strength at which a
-doubling begins to raise the misfit by more than a toll. Noise favours no weak prior, and so earns
-almost no toll: in noisy frames, a few percent more misfit means a volume that is smoothed away.
+doubling begins to raise the misfit by more than an allowance, called the penalty for a weak prior.
+Noise favours no weak prior, and so adds almost nothing to that penalty: in noisy frames, a few
+percent more misfit means a volume that is smoothed away.
+
+A prior `saturates` if it is a plain denoiser, whose pull levels off once σ passes the noise. More
+strength then erases detail at almost no cost in misfit, so no rise is allowed above the default.
 """
 
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 MOST_DOUBLINGS = 6
-"""Either way from the default."""
+"""How far the search goes from the default, either way."""
 
 _NOISE_DOUBT = 1.1  # the noise's variance may be this much above its estimate
-_TOLL_ABOVE = 0.05  # of the misfit that is not noise
+_PENALTY_ABOVE = 0.05  # of the misfit that is not noise
 # The default was chosen against known volumes, so it takes more to go below it.
-_TOLL_BELOW, _LEAST_TOLL_BELOW = 1 / 3, 0.015
+_PENALTY_BELOW, _LEAST_PENALTY_BELOW = 1 / 3, 0.015
 
 
 class Trial(NamedTuple):
     """How the volume at one strength predicts the held-out frames."""
 
     misfit: float
-    """By the run's loss."""
+    """The value of the run's loss on them."""
     noise_share: float
-    """How much of it the frames' noise accounts for."""
-    saturates: bool = False
-    """Whether the prior is a plain denoiser, whose pull levels off once σ passes the noise.
-
-    More strength then erases detail at almost no cost in misfit, and so earns no toll.
-    """
+    """How much of the misfit the frames' noise accounts for."""
 
 
 Trials = Mapping[int, Trial]
-"""By k, for the strength 2ᵏ."""
+"""The trial of each strength 2ᵏ, by k."""
 
 
-def is_wanted(k: int, trials: Trials) -> bool:
+def is_wanted(k: int, trials: Trials, saturates: bool = False) -> bool:
     """Return whether 2ᵏ must be tried, given some of the trials nearer to the default."""
     if abs(k) > MOST_DOUBLINGS:
         return False
     if k > 0:
-        return k < 2 or _excess(trials, k - 2, _toll_above) < 0
-    if 1 in trials and _excess(trials, 0, _toll_above) < 0:
+        return k < 2 or _excess(trials, k - 2, _penalty_above(saturates)) < 0
+    if 1 in trials and _excess(trials, 0, _penalty_above(saturates)) < 0:
         return False
-    return k > -2 or k + 2 not in trials or _excess(trials, k + 1, _toll_below) >= 0
+    return k > -2 or k + 2 not in trials or _excess(trials, k + 1, _penalty_below) >= 0
 
 
-def choose(trials: Trials) -> float:
+def choose(trials: Trials, saturates: bool = False) -> float:
     """Return the strength, to two digits. Trials that were not wanted have no say in it."""
-    k = _crossing(trials, _toll_above, lowest=-1)
+    k = _crossing(trials, _penalty_above(saturates), lowest=-1)
     if k < 0:
-        k = min(_crossing(trials, _toll_below, lowest=-MOST_DOUBLINGS), 0)
+        k = min(_crossing(trials, _penalty_below, lowest=-MOST_DOUBLINGS), 0)
     return float(f"{2**k:.2g}")
 
 
-def _toll_above(trial: Trial) -> float:
-    return 0 if trial.saturates else _TOLL_ABOVE * _beyond_noise(trial)
+def _penalty_above(saturates: bool) -> Callable[[Trial], float]:
+    return lambda trial: 0 if saturates else _PENALTY_ABOVE * _beyond_noise(trial)
 
 
-def _toll_below(trial: Trial) -> float:
-    return _LEAST_TOLL_BELOW + _TOLL_BELOW * _beyond_noise(trial)
+def _penalty_below(trial: Trial) -> float:
+    return _LEAST_PENALTY_BELOW + _PENALTY_BELOW * _beyond_noise(trial)
 
 
 def _beyond_noise(trial: Trial) -> float:
     return max(1 - _NOISE_DOUBT * trial.noise_share, 0)
 
 
-def _excess(trials: Trials, k: int, toll: Callable[[Trial], float]) -> float:
-    """Return what the doubling from 2ᵏ adds to the misfit beyond the toll, as a share of it."""
+def _excess(trials: Trials, k: int, penalty: Callable[[Trial], float]) -> float:
+    """Return what the doubling from 2ᵏ adds to the misfit beyond the penalty, as a share of it."""
     weaker, stronger = trials[k], trials[k + 1]
-    return (stronger.misfit - weaker.misfit) / (stronger.misfit or 1) - toll(stronger)
+    return (stronger.misfit - weaker.misfit) / (stronger.misfit or 1) - penalty(stronger)
 
 
-def _crossing(trials: Trials, toll: Callable[[Trial], float], lowest: int) -> float:
+def _crossing(trials: Trials, penalty: Callable[[Trial], float], lowest: int) -> float:
     """Go from the default to where the excess changes its sign, and return that k."""
-    k, excess = 0, _excess(trials, 0, toll)
+    k, excess = 0, _excess(trials, 0, penalty)
     way = 1 if excess < 0 else -1
     while k + way >= lowest and {k + way, k + way + 1} <= trials.keys():
-        if ((following := _excess(trials, k + way, toll)) < 0) != (excess < 0):
+        if ((following := _excess(trials, k + way, penalty)) < 0) != (excess < 0):
             return k + 0.5 + way * excess / (excess - following)
         k, excess = k + way, following
     return k + (way > 0)

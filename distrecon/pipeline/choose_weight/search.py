@@ -1,96 +1,114 @@
 """Carry out the trials of --strength auto."""
 
-import dataclasses
+import functools
 import math
+from dataclasses import replace
+from typing import cast
 
-from distrecon.engines import open_engine
-from distrecon.engines.crews import open_crew
 from distrecon.engines.interrupts import Stop, StoppedError
 from distrecon.engines.recovery import with_recovery
-from distrecon.engines.tasks import begin
+from distrecon.engines.start import open_region_pool
 from distrecon.feedback import Notes, Progress
+from distrecon.io.dataset import Dataset
 from distrecon.modalities.common.regions.layout import as_crop
 from distrecon.pipeline.choose_weight.rule import MOST_DOUBLINGS, Trial, Trials, choose, is_wanted
-from distrecon.pipeline.choose_weight.trial_plan import WALKS
-from distrecon.pipeline.problem import pose, started
-from distrecon.pipeline.region_result import Search
+from distrecon.pipeline.choose_weight.trial_plan import DIRECTIONS, plan_trials
+from distrecon.pipeline.problem import build_problem, open_surveyed, with_warm_start
+from distrecon.pipeline.resume import saved_identity
 from distrecon.planning.plan import Plan
-from distrecon.priors.protocols import ConvexPrior
 from distrecon.solvers.fit import measure_fit
 from distrecon.solvers.loop import Position, Solution, solve
-from distrecon.solvers.protocols import Problem
+from distrecon.solvers.problem import Problem
 from distrecon.solvers.splitting import SplitState
+from distrecon.validation import Record
 
+SEARCH = "strength_search"
+"""The key of a `Search`, in summaries and checkpoints."""
 _MOST_ITERATIONS, _MOST_EPOCHS = 50, 3  # of a trial, whichever is more
 _STAGE = "Choosing the strength"
 
 
-def search(plan: Plan, notes: Notes, progress: Progress) -> Search:
-    """Choose the strength, by a plan from `plan_trials`."""
+class Search(Record):
+    """What the trials of --strength auto found."""
 
-    def attempt() -> dict[int, Trial]:
-        progress(_STAGE, 0, WALKS)
-        with open_crew(plan, progress) as crew:
-            if plan.site.workers > 1:
-                up, down = crew(_STAGE, {0: _Walk(0, 1), 1: _Walk(-1, -1)})
-            else:  # in turn, the second can often be cut short
-                (up,) = crew(_STAGE, {0: _Walk(0, 1)})
-                (down,) = crew(_STAGE, {1: _Walk(-1, -1, up)})
-        return up | down
+    strength: float
+    crop: str
+    held_out: int
+    """How many frames were held out."""
+    tried: tuple[dict[str, float], ...]
+    """Each `strength`, with its `misfit` over the least."""
 
-    trials, _ = with_recovery(attempt, notes)
+
+def choose_weight(
+    dataset: Dataset, plan: Plan, work: str, notes: Notes, progress: Progress
+) -> Search | None:
+    """Return the strength that held-out frames choose, or None if the settings leave no choice.
+
+    A run that resumes keeps the choice of its checkpoint.
+    """
+    if (trial_plan := plan_trials(dataset, plan, notes, look=True)) is None:
+        return None
+    if saved := saved_identity(work).get(SEARCH):
+        return Search.checked(saved, work)
+    trials, _ = with_recovery(lambda: _try_both_directions(trial_plan, progress), notes)
     strength, least = 1.0, min((trial.misfit for trial in trials.values()), default=0)
     if not least:
         notes.add("The held-out frames are blank, so the strength stays at 1.")
-    elif abs(math.log2(strength := choose(trials))) > MOST_DOUBLINGS - 0.5:
+    elif abs(math.log2(strength := choose(trials, _saturates(plan)))) > MOST_DOUBLINGS - 0.5:
         notes.add(f"--strength auto ended at its limit of {strength:g}. Check the geometry.")
     return Search(
         strength=strength,
-        crop=as_crop(plan.job.region),
-        held_out=len(plan.frames_of(plan.held_out)),
+        crop=as_crop(trial_plan.region.window),
+        held_out=len(trial_plan.frames_of(trial_plan.held_out)),
         tried=tuple(
             {"strength": 2**k, "misfit": trials[k].misfit / least} for k in sorted(trials) if least
         ),
     )
 
 
-@dataclasses.dataclass(frozen=True)
-class _Walk:
-    """The `Task` that tries the strengths 2ᵏ in turn, each from the solver's state at the last."""
+def _try_both_directions(plan: Plan, progress: Progress) -> dict[int, Trial]:
+    progress(_STAGE, 0, DIRECTIONS)
+    upward, downward = functools.partial(_try, 0, 1, {}), functools.partial(_try, -1, -1)
+    with open_region_pool(plan, progress) as run:
+        if plan.resources.workers > 1:
+            up, down = run(_STAGE, {0: upward, 1: functools.partial(downward, {})})
+        else:  # in turn, the second series can often be cut short
+            (up,) = run(_STAGE, {0: upward})
+            (down,) = run(_STAGE, {1: functools.partial(downward, up)})
+    return {**up, **down}
 
-    first: int
-    way: int
-    known: Trials = dataclasses.field(default_factory=dict)
 
-    def __call__(self, plan: Plan, stop: Stop, progress: Progress, /) -> dict[int, Trial]:
-        k, trials, solution = self.first, dict(self.known), None
-        if not is_wanted(k, trials):
-            return trials
-        saturates = plan.job.prior is not None and not isinstance(plan.job.prior, ConvexPrior)
-        seen = begin(plan, progress) if plan.start else None
-        with open_engine(plan) as engine:
-            problem = started(pose(engine, plan, seen), plan, progress)
-            while problem.curvature and is_wanted(k, trials):
-                weight, ridge = 2.0**k * problem.weight, 2.0**k * problem.ridge
-                weighted = dataclasses.replace(problem, weight=weight, ridge=ridge)
-                solution = _go_on(plan, weighted, solution, stop)
-                fit = measure_fit(engine, plan.held_out, solution.x)
-                unexplained = (1 - (fit.explained or 0)) * fit.variance
-                trials[k] = Trial(fit.value, plan.job.noise**2 / (unexplained or 1), saturates)
-                k += self.way
+def _try(k: int, step: int, known: Trials, plan: Plan, stop: Stop, progress: Progress) -> Trials:
+    """Try the strengths 2ᵏ for as long as the rule wants, each from the last one's state."""
+    trials, solution = dict(known), None
+    if not is_wanted(k, trials, _saturates(plan)):
         return trials
+    with open_surveyed(plan, progress) as (engine, found):
+        problem = with_warm_start(build_problem(engine, plan, found), plan, progress)
+        while problem.scales.curvature and is_wanted(k, trials, _saturates(plan)):
+            scales = problem.scales._replace(ridge=2.0**k * problem.scales.ridge)
+            weighted = replace(problem, weight=2.0**k * problem.weight, scales=scales)
+            solution = _solve_from(solution, plan, weighted, stop)
+            fit = measure_fit(engine, plan.held_out, solution.x)
+            unexplained = (1 - (fit.explained or 0)) * fit.variance
+            trials[k] = Trial(fit.value, plan.noise**2 / (unexplained or 1))
+            k += step
+    return trials
 
 
-def _go_on(plan: Plan, problem: Problem, last: Solution | None, stop: Stop) -> Solution:
-    def keep(_: object) -> None:
+def _saturates(plan: Plan) -> bool:
+    return plan.prior is not None and not plan.prior.traits.is_convex
+
+
+def _solve_from(last: Solution | None, plan: Plan, problem: Problem, stop: Stop) -> Solution:
+    def obey_stop(_: object) -> None:
         if stop.requested:
             raise StoppedError
 
     solver, state = plan.settings.build_solver(), last.state if last else None
-    if last and isinstance(state, SplitState):
-        state = state.rescaled(
-            solver.parameters(problem, state)["gamma"] / last.parameters["gamma"]
-        )
+    if last and solver.traits.splits:
+        growth = solver.parameters(problem, state)["gamma"] / last.parameters["gamma"]
+        state = cast(SplitState, state).rescaled(growth)
     more = min(max(_MOST_ITERATIONS, _MOST_EPOCHS * plan.schedule.epoch), plan.iterations)
     return solve(
         solver,
@@ -98,5 +116,5 @@ def _go_on(plan: Plan, problem: Problem, last: Solution | None, stop: Stop) -> S
         (state.iteration if state else 0) + more,
         plan.tolerance,
         resume=lambda: Position(state, state.x) if state else None,
-        keep=keep,
+        on_step=obey_stop,
     )

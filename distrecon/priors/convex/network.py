@@ -108,7 +108,7 @@ class ConvexNetwork:
         )
         return (cells * high[:, None] * wide).sum((1, 2))
 
-    def slope(self, x: Tensor) -> Tensor:
+    def subgradient(self, x: Tensor) -> Tensor:
         """Return a subgradient of R."""
         return self.to_picture([trace.u for trace in self.traces(x)])
 

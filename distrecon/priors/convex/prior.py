@@ -13,7 +13,7 @@ from distrecon.priors.convex.network import ConvexNetwork
 from distrecon.priors.convex.steps import Steps, steps_of
 from distrecon.priors.convex.weights import ConvexWeights
 from distrecon.priors.networks.tensor_files import fingerprint
-from distrecon.priors.protocols import WHOLE, Box, Tiling
+from distrecon.priors.protocols import WHOLE, Box, Liftable, PriorTraits, PriorUse, Tiling
 
 _WEIGHT = 1.25  # over total variation's
 _HALO, _PATCH = 16, (2, 256, 256)
@@ -28,13 +28,18 @@ class _Placed(NamedTuple):
     epigraph: Epigraph
 
 
-class Icnn:
-    """The `Liftable` prior h(x) = Σ R(slice), over slices and channels.
+class Icnn(Liftable):
+    """The prior h(x) = Σ R(slice), over slices and channels.
 
     Its proximal map takes a few steps of the primal-dual method, and goes on from call to call.
     """
 
-    least_sigma = 0.0
+    traits = PriorTraits(
+        frozenset({PriorUse.DENOISER, PriorUse.VALUE, PriorUse.LIFTED}),
+        options=frozenset({"weights"}),
+        restore_defaults={"solver": "pdhg"},
+        collapses_depth=True,
+    )
     unit = 1.0
 
     def __init__(self, weights: ConvexWeights, iterations: int = 6) -> None:
@@ -44,7 +49,6 @@ class Icnn:
 
     @property
     def digest(self) -> str:
-        """Tells other weights apart, whatever their file is called."""
         return fingerprint(self._weights.state)
 
     @property
@@ -53,8 +57,8 @@ class Icnn:
         halo = pool * math.ceil(_HALO / pool)
         return Tiling((0, halo, halo), _PATCH, pool)
 
-    def weight(self, slope: float, curvature: float) -> float:
-        return _WEIGHT * slope
+    def weight(self, gradient_scale: float, curvature: float) -> float:
+        return _WEIGHT * gradient_scale
 
     def working_bytes(self, volume_bytes: int, threads: int) -> float:
         side = _PATCH[1]
@@ -65,9 +69,9 @@ class Icnn:
         network = self._on(x.device).network
         return sum(float(network.value(each[None, None])) for each in x.flatten(0, 1))
 
-    def slope(self, x: Tensor) -> Tensor:
+    def subgradient(self, x: Tensor) -> Tensor:
         network = self._on(x.device).network
-        return _map_pictures(lambda _, picture: network.slope(picture), x)
+        return _map_pictures(lambda _, picture: network.subgradient(picture), x)
 
     def lift(self, x: Tensor) -> Tensor:
         """Return each picture's variables as a row."""

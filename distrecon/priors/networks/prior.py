@@ -11,7 +11,7 @@ from distrecon.priors.gaussian import GaussianDenoiser
 from distrecon.priors.networks import NETWORKS, Network
 from distrecon.priors.networks.tensor_files import fingerprint
 from distrecon.priors.networks.weights import Weights
-from distrecon.priors.protocols import Box, Tiling
+from distrecon.priors.protocols import Box, PriorTraits, Tiling
 
 Precision = Literal["float32", "bfloat16"]
 
@@ -23,6 +23,7 @@ _BATCH_PIXELS = 2**17  # smaller pictures go through the network together
 class NetworkPrior(GaussianDenoiser):
     """The `Prior` D_σ(x) = x − σ·network(x/σ). Beyond its edges, the volume is mirrored."""
 
+    traits = PriorTraits(options=frozenset({"weights", "precision"}))
     least_sigma = 0.025  # about 6/255, where the noise in training ends
 
     def __init__(self, weights: Weights, precision: Precision = "float32") -> None:
@@ -32,7 +33,6 @@ class NetworkPrior(GaussianDenoiser):
 
     @property
     def digest(self) -> str:
-        """Tells other weights apart, whatever their file is called."""
         return fingerprint(self._weights.state)
 
     @property

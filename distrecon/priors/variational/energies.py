@@ -1,5 +1,6 @@
 """The energies h(x) = Σ φ(‖∇x‖), summed over voxels and channels, and their proximal maps."""
 
+import math
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -7,7 +8,7 @@ import torch
 from torch import Tensor
 
 from distrecon.numerics import arrays, threads
-from distrecon.priors.protocols import WHOLE, Box, Tiling
+from distrecon.priors.protocols import WHOLE, Box, Differentiable, PriorTraits, PriorUse, Tiling
 from distrecon.priors.variational import prox_kernels
 from distrecon.priors.variational.differences import Differences, Triple
 
@@ -18,8 +19,8 @@ _TINY = torch.finfo(torch.float32).tiny ** 0.5
 
 
 @dataclass(frozen=True)
-class Energy:
-    """A `Liftable` prior with φ(0) = 0 and φ'(d) = d / √(floor + growth·d²).
+class Energy(Differentiable):
+    """A prior with φ(0) = 0 and φ'(d) = d / √(floor + growth·d²).
 
     A step between slices that are ten times thicker than a pixel counts a tenth in ∇.
 
@@ -32,8 +33,11 @@ class Energy:
 
     floor: ClassVar[float]
     growth: ClassVar[float]
-    unit: ClassVar[float]
-    least_sigma: ClassVar = 0.0
+    traits: ClassVar = PriorTraits(
+        frozenset(PriorUse) - {PriorUse.WAVELET},
+        options=frozenset({"fidelity"}),
+        restore_defaults={"solver": "pde"},
+    )
 
     voxel_um: Triple = (1.0, 1.0, 1.0)
     iterations: int = 4
@@ -43,8 +47,8 @@ class Energy:
         z, y, x = (max(2, round(_HALO * min(self.voxel_um) / side)) for side in self.voxel_um)
         return Tiling((z, y, x), _PATCH)
 
-    def weight(self, slope: float, curvature: float) -> float:
-        return slope
+    def weight(self, gradient_scale: float, curvature: float) -> float:
+        return gradient_scale
 
     def working_bytes(self, volume_bytes: int, threads: int) -> float:
         return (3.6 + bool(self.unit)) * volume_bytes  # p with halos, and a copy in the unit
@@ -54,8 +58,19 @@ class Energy:
         return arrays.zeros((len(x), 3, *x.shape[1:]), x.device)
 
     def differences(self, x: Tensor) -> Differences:
-        """Return its ∇ on volumes of this shape."""
+        """Return the prior's ∇ on volumes of this shape."""
         return Differences.on(self.voxel_um, x.shape)
+
+    @property
+    def has_corners(self) -> bool:
+        return not self.floor
+
+    def stiffness(self, x: Tensor) -> float:
+        dimensions = self.differences(x).dimensions
+        return 4 * (dimensions if self.floor else math.sqrt(dimensions))
+
+    def stencil(self, x: Tensor) -> tuple[tuple[float, ...], float, float]:
+        return tuple(self.differences(x)), self.floor, self.growth
 
     def __call__(
         self, x: Tensor, sigma: float, state: Tensor | None = None, core: Box = WHOLE
@@ -90,7 +105,7 @@ class Energy:
             x, before = x + nabla.sweep(2 * now - before - x, penalty), now
         return x
 
-    def slope(self, x: Tensor) -> Tensor:
+    def subgradient(self, x: Tensor) -> Tensor:
         """Return h's gradient. Where total variation has none, it takes zero."""
         nabla = self.differences(x)
         gradient = nabla.gradient(x)

@@ -13,9 +13,8 @@ from torch import Tensor
 from distrecon.numerics import threads
 from distrecon.numerics.recycling import allocate
 from distrecon.numerics.simd import LANES
+from distrecon.priors.protocols import Differentiable
 from distrecon.priors.variational import wave_kernels
-from distrecon.priors.variational.energies import Energy
-from distrecon.priors.wavelet.prior import Wavelet
 
 _BAND_VOXELS = 2**18  # fewer are not worth waking a thread for
 _LEAST_BAND_ROWS = 16  # each band computes the row before it again
@@ -42,36 +41,24 @@ class Moved(NamedTuple):
 class Wave:
     """Steps on g(x) + weight·unit·h(x / unit), for an energy h."""
 
-    energy: Energy | Wavelet
+    energy: Differentiable
     weight: float
     unit: float
 
-    @property
-    def has_corners(self) -> bool:
-        """Whether the energy's curvature is unbounded."""
-        return isinstance(self.energy, Wavelet) or not self.energy.floor
-
     def stiffness(self, x: Tensor) -> float:
-        """Return the largest curvature of the energy's part, on volumes of this shape.
-
-        One with corners gets that of a parabola which has its slope at a unit.
-        """
-        if isinstance(self.energy, Wavelet):
-            return 4 * self.weight / self.unit
-        dimensions = self.energy.differences(x).dimensions
-        bound = dimensions if self.energy.floor else math.sqrt(dimensions)
-        return 4 * bound * self.weight / self.unit
+        """Return the largest curvature of the energy's part, on volumes of this shape."""
+        return self.energy.stiffness(x) * self.weight / self.unit
 
     def advance(
         self, x: Tensor, move: Tensor, at: Tensor, pull: Pull, momentum: float, gain: float
     ) -> Moved:
         """Add momentum·move − gain·(the whole gradient at the point `at`) to x."""
-        if isinstance(self.energy, Wavelet) or not x.is_cpu or x.shape[-1] < LANES:
+        if (stencil := self.energy.stencil(x)) is None or not x.is_cpu or x.shape[-1] < LANES:
             return self.advance_with_torch(x, move, at, pull, momentum, gain)
         old = tuple(np.ascontiguousarray(each.numpy()) for each in (x, move, at, pull.values))
-        energy, shape, largest = self.energy, old[0].shape, []
+        shape, largest = old[0].shape, []
         new = allocate(2 * old[0].size).reshape(2, *shape)
-        scales, phi = tuple(energy.differences(x)), (energy.floor, energy.growth, self.unit)
+        scales, phi = stencil[0], (*stencil[1:], self.unit)
         settings = old, pull.is_target, scales, phi, (momentum, gain, self.weight), new
         threads.for_each(
             lambda band: largest.append(wave_kernels.advance(band, *settings)), _bands(*shape)
@@ -82,10 +69,10 @@ class Wave:
     def advance_with_torch(
         self, x: Tensor, move: Tensor, at: Tensor, pull: Pull, momentum: float, gain: float
     ) -> Moved:
-        """Do the same on any device."""
-        slope = self.weight * self.energy.slope(at / self.unit)
-        slope += (at - pull.values).nan_to_num_() if pull.is_target else pull.values
-        move = slope.mul_(-gain).add_(move, alpha=momentum)
+        """Do what `advance` does, on any device."""
+        gradient = self.weight * self.energy.subgradient(at / self.unit)
+        gradient += (at - pull.values).nan_to_num_() if pull.is_target else pull.values
+        move = gradient.mul_(-gain).add_(move, alpha=momentum)
         return Moved(x + move, move, float(move.abs().max()))
 
 

@@ -5,27 +5,33 @@ from torch import Tensor
 from torch.nn import functional
 
 from distrecon.numerics import arrays
-from distrecon.priors.protocols import UNLIMITED, WHOLE, Box, Tiling
+from distrecon.priors.protocols import (
+    UNLIMITED,
+    WHOLE,
+    Box,
+    Differentiable,
+    PriorTraits,
+    PriorUse,
+    Tiling,
+)
 from distrecon.priors.wavelet.transform import analyse, synthesise
 
 _WEIGHT = 2.0  # over total variation's
 
 
-class Wavelet:
-    """The `Liftable` prior h(x) = ‖W·x‖₁. W is orthogonal, so its proximal map is exact."""
+class Wavelet(Differentiable):
+    """The prior h(x) = ‖W·x‖₁. W is orthogonal, so its proximal map is exact."""
 
-    least_sigma = 0.0
-    unit = 0.0
+    traits = PriorTraits(
+        frozenset(PriorUse), restore_defaults={"solver": "fista", "continuation": True}
+    )
     tiling = Tiling(largest=(1, UNLIMITED, UNLIMITED))
 
-    def weight(self, slope: float, curvature: float) -> float:
-        return _WEIGHT * slope
+    def weight(self, gradient_scale: float, curvature: float) -> float:
+        return _WEIGHT * gradient_scale
 
     def working_bytes(self, volume_bytes: int, threads: int) -> float:
         return 2 * volume_bytes
-
-    def warm_start(self, x: Tensor) -> None:
-        return None
 
     def __call__(
         self, x: Tensor, sigma: float, state: Tensor | None = None, core: Box = WHOLE
@@ -36,7 +42,7 @@ class Wavelet:
         # Near the optimum, a line search must see falls that are below float32's rounding.
         return float(analyse(x).abs_().sum(dtype=torch.float64))
 
-    def slope(self, x: Tensor) -> Tensor:
+    def subgradient(self, x: Tensor) -> Tensor:
         return synthesise(analyse(x).sign_())
 
     def lift(self, x: Tensor) -> Tensor:

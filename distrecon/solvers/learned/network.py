@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from distrecon.numerics.reductions import UNSHARDED, Reductions
 from distrecon.priors.wavelet.transform import BANDS, bands
 
 Scaling = Literal["diagonal", "scalar"]
@@ -36,11 +37,14 @@ class Situation(NamedTuple):
     iteration: int
 
 
-def band_gains(probe: Tensor, response: Tensor) -> Tensor:
+def band_gains(probe: Tensor, response: Tensor, reduce: Reductions = UNSHARDED) -> Tensor:
     """Return `Situation.gains`, given random signs and the curvature's response to them."""
     product = probe * response
-    means = torch.stack([product[..., *band].mean() for band in bands(probe.shape)])
-    return means.nan_to_num(1.0).clamp(min=_LEAST_GAIN)
+    means = [
+        reduce.mean(part) if (part := product[..., *band]).numel() else 1
+        for band in bands(probe.shape)
+    ]
+    return probe.new_tensor(means).clamp(min=_LEAST_GAIN)
 
 
 def shrink(values: Tensor, threshold: Tensor | float) -> Tensor:

@@ -11,20 +11,30 @@ is far beyond its training, `Sgp` goes on alone. So the end is the same, whateve
 """
 
 import dataclasses
+import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from pathlib import Path
 from typing import ClassVar
 
-import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from distrecon.numerics import arrays
+from distrecon.priors.networks.tensor_files import fingerprint
+from distrecon.priors.protocols import PriorUse
 from distrecon.priors.wavelet.transform import analyse, synthesise
 from distrecon.solvers.data_term import curvature, gradient
-from distrecon.solvers.learned.network import HORIZON, Situation, band_gains, shrink
+from distrecon.solvers.learned.network import (
+    HORIZON,
+    Scaling,
+    Situation,
+    StepNetwork,
+    band_gains,
+    shrink,
+)
 from distrecon.solvers.learned.weights import read_network
-from distrecon.solvers.line_search import search
-from distrecon.solvers.protocols import Problem
+from distrecon.solvers.line_search import line_search
+from distrecon.solvers.problem import Problem
 from distrecon.solvers.sgp import Sgp, SgpState, moved
 
 _DOUBT = 0.9  # the trust's factor for each backtrack
@@ -37,10 +47,10 @@ _BATCH_PIXELS = 2**20
 
 @dataclasses.dataclass(frozen=True)
 class LearnedState(SgpState):
-    """`Sgp`'s state, and the network's."""
+    """The state of `Sgp`, and how far the network's steps are still trusted."""
 
     gains: Sequence[float] = ()
-    """The `Situation`'s."""
+    """The mean curvature of g in each band of the wavelet transform."""
     trust: float = 1.0
     """Zero once the network has been given up."""
     learned_iterations: int = 0
@@ -50,28 +60,36 @@ class LearnedState(SgpState):
 class LearnedSgp:
     """A `Solver` whose objective never rises."""
 
-    traits: ClassVar = Sgp.traits._replace(needs_wavelet=True, volumes=15)
+    traits: ClassVar = Sgp.traits._replace(prior_use=PriorUse.WAVELET, volumes=15)
 
-    network: Callable[[Situation], Tensor] = dataclasses.field(default_factory=read_network)
+    scaling: Scaling | None = None
+    weights: Path | None = None
+    """The network's file. By default it is the shipped one for this scaling."""
+
+    @functools.cached_property
+    def network(self) -> StepNetwork:
+        return read_network(self.scaling, self.weights)
+
+    @property
+    def digest(self) -> str:
+        """A digest of the network's weights. It does not depend on their file's name."""
+        return fingerprint(self.network.state_dict())
 
     def parameters(self, problem: Problem, state: LearnedState) -> dict[str, object]:
-        scaling = getattr(self.network, "scaling", None)
-        return {"scaling": scaling, "learned_iterations": state.learned_iterations}
+        return {"scaling": self.network.scaling, "learned_iterations": state.learned_iterations}
 
     def start(self, problem: Problem) -> LearnedState:
-        plain, generator = Sgp().start(problem), torch.Generator().manual_seed(0)
-        probe = torch.randn(plain.x.shape, generator=generator).sign_().to(plain.x.device)
+        plain = Sgp().start(problem)
+        probe = problem.reduce.random_normal(plain.x).sign_()
         response = analyse(curvature(problem, problem.all_blocks, plain.x, synthesise(probe)))
-        gains = band_gains(probe, response.mul_(plain.safe_step))
-        if isinstance(self.network, nn.Module):
-            self.network.to(probe.device)
+        gains = band_gains(probe, response.mul_(plain.safe_step), problem.reduce)
         trust = 1.0 if problem.weight else 0.0
         return LearnedState(**vars(plain), gains=gains.tolist(), trust=trust)
 
     def step(self, problem: Problem, state: LearnedState) -> LearnedState:
         trust, found = state.trust * (state.iteration < _MOST_ITERATIONS), None
         if trust and (direction := self._relaxed(problem, state)):
-            found = search(problem, state.point, state.slope, *direction)
+            found = line_search(problem, state.point, state.slope, *direction)
             trust *= _DOUBT ** (found[1] if found else _FAILURE)
         else:
             trust = 0.0
@@ -88,12 +106,12 @@ class LearnedSgp:
         wild = synthesise(self._leap(now, slope, safe, state).mul_(unit))
         wild.sub_(gradient(problem, problem.all_blocks, wild), alpha=state.safe_step)
         learned = shrink(analyse(wild).div_(unit), 1).sub_(now)
-        length, safe_length = arrays.norm(learned), arrays.norm(safe)
+        length, safe_length = problem.reduce.norm(learned), problem.reduce.norm(safe)
         if not math.inf > trust * length > _ALPHA * (1 - trust) * safe_length:
             return None
         goal = synthesise(safe.lerp_(learned, trust).add_(now).mul_(unit))
         promise = (unit * safe_length) ** 2 / state.safe_step
-        return goal.clamp_(min=0) if problem.nonnegative else goal, _LEAST_DESCENT * promise
+        return problem.prior.constrain(goal), _LEAST_DESCENT * promise
 
     def _leap(self, now: Tensor, slope: Tensor, safe: Tensor, state: LearnedState) -> Tensor:
         """Return T_D's coefficients, in the network's units."""
@@ -101,6 +119,6 @@ class LearnedSgp:
         count = max(1, _BATCH_PIXELS // now[0, 0].numel())
         batches = (each.flatten(0, 1).split(count) for each in (now, slope, safe, result))
         for c, g, z, out in zip(*batches, strict=True):
-            steps = self.network(Situation(c, g, z, gains, state.iteration))
+            steps = self.network.to(c.device)(Situation(c, g, z, gains, state.iteration))
             out.copy_(shrink(c.addcmul(steps, g, value=-1), steps))
         return result

@@ -5,7 +5,7 @@ import zarr
 
 import distrecon
 from distrecon.feedback import Notes
-from distrecon.modalities.sources import open_scan
+from distrecon.modalities.sources import open_source
 from tests.discs import phantom, scan, sinogram, write_hdf5
 
 ANGLES = np.arange(12) * 15.0
@@ -159,7 +159,7 @@ def test_a_truncated_file_is_named(tmp_path):
 
 def test_loose_nexus_gives_its_frames_flats_and_angles(measured):
     path = measured("ct-diad-nexus") / "k11-18014.nxs"
-    recording = open_scan(str(path), Notes()).recording
+    recording = open_source(str(path), Notes()).recording
     with h5py.File(path) as file:
         data = file["entry/imaging/data"][()]
     for stack, expected in (

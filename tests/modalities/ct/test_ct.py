@@ -5,7 +5,7 @@ import pytest
 import distrecon
 from benchmarks.tooth import unseen_view_errors
 from distrecon.feedback import Notes
-from distrecon.modalities.sources import open_scan
+from distrecon.modalities.sources import open_source
 from distrecon.planning.planner import make_plan
 from distrecon.settings import Settings
 from distrecon.solvers import SOLVERS
@@ -173,10 +173,10 @@ def test_a_binned_scan_is_planned():
 def test_a_wide_scan_is_planned_in_slabs_within_its_budget():
     frames = np.broadcast_to(np.uint16(1), (1800, 2048, 2048))
     source = {"modality": "ct", "frames": frames, "angles_deg": np.arange(1800) / 10}
-    planned = make_plan(open_scan(source, Notes()), Settings(memory="4GB"), Notes())
+    planned = make_plan(open_source(source, Notes()), Settings(memory="4GB"))
     assert planned.shape == (1, 2048, 2048, 2048)
     assert planned.memory.peak <= 4e9
-    assert 8 <= planned.job.model.volume_shape[1] <= 16
+    assert 8 <= planned.model.volume_shape[1] <= 16
 
 
 @pytest.mark.parametrize(("views", "rows", "columns"), [(1, 5, 9), (2, 1, 1), (5, 17, 3)])

@@ -5,10 +5,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from distrecon.modalities.common.simulation.beads import Bead
-from distrecon.modalities.common.simulation.propagation import intensities
 from distrecon.modalities.idt.operators.born_operator import NumbaOperator, TorchOperator
 from distrecon.modalities.idt.operators.normal_equations import BornNormalEquations
-from distrecon.modalities.idt.simulation import truth
+from distrecon.modalities.idt.simulation import intensities, truth
 from distrecon.numerics import arrays
 from tests.born_reference import dense_matrix, predict, small_model, whole_operator
 from tests.scans import relative_error, ring

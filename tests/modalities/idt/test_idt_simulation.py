@@ -3,9 +3,8 @@ import pytest
 
 import distrecon
 from distrecon.modalities.common.simulation.beads import Bead
-from distrecon.modalities.common.simulation.propagation import intensities
 from distrecon.modalities.idt.geometry import IdtGeometry
-from distrecon.modalities.idt.simulation import truth
+from distrecon.modalities.idt.simulation import intensities, truth
 from tests.scans import OPTICS, ring
 
 GEOMETRY = IdtGeometry(**OPTICS, illumination_na=[(0, 0), *ring(0.37, 3).tolist()])

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Collection, Iterator, Sequence
 
 from distrecon.feedback import counted, listing
-from distrecon.io.dataset import FrameRecord
+from distrecon.io.frame_set import FrameRecord
 
 _MOST_NAMED = 50
 

@@ -8,7 +8,8 @@ from typing import Generic, TypeVar
 import torch
 from torch import Tensor
 
-from distrecon.operators.protocols import Grid, Model, Nonlinear, Voxels
+from distrecon.operators.grid import Grid
+from distrecon.operators.protocols import Model, NonlinearOperator
 
 Linear = TypeVar("Linear", bound=Model)
 
@@ -16,11 +17,11 @@ _GROUP_PIXELS = 2**15  # enough for a step to outweigh Python's part in it
 
 
 @dataclass(frozen=True)
-class MultisliceModel(Generic[Linear]):
-    """A `Model` that takes all but its operators from a linear one."""
+class MultisliceModel(Model, Generic[Linear]):
+    """A multi-slice model that shares its grid and its margins with a linear model."""
 
     linear: Linear
-    build: Callable[[Linear, Sequence[int], torch.device], Nonlinear]
+    build: Callable[[Linear, Sequence[int], torch.device], NonlinearOperator]
 
     @property
     def grid(self) -> Grid:
@@ -35,10 +36,6 @@ class MultisliceModel(Generic[Linear]):
         return self.linear.finished_size
 
     @property
-    def basis(self) -> Voxels:
-        return Voxels(self.volume_shape)
-
-    @property
     def frame_pixels(self) -> int:
         return self.linear.frame_pixels
 
@@ -50,26 +47,17 @@ class MultisliceModel(Generic[Linear]):
     def reach(self) -> int:
         return self.linear.reach
 
-    def operator(self, frames: Sequence[int], device: torch.device) -> Nonlinear:
+    def operator(self, frames: Sequence[int], device: torch.device) -> NonlinearOperator:
         return self.build(self.linear, frames, device)
-
-    def normal_equations(self, frames: Sequence[int]) -> None:
-        return None
-
-    def inverse(self, frames: Sequence[int]) -> None:
-        return None
 
     def voxel_gain(self, frames: Sequence[int]) -> float:
         return self.linear.voxel_gain(frames)
 
-    def spread(self, frames: Sequence[int]) -> list[int]:
-        return self.linear.spread(frames)
+    def by_direction(self, frames: Sequence[int]) -> list[int]:
+        return self.linear.by_direction(frames)
 
     def finish(self, volume: Tensor) -> Tensor:
         return self.linear.finish(volume)
-
-    def caution(self, finished: Tensor) -> None:
-        return None
 
 
 def in_groups(frames: int, shape: tuple[int, int]) -> list[slice]:

@@ -1,45 +1,90 @@
-"""How a volume that is too large for one solve is divided."""
+"""How a volume that is too large for one solve may be cut, and how its parts are joined."""
 
+import bisect
 from collections.abc import Iterator, Sequence
-from typing import Protocol, Self
+from dataclasses import dataclass
+from typing import ClassVar, Self
 
+from distrecon.errors import InputError
 from distrecon.io.checkpoints import ArrayFile, CheckpointStore
 from distrecon.io.volume import Planes
+from distrecon.numerics.arrays import Floats
 from distrecon.operators.protocols import Window
 
 Pieces = Sequence[tuple[CheckpointStore, ArrayFile]]
 """Where each region's finished volume lies."""
 
 
-class Layout(Protocol):
-    """Regions of one size that cover part of the frames. It prints as --regions takes it."""
+@dataclass(frozen=True)
+class Layout:
+    """Regions of one size that cover part of the frames. It prints as --regions takes it.
+
+    This class has one region, which cannot be cut. Its subclasses can.
+    """
+
+    timing_size: ClassVar = 384, 384
+    """The binned rows and columns of a part on which `plan` times a few steps."""
+
+    whole: Window
+    """The part of the frames that is used, in the detector's own pixels."""
+    counts: tuple[int, int] = (1, 1)
+    """The number of regions along the rows, and along the columns."""
+
+    def __str__(self) -> str:
+        return "x".join(map(str, self.counts))
 
     @property
-    def whole(self) -> Window:
-        """The part of the frames."""
+    def size(self) -> tuple[int, int]:
+        """The rows and columns of the whole."""
+        rows, columns = (side.stop - side.start for side in self.whole)
+        return rows, columns
 
-    @property
-    def number(self) -> int:
-        """How many regions there are."""
-
-    @property
-    def first(self) -> Window:
-        """The first region."""
-
-    def windows(self) -> list[Window]:
-        """Return all regions."""
+    def window(self, number: int) -> Window:
+        """Return the part of the frames that this region is solved from."""
+        return self.whole
 
     def cut(self, counts: tuple[int, int]) -> Self:
         """Return the layout with so many rows and columns of regions, or refuse them."""
+        if counts != (1, 1):
+            raise InputError(
+                "This volume cannot be cut into regions, because its parts depend on each other, "
+                "as those of a periodic sample do. Drop --regions."
+            )
+        return self
 
     def choices(self) -> Iterator[Self]:
-        """Yield the layouts that are worth trying."""
+        """Yield the layouts that are worth trying if the whole does not fit in memory."""
+        yield self
+
+    def trial_sizes(self) -> list[tuple[int, int]]:
+        """Return the rows and columns of a part to choose the weight on: the best, then smaller."""
+        return [self.size]
 
     def shape(self, region_shape: Sequence[int]) -> tuple[int, ...]:
-        """Return the shape (c, z, y, x) of the whole volume, given that of a region's."""
+        """Return the shape (c, z, y, x) of the whole volume, given that of one region."""
+        return tuple(region_shape)
 
     def join(self, pieces: Pieces) -> Planes:
         """Return the whole volume, which is read from the pieces a slice at a time."""
+        return SlabStack(pieces[0][1].shape, pieces, [0], [0])
+
+
+@dataclass(frozen=True)
+class SlabStack:
+    """The `Planes` of a volume whose slices lie in the files of one or more slabs."""
+
+    shape: tuple[int, ...]
+    pieces: Pieces
+    cores: Sequence[int]
+    """The first slice that is taken from each slab."""
+    starts: Sequence[int]
+    """The first slice that each slab holds."""
+
+    def __getitem__(self, index: tuple[int, int], /) -> Floats:
+        channel, z = index
+        number = bisect.bisect_right(self.cores, z) - 1
+        store, file = self.pieces[number]
+        return store.read_plane(file, (channel, z - self.starts[number]))
 
 
 def as_crop(window: Window) -> str:

@@ -27,9 +27,7 @@ class Mosaic:
         self._weights = list(itertools.product(*(_feathers(each, overlap) for each in spans)))
 
     def __getitem__(self, index: tuple[int, int], /) -> Floats:
-        parts = [shelf.read_plane(file, index) for shelf, file in self._pieces]
-        if len(parts) == 1:
-            return parts[0]
+        parts = [store.read_plane(file, index) for store, file in self._pieces]
         plane = np.zeros(self.shape[2:], np.float32)
         for part, level, window, weights in zip(
             parts, self._levels(parts), self._windows, self._weights, strict=True

@@ -1,88 +1,76 @@
 """Cut a stack of slices into slabs of one size, and join their volumes again."""
 
-import bisect
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import ClassVar, Self
 
 from distrecon.errors import InputError
 from distrecon.feedback import counted
-from distrecon.modalities.common.regions.layout import Pieces
-from distrecon.numerics.arrays import Floats
-from distrecon.operators.protocols import Window
+from distrecon.io.volume import Planes
+from distrecon.modalities.common.options import ModelOptions
+from distrecon.modalities.common.regions.layout import Layout, Pieces, SlabStack
+from distrecon.operators.protocols import Model, Window
+from distrecon.priors.protocols import Prior
+
+_MOST_HALO = 2  # slices; the data hold each slice in place, so the prior's reach is short
+_TRIAL_SLICES = 16, 4, 1  # CT's projector takes as long for fewer than the first
 
 
-class Slabs(NamedTuple):
-    """A `Layout` for a model in which each row of the frames sees one slice."""
+@dataclass(frozen=True)
+class Slabs(Layout):
+    """The layout for a model in which each row of the frames sees one slice, or a few."""
 
-    whole: Window
-    number: int = 1
+    timing_size: ClassVar = 16, 384
+
     halo: int = 0
-    """The slices on each side that are solved for the prior's sake, and then dropped."""
+    """The slices on each side that are solved for their neighbours' sake, and then dropped."""
     binning: int = 1
 
-    def cut(self, counts: tuple[int, int]) -> "Slabs":
+    @staticmethod
+    def over(whole: Window, model: Model, prior: Prior | None, options: ModelOptions) -> "Slabs":
+        """Return one slab, whose parts would have the halo that the model and the prior need."""
+        halo = 0 if prior is None else min(prior.tiling.halo[0], _MOST_HALO)
+        return Slabs(whole, halo=model.reach + halo, binning=options.binning)
+
+    def window(self, number: int) -> Window:
+        top = self.whole[0].start + self.binning * self._start(number)
+        return slice(top, top + self.binning * self._thickness), self.whole[1]
+
+    def cut(self, counts: tuple[int, int]) -> Self:
         if counts[1] != 1 or counts[0] > self._slices:
             raise InputError(
                 f"--regions {counts[0]}x{counts[1]} does not fit {counted(self._slices, 'slice')}, "
                 "which can only be cut into slabs. Write it like 4x1, with at most one for each."
             )
-        return self._replace(number=counts[0])
+        return replace(self, counts=counts)
 
-    def choices(self) -> Iterator["Slabs"]:
+    def choices(self) -> Iterator[Self]:
         numbers = {math.ceil(self._slices / core) for core in range(1, self._slices + 1)}
-        return (self._replace(number=number) for number in sorted(numbers))
+        return (replace(self, counts=(number, 1)) for number in sorted(numbers))
 
-    def __str__(self) -> str:
-        return f"{self.number}x1"
-
-    @property
-    def first(self) -> Window:
-        return self._window(0)
-
-    def windows(self) -> list[Window]:
-        return [self._window(number) for number in range(self.number)]
+    def trial_sizes(self) -> list[tuple[int, int]]:
+        return [(min(self.size[0], self.binning * n), self.size[1]) for n in _TRIAL_SLICES]
 
     def shape(self, region_shape: Sequence[int]) -> tuple[int, ...]:
         return region_shape[0], self._slices, *region_shape[2:]
 
-    def join(self, pieces: Pieces) -> "SlabStack":
-        numbers = range(self.number)
+    def join(self, pieces: Pieces) -> Planes:
+        numbers = range(len(pieces))
         cores, starts = [self._core(n) for n in numbers], [self._start(n) for n in numbers]
         return SlabStack(self.shape(pieces[0][1].shape), pieces, cores, starts)
 
     @property
     def _slices(self) -> int:
-        return int(self.whole[0].stop - self.whole[0].start) // self.binning
+        return self.size[0] // self.binning
 
     @property
     def _thickness(self) -> int:
-        return min(math.ceil(self._slices / self.number) + 2 * self.halo, self._slices)
+        return min(math.ceil(self._slices / self.counts[0]) + 2 * self.halo, self._slices)
 
     def _core(self, number: int) -> int:
         """Return the first slice that a slab is responsible for."""
-        return self._slices * number // self.number
+        return self._slices * number // self.counts[0]
 
     def _start(self, number: int) -> int:
         return min(max(self._core(number) - self.halo, 0), self._slices - self._thickness)
-
-    def _window(self, number: int) -> Window:
-        top = self.whole[0].start + self.binning * self._start(number)
-        return slice(top, top + self.binning * self._thickness), self.whole[1]
-
-
-@dataclass(frozen=True)
-class SlabStack:
-    """The `Planes` of the whole volume, read from the slabs' files."""
-
-    shape: tuple[int, ...]
-    pieces: Pieces
-    cores: Sequence[int]
-    starts: Sequence[int]
-
-    def __getitem__(self, index: tuple[int, int], /) -> Floats:
-        channel, z = index
-        number = bisect.bisect_right(self.cores, z) - 1
-        shelf, file = self.pieces[number]
-        return shelf.read_plane(file, (channel, z - self.starts[number]))

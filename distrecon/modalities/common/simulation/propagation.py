@@ -13,7 +13,6 @@ import scipy.fft
 from numpy.typing import NDArray
 
 from distrecon.modalities.common.simulation.beads import Bead, layer
-from distrecon.modalities.idt.geometry import IdtGeometry
 
 Field = NDArray[np.complex64]
 
@@ -32,15 +31,6 @@ class Microscope(NamedTuple):
     medium_index: float
     objective_na: float
     focus_um: float = 0.0
-
-
-def intensities(
-    geometry: IdtGeometry, beads: Sequence[Bead], shape: tuple[int, int]
-) -> Iterator[NDArray[np.float32]]:
-    """Yield each LED's frame, relative to the intensity without a sample."""
-    g = geometry
-    microscope = Microscope(shape, g.wavelength_um, g.pixel_um, g.medium_index, g.objective_na)
-    return (abs(field) ** 2 for field in fields(microscope, beads, g.illumination_na))
 
 
 def fields(

@@ -42,8 +42,10 @@ class _Keys(RotationKeys):
         return self
 
 
-def open_beamline_scan(location: str, notes: Notes) -> CtScan:
-    """Open a Data Exchange or NeXus file, or a group in one."""
+def open_beamline_scan(location: str, notes: Notes) -> CtScan | None:
+    """Open a Data Exchange or NeXus file, or a group in one. Returns None for any other file."""
+    if not (is_hdf5(path := Path(split_name(location)[0])) and path.is_file()):
+        return None
     return open_ct_scan({"modality": "ct", "frames": location}, location, Path(), notes)
 
 
@@ -63,8 +65,7 @@ def open_ct_scan(values: Mapping[str, Any], where: str, folder: Path, notes: Not
             )
     pixel_um = keys.pixel_um or recording.pixel_um
     geometry = CtGeometry(angles_deg=tuple(angles.tolist()), centre=keys.centre, pixel_um=pixel_um)
-    rows = slice(0, frames.frame_shape[0])
-    return CtScan(geometry, recording, keys.values, keys.remove_rings, rows, notes)
+    return CtScan(geometry, recording, keys.values, keys.remove_rings, notes)
 
 
 def _record(keys: _Keys, where: str, folder: Path, notes: Notes) -> Recording:

@@ -4,15 +4,18 @@ import dataclasses
 import functools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import ClassVar, Self
 
 import numpy as np
 
 from distrecon.feedback import Notes, Progress, counted
-from distrecon.io.dataset import FrameRecord, Imported
+from distrecon.io.frame_set import FrameRecord
+from distrecon.io.scan import Imported, Scan
 from distrecon.io.stack import Stack
 from distrecon.io.streaming import map_frames
 from distrecon.losses.exposure import Exposure
 from distrecon.modalities.common.importing.notes import losses
+from distrecon.modalities.common.rotation import RotationOptions
 from distrecon.modalities.ct.geometry import CtGeometry
 from distrecon.modalities.ct.importing.centre import Lines, find_centre
 from distrecon.modalities.ct.importing.counts import Correction, Values, calibrate
@@ -33,22 +36,29 @@ _FAINTEST_RING = 0.005  # that is worth a note
 
 
 @dataclass(frozen=True)
-class CtScan:
-    """A `Scan` that is stored as attenuations."""
+class CtScan(Scan):
+    """A scan that is stored as attenuations."""
+
+    is_read_by_rows: ClassVar = True
 
     geometry: CtGeometry
     recording: Recording
     values: Values
     remove_rings: bool
-    rows: slice
     notes: Notes
+    kept_rows: slice | None = None
 
     @property
     def shape(self) -> tuple[int, int, int]:
         return (len(self.recording.frames), *self.recording.frames.frame_shape)
 
-    def narrowed(self, rows: slice, centre: float | None) -> "CtScan":
-        return dataclasses.replace(self, rows=rows, geometry=self.geometry.with_centre(centre))
+    @property
+    def rows(self) -> slice:
+        return self.kept_rows or super().rows
+
+    def narrowed(self, rows: slice, options: RotationOptions) -> Self:
+        geometry = self.geometry.with_centre(options.centre)
+        return dataclasses.replace(self, kept_rows=rows, geometry=geometry)
 
     def preprocess(self, write: Callable[[int, Floats], None], progress: Progress) -> Imported:
         recording = self.recording.of_rows(self.rows)
@@ -94,8 +104,7 @@ class CtScan:
 
         records = map_frames(correct, frames, "Importing frames", progress)
         geometry = self.geometry.model_copy(update={"centre": centre, "shadow": shadow})
-        for remark in (*losses(records, "flat"), *self._remarks(geometry, stripes, records)):
-            self.notes.add(remark)
+        self.notes.add(*losses(records, "flat"), *self._remarks(geometry, stripes, records))
         return Imported(geometry, records, Exposure(beam, np.nan_to_num(correction.dark), level))
 
     def _centre(

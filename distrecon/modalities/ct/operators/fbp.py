@@ -15,7 +15,6 @@ from distrecon.modalities.ct.operators.projector import Projector
 from distrecon.numerics import arrays
 from distrecon.numerics.arrays import Floats
 from distrecon.numerics.row_filters import bridge_gaps, fft_length, filtered, ramp
-from distrecon.operators.protocols import Operator
 
 _EDGE, _INWARD = 0.01, 0.1  # of the width: where a row's height and its slope are taken
 _DEGREE = 6
@@ -40,8 +39,7 @@ class FilteredBackProjection:
     """Whether the two half turns each see a side of the sample. Their overlap is then blended."""
     truncated: bool
 
-    def add_share(self, operator: Operator, frames: Tensor, total: Tensor) -> None:
-        assert isinstance(operator, Projector)
+    def add_share(self, operator: Projector, frames: Tensor, total: Tensor) -> None:
         columns = operator.columns
         widest = _WIDEST * max(self.centre + 0.5, columns - 0.5 - self.centre) * self.truncated
         reach = max(widest, operator.basis.side / math.sqrt(2)) + 2

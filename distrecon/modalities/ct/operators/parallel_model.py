@@ -16,7 +16,8 @@ from distrecon.modalities.ct.operators.lanes import Lanes
 from distrecon.modalities.ct.operators.projector import NumbaProjector, Projector, views_of
 from distrecon.numerics import arrays
 from distrecon.numerics.simd import LANES
-from distrecon.operators.protocols import Grid, Window
+from distrecon.operators.grid import Grid
+from distrecon.operators.protocols import Model, Window
 
 CHANNELS = ("mu",)
 
@@ -30,8 +31,8 @@ def volume_grid(pixel_um: float | None, side: int, first_row: int = 0, binning: 
 
 
 @dataclass(frozen=True)
-class ParallelModel:
-    """The `Model` in which voxel (y, x) falls on column (x − c)·cos θ − (y − c)·sin θ + centre.
+class ParallelModel(Model):
+    """The model in which voxel (y, x) falls on column (x − c)·cos θ − (y − c)·sin θ + centre.
 
     The unknowns are attenuations per voxel. `finish` turns them into the user's unit.
     """
@@ -82,17 +83,10 @@ class ParallelModel:
         # A group of slices takes the projector as long when it is not full.
         return (self.basis.slices + LANES * self.basis.groups) * self.basis.side**2
 
-    @property
-    def reach(self) -> int:
-        return 0
-
     def operator(self, frames: Sequence[int], device: torch.device) -> Projector:
         views = views_of(np.radians(self.geometry.angles_of(frames)), self.basis.side, self.centre)
         kind = NumbaProjector if device.type == "cpu" else Projector
         return kind(self.basis, tuple(frames), views, self._columns)
-
-    def normal_equations(self, frames: Sequence[int]) -> None:
-        return None
 
     def inverse(self, frames: Sequence[int]) -> FilteredBackProjection:
         near, far = self._reaches
@@ -104,7 +98,7 @@ class ParallelModel:
     def voxel_gain(self, frames: Sequence[int]) -> float:
         return _VOXEL_GAIN * math.sqrt(len(frames))
 
-    def spread(self, frames: Sequence[int]) -> list[int]:
+    def by_direction(self, frames: Sequence[int]) -> list[int]:
         return sorted(frames, key=lambda frame: self.geometry.angles_deg[frame] % 180)
 
     def finish(self, volume: Tensor) -> Tensor:
@@ -113,9 +107,6 @@ class ParallelModel:
         inside = volume[..., margin : margin + self.side, margin : margin + self.side].cpu()
         voxel = self.binning * (1.0 if pixel_um is None else pixel_um / 1000)
         return torch.div(inside, voxel, out=arrays.empty(inside.shape))
-
-    def caution(self, finished: Tensor) -> None:
-        return None
 
     @property
     def _columns(self) -> int:

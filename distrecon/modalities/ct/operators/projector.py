@@ -21,7 +21,7 @@ from distrecon.numerics import arrays, threads
 from distrecon.numerics.arrays import Floats
 from distrecon.numerics.row_filters import fft_length, filtered, ramp
 from distrecon.numerics.simd import LANES
-from distrecon.operators.protocols import Window
+from distrecon.operators.protocols import PreconditionedOperator
 
 
 def views_of(angles_rad: NDArray[np.float64], side: int, centre: float) -> Floats:
@@ -32,18 +32,14 @@ def views_of(angles_rad: NDArray[np.float64], side: int, centre: float) -> Float
 
 
 @dataclass(frozen=True)
-class Projector:
-    """The `Preconditioned` `Operator` of some views, in torch alone. Lengths are in pixels."""
+class Projector(PreconditionedOperator):
+    """The projector of some views, in torch alone. Lengths are in pixels."""
 
     basis: Lanes
     frames: tuple[int, ...]
     """The views' indices in the scan."""
     views: Floats
     columns: int
-
-    @property
-    def window(self) -> Window:
-        return slice(0, self.basis.slices), slice(0, self.columns)
 
     @property
     def frames_shape(self) -> tuple[int, int, int]:
@@ -98,7 +94,7 @@ class Projector:
 
 
 class NumbaProjector(Projector):
-    """The same for CPUs."""
+    """The projector on the Numba kernels, for CPUs."""
 
     def _project(self, x: Tensor, lines: Tensor) -> None:
         # Threads share out groups and bundles of views, so each needs as many as the others.

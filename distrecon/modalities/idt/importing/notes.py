@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from distrecon.feedback import counted, listing
-from distrecon.io.dataset import FrameRecord
+from distrecon.io.frame_set import FrameRecord
 from distrecon.modalities.common.importing.frame_statistics import FrameStatistics
 from distrecon.modalities.common.importing.notes import losses
 from distrecon.modalities.idt.importing.screening import (

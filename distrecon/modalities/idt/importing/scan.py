@@ -12,7 +12,8 @@ from pydantic import Field
 
 from distrecon.errors import InputError
 from distrecon.feedback import Notes, Progress, listing
-from distrecon.io.dataset import FrameRecord, Imported
+from distrecon.io.frame_set import FrameRecord
+from distrecon.io.scan import Imported, Scan
 from distrecon.io.stack import Stack, open_stack
 from distrecon.io.streaming import map_frames
 from distrecon.modalities.common.importing.darks import mean_dark
@@ -71,8 +72,8 @@ def open_idt_scan(values: Mapping[str, Any], where: str, folder: Path, notes: No
 
 
 @dataclass(frozen=True)
-class IdtScan:
-    """A `Scan` that is stored as I/B − 1.
+class IdtScan(Scan):
+    """A scan that is stored as I/B − 1.
 
     A frame that is left out has no background of its own. It is stored too, with the usual level
     of the bright frames as B.
@@ -87,13 +88,6 @@ class IdtScan:
     @property
     def shape(self) -> tuple[int, int, int]:
         return (len(self.frames), *self.frames.frame_shape)
-
-    @property
-    def rows(self) -> slice:
-        return slice(0, self.shape[1])
-
-    def narrowed(self, rows: slice, centre: float | None) -> "IdtScan":
-        return self  # a background is taken from the whole frame
 
     def preprocess(self, write: Callable[[int, Floats], None], progress: Progress) -> Imported:
         dark = self._dark(progress)
@@ -130,8 +124,7 @@ class IdtScan:
             )
 
         records = map_frames(correct, self.frames, "Importing frames", progress)
-        for remark in remarks(records, surveys, measured, usual_level):
-            self.notes.add(remark)
+        self.notes.add(*remarks(records, surveys, measured, usual_level))
         if self.backgrounds and BAD_BACKGROUND in reasons:
             named = zip(self.backgrounds.names, reasons, strict=True)
             faulty = listing(name for name, reason in named if reason == BAD_BACKGROUND)

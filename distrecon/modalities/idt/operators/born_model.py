@@ -20,7 +20,8 @@ from distrecon.modalities.idt.operators.born_operator import (
 from distrecon.modalities.idt.operators.normal_equations import BornNormalEquations
 from distrecon.modalities.idt.operators.passband import Passband
 from distrecon.numerics import arrays
-from distrecon.operators.protocols import Grid, Window
+from distrecon.operators.grid import Grid
+from distrecon.operators.protocols import Model, Window
 
 _LARGEST_PHASE = 0.7  # rad; the phase that it recovers falls ever further short of the true one
 _RIM = 1 + 1e-5  # keeps the direct light of an LED on the pupil's very edge, whatever the rounding
@@ -39,8 +40,8 @@ def volume_grid(optics: IdtOptics, first_row: int = 0, first_column: int = 0) ->
 
 
 @dataclass(frozen=True)
-class BornModel:
-    """The `Model` I/B − 1 = 2·Re IFFT2(Σ_z H(u, z)·FFT2(Δε_z)), with Δε = 2·n0·(delta_n + i·kappa).
+class BornModel(Model):
+    """The model I/B − 1 = 2·Re IFFT2(Σ_z H(u, z)·FFT2(Δε_z)), with Δε = 2·n0·(delta_n + i·kappa).
 
     H(u, z) = i·(k0²·dz/2)·P(u + u_i)·exp(−i·z·[kz(u + u_i) − kz(u_i)]) / kz(u + u_i).
     """
@@ -120,9 +121,6 @@ class BornModel:
     def normal_equations(self, frames: Sequence[int]) -> BornNormalEquations:
         return BornNormalEquations(self.basis, functools.partial(self.operator, frames))
 
-    def inverse(self, frames: Sequence[int]) -> None:
-        return None
-
     def voxel_gain(self, frames: Sequence[int]) -> float:
         # Each LED passes two pupils of frequencies, with |2·n0·H| = k0·dz/cosθ.
         g = self.geometry
@@ -130,7 +128,7 @@ class BornModel:
         obliquity = np.sum(1 / (1 - (g.led_na[list(frames)] / g.medium_index) ** 2))
         return math.tau * g.z_um.step / g.wavelength_um * math.sqrt(2 * pupil * obliquity)
 
-    def spread(self, frames: Sequence[int]) -> list[int]:
+    def by_direction(self, frames: Sequence[int]) -> list[int]:
         leds = self.geometry.illumination_na
         # Rounded, so that LEDs on one spoke keep their order however the table was rounded.
         return sorted(frames, key=lambda frame: round(math.atan2(*leds[frame]) % math.tau, 3))

@@ -1,9 +1,9 @@
 """One block's Born operator, twice: Numba kernels for CPUs, and plain torch for any device."""
 
 import math
+from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import TypeAlias
 
 import torch
 from torch import Tensor
@@ -14,13 +14,15 @@ from distrecon.numerics import threads
 from distrecon.numerics.arrays import Floats
 from distrecon.numerics.cholesky import ROUNDING
 from distrecon.numerics.simd import LANES
-from distrecon.operators.protocols import Window
+from distrecon.operators.protocols import ClosedFormOperator, Window
 
 _TORCH_ENTRIES = 2**23  # how many entries of B the torch path holds at a time
 
 
 @dataclass(frozen=True)
-class _Block:
+class BornOperator(ClosedFormOperator):
+    """The Born model of one block's LEDs, on the coefficients of a `Passband`."""
+
     passband: Passband
     constants: kernels.Constants
     leds: Floats
@@ -28,16 +30,28 @@ class _Block:
     window: Window
 
     @property
+    def visible(self) -> Window:
+        return self.window
+
+    @property
     def frames_shape(self) -> tuple[int, int, int]:
         return len(self.leds), self.passband.rows, self.passband.columns
+
+    @abstractmethod
+    def add_shrinkage(self, v: Tensor, gamma: float, total: Tensor) -> None:
+        """Add (I + γBᵀB)⁻¹·v − v to `total`: the proximal step for blank frames."""
+
+    @abstractmethod
+    def add_product(self, x: Tensor, total: Tensor) -> None:
+        """Add BᵀB·x to `total`."""
 
     @property
     def _fewer_unknowns_than_frames(self) -> bool:
         return 2 * self.passband.slices < len(self.leds)
 
 
-class NumbaOperator(_Block):
-    """A `Proximal` `Operator` for CPUs."""
+class NumbaOperator(BornOperator):
+    """The Born operator on the Numba kernels, for CPUs."""
 
     def forward(self, x: Tensor) -> Tensor:
         spectra = self.passband.new_spectra(len(self.leds))
@@ -55,11 +69,9 @@ class NumbaOperator(_Block):
         return self.passband.to_frames(spectra)
 
     def add_shrinkage(self, v: Tensor, gamma: float, total: Tensor) -> None:
-        """Add (I + γBᵀB)⁻¹·v − v to `total`: the proximal step for blank frames."""
         self._step(v, self.passband.new_spectra(0), gamma, total)
 
     def add_product(self, x: Tensor, total: Tensor) -> None:
-        """Add BᵀB·x to `total`."""
         self._run(kernels.add_product, x.numpy(), total.numpy())
 
     def _step(self, v: Tensor, spectra: Floats, gamma: float, total: Tensor | None) -> None:
@@ -78,8 +90,8 @@ class NumbaOperator(_Block):
         )
 
 
-class TorchOperator(_Block):
-    """A `Proximal` `Operator` for GPUs. It runs wherever its arguments lie."""
+class TorchOperator(BornOperator):
+    """The Born operator in torch, for GPUs. It runs wherever its arguments lie."""
 
     def forward(self, x: Tensor) -> Tensor:
         spectra = [b @ _columns(x[tiles]) for tiles, b in self._matrices(x.device)]
@@ -100,11 +112,9 @@ class TorchOperator(_Block):
         return self.forward(step.add_(v))
 
     def add_shrinkage(self, v: Tensor, gamma: float, total: Tensor) -> None:
-        """Add (I + γBᵀB)⁻¹·v − v to `total`: the proximal step for blank frames."""
         self._add_step(v, None, gamma, total)
 
     def add_product(self, x: Tensor, total: Tensor) -> None:
-        """Add BᵀB·x to `total`."""
         for tiles, b in self._matrices(x.device):
             total[tiles] += _coefficients(b.mH @ (b @ _columns(x[tiles])))
 
@@ -140,9 +150,6 @@ class TorchOperator(_Block):
             rate = growth * sign / (axial + (c.index_squared - led_square).sqrt())
             size = (inside * c.gain / axial)[..., None]
             yield tiles, (size * torch.exp(2j * math.pi * rate[..., None] * z)).flatten(2)
-
-
-BornOperator: TypeAlias = NumbaOperator | TorchOperator
 
 
 def _columns(coefficients: Tensor) -> Tensor:

@@ -18,7 +18,7 @@ _DAMPING = 0.3  # of the gain on a frequency that all slices pass
 
 
 class IntensityOperator:
-    """The `Nonlinear` operator with the residual 2·(√(|u|² + ε) − √(I/B + ε)).
+    """The `NonlinearOperator` with the residual 2·(√(|u|² + ε) − √(I/B + ε)).
 
     u is the camera's field. Photon noise is even in amplitudes, for bright and dark frames alike.
     The floor ε keeps them smooth where there is no light.

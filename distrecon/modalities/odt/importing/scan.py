@@ -4,18 +4,20 @@ import dataclasses
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from distrecon.errors import InputError
 from distrecon.feedback import Notes, Progress, counted
-from distrecon.io.dataset import FrameRecord, Imported
+from distrecon.io.frame_set import FrameRecord
+from distrecon.io.scan import Imported, Scan
 from distrecon.io.stack import Stack
 from distrecon.io.streaming import map_frames
 from distrecon.modalities.common.importing.frame_statistics import MOST_BAD, white_noise
 from distrecon.modalities.common.importing.notes import losses
+from distrecon.modalities.common.rotation import RotationOptions
 from distrecon.modalities.odt.geometry import OdtGeometry
 from distrecon.modalities.odt.importing.fields import Rytov, to_rytov
 
@@ -31,8 +33,11 @@ class _Seen(NamedTuple):
 
 
 @dataclass(frozen=True)
-class OdtScan:
-    """A `Scan` that is stored as log(amplitude) + i·phase, at the axis."""
+class OdtScan(Scan):
+    """A scan that is stored as log(amplitude) + i·phase, at the axis."""
+
+    is_complex: ClassVar = True
+    is_read_by_rows: ClassVar = True
 
     geometry: OdtGeometry
     frames: Stack
@@ -44,13 +49,9 @@ class OdtScan:
     def shape(self) -> tuple[int, int, int]:
         return (len(self.frames), *self.frames.frame_shape)
 
-    @property
-    def rows(self) -> slice:
-        return slice(0, self.shape[1])
-
-    def narrowed(self, rows: slice, centre: float | None) -> "OdtScan":
+    def narrowed(self, rows: slice, options: RotationOptions) -> Self:
         # Refocusing takes the whole frame.
-        return dataclasses.replace(self, geometry=self.geometry.with_centre(centre))
+        return dataclasses.replace(self, geometry=self.geometry.with_centre(options.centre))
 
     def preprocess(
         self, write: Callable[[int, NDArray[Any]], None], progress: Progress
@@ -76,8 +77,7 @@ class OdtScan:
                 f"{self.frames.where}: no frame is usable; they are largely zero or NaN. "
                 "Give fields that are 1 where there is no sample."
             )
-        for remark in _remarks(seen):
-            self.notes.add(remark)
+        self.notes.add(*_remarks(seen))
         return Imported(self.geometry, [each.record for each in seen])
 
     def _rytov(self, index: int, raw: NDArray[Any]) -> Rytov:

@@ -10,7 +10,6 @@ from torch import Tensor
 
 from distrecon.modalities.odt.operators.ewald import EwaldOperator
 from distrecon.numerics.row_filters import bridge_gaps
-from distrecon.operators.protocols import Operator
 
 
 @dataclass(frozen=True)
@@ -27,8 +26,7 @@ class Backpropagation:
     resolution: float
     oversampling: float
 
-    def add_share(self, operator: Operator, frames: Tensor, total: Tensor) -> None:
-        assert isinstance(operator, EwaldOperator)
+    def add_share(self, operator: EwaldOperator, frames: Tensor, total: Tensor) -> None:
         bridge_gaps(planes := frames.cpu().numpy().copy())
         spectra, cap = operator.to_spectra(torch.from_numpy(planes), carry_on=True), operator.cap
         spectra *= cap.spacing * (cap.cosines / cap.phase_per_voxel) ** 2

@@ -15,7 +15,7 @@ from torch import Tensor
 from distrecon.modalities.odt.operators.spectra import AxialSpectra
 from distrecon.numerics import threads
 from distrecon.numerics.row_filters import ramp
-from distrecon.operators.protocols import Window
+from distrecon.operators.protocols import PreconditionedOperator
 
 Complexes = NDArray[np.complex64]
 Reals = NDArray[np.float64]
@@ -64,8 +64,8 @@ class Cap:
 
 
 @dataclass(frozen=True)
-class EwaldOperator:
-    """The `Preconditioned` `Operator` Ψ(u) = i·(k0·dz/cos)·F(u_t·t + (u_z − n0/λ)·s), at the axis.
+class EwaldOperator(PreconditionedOperator):
+    """The operator Ψ(u) = i·(k0·dz/cos)·F(u_t·t + (u_z − n0/λ)·s), at the axis.
 
     F is the spectrum of delta_n + i·kappa, t points across the detector and s along the light.
     The non-uniform FFT is that of Barnett, Magland and af Klinteberg, "A Parallel Nonuniform Fast
@@ -79,10 +79,6 @@ class EwaldOperator:
     rows: slice
     """Those of the volume that the camera sees."""
     columns: int
-
-    @property
-    def window(self) -> Window:
-        return slice(0, self.frames_shape[1]), slice(0, self.columns)
 
     @property
     def frames_shape(self) -> tuple[int, int, int]:

@@ -18,7 +18,7 @@ _BILINEAR, _ZEROS = 0, 0  # as torch numbers its modes
 
 
 class FieldOperator:
-    """The `Nonlinear` operator with the residual (u − u_measured)·exp(−i·the measured phase).
+    """The `NonlinearOperator` with the residual (u − u_measured)·exp(−i·the measured phase).
 
     That does not depend on how the phase was unwrapped. Layers are one voxel thick.
     """

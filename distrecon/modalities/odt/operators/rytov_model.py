@@ -16,7 +16,8 @@ from distrecon.modalities.odt.operators.backpropagation import Backpropagation
 from distrecon.modalities.odt.operators.ewald import STEEPEST, Cap, EwaldOperator
 from distrecon.modalities.odt.operators.spectra import AxialSpectra
 from distrecon.numerics.arrays import Floats
-from distrecon.operators.protocols import Grid, Window
+from distrecon.operators.grid import Grid
+from distrecon.operators.protocols import Model, Window
 
 _CORNERS = 1.25  # the frames' transform over their width; a corner then wraps into the margin
 _LEAST_MARGIN = 4  # rows
@@ -28,8 +29,8 @@ def volume_grid(optics: OdtOptics, side: int, first_row: int = 0, binning: int =
 
 
 @dataclass(frozen=True)
-class RytovModel:
-    """The `Model` that is linear in log(amplitude) + i·phase at the axis.
+class RytovModel(Model):
+    """The model that is linear in log(amplitude) + i·phase at the axis.
 
     Voxel (y, x) lies at (x − c)·cos θ + (y − c)·sin θ across the detector, and at
     −(x − c)·sin θ + (y − c)·cos θ along the light.
@@ -85,10 +86,6 @@ class RytovModel:
         return 2 * self.volume_shape[1] * self.cap.width
 
     @property
-    def work(self) -> int:
-        return math.prod(self.volume_shape)
-
-    @property
     def reach(self) -> int:
         # The radius of the first Fresnel zone, from the volume's rim.
         zone = math.sqrt(self._side / 2 / (self.geometry.cycles * self.binning))
@@ -97,9 +94,6 @@ class RytovModel:
     def operator(self, frames: Sequence[int], device: torch.device) -> EwaldOperator:
         angles = np.radians(self.geometry.angles_of(frames))
         return EwaldOperator(self.cap, tuple(frames), angles, self.centre, self.rows, self._side)
-
-    def normal_equations(self, frames: Sequence[int]) -> None:
-        return None
 
     def inverse(self, frames: Sequence[int]) -> Backpropagation:
         # Opposite views see different things, so each counts for half.
@@ -112,11 +106,11 @@ class RytovModel:
     def voxel_gain(self, frames: Sequence[int]) -> float:
         return math.sqrt(len(frames) * float(np.mean(self.cap.gains**2)))
 
-    def spread(self, frames: Sequence[int]) -> list[int]:
+    def by_direction(self, frames: Sequence[int]) -> list[int]:
         return sorted(frames, key=lambda frame: self.geometry.angles_deg[frame] % 360)
 
     def finish(self, volume: Tensor) -> Tensor:
-        return volume[:, self.rows].cpu().clone(memory_format=torch.contiguous_format)
+        return super().finish(volume[:, self.rows])
 
     def caution(self, finished: Tensor) -> str | None:
         return phase_caution(self._phase(finished), math.tau, "rytov", "multislice")

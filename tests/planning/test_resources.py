@@ -1,7 +1,7 @@
 import pytest
 
 import distrecon
-from distrecon.engines.on_ray.block_engine import Part, place_denoiser, reduce, share_out
+from distrecon.engines.on_ray.block_engine import Part, add_in_tree, place_denoiser, share_out
 from distrecon.engines.recovery import with_recovery
 from distrecon.errors import WorkerLostError
 from distrecon.feedback import Notes
@@ -18,16 +18,16 @@ def site(nodes, notes=None, **options):
 
 
 def test_each_gpu_gets_an_actor_and_a_share_of_its_nodes_cores():
-    assert sorted(site(GPUS).seats(GPUS)) == 4 * [WorkerResources("a", 4, 1)] + 2 * [
+    assert sorted(site(GPUS).place(GPUS)) == 4 * [WorkerResources("a", 4, 1)] + 2 * [
         WorkerResources("b", 4, 1)
     ]
     assert site(GPUS).memory == 10**10
 
 
 def test_workers_are_spread_over_the_nodes():
-    assert site(CPUS).seats(CPUS) == [("a", 4, 0), ("b", 2, 0)]
-    assert site(CPUS, workers=3).seats(CPUS) == [("a", 2, 0), ("b", 2, 0), ("a", 2, 0)]
-    assert site(GPUS, workers=2).seats(GPUS) == [("a", 16, 1), ("b", 8, 1)]
+    assert site(CPUS).place(CPUS) == [("a", 4, 0), ("b", 2, 0)]
+    assert site(CPUS, workers=3).place(CPUS) == [("a", 2, 0), ("b", 2, 0), ("a", 2, 0)]
+    assert site(GPUS, workers=2).place(GPUS) == [("a", 16, 1), ("b", 8, 1)]
 
 
 def test_more_workers_than_gpus_use_cpus_unless_cuda_is_asked_for(caplog):
@@ -39,7 +39,7 @@ def test_more_workers_than_gpus_use_cpus_unless_cuda_is_asked_for(caplog):
 
 
 def test_a_node_that_is_left_takes_no_more_workers_than_were_planned_for_it():
-    assert site(CPUS, workers=4).seats(CPUS[:1]) == 2 * [("a", 2, 0)]
+    assert site(CPUS, workers=4).place(CPUS[:1]) == 2 * [("a", 2, 0)]
 
 
 def test_blocks_stay_with_their_usual_worker_unless_it_has_enough():
@@ -56,16 +56,16 @@ def test_one_sum_leaves_each_node_and_at_most_four_reach_the_driver():
         crossings.extend(node for node, _ in sums if node != actor)
         return actor, set().union(*(terms for _, terms in sums))
 
-    left = reduce(parts, add)
+    left = add_in_tree(parts, add)
     assert len(left) <= 4
     assert sum(len(part.sum[1]) for part in left) == len(parts)
     assert sorted(crossings + [part.node for part in left]) == list("abcdefghi")
 
 
 def test_patches_go_to_other_nodes_by_their_cores_and_to_every_gpu():
-    seat, turns = place_denoiser(site(CPUS, workers=3).seats(CPUS))
+    seat, turns = place_denoiser(site(CPUS, workers=3).place(CPUS))
     assert (seat, turns.count(None), turns.count(1), len(turns)) == (("a", 4, 0), 4, 2, 6)
-    assert place_denoiser(site(GPUS).seats(GPUS))[1] == [0, 1, 2, 3, 4, 5]
+    assert place_denoiser(site(GPUS).place(GPUS))[1] == [0, 1, 2, 3, 4, 5]
 
 
 @pytest.mark.parametrize("advances", [True, False])

@@ -3,7 +3,7 @@
 from typing import Any
 
 from distrecon.io import stores
-from distrecon.settings import Settings
+from distrecon.settings.runs import Settings
 
 
 def as_arguments(settings: Settings, **more: Any) -> list[str]:

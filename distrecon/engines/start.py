@@ -1,0 +1,87 @@
+"""Find the machines, and start an engine or a pool of workers on them.
+
+Ray reads its environment on import, so its modules are imported only once a session is open.
+"""
+
+import contextlib
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+from distrecon.engines.interrupts import Stop
+from distrecon.engines.local import LocalEngine
+from distrecon.engines.on_ray.session import connected_ray, embedded_ray, is_connected
+from distrecon.engines.protocols import Engine, Recall, RegionTask, RunTasks, recall_nothing
+from distrecon.feedback import Notes, Progress
+from distrecon.numerics.recycling import recycling
+from distrecon.planning.plan import Plan
+from distrecon.planning.resources import ClusterResources, this_machine
+from distrecon.settings.runs import Method
+
+
+@contextlib.contextmanager
+def open_machines(
+    settings: Method, notes: Notes, readable: Sequence[str] = (), writable: str | None = None
+) -> Iterator[ClusterResources]:
+    """Look at the machines that will do the work, and stay connected to their cluster if any.
+
+    Every node must have this version, see the files in `readable`, and share the folder `writable`.
+    """
+    if not settings.on_ray:
+        yield ClusterResources.in_process()
+    elif not (settings.cluster or is_connected()):
+        yield ClusterResources.on([this_machine(settings.workers)], settings, notes)
+    else:
+        with connected_ray(settings.cluster):
+            from distrecon.engines.on_ray.nodes import checked_nodes
+
+            yield ClusterResources.on(checked_nodes(readable, writable), settings, notes)
+
+
+def private_ray(plan: Plan) -> contextlib.AbstractContextManager[None]:
+    """Run a private Ray, if the plan needs workers and no cluster is connected."""
+    if not plan.resources.workers or is_connected():
+        return contextlib.nullcontext()
+    machine = this_machine(plan.resources.workers)
+    return embedded_ray(machine.cores, plan.memory.object_store, machine.gpus)
+
+
+@contextlib.contextmanager
+def open_engine(plan: Plan, recall: Recall = recall_nothing) -> Iterator[Engine]:
+    """Start the engine for a plan of one region. Its workers, if any, need a running Ray."""
+    with recycling():
+        if not plan.resources.workers:
+            with contextlib.closing(
+                LocalEngine(plan, plan.device, plan.memory.cache, recall)
+            ) as engine:
+                yield engine
+            return
+        from distrecon.engines.on_ray.actor_group import open_actor_group
+        from distrecon.engines.on_ray.block_engine import BlockEngine
+
+        with open_actor_group(plan) as group:
+            yield BlockEngine(plan, group, recall)
+
+
+@contextlib.contextmanager
+def open_region_pool(plan: Plan, progress: Progress) -> Iterator[RunTasks]:
+    """Start the workers that take whole regions: Ray's actors, or else this process alone."""
+
+    def run_in_turn(stage: str, tasks: Mapping[int, RegionTask]) -> list[Any]:
+        results: list[Any] = []
+
+        def report(*_: object) -> None:
+            progress(stage, len(plan.regions) - len(tasks) + len(results), len(plan.regions))
+
+        for number, task in tasks.items():
+            results.append(task(plan.of_region(number), Stop(), report))
+        report()
+        return results
+
+    if not plan.resources.workers:
+        yield run_in_turn
+        return
+    from distrecon.engines.on_ray.actor_group import open_actor_group
+    from distrecon.engines.on_ray.region_pool import RegionPool
+
+    with open_actor_group(plan) as group:
+        yield RegionPool(plan, group, progress).run

@@ -1,0 +1,103 @@
+"""What the planner and the pipeline see of a scan, whether it is imported or still raw."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+from distrecon.feedback import Notes, Progress
+from distrecon.io.frame_sources import FrameSource
+from distrecon.losses.exposure import Exposure
+from distrecon.operators.protocols import Window
+from distrecon.validation import Record
+
+if TYPE_CHECKING:
+    from distrecon.io.dataset import Dataset
+
+
+class Geometry(Record):
+    """How a scan was taken. Each modality has a subclass, whose field `modality` is its name."""
+
+    if TYPE_CHECKING:  # a field here would come first in the JSON that checkpoints have a hash of
+        modality: str
+    per_frame: ClassVar[frozenset[str]] = frozenset()
+    """The fields that have an entry for each frame. Summaries leave them out."""
+
+    @property
+    @abstractmethod
+    def frame_count(self) -> int:
+        """The number of frames that the geometry describes."""
+
+    def caution(self, frames: Sequence[int]) -> str | None:
+        """Return a warning if the frames with these indices sample the volume badly."""
+        return None
+
+
+class FrameRecord(Record):
+    """What the import found out about one frame."""
+
+    name: str
+    left_out: str | None
+    """Why the frame is not used, or None if it is."""
+    background: float
+    """The mean of what the frame was divided by, in the camera's units."""
+    noise: float
+    """The standard deviation of the noise in the stored values."""
+    bad_pixels: int
+
+
+class FrameSet(ABC):
+    """Frames with their geometry: a `Dataset`, or a raw `Scan` that stands in for one."""
+
+    geometry: Geometry
+    is_imported: ClassVar[bool]
+
+    @property
+    @abstractmethod
+    def shape(self) -> tuple[int, int, int]:
+        """(frame, row, column)."""
+
+    @property
+    @abstractmethod
+    def planes(self) -> int:
+        """The number of real planes in a frame, which is two for a complex one."""
+
+    @property
+    @abstractmethod
+    def frame_source(self) -> FrameSource:
+        """The corrected frames. Before the import, noise stands in for them."""
+
+    @property
+    @abstractmethod
+    def records(self) -> Sequence[FrameRecord]:
+        """What is known of each frame. Before the import, all seem usable and free of noise."""
+
+    @abstractmethod
+    def imported(self, location: str, source: str, notes: Notes, progress: Progress) -> "Dataset":
+        """Return the dataset, and add the import's notes. A raw scan writes it to `location`."""
+
+    @property
+    def import_bytes(self) -> int:
+        """The size of the dataset that has yet to be written."""
+        return 0
+
+    @property
+    def shared_files(self) -> list[str]:
+        """Files that show whether a node can read the frames. Only the driver reads a raw scan."""
+        return []
+
+    def exposure(self, window: Window) -> Exposure | None:
+        """Read the exposure of this part of the frames, if it is known."""
+        return None
+
+    def narrowed(self, rows: slice, options: Any) -> Self:
+        """Return the frames for a run that needs only these rows, and has these model options."""
+        return self
+
+    def describe(self) -> dict[str, Any]:
+        """Return what `info` says of the frames."""
+        return {
+            "modality": self.geometry.modality,
+            "shape": list(self.shape),
+            "frames": self.shape[0],
+            "geometry": self.geometry.model_dump(mode="json", exclude={"modality"}),
+        }

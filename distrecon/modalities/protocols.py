@@ -1,0 +1,76 @@
+"""The record through which the rest of the package reaches a modality."""
+
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from distrecon.feedback import Notes, Progress
+from distrecon.io.frame_set import FrameRecord, Geometry
+from distrecon.io.scan import Scan
+from distrecon.modalities.common.options import ModelOptions
+from distrecon.modalities.common.regions.layout import Layout
+from distrecon.numerics.arrays import Floats
+from distrecon.operators.protocols import Model, Window
+from distrecon.priors.protocols import Prior
+from distrecon.validation import Record
+
+
+def _not_left_out(
+    geometry: Geometry, records: Sequence[FrameRecord], options: ModelOptions, notes: Notes
+) -> list[int]:
+    return [index for index, record in enumerate(records) if record.left_out is None]
+
+
+class ModelKind(NamedTuple):
+    """What must be known of a model before it is built."""
+
+    build: Callable[[Any, Window, Any], Model]
+    """build(geometry, the part of the frames that is used, options)."""
+    options: type[ModelOptions] = ModelOptions
+    block_size: int = 64
+    """The most frames in a block, by default."""
+    is_linear: bool = True
+    start: str | None = None
+    """A simpler model on the same grid, if any, whose solution and scales this one starts from."""
+    closed_form: bool = False
+    """Whether its operators have a closed form for their proximal maps."""
+    has_inverse: bool = False
+    """Whether its direct solution is good and quick, so that solvers start from it."""
+    usable_frames: Callable[[Any, Sequence[FrameRecord], Any, Notes], list[int]] = _not_left_out
+    """usable_frames(geometry, records, options, notes) returns their indices in rising order."""
+    convert: Callable[[Floats], Floats] | None = None
+    """Turns the stored frames into those that the model predicts."""
+    volumes_per_thread: float = 0.0
+    """What its operator holds while it works, in arrays of the volume's size."""
+
+
+class Simulator(NamedTuple):
+    """How a modality writes a synthetic scan with its truth."""
+
+    options: type[Record]
+    """A record that also gives the `disk_bytes` of the scan."""
+    write: Callable[[Any, Path, Progress], dict[str, Any]]
+    """write(options, a new folder, progress) returns the facts of the sample, as JSON's values."""
+
+
+class Modality(NamedTuple):
+    """All that the rest of the package knows of one kind of scan."""
+
+    geometry: type[Geometry]
+    open_scan: Callable[[Mapping[str, Any], str, Path, Notes], Scan]
+    """open_scan(the keys of scan.toml, where they come from, the folder of its paths, notes)."""
+    models: Mapping[str, ModelKind]
+    """The first is the default."""
+    layout: Callable[[Window, Any, Prior | None, Any], Layout] = lambda whole, *_: Layout(whole)
+    """layout(the part of the frames, its model, prior, options) says how the volume may be cut."""
+    simulator: Simulator | None = None
+    open_file: Callable[[str, Notes], Scan | None] = lambda *_: None
+    """Opens a file that describes its own scan, or returns None if it is not one of those."""
+    refuse_variant: Callable[[str, str], None] = lambda *_: None
+    """refuse_variant(name, where) explains an unknown modality that is a variant of this one."""
+    counts_photons: bool = False
+    """Whether its datasets have an exposure, from which the losses take the counts."""
+    has_sinograms: bool = False
+    """Whether one row of all frames makes a picture that is worth showing."""
+    has_missing_cone: bool = False
+    """Whether the frames say little of how a volume changes along z."""

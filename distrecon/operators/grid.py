@@ -1,0 +1,34 @@
+"""Where a volume's voxels lie."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The channels of a volume, and the size and place of its voxels. Triples are (z, y, x)."""
+
+    channels: tuple[str, ...]
+    voxel_um: tuple[float, float, float]
+    origin_um: tuple[float, float, float]
+    """The centre of the first voxel."""
+    calibrated: bool = True
+    """False if the pixel's size is unknown. Lengths are then in pixels, not in micrometres."""
+
+    @property
+    def unit(self) -> str:
+        return "µm" if self.calibrated else "px"
+
+    def place(self, axis: int, index: int) -> str:
+        """Say where the voxels with this index lie along an axis, such as '1.5 µm'."""
+        return f"{round(self.origin_um[axis] + index * self.voxel_um[axis], 6):.5g} {self.unit}"
+
+    @staticmethod
+    def around_axis(
+        channels: tuple[str, ...], pixel_um: float | None, side: int, first_row: int, binning: int
+    ) -> "Grid":
+        """Return the grid of a rotating sample. The axis is at y = x = 0, and row 0 at z = 0."""
+        pixel = pixel_um or 1.0
+        voxel = binning * pixel
+        corner = -(side - 1) / 2 * voxel
+        origin = (first_row + (binning - 1) / 2) * pixel, corner, corner
+        return Grid(channels, (voxel, voxel, voxel), origin, calibrated=pixel_um is not None)

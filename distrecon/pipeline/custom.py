@@ -1,0 +1,45 @@
+"""One solve of a user's own operators and measurements."""
+
+from collections.abc import Sequence
+
+from torch import Tensor
+
+from distrecon.engines.recovery import with_recovery
+from distrecon.engines.start import open_machines, private_ray
+from distrecon.feedback import Notes, Progress
+from distrecon.numerics.arrays import Floats
+from distrecon.operators.custom import LinearOperator
+from distrecon.pipeline.check import RegionSummary, check_solution
+from distrecon.pipeline.problem import build_problem, open_surveyed, run_solver
+from distrecon.pipeline.profiling import Profiler
+from distrecon.pipeline.summary import summarise_solve
+from distrecon.planning.custom import plan_custom
+from distrecon.results import Estimate
+from distrecon.settings.runs import CustomSettings
+
+
+def solve_custom(
+    operators: Sequence[LinearOperator],
+    measurements: Sequence[Floats],
+    settings: CustomSettings,
+    progress: Progress,
+) -> Estimate:
+    """Plan, solve and check. After the loss of a worker, the solve starts again."""
+
+    def attempt() -> tuple[Tensor, RegionSummary, object]:
+        with open_surveyed(plan, progress) as (engine, found):
+            problem = build_problem(engine, plan, found)
+            solution = run_solver(engine, plan, problem, progress)
+            return check_solution(engine, plan, problem, solution, progress)
+
+    notes = Notes()
+    with Profiler() as profiler, open_machines(settings, notes) as resources:
+        plan = plan_custom(operators, measurements, settings, resources)
+        notes.add(*plan.notes)
+        with private_ray(plan):
+            (x, summary, _), losses = with_recovery(attempt, notes)
+        facts = summarise_solve(plan, [summary], notes) | {
+            "recoveries": losses,
+            "notes": list(notes),
+        }
+        return Estimate(x.numpy().reshape(settings.shape), facts | profiler.reading())

@@ -1,0 +1,101 @@
+"""Where a reconstruction ends: in memory, or as OME-Zarr with a preview and a report."""
+
+import contextlib
+import functools
+import shlex
+import tempfile
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Protocol
+
+from distrecon.errors import InputError
+from distrecon.io import checkpoints
+from distrecon.io.outputs import PREVIEW, REPORT, Output
+from distrecon.io.volume import Planes, Sample, gather, open_volume, write_volume
+from distrecon.operators.grid import Grid
+from distrecon.report.page import render_report
+from distrecon.report.preview import render_preview
+from distrecon.report.views import views_of
+from distrecon.results import Reconstruction, Volume
+from distrecon.settings.arguments import as_arguments
+from distrecon.settings.runs import Settings
+
+
+class Destination(Protocol):
+    """The place for a run's work, and for its result."""
+
+    def writing(self) -> contextlib.AbstractContextManager[str]:
+        """Provide the work folder. What was written is published if the block succeeds."""
+
+    def write(
+        self, volume: Planes, grid: Grid, summary: dict[str, Any], samples: Sequence[Sample]
+    ) -> Reconstruction:
+        """Take the volume out of the work folder. The summary that is returned says where to."""
+
+
+class InMemory:
+    """The `Destination` of a run without an output. It leaves nothing on disk."""
+
+    def writing(self) -> contextlib.AbstractContextManager[str]:
+        return tempfile.TemporaryDirectory()
+
+    def write(
+        self, volume: Planes, grid: Grid, summary: dict[str, Any], samples: Sequence[Sample]
+    ) -> Reconstruction:
+        whole = Volume(gather(volume), **vars(grid))
+        return Reconstruction(lambda: whole, summary)
+
+
+@dataclass(frozen=True)
+class OnDisk:
+    """The `Destination` that is an OME-Zarr volume."""
+
+    output: Output
+    may_replace_checkpoint: bool
+    settings: Settings | None
+    """The run's settings, if a command line can repeat it."""
+
+    @contextlib.contextmanager
+    def writing(self) -> Iterator[str]:
+        """No checkpoint is lost unasked, and a failure that leaves one says so."""
+        work = self.output.work
+        with self.output.writing():
+            if checkpoints.stores_in_use(work) and not self.may_replace_checkpoint:
+                raise InputError(
+                    f"{work}: this holds the checkpoint of an unfinished run. Add --resume to "
+                    "go on from it, or --overwrite to start again."
+                )
+            try:
+                yield work
+            except BaseException as error:
+                if not isinstance(error, InputError) and checkpoints.stores_in_use(work):
+                    error.add_note("A checkpoint is kept: run this again with --resume.")
+                raise
+
+    def write(
+        self, volume: Planes, grid: Grid, summary: dict[str, Any], samples: Sequence[Sample]
+    ) -> Reconstruction:
+        output = self.output
+        if self.settings:  # with the regions, even if the memory chose them
+            more = {"regions": summary["parameters"]["regions"]} if "regions" in summary else {}
+            words = [summary["input"], "-o", output.location, *as_arguments(self.settings, **more)]
+            summary = summary | {"command": shlex.join(["distrecon", "reconstruct", *words])}
+        load = functools.partial(load_volume, output.location)
+        if "regions" not in summary:  # it fitted in memory many times over
+            volume = gather(volume)
+            load = functools.partial(Volume, volume, **vars(grid))
+        write_volume(volume, grid, output.staged, summary, samples)
+        shown = views_of(volume), volume.shape, grid, Path(output.location).name
+        places = {
+            "output": output.location,
+            "preview": output.add_companion(PREVIEW, render_preview(*shown)),
+            "report": output.add_companion(REPORT, render_report(*shown, summary, samples)),
+        }
+        return Reconstruction(load, summary | places)
+
+
+def load_volume(location: str) -> Volume:
+    """Read a whole OME-Zarr volume that distrecon wrote."""
+    stored = open_volume(location)
+    return Volume(gather(stored), **vars(stored.grid))

@@ -1,0 +1,136 @@
+"""What `plan` says of a run, with its time from a short trial on this machine."""
+
+import contextlib
+import math
+import time
+import timeit
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, cast
+
+import torch
+from torch import Tensor
+
+from distrecon.engines.local import LocalEngine
+from distrecon.engines.start import open_machines
+from distrecon.feedback import Notes, silent
+from distrecon.io.frame_set import FrameSet
+from distrecon.io.frame_sources import Binned, StandIn
+from distrecon.modalities.sources import Source, name_of, open_source
+from distrecon.numerics import arrays
+from distrecon.numerics.recycling import recycling
+from distrecon.pipeline.choose_weight.trial_plan import plan_trials
+from distrecon.pipeline.problem import build_problem, open_surveyed
+from distrecon.planning.disk import disk_bytes
+from distrecon.planning.memory_model import CacheBudget
+from distrecon.planning.plan import Plan
+from distrecon.planning.planner import make_plan
+from distrecon.planning.time_model import Costs, expected_seconds
+from distrecon.priors.patches import PatchedDenoiser
+from distrecon.settings.runs import Settings
+from distrecon.solvers.blocks import BlockFunction, Mean
+from distrecon.solvers.default_parameters import Survey
+from distrecon.solvers.minibatches import Schedule
+
+_TRIAL_STEPS = 3
+
+
+def forecast(source: Source, settings: Settings) -> dict[str, Any]:
+    """Return how a reconstruction would run, and what it would take. It reads no frame."""
+    frames = open_source(source, notes := Notes())
+    with open_machines(settings, notes, frames.shared_files) as resources:
+        plan = make_plan(frames, settings, resources)
+    notes.add(*plan.notes)
+    frames = frames.narrowed(plan.layout.whole[0], plan.options)
+    trials = plan_trials(frames, plan, notes)
+    return {
+        "input": name_of(source),
+        "shape": list(plan.shape),
+        "frames_used": len(plan.fitted_frames),
+        "regions": len(plan.regions),
+        "region_shape": list(plan.model.volume_shape),
+        "peak_memory_bytes": max(plan.memory.peak, (trials or plan).memory.peak),
+        "disk_bytes": disk_bytes(frames, plan),
+        **expected_seconds(frames, plan, measure_costs(frames, plan), trials),
+        "parameters": plan.parameters(),
+        "notes": list(notes),
+    }
+
+
+def measure_costs(frames: FrameSet, plan: Plan) -> Costs:
+    """Time a few steps with one block on a small crop of noise, and scale them to a region."""
+    small = _timing_plan(frames, plan)
+    with open_surveyed(small.for_scales, silent) as (_, found):
+        found = Survey(found.moments) if small.start else found
+    engine, solver, steps = _TimedEngine(small), plan.settings.build_solver(), []
+    with recycling(), contextlib.closing(engine):
+        problem = build_problem(engine, small, found)
+        normal = small.model.normal_equations(plan.fitted_frames)
+        prior = replace(problem.prior, denoiser=lambda x, _: x)
+        problem = replace(
+            problem, prior=prior, closed_forms=problem.closed_forms._replace(normal=normal)
+        )
+        state = solver.start(problem)
+        for _ in range(_TRIAL_STEPS):
+            engine.seconds, started = 0.0, time.perf_counter()
+            state = solver.step(problem, state)
+            problem.reduce.distance(state.x, problem.initial)  # as the loop does
+            steps.append((time.perf_counter() - started, engine.seconds))
+        (whole, block), x = min(steps), state.x
+        denoiser = _denoising_seconds(small, x, 0.1 * float(x.std()))
+        copy = _least_seconds(lambda: arrays.copy(x, arrays.empty(x.shape)))
+    # Blocks work on vectors of coefficients, and all else on voxels.
+    full, trial, cores = plan.model, small.model, torch.get_num_threads()
+    blocks = cores * math.prod(full.basis.shape[:-1]) / math.prod(trial.basis.shape[:-1]) * block
+    scale = math.prod(full.volume_shape) / math.prod(trial.volume_shape)
+    driver, denoiser = cores * scale * (whole - block), cores * scale * denoiser
+    return Costs(blocks, driver, denoiser, scale * copy, scale * x.nbytes)
+
+
+def _timing_plan(frames: FrameSet, plan: Plan) -> Plan:
+    """Return a plan in process, for one block of noise in a corner of the first region."""
+    binning = plan.options.binning
+    rows, columns = (
+        slice(span.start, min(span.stop, span.start + side * binning))
+        for span, side in zip(plan.region.window, plan.layout.timing_size, strict=True)
+    )
+    crop = (rows.start, rows.stop), (columns.start, columns.stop)
+    alone = {"crop": crop, "regions": (1, 1), "memory": None, "device": "cpu"}
+    alone |= dict(plan.options.for_timing((rows, columns)))
+    small = make_plan(frames, cast(Settings, plan.settings).model_copy(update=alone))
+    noise: dict[str, Any] = {
+        "frames": Binned(StandIn(frames.planes), binning),
+        "schedule": Schedule(1, 1),
+    }
+    return replace(small, start=small.start and replace(small.start, **noise), **noise)
+
+
+class _TimedEngine(LocalEngine):
+    """Counts the seconds that its one block takes."""
+
+    def __init__(self, plan: Plan) -> None:
+        super().__init__(plan, arrays.CPU, CacheBudget(2**62, 2**62))
+        self.seconds = 0.0
+
+    def mean(self, function: BlockFunction, blocks: Sequence[int], *volumes: Tensor) -> Mean:
+        def timed(*arguments: object) -> Any:
+            started = time.perf_counter()
+            result = function(*arguments)
+            self.seconds += time.perf_counter() - started
+            return result
+
+        return super().mean(timed, blocks, *volumes)
+
+
+def _denoising_seconds(plan: Plan, x: Tensor, sigma: float) -> float:
+    """Time one patch for each thread, and scale that to the volume."""
+    if plan.prior is None or not plan.settings.traits.denoises:
+        return 0.0
+    denoiser = PatchedDenoiser(plan.prior)
+    some = denoiser.patches(x)[: torch.get_num_threads()]
+    share = sum(x[:, *patch.core].numel() for patch in some) / x.numel()
+    return _least_seconds(lambda: denoiser(x, sigma, some)) / share
+
+
+def _least_seconds(work: Callable[[], object]) -> float:
+    return min(timeit.repeat(work, number=1, repeat=_TRIAL_STEPS))
