@@ -18,7 +18,6 @@ from benchmarks.rod import ANGLES, CENTRE, SIZE, SLICES, VIEWS
 from distrecon.modalities.ct.geometry import CtGeometry
 from distrecon.modalities.ct.operators.parallel_model import ParallelModel
 from distrecon.numerics import arrays
-from distrecon.numerics.recycling import recycling
 
 GEOMETRY = CtGeometry(angles_deg=np.degrees(ANGLES).tolist(), centre=CENTRE)
 MODEL = ParallelModel(GEOMETRY, (slice(0, SLICES), slice(0, SIZE)))
@@ -61,8 +60,7 @@ def run() -> Iterator[Figure]:
     truth, frames = scan.truth, scan.attenuation
     peers = {kind: functools.partial(with_astra, kind, truth) for kind in ("linear", "line")}
     assert relative_error(with_astra("linear", truth[:2]), there_and_back(truth)[:2]) < 0.05
-    with recycling():
-        seconds = race({"ours": lambda: there_and_back(truth), **peers}, rounds=1)
+    seconds = race({"ours": lambda: there_and_back(truth), **peers}, rounds=1)
     for name, value in seconds.items():
         yield Figure(f"Forward and adjoint, a slice: {name}", 1e3 * value / SLICES, "ms")
     ours = seconds.pop("ours")

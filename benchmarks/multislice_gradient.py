@@ -21,7 +21,6 @@ from distrecon.modalities import MODALITIES
 from distrecon.modalities.idt.geometry import IdtGeometry
 from distrecon.modalities.idt.options import IdtOptions
 from distrecon.numerics import arrays, threads
-from distrecon.numerics.recycling import recycling
 
 LEDS = 2
 GEOMETRY = IdtGeometry(**optics(), illumination_na=leds(LEDS).tolist())
@@ -103,8 +102,7 @@ def run() -> Iterator[Figure]:
     assert (total - peer_total).norm() < 0.01 * total.norm()
     rivals["an LED a thread"] = lambda: threads.for_each(ffts, list(fields))
     rivals["all threads an LED"] = lambda: [ffts(field) for field in fields]
-    with recycling():
-        seconds = {name: time / LEDS for name, time in race(rivals, 5).items()}
+    seconds = {name: time / LEDS for name, time in race(rivals, 5).items()}
     least = min(seconds["an LED a thread"], seconds["all threads an LED"])
     yield Figure("Gradient, an LED", seconds["ours"], "s")
     yield Figure(f"Its {2 * PAIRS} FFTs alone, in the quicker arrangement", least, "s")

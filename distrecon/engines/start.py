@@ -12,7 +12,7 @@ from distrecon.engines.local import LocalEngine
 from distrecon.engines.on_ray.session import connected_ray, embedded_ray, is_connected
 from distrecon.engines.protocols import Engine, Recall, RegionTask, RunTasks, recall_nothing
 from distrecon.feedback import Notes, Progress
-from distrecon.numerics.recycling import recycling
+from distrecon.numerics import arrays
 from distrecon.planning.plan import Plan
 from distrecon.planning.resources import ClusterResources, this_machine
 from distrecon.settings.runs import Method
@@ -48,18 +48,18 @@ def private_ray(plan: Plan) -> contextlib.AbstractContextManager[None]:
 @contextlib.contextmanager
 def open_engine(plan: Plan, recall: Recall = recall_nothing) -> Iterator[Engine]:
     """Start the engine for a plan of one region. Its workers, if any, need a running Ray."""
-    with recycling():
-        if not plan.resources.workers:
-            with contextlib.closing(
-                LocalEngine(plan, plan.device, plan.memory.cache, recall)
-            ) as engine:
-                yield engine
-            return
-        from distrecon.engines.on_ray.actor_group import open_actor_group
-        from distrecon.engines.on_ray.block_engine import BlockEngine
+    arrays.return_freed_memory()
+    if not plan.resources.workers:
+        with contextlib.closing(
+            LocalEngine(plan, plan.device, plan.memory.cache, recall)
+        ) as engine:
+            yield engine
+        return
+    from distrecon.engines.on_ray.actor_group import open_actor_group
+    from distrecon.engines.on_ray.block_engine import BlockEngine
 
-        with open_actor_group(plan) as group:
-            yield BlockEngine(plan, group, recall)
+    with open_actor_group(plan) as group:
+        yield BlockEngine(plan, group, recall)
 
 
 @contextlib.contextmanager

@@ -1,1 +1,1 @@
-"""What the CPU kernels are built from: threads, SIMD values and large allocations."""
+"""What kernels and solvers are built from: arrays, reductions, Krylov methods, FFTs and threads."""

@@ -4,6 +4,8 @@ NumPy asks Linux for huge pages and torch does not. At the size of a volume, the
 torch's fresh memory cost several times the arithmetic that fills it.
 """
 
+import contextlib
+import ctypes
 import math
 import warnings
 from collections.abc import Sequence
@@ -13,18 +15,19 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from distrecon.numerics.recycling import allocate
-
 Floats = NDArray[np.float32]
 
+_CACHE_LINE = 16  # floats; vectors that straddle two lines slow a kernel by up to a third
 CPU = torch.device("cpu")
 
 
 def empty(shape: Sequence[int], device: torch.device = CPU) -> Tensor:
-    """Return an uninitialised tensor."""
-    if device.type == "cpu":
-        return torch.from_numpy(allocate(math.prod(shape)).reshape(shape))
-    return torch.empty(tuple(shape), device=device)
+    """Return an uninitialised tensor, which starts on a cache line."""
+    if device.type != "cpu":
+        return torch.empty(tuple(shape), device=device)
+    buffer = np.empty((size := math.prod(shape)) + _CACHE_LINE, np.float32)
+    start = -buffer.ctypes.data // 4 % _CACHE_LINE
+    return torch.from_numpy(buffer[start : start + size].reshape(shape))
 
 
 def zeros(shape: Sequence[int], device: torch.device = CPU) -> Tensor:
@@ -64,3 +67,9 @@ def copy(source: Tensor, target: Tensor) -> Tensor:
         np.copyto(target.numpy(), source.numpy())
         return target
     return target.copy_(source)
+
+
+def return_freed_memory() -> None:
+    """Hand what glibc's heaps have freed back to the system. A volume cannot use it there."""
+    with contextlib.suppress(AttributeError):  # another C library
+        ctypes.CDLL(None).malloc_trim(0)

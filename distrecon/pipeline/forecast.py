@@ -18,7 +18,6 @@ from distrecon.io.frame_set import FrameSet
 from distrecon.io.frame_sources import Binned, StandIn
 from distrecon.modalities.sources import Source, name_of, open_source
 from distrecon.numerics import arrays
-from distrecon.numerics.recycling import recycling
 from distrecon.pipeline.choose_weight.trial_plan import plan_trials
 from distrecon.pipeline.problem import build_problem, open_surveyed
 from distrecon.planning.disk import disk_bytes
@@ -63,7 +62,7 @@ def measure_costs(frames: FrameSet, plan: Plan) -> Costs:
     with open_surveyed(small.for_scales, silent) as (_, found):
         found = Survey(found.moments) if small.start else found
     engine, solver, steps = _TimedEngine(small), plan.settings.build_solver(), []
-    with recycling(), contextlib.closing(engine):
+    with contextlib.closing(engine):
         problem = build_problem(engine, small, found)
         normal = small.model.normal_equations(plan.fitted_frames)
         prior = replace(problem.prior, denoiser=lambda x, _: x)

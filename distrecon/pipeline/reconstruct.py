@@ -10,7 +10,6 @@ from distrecon.io import checkpoints, stores
 from distrecon.io.frame_set import FrameSet
 from distrecon.io.stores import software
 from distrecon.modalities.sources import Source, name_of, open_source
-from distrecon.numerics.recycling import use_one_heap
 from distrecon.pipeline.choose_weight.search import SEARCH, choose_weight
 from distrecon.pipeline.choose_weight.trial_plan import plan_trials
 from distrecon.pipeline.destinations import Destination
@@ -82,5 +81,3 @@ def _check_feasible(frames: FrameSet, plan: Plan, work: str, resume: bool) -> No
     if resume:
         check_resume(identify(plan, frames), work)
     stores.need_space(work, disk_bytes(frames, plan) - checkpoints.size(work))
-    if plan.memory.is_tight:
-        use_one_heap()

@@ -79,7 +79,7 @@ class MemoryPlan:
 
     @property
     def is_tight(self) -> bool:
-        """Whether each process must keep to one heap, which costs some speed."""
+        """Whether each Ray worker must keep to one heap, which costs some speed."""
         return self.budget - self.peak < _HEAPS_BYTES
 
 

@@ -10,7 +10,6 @@ from distrecon.errors import InputError
 from distrecon.feedback import Notes, counted
 from distrecon.io.images import Image
 from distrecon.numerics.arrays import Floats
-from distrecon.numerics.recycling import recycling
 from distrecon.restore.channels import Channel, Channels
 from distrecon.restore.noise import estimate_noise
 from distrecon.restore.solving import Restored, Restorer
@@ -34,8 +33,7 @@ def restore_image(
         notes.add(
             f"{image.name} shows no noise, so it is left as it is. --sigma can say otherwise."
         )
-    with recycling():
-        results = list(map(restorer, channels.each, noises))
+    results = list(map(restorer, channels.each, noises))
     restored = channels.joined([result.values for result in results])
     is_clean = all(n <= least * c.contrast for n, c in zip(noises, channels.each, strict=True))
     if restorer.task.keeps_clean_pixels and is_clean and not has_weight:

@@ -1,40 +1,38 @@
-"""Momentum with orthogonalised steps: Jordan et al., "Muon: An optimizer for hidden layers".
+"""Torch's Muon for the kernels of convolutions, since that takes only matrices.
 
-Torch's own takes only matrices, and works in bfloat16, which many processors are slow at.
+Jordan et al., "Muon: An optimizer for hidden layers in neural networks".
 """
 
-from collections.abc import Iterable
+from collections.abc import Sequence
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 
-_MOMENTUM = 0.95
-_QUINTIC = (3.4445, -4.7750, 2.0315)
-_ROUNDS = 5
+
+class KernelMuon(torch.optim.Muon):
+    """Treats each kernel, which must be in the layout `channels_last`, as (first axis, the rest).
+
+    Training checkpoints hold each kernel's `momentum` in the kernel's own shape.
+    """
+
+    def __init__(self, kernels: Sequence[Tensor], lr: float, weight_decay: float) -> None:
+        self._kernels = kernels
+        super().__init__([_as_matrix(kernel.detach()) for kernel in kernels], lr, weight_decay)
+        for matrix, kernel in zip(self.param_groups[0]["params"], kernels, strict=True):
+            self.state[matrix]["momentum"] = torch.zeros_like(kernel)
+
+    def step(self, closure: Any = None) -> Any:
+        for matrix, kernel in zip(self.param_groups[0]["params"], self._kernels, strict=True):
+            state = self.state[matrix]
+            state["momentum"] = state["momentum"].contiguous(memory_format=torch.channels_last)
+            state["momentum_buffer"] = _as_matrix(state["momentum"])
+            matrix.grad = _as_matrix(cast(Tensor, kernel.grad))
+        super().step(closure)
+        for state in self.state.values():
+            del state["momentum_buffer"]
 
 
-class Muon(torch.optim.Optimizer):
-    """For the kernels of hidden layers. Each is treated as a matrix (first axis, the rest)."""
-
-    def __init__(self, kernels: Iterable[Tensor], lr: float, weight_decay: float) -> None:
-        super().__init__(kernels, {"lr": lr, "weight_decay": weight_decay})
-
-    @torch.no_grad()
-    def step(self) -> None:  # type: ignore[override]
-        for group in self.param_groups:
-            for kernel in group["params"]:
-                momentum = self.state[kernel].setdefault("momentum", torch.zeros_like(kernel))
-                momentum.lerp_(kernel.grad, 1 - _MOMENTUM)
-                step = _orthogonalise(kernel.grad.lerp(momentum, _MOMENTUM).flatten(1))
-                kernel.mul_(1 - group["lr"] * group["weight_decay"])
-                kernel.sub_(step.reshape(kernel.shape), alpha=group["lr"])
-
-
-def _orthogonalise(matrix: Tensor) -> Tensor:
-    """Bring every singular value near 1, by Newton-Schulz iteration."""
-    a, b, c = _QUINTIC
-    matrix = matrix / (matrix.norm() + 1e-12)
-    for _ in range(_ROUNDS):
-        gram = matrix @ matrix.T
-        matrix = a * matrix + (b * gram + c * gram @ gram) @ matrix
-    return matrix
+def _as_matrix(kernel: Tensor) -> Tensor:
+    """Return a view, so that what the optimiser writes reaches the kernel."""
+    return kernel.permute(0, 2, 3, 1).view(len(kernel), -1)

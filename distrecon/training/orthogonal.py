@@ -11,7 +11,6 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from distrecon.numerics.winograd import convolve
 from distrecon.priors.networks.dncnn import DEPTH, WIDTH, without_local_mean
 
 _HIDDEN = DEPTH - 2
@@ -45,9 +44,10 @@ class OrthogonalDnCnn(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         first, *others = self._layers()
-        x = convolve(without_local_mean(x), *first, 0)
+        x = functional.conv2d(without_local_mean(x), *first)
+        x = x.contiguous(memory_format=torch.channels_last)
         for kernel, bias in others:
-            x = convolve(x.relu_(), kernel, bias, 0)
+            x = functional.conv2d(x.relu_(), kernel, bias)
         return x
 
     def export(self) -> dict[str, Tensor]:

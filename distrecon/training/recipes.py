@@ -8,10 +8,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from distrecon.numerics.winograd import accelerate
 from distrecon.priors.networks.dncnn import DnCnn
 from distrecon.priors.networks.unet import UNet
-from distrecon.training.muon import Muon
+from distrecon.training.muon import KernelMuon
 from distrecon.training.orthogonal import OrthogonalDnCnn
 from distrecon.training.stability import Chains
 
@@ -60,7 +59,7 @@ class UNetTrainee(Trainee):
     def __init__(self) -> None:
         super().__init__()
         self.network, self.chains = UNet(padded=True), Chains()
-        accelerate(self.network)
+        self.network.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
         for name, parameter in self.network.named_parameters():
             if "second" in name or "head" in name:  # each block starts near the identity
                 parameter.data *= 0.1
@@ -76,7 +75,10 @@ class UNetTrainee(Trainee):
             outer = name.startswith(("stem", "head")) or parameter.ndim == 1
             (others if outer else hidden).append(parameter)
         rate = self.recipe.learning_rate
-        return [Muon(hidden, rate, weight_decay=0.03), torch.optim.Adam(others, rate / 6, _BETAS)]
+        return [
+            KernelMuon(hidden, rate, weight_decay=0.03),
+            torch.optim.Adam(others, rate / 6, _BETAS),
+        ]
 
     def export(self) -> dict[str, Tensor]:
         return self.network.state_dict()

@@ -6,18 +6,10 @@ import torch
 
 import distrecon
 from distrecon.numerics.threads import for_each
-from distrecon.numerics.winograd import convolve
 from tests import discs
 from tests.scans import in_memory, relative_error
 
 PICTURE = np.random.default_rng(0).random((400, 1400), np.float32)
-
-
-def layer_gradient():
-    generator = torch.Generator().manual_seed(0)
-    x = torch.randn(3, 16, 20, 20, generator=generator)
-    weight = torch.randn(16, 16, 3, 3, generator=generator, requires_grad=True)
-    return torch.autograd.grad(convolve(x, weight, torch.zeros(16), 1).square().sum(), weight)[0]
 
 
 WORK = {
@@ -27,7 +19,6 @@ WORK = {
     ),
     "cnn": lambda: distrecon.denoise(PICTURE[:40], sigma=0.1).values,
     "pde": lambda: distrecon.denoise(PICTURE, fidelity=1e4, iterations=3).values,
-    "training": layer_gradient,
 }
 
 

@@ -15,6 +15,7 @@ from distrecon.planning.plan import Plan
 from distrecon.planning.resources import WorkerResources
 
 _START_SECONDS = 300
+# glibc gives each thread a heap of its own, and each can hold on to 64 MB that it has freed.
 _ONE_HEAP = {"env_vars": {"MALLOC_ARENA_MAX": "1"}}
 _OURS = (InputError, RunError, StoppedError, MemoryError, OSError)
 _LOSSES = {
@@ -35,7 +36,6 @@ class ActorGroup:
         if not self.shares:
             raise RunError("No node is left that could take a worker. Bring the cluster back.")
         self.actors: list[Any] = []
-        # What `use_one_heap` does, but before Ray's own threads start.
         self._options = {"runtime_env": _ONE_HEAP} if plan.memory.is_tight else {}
 
     def start(

@@ -3,7 +3,6 @@
 They take and return NumPy arrays, which Ray passes through shared memory without a copy.
 """
 
-import contextlib
 import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -16,7 +15,6 @@ from distrecon.engines.protocols import Recall, Write
 from distrecon.io.checkpoints import ArrayFile
 from distrecon.numerics import arrays, threads
 from distrecon.numerics.arrays import Floats
-from distrecon.numerics.recycling import recycling
 from distrecon.planning.memory_model import CacheBudget
 from distrecon.planning.plan import Plan
 from distrecon.planning.resources import WorkerResources
@@ -54,8 +52,6 @@ class _WorkerActor:
         self, share: WorkerResources, plan: Plan, recall: Recall, cache: CacheBudget
     ) -> None:
         self._device = set_up_process(share)
-        self._lifetime = contextlib.ExitStack()
-        self._lifetime.enter_context(recycling())
         self._engine = LocalEngine(plan, self._device, cache, recall)
 
     def device(self) -> str:

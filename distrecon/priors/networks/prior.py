@@ -6,7 +6,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from distrecon.numerics.winograd import accelerate
 from distrecon.priors.gaussian import GaussianDenoiser
 from distrecon.priors.networks import NETWORKS, Network
 from distrecon.priors.networks.tensor_files import fingerprint
@@ -58,8 +57,7 @@ class NetworkPrior(GaussianDenoiser):
     def _module(self, device: torch.device) -> Network:
         if device not in self._modules:
             module = self._weights.module().to(device, getattr(torch, self._precision))
-            accelerate(module)
-            self._modules[device] = module
+            self._modules[device] = module.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
         return self._modules[device]
 
 

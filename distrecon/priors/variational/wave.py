@@ -10,8 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from distrecon.numerics import threads
-from distrecon.numerics.recycling import allocate
+from distrecon.numerics import arrays, threads
 from distrecon.numerics.simd import LANES
 from distrecon.priors.protocols import Differentiable
 from distrecon.priors.variational import wave_kernels
@@ -57,7 +56,7 @@ class Wave:
             return self.advance_with_torch(x, move, at, pull, momentum, gain)
         old = tuple(np.ascontiguousarray(each.numpy()) for each in (x, move, at, pull.values))
         shape, largest = old[0].shape, []
-        new = allocate(2 * old[0].size).reshape(2, *shape)
+        new = arrays.empty((2, *shape)).numpy()
         scales, phi = stencil[0], (*stencil[1:], self.unit)
         settings = old, pull.is_target, scales, phi, (momentum, gain, self.weight), new
         threads.for_each(
