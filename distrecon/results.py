@@ -13,7 +13,7 @@ class Volume:
     """A volume in memory. Triples are (z, y, x)."""
 
     values: Floats = field(repr=False)
-    """float32, with the axes (c, z, y, x)."""
+    """The voxels as float32, with the axes (c, z, y, x)."""
     channels: tuple[str, ...]
     voxel_um: tuple[float, float, float]
     origin_um: tuple[float, float, float]
@@ -46,5 +46,5 @@ class Estimate:
     """What `denoise`, `deblur`, `inpaint` and `solve` find, and the facts of the run."""
 
     values: Floats = field(repr=False)
-    """float32, in the shape of the image or of the unknowns."""
+    """The result as float32, in the shape of the image or of the unknowns."""
     summary: dict[str, Any]

@@ -52,7 +52,7 @@ class Checkpointer:
         """Reads the checkpoint's arrays. Workers call it for what they own, when they need it."""
         return functools.partial(_recall, self._store, self._files)
 
-    def bind(self, checksum: int) -> None:
+    def check_data(self, checksum: int) -> None:
         """Note the frames' checksum, and refuse a checkpoint that was made from other pixels."""
         if self._saved is not None and self._saved.checksum != checksum:
             raise self._store.other_data()
@@ -67,10 +67,8 @@ class Checkpointer:
             lambda file: torch.from_numpy(self._store.read(file)).to(self._device)
         )
         volumes, facts = {name: read(file) for name, file in names.items()}, self._saved.facts
-        epoch_start, history = (
-            volumes.pop("epoch_start"),
-            tuple(Epoch(*e) for e in facts["history"]),
-        )
+        epoch_start = volumes.pop("epoch_start")
+        history = tuple(Epoch(*line) for line in facts["history"])
         return Position(state_type(self._solver)(**volumes, **facts["state"]), epoch_start, history)
 
     def after_step(self, engine: Engine, position: Position[Any]) -> None:

@@ -115,7 +115,7 @@ def _solve_region(
         engine,
         found,
     ):
-        checkpointer.bind(found.moments.checksum)
+        checkpointer.check_data(found.moments.checksum)
         if checkpointer.is_finished:
             return
         with stop.on_signals():

@@ -22,7 +22,7 @@ _LEAST_OBJECT_STORE = 100 * 2**20
 _USUAL_CACHE = 300 * 10**6  # the system's own cache serves the rest almost as fast
 
 # Arrays that are alive at once, in volumes.
-_PASSING_VOLUMES = 1.0  # temporary arrays of a slice or a frame, and what the heap keeps of them
+_TEMPORARY_VOLUMES = 1.0  # temporary arrays of a slice or a frame, and what the heap keeps of them
 _ACTOR_VOLUMES = 3.0  # its sum, and its share of the object store
 _BATCH_VOLUMES = 10.0  # for a warm start or a residual
 # In blocks of frames with their margins: two that were read, the prediction and its spectra.
@@ -54,11 +54,11 @@ class Load(NamedTuple):
 
 
 class CacheBudget(NamedTuple):
-    """Bytes that workers may spend on holding things."""
+    """The bytes that workers may spend on frames, and on what blocks keep."""
 
     frames: int = 0
     kept: int = 0
-    """What blocks keep beyond this goes to disk."""
+    """The room for what blocks keep between iterations. The rest of that goes to disk."""
 
     def share(self, workers: int) -> "CacheBudget":
         """Return one worker's share of the budget."""
@@ -151,7 +151,7 @@ class MemoryModel:
         ) * volume
         start = self.load.has_start
         batch = _BATCH_VOLUMES * ((settings.warm_start and not start) or settings.residual)
-        solver = (max(settings.traits.volumes, batch) + start + _PASSING_VOLUMES) * volume
+        solver = (max(settings.traits.volumes, batch) + start + _TEMPORARY_VOLUMES) * volume
         threads = resources.threads * (1 if self.regional else resources.workers_per_node)
         denoiser = 0 if self.prior is None else self.prior.working_bytes(volume, threads)
         if not resources.workers:

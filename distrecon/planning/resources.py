@@ -64,24 +64,24 @@ class ClusterResources(NamedTuple):
         if gpus and not gpu and settings.device is None:
             notes.add(f"Ray has only {counted(gpus, 'GPU')}, so these workers compute on CPUs.")
         workers = settings.workers or max(gpus if gpu else sum(n.cores > 0 for n in nodes), 1)
-        shares = _spread(nodes, workers, gpu, MAX_WORKERS)
-        if len(shares) < workers:
+        placed = _place(nodes, workers, gpu, MAX_WORKERS)
+        if len(placed) < workers:
             raise InputError(
-                f"Ray has {counted(len(shares), 'GPU' if gpu else 'core')}, too few for "
+                f"Ray has {counted(len(placed), 'GPU' if gpu else 'core')}, too few for "
                 f"{counted(workers, 'worker')}. Ask for fewer --workers, or add nodes."
             )
-        per_node = Counter(seat.node for seat in shares)
+        per_node = Counter(each.node for each in placed)
         memory = min(node.memory for node in nodes if node.id in per_node)
         return ClusterResources(
-            workers, max(per_node.values()), min(s.threads for s in shares), gpu, memory
+            workers, max(per_node.values()), min(s.threads for s in placed), gpu, memory
         )
 
     def place(self, nodes: Sequence[Node]) -> list[WorkerResources]:
         """Return each worker's share of these nodes. After a loss there may be fewer workers."""
-        return _spread(nodes, self.workers, self.gpu, self.workers_per_node)
+        return _place(nodes, self.workers, self.gpu, self.workers_per_node)
 
 
-def _spread(
+def _place(
     nodes: Sequence[Node], workers: int, gpu: bool, most_per_node: int
 ) -> list[WorkerResources]:
     """Give each node a worker in turn, and share a node's cores out among its workers."""

@@ -13,7 +13,7 @@ from distrecon.planning.resources import ClusterResources
 NETWORK_BYTES_PER_SECOND = 1.25e9  # assumed: 10 Gbit/s
 
 _STORE_COPIES = 5  # two points, a sum, and the denoiser's input and result
-_LOOSE = 0.004
+_LOOSE_TOLERANCE = 0.004  # with a tighter one, a run is taken to reach its limit
 _USUAL_ITERATIONS, _USUAL_EPOCHS = 32, 4  # to the default tolerance of a splitting solver
 _AUTO_ITERATIONS = 40  # of all trials of --strength auto
 _IMPORT_PIXELS_PER_CORE_SECOND = 5e6
@@ -35,10 +35,10 @@ class Costs(NamedTuple):
 
     block: float
     driver: float
-    """The transforms, and the solver's own arithmetic."""
+    """The time of the transforms, and of the solver's own arithmetic."""
     denoiser: float
     copy: float
-    """One copy of a volume into Ray's object store."""
+    """The time of one copy of a volume into Ray's object store."""
     volume_bytes: float
 
     def iteration(
@@ -63,7 +63,7 @@ def expected_seconds(
 ) -> dict[str, float]:
     """Return the time of an iteration and of the whole run, with the iterations that it assumes."""
     resources, iterations, rounds = plan.resources, plan.iterations, 1
-    if plan.tolerance >= _LOOSE:
+    if plan.tolerance >= _LOOSE_TOLERANCE:
         iterations = min(iterations, max(_USUAL_ITERATIONS, _USUAL_EPOCHS * plan.schedule.epoch))
     if len(plan.regions) > 1:
         resources, rounds = (

@@ -41,9 +41,9 @@ class PriorSettings(Record):
     """Whether the settings are for a scan, some of whose frames can be held out."""
 
     prior: AnyPrior = "tv"
-    """A name, or your own function or torch module."""
+    """The name of a prior, or your own function or torch module."""
     strength: Strength = 1.0
-    """Multiplies the prior's default weight. With "auto", a scan's held-out frames choose it."""
+    """A factor on the prior's default weight. With "auto", held-out frames choose it."""
     weights: Annotated[Path, AfterValidator(Path.expanduser)] | None = None
     """A network's weights, in place of the shipped ones."""
     precision: Precision = "float32"

@@ -44,8 +44,8 @@ class Method(Algorithm):
     """Report the fixed-point residual at the end."""
 
     workers: Whole | None = Field(None, ge=0, le=MAX_WORKERS)
-    """Ray workers; 0 runs in process. By default one for each GPU if there are several, or
-    for each node of `cluster`, or else 0."""
+    """The number of Ray workers, where 0 runs in process. By default there is one for each GPU
+    if there are several, or for each node of `cluster`, or else none."""
     cluster: str | None = Field(None, min_length=1)
     """The address of a running Ray."""
     memory: Bytes | None = None
@@ -122,11 +122,11 @@ class Settings(Method, _ModelOptions):  # type: ignore[misc]
     block_size: Whole | None = Field(None, ge=1)
     """The most frames in a block."""
     crop: Crop = ((0, None), (0, None))
-    """Rows and columns to use, as "R0:R1,C0:C1" or ((R0, R1), (C0, C1))."""
+    """The rows and columns to use, as "R0:R1,C0:C1" or ((R0, R1), (C0, C1))."""
     regions: RowsAndColumns | None = None
     """How many overlapping regions to solve in, as "RxC". By default what the memory asks for."""
     checkpoint_every: Whole | None = Field(None, ge=0)
-    """Iterations between checkpoints. By default they are timed; with 0, only a signal asks."""
+    """The iterations between checkpoints. By default they are timed; 0 leaves them to signals."""
 
     @classmethod
     def known_keys(cls) -> Collection[str]:
@@ -213,6 +213,6 @@ class CustomSettings(Method):
     noise: Number = Field(0.0, ge=0)
     """The standard deviation of the noise in a measurement. It raises the prior's weight."""
     background: Number = Field(0.0, ge=0)
-    """r, for measurements whose mean is A·x + r."""
+    """The constant r, for measurements whose mean is A·x + r."""
     device: str | None = "cpu"
     """Where the operators want their tensors."""

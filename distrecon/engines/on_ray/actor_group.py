@@ -32,19 +32,19 @@ class ActorGroup:
     """The actors of one attempt."""
 
     def __init__(self, plan: Plan) -> None:
-        self.shares = plan.resources.place(living_nodes())
-        if not self.shares:
+        self.workers = plan.resources.place(living_nodes())
+        if not self.workers:
             raise RunError("No node is left that could take a worker. Bring the cluster back.")
         self.actors: list[Any] = []
         self._options = {"runtime_env": _ONE_HEAP} if plan.memory.is_tight else {}
 
     def start(
-        self, kind: type, share: WorkerResources, *arguments: object, **options: object
+        self, kind: type, worker: WorkerResources, *arguments: object, **options: object
     ) -> Any:
-        """Start `kind(share, *arguments)` on the share's node, by default with its cores."""
-        needs = {"num_cpus": share.threads, "num_gpus": share.gpus, **self._options, **options}
-        actor: Any = ray.remote(scheduling_strategy=on_node(share.node), **needs)  # type: ignore[call-overload]
-        self.actors.append(actor(kind).remote(share, *arguments))
+        """Start `kind(worker, *arguments)` on the worker's node, by default with its cores."""
+        needs = {"num_cpus": worker.threads, "num_gpus": worker.gpus, **self._options, **options}
+        actor: Any = ray.remote(scheduling_strategy=on_node(worker.node), **needs)  # type: ignore[call-overload]
+        self.actors.append(actor(kind).remote(worker, *arguments))
         return self.actors[-1]
 
     def wait_until_ready(self) -> str:
@@ -53,10 +53,10 @@ class ActorGroup:
             devices = ray.get([a.device.remote() for a in self.actors], timeout=_START_SECONDS)
         except exceptions.GetTimeoutError:
             raise RunError(
-                f"Ray did not start {counted(len(self.shares), 'worker')} in {_START_SECONDS} "
+                f"Ray did not start {counted(len(self.workers), 'worker')} in {_START_SECONDS} "
                 "seconds. Other jobs may hold its cores; try later."
             ) from None
-        if self.shares[0].gpus and "cpu" in devices[: len(self.shares)]:
+        if self.workers[0].gpus and "cpu" in devices[: len(self.workers)]:
             logger.warning("torch finds no CUDA on some workers, so those compute on CPUs.")
         return str(devices[0])
 

@@ -41,17 +41,17 @@ def add_sums(*sums: Sum) -> Sum:
     return Sum(parts[0].numpy() if parts else None, results)
 
 
-def set_up_process(share: WorkerResources) -> torch.device:
+def set_up_process(worker: WorkerResources) -> torch.device:
     """Set up the process that an actor has to itself. Ray shows it its own GPU alone."""
-    torch.set_num_threads(share.threads)
-    return torch.device("cuda" if share.gpus and torch.cuda.is_available() else "cpu")
+    torch.set_num_threads(worker.threads)
+    return torch.device("cuda" if worker.gpus and torch.cuda.is_available() else "cpu")
 
 
 class _WorkerActor:
     def __init__(
-        self, share: WorkerResources, plan: Plan, recall: Recall, cache: CacheBudget
+        self, worker: WorkerResources, plan: Plan, recall: Recall, cache: CacheBudget
     ) -> None:
-        self._device = set_up_process(share)
+        self._device = set_up_process(worker)
         self._engine = LocalEngine(plan, self._device, cache, recall)
 
     def device(self) -> str:
@@ -94,27 +94,27 @@ class DenoiserActor(_WorkerActor):
 
     def __init__(
         self,
-        share: WorkerResources,
+        worker: WorkerResources,
         plan: Plan,
         recall: Recall,
-        turns: Sequence[int | None],
+        cycle: Sequence[int | None],
         helpers: Sequence[Any],
     ) -> None:
-        """Patches go to the `turns` in a cycle. Each is a helper's index, or None for itself."""
-        super().__init__(share, plan, recall, CacheBudget())
-        self._turns, self._helpers = turns, helpers
+        """Patches go in turn to the entries of `cycle`: a helper's index, or None for itself."""
+        super().__init__(worker, plan, recall, CacheBudget())
+        self._cycle, self._helpers = cycle, helpers
 
     def denoise(self, x: Floats, sigma: float) -> Floats:
         denoiser, volume = self._engine.denoiser, arrays.borrow(x)
         assert denoiser is not None
         patches = denoiser.patches(volume)
         batches: dict[int | None, list[Patch]] = {None: []}
-        for patch, turn in zip(patches, itertools.cycle(self._turns)):
-            batches.setdefault(turn, []).append(patch)
+        for patch, owner in zip(patches, itertools.cycle(self._cycle)):
+            batches.setdefault(owner, []).append(patch)
         pending = [
-            self._helpers[turn].denoise.remote([(p, x[:, *p.outer].copy()) for p in batch], sigma)
-            for turn, batch in batches.items()
-            if turn is not None
+            self._helpers[owner].denoise.remote([(p, x[:, *p.outer].copy()) for p in batch], sigma)
+            for owner, batch in batches.items()
+            if owner is not None
         ]
         denoised = denoiser(volume, sigma, batches[None]).numpy()
         while pending:

@@ -42,12 +42,12 @@ class BlockEngine:
     def __init__(self, plan: Plan, group: ActorGroup, recall: Recall) -> None:
         self._basis, self._pinned, self._group = plan.model.basis, plan.load.kept > 0, group
         given = plan, recall, plan.memory.cache.share(plan.resources.workers_per_node)
-        self._actors = [group.start(BlockActor, share, *given) for share in group.shares]
+        self._actors = [group.start(BlockActor, each, *given) for each in group.workers]
         self._denoiser = None
         if plan.prior is not None and plan.settings.traits.denoises:
-            share, turns = place_denoiser(group.shares)
+            worker, cycle = place_denoiser(group.workers)
             self._denoiser = group.start(
-                DenoiserActor, share, plan, recall, turns, self._actors, num_cpus=0
+                DenoiserActor, worker, plan, recall, cycle, self._actors, num_cpus=0
             )
         self.workers = len(self._actors)
         self.device = group.wait_until_ready()
@@ -58,7 +58,7 @@ class BlockEngine:
         shares = share_out(blocks, self.workers, self._pinned)
         parts = [
             Part(worker.node, actor, actor.run.remote(function, own, *points))
-            for worker, actor, own in zip(self._group.shares, self._actors, shares, strict=True)
+            for worker, actor, own in zip(self._group.workers, self._actors, shares, strict=True)
             if own
         ]
         del points
@@ -119,17 +119,16 @@ def add_in_tree(parts: Sequence[Part], add: Callable[[Any, list[Any]], Any]) -> 
 
 
 def place_denoiser(workers: Sequence[WorkerResources]) -> tuple[WorkerResources, list[int | None]]:
-    """Return the denoiser's resources, and its turns: one for each thread, or for each GPU.
+    """Return the denoiser's resources, and its cycle, with an entry for each thread or GPU.
 
     It works with the cores of the first node. GPUs belong to the block actors.
     """
     node = workers[0].node
-    share = WorkerResources(
-        node, sum(each.threads for each in workers if each.node == node), gpus=0
-    )
+    threads = sum(each.threads for each in workers if each.node == node)
+    denoiser = WorkerResources(node, threads, gpus=0)
     if workers[0].gpus:
-        return share, list(range(len(workers)))
-    return share, [
+        return denoiser, list(range(len(workers)))
+    return denoiser, [
         None if each.node == node else index
         for turn in range(max(each.threads for each in workers))
         for index, each in enumerate(workers)

@@ -1,8 +1,8 @@
 """Regions spread over Ray's workers. Each solves one at a time, as a run in process would."""
 
 import contextlib
-import dataclasses
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import ray
@@ -22,18 +22,17 @@ _POLL_SECONDS = 0.2
 class RegionActor:
     """Does a region's task in one thread, and listens for a request to stop in another."""
 
-    def __init__(self, share: WorkerResources) -> None:
-        self._seat, self._stop = share, Stop()
+    def __init__(self, worker: WorkerResources) -> None:
+        self._worker, self._stop = worker, Stop()
 
     def device(self) -> str:
-        return str(set_up_process(self._seat))
+        return str(set_up_process(self._worker))
 
     def work(self, task: RegionTask, plan: Plan) -> Any:
-        resources = plan.resources._replace(gpu=set_up_process(self._seat).type == "cuda")
+        resources = plan.resources._replace(gpu=set_up_process(self._worker).type == "cuda")
         settings = plan.settings.model_copy(update={"device": None})
-        return task(
-            dataclasses.replace(plan, resources=resources, settings=settings), self._stop, silent
-        )
+        plan = replace(plan, resources=resources, settings=settings)
+        return task(plan, self._stop, silent)
 
     def stop(self) -> None:
         self._stop.requested = True
@@ -44,8 +43,8 @@ class RegionPool:
 
     def __init__(self, plan: Plan, group: ActorGroup, progress: Progress) -> None:
         self._plan, self._progress = plan, progress
-        shares = group.shares[: len(plan.regions)]
-        self._actors = [group.start(RegionActor, share, max_concurrency=2) for share in shares]
+        workers = group.workers[: len(plan.regions)]
+        self._actors = [group.start(RegionActor, worker, max_concurrency=2) for worker in workers]
         group.wait_until_ready()
 
     def run(self, stage: str, tasks: Mapping[int, RegionTask]) -> list[Any]:
@@ -57,10 +56,8 @@ class RegionPool:
             while waiting or busy:
                 while waiting and idle:
                     actor, number = idle.pop(), waiting.pop(0)
-                    busy[actor.work.remote(tasks[number], self._plan.of_region(number))] = (
-                        actor,
-                        number,
-                    )
+                    plan = self._plan.of_region(number)
+                    busy[actor.work.remote(tasks[number], plan)] = actor, number
                 for reply in ray.wait(list(busy), timeout=_POLL_SECONDS)[0]:
                     actor, number = busy.pop(reply)
                     results[number] = ray.get(reply)
