@@ -17,7 +17,7 @@ from distrecon.priors.variational.prox_kernels import (
     update_primal,
     update_residual,
 )
-from distrecon.priors.variational.wave import Pull, Wave
+from distrecon.priors.variational.wave import DataGradient, Wave
 from distrecon.solvers.pde_schemes import SCHEMES
 
 _vectorised = njit(cache=True, fastmath=True, error_model="numpy")
@@ -87,7 +87,7 @@ class FixedWave(Dual):
         x, target = (torch.from_numpy(each)[None] for each in (self.x + noisy - self.last, noisy))
         factors = scheme.factors(scheme.limit(1 + wave.stiffness(x), 2), 2)
         for _ in range(iterations):
-            x, self.move, _ = wave.advance(x, self.move, x, Pull(target, True), *factors)
+            x, self.move, _ = wave.advance(x, self.move, x, DataGradient(target, True), *factors)
         self.x, self.last = x[0].numpy(), noisy
         return self.x
 

@@ -11,7 +11,7 @@ import torch
 import distrecon
 from benchmarks.tracing import posed_with
 from distrecon.solvers.problem import Problem
-from distrecon.training.forward_models import PROBLEMS
+from distrecon.training.forward_models import FORWARD_MODELS
 
 
 class Case(NamedTuple):
@@ -52,7 +52,9 @@ CASES = (
 def pose(case: Case, picture: np.ndarray) -> Callable[..., distrecon.Estimate]:
     """Return a call that takes a solver's options, for a picture in 0..255."""
     clean, generator = torch.from_numpy(picture)[None, None], np.random.default_rng(0)
-    operator, weight, start_of, gain = PROBLEMS[case.kind](clean.shape, generator, *case.settings)
+    operator, weight, start_of, gain = FORWARD_MODELS[case.kind](
+        clean.shape, generator, *case.settings
+    )
     measured = operator.forward(clean)
     measured += case.noise * torch.from_numpy(generator.standard_normal(measured.shape, np.float32))
 

@@ -25,7 +25,7 @@ from distrecon.results import Estimate
 from distrecon.settings import DeblurSettings, DenoiseSettings, RestoreSettings
 
 Picture = str | Path | ArrayLike | Tensor
-_Posed = tuple[Task, NDArray[np.bool_] | None]
+_TaskAndMask = tuple[Task, NDArray[np.bool_] | None]
 
 
 def denoise(
@@ -58,12 +58,12 @@ def deblur(
     if (kernel is None) == (settings.blur_sigma is None):
         raise InputError("Say what the blur is, with either --blur-sigma or --kernel.")
 
-    def pose(blurred: Image, notes: Notes) -> _Posed:
+    def prepare(blurred: Image, notes: Notes) -> _TaskAndMask:
         if kernel is None:
             return Deblurring(gaussian_kernel(settings.blur_sigma or 0, blurred)), None
         return Deblurring(given_kernel(_read(kernel, "The kernel", False), blurred, notes)), None
 
-    return _restore(pose, image, output, overwrite, progress, settings, kernel=kernel)
+    return _restore(prepare, image, output, overwrite, progress, settings, kernel=kernel)
 
 
 def inpaint(
@@ -78,17 +78,17 @@ def inpaint(
     """Fill in the pixels where `mask` is zero, and those that are NaN."""
     settings = RestoreSettings.checked(options, "Options")
 
-    def pose(holed: Image, notes: Notes) -> _Posed:
+    def prepare(holed: Image, notes: Notes) -> _TaskAndMask:
         known = None if mask is None else known_pixels(_read(mask, "The mask"), holed, notes)
         if known is None and np.isfinite(holed.values).all():
             raise InputError(f"{holed.name}: no pixel is NaN. Say what to fill in, with --mask.")
         return Inpainting(), known
 
-    return _restore(pose, image, output, overwrite, progress, settings, mask=mask)
+    return _restore(prepare, image, output, overwrite, progress, settings, mask=mask)
 
 
 def _restore(
-    pose: Callable[[Image, Notes], _Posed],
+    prepare: Callable[[Image, Notes], _TaskAndMask],
     image: Picture,
     output: str | Path | None,
     overwrite: bool,
@@ -99,16 +99,15 @@ def _restore(
     notes = Notes()
     with Profiler() as profiler, contextlib.ExitStack() as stack:
         prior, given = settings.build_prior(), _read(image, "The image")
-        task, known = pose(given, notes)
+        task, known = prepare(given, notes)
         if output is not None:
             target = Output(output, FILE, overwrite)
             write = image_writer(target.location, given, notes)
             stack.enter_context(target.writing())
         notes.add(*settings.remarks())
         progress(task.stage, 0, None)
-        values, facts = restore_image(
-            given, known, Restorer(task, prior, settings, progress), notes
-        )
+        restorer = Restorer(task, prior, settings, progress)
+        values, facts = restore_image(given, known, restorer, notes)
         pixels = given.arranged(values)
         if output is not None:
             write(pixels, Path(target.staged))

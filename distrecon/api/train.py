@@ -1,6 +1,5 @@
 """Train the networks that priors use."""
 
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -9,17 +8,11 @@ from distrecon.feedback import Notes, Progress, silent
 from distrecon.io import stores
 from distrecon.io.images import read_images
 from distrecon.io.outputs import FILE, Output
-from distrecon.numerics.arrays import CPU
 from distrecon.pipeline.profiling import Profiler
-from distrecon.priors.convex.weights import ConvexWeights
-from distrecon.priors.networks.prior import NetworkPrior
-from distrecon.priors.networks.weights import Weights
-from distrecon.solvers.learned.weights import write_network
 from distrecon.training.denoiser import DenoiserTraining
-from distrecon.training.examples import Examples, gather
+from distrecon.training.examples import collect_examples
 from distrecon.training.icnn import IcnnTraining
-from distrecon.training.loop import Trained, Training, train
-from distrecon.training.scores import score, score_critic
+from distrecon.training.loop import Training, train
 from distrecon.training.stepsize import StepTraining
 
 
@@ -38,13 +31,7 @@ def train_denoiser(
     beside them, from which `resume` goes on.
     """
     training = DenoiserTraining.checked(options, "Options")
-
-    def finish(trained: Trained, examples: Examples, path: Path) -> dict[str, float]:
-        weights = Weights(training.prior, trained.state, trained.recipe)
-        weights.write(path)
-        return score(NetworkPrior(weights), examples.held_out)
-
-    return _train(training, finish, images, output, resume, overwrite, progress)
+    return _train(training, images, output, resume, overwrite, progress)
 
 
 def train_icnn(
@@ -62,13 +49,7 @@ def train_icnn(
     `units`, `skip` and `residual`.
     """
     training = IcnnTraining.checked(options, "Options")
-
-    def finish(trained: Trained, examples: Examples, path: Path) -> dict[str, float]:
-        weights = ConvexWeights(training, trained.state, trained.recipe)
-        weights.write(path)
-        return score_critic(weights.network(CPU), training, examples)
-
-    return _train(training, finish, images, output, resume, overwrite, progress)
+    return _train(training, images, output, resume, overwrite, progress)
 
 
 def train_stepsize(
@@ -85,24 +66,18 @@ def train_stepsize(
     `options` are `scaling`, `task`, `steps` and `seed`.
     """
     training = StepTraining.checked(options, "Options")
-
-    def finish(trained: Trained, _: Examples, path: Path) -> dict[str, float]:
-        write_network(path, training.scaling, trained.state, trained.recipe)
-        return {}
-
-    return _train(training, finish, images, output, resume, overwrite, progress)
+    return _train(training, images, output, resume, overwrite, progress)
 
 
 def _train(
     training: Training,
-    finish: Callable[[Trained, Examples, Path], dict[str, float]],
     images: str | Path,
     output: str | Path,
     resume: bool,
     overwrite: bool,
     progress: Progress,
 ) -> dict[str, Any]:
-    """`finish` writes the weights, and returns their scores."""
+    """Read the images, train, write the weights, and return the summary of the run."""
     notes = Notes()
     target = Output(output, FILE, overwrite)
     checkpoint = Path(f"{target.location}.checkpoint")
@@ -115,9 +90,10 @@ def _train(
         if resume and not checkpoint.exists():
             notes.add("There is no checkpoint to resume, so training starts from the beginning.")
         progress("Reading the images", 0, None)
-        examples = gather(read_images(stores.normalise(images), notes), training.recipe.side, notes)
+        clean = read_images(stores.normalise(images), notes)
+        examples = collect_examples(clean, training.recipe.side, notes)
         trained = train(examples, training, checkpoint, resume and checkpoint.exists(), progress)
-        scores = finish(trained, examples, Path(target.staged))
+        scores = training.finish(trained, examples, Path(target.staged))
         cost = profiler.reading()
     checkpoint.unlink(missing_ok=True)
     return {

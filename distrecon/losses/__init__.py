@@ -12,11 +12,11 @@ from distrecon.losses.term import Term
 from distrecon.losses.weighted import WeightedSquares
 
 TermBuilder = Callable[..., Term[Any]]
-"""Builds a term from the fields of `Term`, in their order."""
+"""A function that builds a block's term from the fields of `Term`, in their order."""
 
 
-class Loss(NamedTuple):
-    """The classes of a loss's terms, and what must be known of it before it runs."""
+class LossKind(NamedTuple):
+    """A loss's entry in the table: the classes that apply it to a block, and its properties."""
 
     plain: TermBuilder | None
     """The term for frames whose counts are unknown. None if the loss needs counts."""
@@ -29,7 +29,7 @@ class Loss(NamedTuple):
 
 
 LOSSES = {
-    "l2": Loss(LeastSquares, WeightedSquares, NonlinearSquares, is_quadratic=True),
-    "l1": Loss(AbsoluteDeviations, RoundedDeviations, NonlinearDeviations, is_smooth=False),
-    "poisson": Loss(None, Poisson),
+    "l2": LossKind(LeastSquares, WeightedSquares, NonlinearSquares, is_quadratic=True),
+    "l1": LossKind(AbsoluteDeviations, RoundedDeviations, NonlinearDeviations, is_smooth=False),
+    "poisson": LossKind(None, Poisson),
 }

@@ -19,14 +19,15 @@ _MODEL_ERROR = 0.15  # of the frames' typical size
 class AbsoluteDeviations(LeastSquares):
     """The term g(x) = weight·δ·Σ |B·x − y| over the observed pixels. Margins are as for l2.
 
-    δ is the misfit that a good volume is expected to leave. There this loss pulls as hard as l2
-    does, so the same prior weights and steps suit both.
+    δ is the misfit that a good volume is expected to leave. There its gradient equals that of
+    l2, so the same prior weights and steps suit both.
     """
 
     delta: float | None = None
-    """δ. By default it comes from the noise and the block's own frames."""
+    """The scale δ of the loss. By default it comes from the noise and the block's own frames."""
     iterations: int = 2
-    """The steps of ADMM in one proximal step. Few are needed, as each goes on from the last."""
+    """The number of ADMM iterations in a proximal step. Few are needed, as they are
+    warm-started."""
 
     @property
     def typical_frames(self) -> Tensor:
@@ -34,13 +35,13 @@ class AbsoluteDeviations(LeastSquares):
 
     def add_gradient(self, x: Tensor, total: Tensor) -> None:
         residual = self._residual(x)
-        self._seen(residual).sign_().mul_(self._delta)
+        self._visible(residual).sign_().mul_(self._delta)
         self._add_weighted(residual, total)
 
     def add_smoothed_gradient(self, x: Tensor, total: Tensor) -> None:
         """Step the loss's dual variable, and add the gradient of its augmented Lagrangian."""
         residual = self._residual(x)
-        seen, before = self._seen(residual), self.state.get(BlockArray.MULTIPLIER)
+        seen, before = self._visible(residual), self.state.get(BlockArray.MULTIPLIER)
         multiplier = self._clipped(seen if before is None else seen + before)
         self.state[BlockArray.MULTIPLIER] = multiplier
         seen.copy_(2 * multiplier if before is None else 2 * multiplier - before)
@@ -50,12 +51,12 @@ class AbsoluteDeviations(LeastSquares):
         return _AdmmMap(self, estimate)
 
     def _conjugate_prox(self, dual: Tensor, step: float) -> Tensor:
-        seen = self._clipped(self._seen(dual))
-        self._seen(super()._conjugate_prox(dual, step)).copy_(seen)
+        seen = self._clipped(self._visible(dual))
+        self._visible(super()._conjugate_prox(dual, step)).copy_(seen)
         return dual
 
     def _loss(self, residual: Tensor) -> float:
-        seen = self._seen(residual)
+        seen = self._visible(residual)
         deviations = self.reduce.sum(seen.abs().sum())
         seen.zero_()
         return self._delta * deviations + super()._loss(residual)
@@ -76,7 +77,7 @@ class AbsoluteDeviations(LeastSquares):
 
     @functools.cached_property
     def _sizes(self) -> Tensor:
-        """|y| at a sample of the pixels."""
+        """The absolute values |y| of a sample of the pixels."""
         return self.reduce.sample(self.frames, _SAMPLE).abs().nan_to_num_()
 
 
@@ -95,14 +96,14 @@ class _AdmmMap(ProximalMap):
         term = self.term
         # split = B·z − y + multiplier holds all of ADMM's state.
         if (split := term.state.get(BlockArray.SPLIT)) is None:
-            split = term._seen(term._residual(self.estimate))
+            split = term._visible(term._residual(self.estimate))
         filled = term._target(self.estimate)
         for remaining in reversed(range(term.iterations)):
             multiplier = term._clipped(split)
             target = arrays.copy(filled, arrays.empty(filled.shape, filled.device))
-            term._seen(target).add_(split).sub_(multiplier, alpha=2)
+            term._visible(target).add_(split).sub_(multiplier, alpha=2)
             squares = term._map_toward(target if r is None else arrays.add(target, r))
             fit = squares.fit(v, gamma, None if remaining else total)
-            split = term._observed(multiplier.add_(term._seen(fit)).sub_(term.frames))
+            split = term._zero_bad_pixels(multiplier.add_(term._visible(fit)).sub_(term.frames))
         term.state[BlockArray.SPLIT] = split
         return fit.sub_(target)

@@ -1,4 +1,4 @@
-"""How many photons stand behind a scan's values."""
+"""The photon counts behind a scan's values."""
 
 from dataclasses import dataclass
 
@@ -9,14 +9,14 @@ from distrecon.numerics.arrays import Floats
 
 @dataclass(frozen=True)
 class Exposure:
-    """The counts at a pixel with the value y are beam·exp(−y) + dark, or y + dark if no beam is."""
+    """How a pixel's value y gives its counts: beam·exp(−y) + dark, or y + dark without a beam."""
 
     beam: Floats | None
-    """(row, column): the flat less the dark."""
+    """The flat field minus the dark field, as (row, column)."""
     dark: Floats
     level: float
     """The counts that get the weight 1."""
 
 
 LINEAR = Exposure(None, np.zeros((1, 1), np.float32), 0.0)
-"""For values that are counts themselves. Each block takes its own mean as the level."""
+"""The exposure of values that are counts themselves. Each block takes its mean as the level."""

@@ -1,4 +1,4 @@
-"""The l1 loss for an operator without a closed form, whose inexact steps need a rounded tip."""
+"""The l1 loss in Huber's smoothed form, which the inexact steps of conjugate gradients need."""
 
 import functools
 import math
@@ -10,21 +10,21 @@ from torch import Tensor
 from distrecon.losses.weighted import WeightedSquares
 
 _MODEL_ERROR = 0.005  # of the block's largest attenuation
-_TIP = 0.5  # of δ
+_ROUNDED_BELOW = 0.5  # of δ
 
 
 @dataclass(frozen=True)
 class RoundedDeviations(WeightedSquares):
     """The term g(x) = weight·δ·Σ |B·x − y|, with a parabola where the misfit is below δ/2.
 
-    δ is the misfit that a good volume is expected to leave. The counts are not used, because an
-    outlier's say nothing of how far to trust it. The proximal map is that of the least parabola
-    above the loss that touches it at the estimate.
+    δ is the misfit that a good volume is expected to leave. The counts are not used, because those
+    of an outlier say nothing of its reliability. The proximal map is that of the tightest quadratic
+    majoriser at the estimate, as in iteratively reweighted least squares.
     """
 
     @functools.cached_property
     def typical_frames(self) -> Tensor:
-        """Each pixel, held between its two neighbours in the row."""
+        """The frames, with each pixel clamped between its two neighbours in the row."""
         frames = self.frames.clone()
         left, right = self.frames[..., :-2], self.frames[..., 2:]
         frames[..., 1:-1].clamp_(torch.fmin(left, right), torch.fmax(left, right))
@@ -32,8 +32,8 @@ class RoundedDeviations(WeightedSquares):
 
     def _loss(self, predicted: Tensor) -> float:
         sizes = (predicted - self.frames).abs_()
-        inner = sizes.clamp(max=_TIP * self._delta)
-        return self.reduce.sum((inner * (sizes - inner / 2)).nansum()) / _TIP
+        inner = sizes.clamp(max=_ROUNDED_BELOW * self._delta)
+        return self.reduce.sum((inner * (sizes - inner / 2)).nansum()) / _ROUNDED_BELOW
 
     def _derivative(self, predicted: Tensor) -> Tensor:
         return super()._derivative(predicted).clamp_(-self._delta, self._delta)
@@ -41,13 +41,13 @@ class RoundedDeviations(WeightedSquares):
     def _next_dual(self, dual: Tensor, predicted: Tensor, step: float) -> Tensor:
         return super()._next_dual(dual, predicted, step).clamp_(-self._delta, self._delta)
 
-    def _parabola(self, estimate: Tensor) -> tuple[Tensor, Tensor]:
+    def _quadratic_model(self, estimate: Tensor) -> tuple[Tensor, Tensor]:
         sizes = self._predict(estimate).sub_(self._values).abs_()
-        return self._values, self._weights / sizes.div_(_TIP * self._delta).clamp_(min=1)
+        return self._values, self._weights / sizes.div_(_ROUNDED_BELOW * self._delta).clamp_(min=1)
 
     @functools.cached_property
     def _weights(self) -> Tensor:
-        return self.frames.isfinite() / _TIP
+        return self.frames.isfinite() / _ROUNDED_BELOW
 
     @functools.cached_property
     def _delta(self) -> float:

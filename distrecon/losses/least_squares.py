@@ -29,13 +29,13 @@ class LeastSquares(Term[Operator]):
 
     def assess(self, x: Tensor) -> tuple[float, Tensor]:
         residual = self._residual(x)
-        misfit = self._seen(residual).clone()
+        misfit = self._visible(residual).clone()
         value = self.weight * self._loss(residual)
         return value, misfit if self._bad is None else misfit.masked_fill_(self._bad, torch.nan)
 
     def add_back_projection(self, total: Tensor) -> None:
         frames = arrays.zeros(self.operator.frames_shape, total.device)
-        self._observed(self._seen(frames).add_(self.typical_frames, alpha=self.weight))
+        self._zero_bad_pixels(self._visible(frames).add_(self.typical_frames, alpha=self.weight))
         self.operator.add_adjoint(frames, total)
 
     def add_gradient(self, x: Tensor, total: Tensor) -> None:
@@ -50,7 +50,7 @@ class LeastSquares(Term[Operator]):
 
     def add_curvature(self, direction: Tensor, total: Tensor, /, *at: Tensor) -> None:
         frames = self.operator.forward(direction)
-        self._observed(self._seen(frames))
+        self._zero_bad_pixels(self._visible(frames))
         self._add_weighted(frames, total)
 
     def proximal_map(self, estimate: Tensor) -> ProximalMap:
@@ -63,7 +63,7 @@ class LeastSquares(Term[Operator]):
         return ConjugateGradientMap(self, target)
 
     def _conjugate_prox(self, dual: Tensor, step: float) -> Tensor:
-        """Finish the dual step, given r + step·(B·x − y). That is overwritten."""
+        """Return the new dual variable, given r + step·(B·x − y), which is overwritten."""
         return dual.div_(1 + step)
 
     def _loss(self, residual: Tensor) -> float:
@@ -79,7 +79,7 @@ class LeastSquares(Term[Operator]):
         if self.is_complete:
             return self.frames
         target = self.operator.forward(estimate)
-        seen = self._seen(target)
+        seen = self._visible(target)
         for margin in self._margins:
             target[margin] *= 1 - self._margin_weights[margin]
         if self._bad is None:
@@ -91,22 +91,23 @@ class LeastSquares(Term[Operator]):
     def _residual(self, x: Tensor) -> Tensor:
         """Return B·x − y with its margins, and zero at bad pixels."""
         residual = self.operator.forward(x)
-        self._observed(self._seen(residual).sub_(self.frames))
+        self._zero_bad_pixels(self._visible(residual).sub_(self.frames))
         return residual
 
     def _add_weighted(self, frames: Tensor, total: Tensor) -> None:
         self.operator.add_adjoint(frames.mul_(self.weight * self._margin_weights), total)
 
-    def _seen(self, frames: Tensor) -> Tensor:
+    def _visible(self, frames: Tensor) -> Tensor:
+        """Return a view of the frames without their margins."""
         return frames[(..., *self.operator.visible)]
 
-    def _observed(self, seen: Tensor) -> Tensor:
+    def _zero_bad_pixels(self, seen: Tensor) -> Tensor:
         """Set the bad pixels to zero, in place."""
         return seen if self._bad is None else seen.masked_fill_(self._bad, 0)
 
     @functools.cached_property
     def _bad(self) -> Tensor | None:
-        """Where the pixels are NaN. None if none is, but only on a CPU: a GPU would stall."""
+        """The mask of NaN pixels, or None on a CPU if there are none. The test stalls a GPU."""
         clean = self.frames.is_cpu and not self.frames.sum().isnan()
         return None if clean else self.frames.isnan()
 

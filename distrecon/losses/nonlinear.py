@@ -21,9 +21,8 @@ class NonlinearSquares(Term[NonlinearOperator]):
     def assess(self, x: Tensor) -> tuple[float, Tensor]:
         residual, misfit, _ = self.operator.compare(x, self.frames)
         derivative = self._derivative(residual)
-        return self.weight * self.reduce.sum(
-            (derivative * residual.sub_(derivative, alpha=0.5)).nansum()
-        ), misfit
+        losses = derivative * residual.sub_(derivative, alpha=0.5)
+        return self.weight * self.reduce.sum(losses.nansum()), misfit
 
     def add_gradient(self, x: Tensor, total: Tensor) -> None:
         residual, _, add_adjoint = self.operator.compare(x, self.frames)
@@ -37,7 +36,7 @@ class NonlinearSquares(Term[NonlinearOperator]):
         add_adjoint(self.weight * dual, total)
 
     def add_curvature(self, direction: Tensor, total: Tensor, /, *at: Tensor) -> None:
-        """Add Gauss and Newton's weight·JᵀJ·direction, with J·direction from a difference."""
+        """Add the Gauss-Newton product weight·JᵀJ·direction, by a finite difference for J."""
         voxels = self.reduce.sum(direction.numel())
         if not (size := self.reduce.norm(direction) / math.sqrt(voxels)):
             return

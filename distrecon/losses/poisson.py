@@ -18,7 +18,7 @@ class Poisson(WeightedSquares):
     """The term g(x) = weight·k·Σ (m − n + n·log(n/m)), for the counts n and their mean m.
 
     With a beam, m = beam·exp(−B·x) + dark and k = 1/level. Without one, m = B·x + dark and
-    k = level. Either way it pulls as hard as l2 at the level, so the same prior weights suit both.
+    k = level. Either way its curvature is that of l2 at the level, so the same weights suit both.
 
     A solver's steps may pass where m makes no sense: below zero, or far above the beam. There the
     loss goes on as a parabola. The proximal map is that of the parabola at the estimate, with
@@ -31,9 +31,8 @@ class Poisson(WeightedSquares):
         mean, counts, beyond = self._mean(inside).double(), self._counts, predicted - inside
         deviance = mean - counts + torch.xlogy(counts, counts / mean)
         scale = self._level if self.exposure.beam is None else 1 / self._level
-        return self.reduce.sum(
-            (scale * deviance + beyond * (derivative + curvature * beyond / 2)).nansum()
-        )
+        extension = beyond * (derivative + curvature * beyond / 2)
+        return self.reduce.sum((scale * deviance + extension).nansum())
 
     def _derivative(self, predicted: Tensor) -> Tensor:
         return self._derivatives(predicted)[0]
@@ -42,34 +41,29 @@ class Poisson(WeightedSquares):
         # By Moreau's identity, it is f′ at the t for which f′(t) + S·(t − v) = 0.
         steps = step * self._weights
         v = predicted.addcdiv_(dual, steps)
-        t = (
-            self._nearest_in_line(v, steps)
-            if self.exposure.beam is None
-            else self._nearest(v, step)
-        )
+        is_linear = self.exposure.beam is None
+        t = self._prox_linear(v, steps) if is_linear else self._prox_with_beam(v, step)
         return v.sub_(t).mul_(steps).nan_to_num_(0, 0, 0)
 
-    def _nearest_in_line(self, v: Tensor, steps: Tensor) -> Tensor:
-        """Return t without a beam, where the mean solves a quadratic equation."""
-        half, product = (
-            (v + self._dark - self._level / steps) / 2,
-            self._level * self._counts / steps,
-        )
+    def _prox_linear(self, v: Tensor, steps: Tensor) -> Tensor:
+        """Return the t of `_next_dual` without a beam, as the root of a quadratic equation."""
+        half = (v + self._dark - self._level / steps) / 2
+        product = self._level * self._counts / steps
         far = (half.square() + product).sqrt_().add_(half.abs())
         t = torch.where(half > 0, far, product / far) - self._dark
         derivative, curvature = self._derivatives(self._least.expand_as(v))
         beyond = self._least - (derivative + steps * (self._least - v)) / (curvature + steps)
         return t.where(t > self._least, beyond)
 
-    def _nearest(self, v: Tensor, step: float) -> Tensor:
-        """Return t with a beam, by Newton's method from that of the weighted squares."""
+    def _prox_with_beam(self, v: Tensor, step: float) -> Tensor:
+        """Return the t of `_next_dual` by Newton's method, started at the weighted l2 solution."""
         t, steps = (self._values + step * v) / (1 + step), step * self._weights
         for _ in range(_NEWTON_STEPS):
             derivative, curvature = self._derivatives(t)
             t -= derivative.addcmul_(steps, t - v).div_(curvature.add_(steps))
         return t
 
-    def _parabola(self, estimate: Tensor) -> tuple[Tensor, Tensor]:
+    def _quadratic_model(self, estimate: Tensor) -> tuple[Tensor, Tensor]:
         predicted = self._predict(estimate)
         derivative, curvature = self._derivatives(predicted)
         curvature = torch.maximum(curvature, self._weights)  # so that no step overshoots
@@ -83,23 +77,23 @@ class Poisson(WeightedSquares):
             gain = self._level / mean
             derivative, curvature = gain * (mean - self._counts), gain
         else:
-            passed = self._passed(inside)
-            gain = passed / (self._level * mean)
-            derivative, curvature = gain * (self._counts - mean), gain * passed
+            transmitted = self._transmitted(inside)
+            gain = transmitted / (self._level * mean)
+            derivative, curvature = gain * (self._counts - mean), gain * transmitted
         derivative.addcmul_(curvature, predicted - inside)
         bad = derivative.isnan()
         return derivative.masked_fill_(bad, 0), curvature.masked_fill_(bad, 0)
 
     def _mean(self, values: Tensor) -> Tensor:
-        signal = values if self.exposure.beam is None else self._passed(values)
+        signal = values if self.exposure.beam is None else self._transmitted(values)
         return (signal + self._dark).clamp_(min=1e-30)
 
-    def _passed(self, attenuation: Tensor) -> Tensor:
+    def _transmitted(self, attenuation: Tensor) -> Tensor:
         return attenuation.neg().exp_().mul_(self._beam)
 
     @functools.cached_property
     def _weights(self) -> Tensor:
-        """The curvature where the mean equals the counts."""
+        """The loss's curvature in each pixel, where the mean equals the counts."""
         return self._derivatives(self.frames)[1]
 
     @functools.cached_property

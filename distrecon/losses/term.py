@@ -20,9 +20,9 @@ class BlockArray(Enum):
     """
 
     RESIDUAL = auto()
-    """r, where weight·Bᵀr is the gradient at the result of the block's last proximal step."""
+    """The frames r for which weight·Bᵀr is the gradient at the block's last proximal point."""
     SPLIT = auto()
-    """Where the l1 loss's inner iterations had come to."""
+    """The warm start of the inner ADMM iterations of the l1 loss."""
     MULTIPLIER = auto()
     """The l1 loss's dual variable, in a proximal map of all blocks together."""
     SOLUTION = auto()
@@ -30,7 +30,7 @@ class BlockArray(Enum):
     DUAL = auto()
     """The loss's dual variable in the primal-dual method."""
     BASELINE = auto()
-    """What the sample beyond the grid adds to the frames."""
+    """The contribution to the frames of the part of the sample that lies beyond the grid."""
     GRADIENT = auto()
     """A non-linear block's gradient at its last step, which its residual no longer gives."""
 
@@ -46,7 +46,7 @@ class BlockState(Protocol):
 
 
 class ProximalMap(ABC):
-    """prox_{γg}(v), the z that minimises ‖z − v‖²/2 + γ·g(z), for one block's term g."""
+    """The map from v to prox_{γg}(v) = argmin ‖z − v‖²/2 + γ·g(z), for one block's term g."""
 
     @abstractmethod
     def add_shifted_step(self, v: Tensor, gamma: float, total: Tensor, r: Tensor | None) -> Tensor:
@@ -66,7 +66,7 @@ class Term(ABC, Generic[AnyOperator]):
 
     operator: AnyOperator
     frames: Tensor
-    """(frame, row, column), without margins. NaN marks a pixel that was not observed."""
+    """The measurements (frame, row, column), without margins. NaN marks an unobserved pixel."""
     weight: float
     """The number of fitted blocks, so that the mean of their terms is the whole loss."""
     state: BlockState = field(default_factory=dict[BlockArray, Tensor])
@@ -86,7 +86,7 @@ class Term(ABC, Generic[AnyOperator]):
 
     @abstractmethod
     def add_curvature(self, direction: Tensor, total: Tensor, /, *at: Tensor) -> None:
-        """Add the change in the gradient along `direction`. A non-linear term is told where."""
+        """Add the Hessian of g times `direction` to `total`. A non-linear term takes it `at` x."""
 
     @abstractmethod
     def add_dual_step(self, x: Tensor, step: float, total: Tensor) -> None:
@@ -111,7 +111,7 @@ class Term(ABC, Generic[AnyOperator]):
 
     @property
     def typical_frames(self) -> Tensor:
-        """The frames, with the values that the loss takes for outliers cut down."""
+        """The frames, with the values that the loss treats as outliers clamped."""
         return self.frames
 
     @property

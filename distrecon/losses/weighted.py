@@ -13,7 +13,7 @@ from distrecon.numerics import arrays
 from distrecon.operators.protocols import Inverse, Operator
 
 LEAST_ATTENUATION = -0.5
-"""A pixel that is brighter than this allows is a stray flash, and gains no more weight by it."""
+"""The least attenuation that sets a pixel's weight. A brighter pixel is a stray flash."""
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ class WeightedSquares(Term[Operator]):
         self.operator.add_adjoint(frames.mul_(self.weight), total)
 
     def proximal_map(self, estimate: Tensor) -> ProximalMap:
-        target, weights = self._parabola(estimate)
+        target, weights = self._quadratic_model(estimate)
         target = target if self._baseline is None else target - self._baseline
         return ConjugateGradientMap(self, target, weights)
 
@@ -68,7 +68,7 @@ class WeightedSquares(Term[Operator]):
         """Return prox_{Sf*}(dual + S·predicted), for S = step·w. It overwrites `predicted`."""
         return predicted.sub_(self._values).mul_(self._weights).mul_(step).add_(dual).div_(1 + step)
 
-    def _parabola(self, estimate: Tensor) -> tuple[Tensor, Tensor]:
+    def _quadratic_model(self, estimate: Tensor) -> tuple[Tensor, Tensor]:
         """Return the y and w of the weighted squares that stand for the loss near the estimate."""
         return self._values, self._weights
 
@@ -94,10 +94,10 @@ class WeightedSquares(Term[Operator]):
 
 
 def keep_baseline(inverse: Inverse, term: WeightedSquares, _: object, inverted: Tensor) -> None:
-    """Find a block's baseline from the direct solution, and keep it. This is a block function.
+    """Store what the sample beyond the grid adds to a block's frames. It is a `BlockFunction`.
 
-    Without a baseline, a solver would have to fit all the sample into the grid, and would pile it
-    up toward the rim.
+    `inverted` is the direct solution. Without this baseline, a solver would have to fit all of the
+    sample into the grid, and would pile it up toward the rim.
     """
     unexplained = term.typical_frames - term.operator.forward(inverted)
     term.state[BlockArray.BASELINE] = inverse.from_beyond(unexplained)

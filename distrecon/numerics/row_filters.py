@@ -11,7 +11,7 @@ from distrecon.numerics.arrays import Floats
 
 
 def fft_length(least: float) -> int:
-    """Return an even length that the FFT is quick at."""
+    """Return an even length of at least `least`, for which the real FFT is fast."""
     return 2 * int(scipy.fft.next_fast_len(int(np.ceil(least / 2)), real=True))
 
 

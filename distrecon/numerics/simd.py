@@ -31,6 +31,8 @@ helper = njit(forceinline=True, error_model="numpy")
 """Decorator for a function that only kernels call."""
 kernel = njit(nogil=True, cache=True, error_model="numpy")
 """Decorator for a kernel that Python calls."""
+vectorised = njit(nogil=True, cache=True, fastmath=True, error_model="numpy")
+"""Decorator for a kernel of plain loops, whose arithmetic LLVM may reorder to vectorise them."""
 
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)
 _FUSE = ("contract", "reassoc", "nsz")  # lets a·b − c·d + e become two fused multiply-adds
@@ -99,7 +101,7 @@ if_less = _lanewise(
         builder.fcmp_ordered("<", a, b), then, otherwise
     )
 )
-"""if_less(a, b, then, otherwise), lane by lane."""
+"""if_less(a, b, then, otherwise) is `then` in the lanes where a < b, and `otherwise` elsewhere."""
 pair = _lanewise(lambda builder, *parts: cgutils.make_anonymous_struct(builder, parts), _COMPLEX)
 """pair(real, imag) makes a complex value."""
 
@@ -176,7 +178,7 @@ load, store = _accessors(_COMPLEX, list(range(2 * LANES)))
 load_complex64, store_complex64 = _accessors(
     _COMPLEX, [*range(0, 2 * LANES, 2), *range(1, 2 * LANES, 2)]
 )
-"""These two take LANES neighbours in an ordinary complex64 array."""
+"""load_complex64 and store_complex64 access LANES neighbours in an ordinary complex64 array."""
 
 
 @intrinsic

@@ -48,9 +48,10 @@ def for_each(function: Callable[[Item], object], items: Sequence[Item]) -> None:
 
 
 def in_turns(function: Callable[[int, Turn], object], count: int) -> None:
-    """Call `function(number, turn)` in parallel. Each has its k-th turn after the one before it.
+    """Call `function(number, turn)` in parallel, for each number below `count`.
 
-    So they can add to one array without a copy each, and the sum is the same in every run.
+    A call enters its k-th `with turn():` only after the call before it has left its own k-th. So
+    the calls can add to one array without a copy each, and the sum is the same in every run.
     """
     passed = [threading.Semaphore(0) for _ in range(count)]
     ended = [False] * count

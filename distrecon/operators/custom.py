@@ -18,7 +18,7 @@ _MISMATCH = 0.01
 
 
 class LinearOperator(Protocol):
-    """What a user provides. It may also have solve(y, gamma), which returns (I + γAAᵀ)⁻¹·y."""
+    """A user's linear operator A. It may also have solve(y, gamma), for (I + γAAᵀ)⁻¹·y."""
 
     def forward(self, x: Tensor, /) -> Any:
         """Return A·x, as a tensor or an array."""
@@ -67,7 +67,7 @@ class _SolvingUserOperator(_UserOperator, ClosedFormOperator):
 
 
 class CustomModel(Model):
-    """The model of unknowns with this shape, which has one to four axes."""
+    """A user's operators as a `Model`, for unknowns whose shape has one to four axes."""
 
     def __init__(
         self,

@@ -12,7 +12,7 @@ class Grid:
     origin_um: tuple[float, float, float]
     """The centre of the first voxel."""
     calibrated: bool = True
-    """False if the pixel's size is unknown. Lengths are then in pixels, not in micrometres."""
+    """Whether the pixel's size is known. If not, lengths are in pixels and not in micrometres."""
 
     @property
     def unit(self) -> str:

@@ -10,7 +10,7 @@ from distrecon.errors import InputError
 
 
 class MatrixOperator:
-    """y = matrix·x, for x flattened, as in compressive sensing."""
+    """The operator y = matrix·x on the flattened x, as in compressive sensing."""
 
     def __init__(self, matrix: ArrayLike | Tensor) -> None:
         given = torch.as_tensor(matrix)

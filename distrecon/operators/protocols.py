@@ -120,7 +120,7 @@ class Comparison(NamedTuple):
     """What a non-linear operator predicts at a volume, against the frames. NaN stays NaN."""
 
     residual: Tensor
-    """What the loss is taken of. For a weak sample it is the misfit."""
+    """The quantity that the loss is applied to. For a weak sample it equals the misfit."""
     misfit: Tensor
     """The predicted frames minus the measured ones."""
     add_adjoint: Callable[[Tensor, Tensor], None]
@@ -157,13 +157,13 @@ class Inverse(Protocol):
 
     @property
     def oversampling(self) -> float:
-        """How many pixels of a frame such a detail covers."""
+        """The number of a frame's pixels that the finest detail covers."""
 
     def add_share(self, operator: Any, frames: Tensor, total: Tensor) -> None:
         """Add the part of one block, given its operator, to `total`. NaN marks a bad pixel."""
 
     def from_beyond(self, unexplained: Tensor) -> Tensor:
-        """Return the part of the frames, less the solution's, that comes from beyond the grid."""
+        """Return the part of a direct solution's misfit that comes from beyond the grid."""
 
 
 class NormalEquations(Protocol):

@@ -23,7 +23,7 @@ class PriorOptions(NamedTuple):
     weights: Path | None = None
     precision: Precision = "float32"
     purpose: Purpose = "ct"
-    """Chooses among the shipped input-convex networks."""
+    """The task, which chooses among the shipped input-convex networks."""
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,7 @@ PRIORS: dict[str, Callable[[PriorOptions], Prior | None]] = {
     "bm3d": lambda _: Bm3d(),
     NO_PRIOR: lambda _: None,
 }
-"""A plain denoiser needs only the function that builds it."""
+"""The function that builds each prior. Only one with traits of its own needs a `PriorKind`."""
 
 
 def traits_of(name: str) -> PriorTraits:

@@ -12,7 +12,7 @@ from distrecon.priors.protocols import Box, Prior, Tiling
 
 
 class Patch(NamedTuple):
-    """Ranges along (z, y, x)."""
+    """One patch of a volume, as ranges along (z, y, x)."""
 
     number: int
     outer: Box
@@ -20,7 +20,7 @@ class Patch(NamedTuple):
     core: Box
     """The part that the patch is responsible for, in the volume."""
     inner: Box
-    """The same part, in the patch."""
+    """The core again, in the coordinates of the patch with its halo."""
 
 
 def cut(shape: Sequence[int], tiling: Tiling) -> list[Patch]:
@@ -34,9 +34,8 @@ def cut(shape: Sequence[int], tiling: Tiling) -> list[Patch]:
         spans = []
         for start, stop in itertools.pairwise(edges):
             first, last = max(start - margin, 0), min(stop + margin, size)
-            spans.append(
-                (slice(first, last), slice(start, stop), slice(start - first, stop - first))
-            )
+            inner = slice(start - first, stop - first)
+            spans.append((slice(first, last), slice(start, stop), inner))
         axes.append(spans)
     boxes = (zip(*spans, strict=True) for spans in itertools.product(*axes))
     return [Patch(number, *each) for number, each in enumerate(boxes)]

@@ -29,15 +29,15 @@ class PriorUse(Enum):
     """The ways in which a solver can use a prior h."""
 
     DENOISER = auto()
-    """It calls the denoiser, which every prior has."""
+    """The solver calls the denoiser, which every prior has."""
     VALUE = auto()
-    """It also evaluates h, which is convex."""
+    """The solver calls the denoiser and evaluates h, which must be convex."""
     GRADIENT = auto()
-    """It takes the gradient of h in place of the denoiser. See `Differentiable`."""
+    """The solver takes the gradient of h in place of the denoiser. See `Differentiable`."""
     LIFTED = auto()
-    """It takes h apart into a saddle-point problem. See `Liftable`."""
+    """The solver treats h as a saddle-point problem. See `Liftable`."""
     WAVELET = auto()
-    """It works on wavelet coefficients, whose l1 norm h is."""
+    """The solver works on wavelet coefficients, and h must be their l1 norm."""
 
 
 class PriorTraits(NamedTuple):
@@ -45,7 +45,7 @@ class PriorTraits(NamedTuple):
 
     uses: frozenset[PriorUse] = frozenset({PriorUse.DENOISER})
     options: frozenset[str] = frozenset()
-    """Which of the settings weights, precision and fidelity it takes."""
+    """The settings that the prior takes, out of weights, precision and fidelity."""
     restore_defaults: Mapping[str, object] = {}
     """The solver, with its options, that restores an image soonest with this prior."""
     collapses_depth: bool = False
@@ -80,7 +80,7 @@ class Prior(ABC):
 
     @abstractmethod
     def weight(self, gradient_scale: float, curvature: float) -> float:
-        """Return the default weight, given those `Scales` of the data. Then σ² = step·weight."""
+        """Return the default weight, given two of the data's `Scales`. Then σ² = step·weight."""
 
     @abstractmethod
     def working_bytes(self, volume_bytes: int, threads: int) -> float:
@@ -117,7 +117,7 @@ class Liftable(ConvexPrior):
 
     @abstractmethod
     def lift(self, x: Tensor) -> Tensor:
-        """Return variables to start from, at x."""
+        """Return the variables v that a primal-dual solver starts from, at the volume x."""
 
     @abstractmethod
     def ascend(self, x: Tensor, lifted: Tensor, step: float) -> Tensor:
@@ -133,9 +133,10 @@ class Differentiable(Liftable):
         return True
 
     def stiffness(self, x: Tensor) -> float:
-        """Return the largest curvature of h on volumes of this shape.
+        """Return the largest curvature of h on volumes of the shape of x.
 
-        A prior with corners returns that of a parabola which has its gradient at one unit.
+        If the curvature is unbounded, return that of the parabola whose gradient equals h's at a
+        distance of one unit.
         """
         return 4.0
 

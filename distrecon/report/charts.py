@@ -3,6 +3,7 @@
 import base64
 import io
 from collections.abc import Sequence
+from typing import Literal
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -22,20 +23,22 @@ def chart(
     points: Sequence[tuple[float, float]],
     labels: tuple[str, str],
     *,
-    log: str,
+    log: Literal["x", "y"],
     level: float | None = None,
     chosen: float | None = None,
 ) -> str:
-    """Draw points with a line. `log` names the logarithmic axes; lines mark a y and an x."""
+    """Return a line chart of points (x, y) as a PNG, on which the axis `log` is logarithmic.
+
+    Dashed lines mark y = `level` and x = `chosen`.
+    """
     figure = Figure((5.2, 3))
     axes = figure.add_axes((0.17, 0.17, 0.8, 0.8), xlabel=labels[0], ylabel=labels[1])
     axes.plot(*zip(*points, strict=True), ".-", color=_INK)
-    if "x" in log:
+    if log == "x":
         axes.set_xscale("log", base=2)
         axes.xaxis.set_major_formatter("{x:g}")
     else:
         axes.locator_params("x", integer=True)
-    if "y" in log:
         axes.set_yscale("log")
     if level:
         axes.axhline(level, color="grey", linestyle="--")

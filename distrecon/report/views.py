@@ -19,29 +19,30 @@ class View(NamedTuple):
     """One channel, as grey levels from 0 to 255."""
 
     shades: tuple[float, float]
-    """The values of black and white."""
+    """The voxel values that are shown as black and as white."""
     slices: dict[int, NDArray[np.uint8]]
-    """Evenly spread ones and the busiest, by their index, and shrunk if they are large."""
+    """Evenly spaced slices and the busiest ones, by their index along z. Large ones are shrunk."""
     busiest: list[int]
-    """Those with the strongest edges, the strongest first."""
+    """The indices of the slices with the strongest edges, the strongest first."""
     row: int
+    """The index along y of the row with the most energy."""
     section: NDArray[np.uint8]
-    """(z, x) through that row."""
+    """The section (z, x) through `row`."""
 
 
-class _Survey(NamedTuple):
+class _Statistics(NamedTuple):
     shades: tuple[float, float]
     busiest: list[int]
     row: int
 
 
 def views_of(values: Planes) -> list[View]:
-    """Return each channel's. All have the same slices."""
-    surveys = [_survey(values, channel) for channel in range(values.shape[0])]
+    """Return a view of each channel of a volume (c, z, y, x). All show the same slices."""
+    channels = [_statistics(values, channel) for channel in range(values.shape[0])]
     most = min(_MOST_SLICES, _MOST_PIXELS // _shrunk(values[0, 0]).size)
     spread = np.linspace(0, values.shape[1] - 1, most).round().astype(int).tolist()
-    shown = set(spread).union(*(survey.busiest for survey in surveys))
-    return [_view(values, channel, survey, shown) for channel, survey in enumerate(surveys)]
+    shown = set(spread).union(*(found.busiest for found in channels))
+    return [_view(values, channel, found, shown) for channel, found in enumerate(channels)]
 
 
 def to_levels(plane: Floats, shades: tuple[float, float]) -> NDArray[np.uint8]:
@@ -56,7 +57,7 @@ def bar_length(width: float) -> float:
     return max(n * decade for n in (1, 2, 5) if n * decade <= width / 3.99)
 
 
-def _survey(values: Planes, channel: int) -> _Survey:
+def _statistics(values: Planes, channel: int) -> _Statistics:
     _, count, rows, _ = values.shape
     samples, detail, energy = [], np.zeros(count), np.zeros(rows)
     for z in range(count):
@@ -64,11 +65,11 @@ def _survey(values: Planes, channel: int) -> _Survey:
         samples.append(sample_of(plane, count))
         detail[z] = np.square(np.diff(plane)).sum()
         energy += np.einsum("yx,yx->y", plane, plane)
-    return _Survey(display_range(samples), _busiest(detail), int(energy.argmax()))
+    return _Statistics(display_range(samples), _busiest(detail), int(energy.argmax()))
 
 
-def _view(values: Planes, channel: int, survey: _Survey, shown: set[int]) -> View:
-    (_, count, _, columns), (shades, busiest, row) = values.shape, survey
+def _view(values: Planes, channel: int, found: _Statistics, shown: set[int]) -> View:
+    (_, count, _, columns), (shades, busiest, row) = values.shape, found
     slices, section = {}, np.empty((count, columns), np.float32)
     for z in range(count):
         section[z] = (plane := values[channel, z])[row]

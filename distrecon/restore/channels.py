@@ -18,10 +18,10 @@ _SAMPLE = 2**16
 
 @dataclass(frozen=True)
 class Channel:
-    """Values (z, y, x), less their level."""
+    """One channel of an image, with its median `level` subtracted."""
 
     values: Floats
-    """NaN marks an unknown pixel."""
+    """The pixels (z, y, x), where NaN marks an unknown one."""
     level: float
     contrast: float
     """The range of the values, without outliers. It is zero only if they are all the same."""

@@ -1,4 +1,4 @@
-"""Read the mask or the kernel that an image was spoilt by, and check it against the image."""
+"""Check a mask or a blur kernel against the image that it has degraded."""
 
 import numpy as np
 from numpy.typing import NDArray

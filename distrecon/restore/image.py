@@ -25,7 +25,7 @@ def restore_image(
     channels = Channels(values, image.colour and not settings.is_robust)  # mixing spreads outliers
     has_weight = settings.fidelity is not None or settings.is_robust
     estimated = settings.sigma is None and not has_weight
-    least = restorer.task.habits.least_noise
+    least = restorer.task.defaults.least_noise
     noises = [
         _noise(channel, image.name, needed=not least) if estimated else settings.sigma or 0.0
         for channel in channels.each
@@ -40,9 +40,9 @@ def restore_image(
     is_clean = all(n <= least * c.contrast for n, c in zip(noises, channels.each, strict=True))
     if restorer.task.keeps_clean_pixels and is_clean and not has_weight:
         np.copyto(restored, image.values, where=usable)
-    # A network may never settle.
-    seeks_rest = settings.prior_traits.is_convex and not settings.denoises_once
-    facts = _facts(results, notes, warn=seeks_rest and settings.iterations is None)
+    # With a network the iteration may never converge, so that is no cause for a warning.
+    should_converge = settings.prior_traits.is_convex and not settings.denoises_once
+    facts = _facts(results, notes, warn=should_converge and settings.iterations is None)
     sigma = math.hypot(*noises) / math.sqrt(len(noises)) if estimated else settings.sigma
     parameters = {**settings.model_dump(mode="json"), **facts["parameters"], "sigma": sigma}
     return restored, {**facts, "sigma_estimated": estimated, "parameters": parameters}
@@ -66,7 +66,7 @@ def _noise(channel: Channel, name: str, needed: bool) -> float:
 
 
 def _facts(results: list[Restored], notes: Notes, warn: bool) -> dict[str, Any]:
-    """Let the slowest channel speak for the others."""
+    """Return the summary of a run: that of its slowest channel, with the objectives summed."""
     slowest = max(results, key=lambda found: (found.stop_reason == "iterations", found.iterations))
     if warn and slowest.stop_reason == "iterations" and slowest.parameters["tolerance"]:
         notes.add(

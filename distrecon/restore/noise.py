@@ -50,7 +50,7 @@ def estimate_noise(stack: Floats) -> float | None:
 
 
 def share_of_outliers(stack: Floats, contrast: float) -> float:
-    """Return how many pixels lie far from their neighbours' median, in the middle of (z, y, x)."""
+    """Return the share of pixels far from their neighbours' median, in the middle of (z, y, x)."""
     rows, columns = (
         slice(max(side - _SAMPLE_SIDE, 0) // 2, (side + _SAMPLE_SIDE) // 2)
         for side in stack.shape[1:]

@@ -18,8 +18,8 @@ from distrecon.numerics.arrays import Floats
 from distrecon.priors.patches import PatchedDenoiser
 from distrecon.priors.protocols import Prior
 from distrecon.restore.channels import Channel
-from distrecon.restore.tasks import Posed, Task
-from distrecon.restore.weights import DELTA, Weights, weigh
+from distrecon.restore.regularisation import DELTA, Regularisation, regularisation_for
+from distrecon.restore.tasks import Observation, Task
 from distrecon.settings import RestoreSettings
 from distrecon.solvers.blocks import BlockFunction, Mean, Total
 from distrecon.solvers.fit import measure_fit, objective
@@ -28,7 +28,7 @@ from distrecon.solvers.minibatches import Schedule
 from distrecon.solvers.problem import ClosedForms, Problem, Scales
 from distrecon.solvers.scaled_prior import ScaledPrior
 
-_TAU = 3.0  # over γ
+_TAU = 3.0  # RED's τ times γ
 _RIDGE = 100.0  # times the noise's variance over the contrast's square
 
 
@@ -56,7 +56,7 @@ class _OneBlock:
 
 @dataclass(frozen=True)
 class Restorer:
-    """All that is the same for every channel."""
+    """The task, prior and settings for an image. Calling it restores one channel."""
 
     task: Task
     prior: Prior | None
@@ -66,57 +66,61 @@ class Restorer:
     def __call__(self, channel: Channel, noise: float) -> Restored:
         if not channel.contrast:
             return Restored(channel.filled, 0, "no_signal", {})
-        weights = weigh(self.prior, channel, noise, self.task.habits, self.settings)
+        chosen = regularisation_for(self.prior, channel, noise, self.task.defaults, self.settings)
         device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
         if not self.settings.denoises_once:
-            return self._solved(self.task.pose(channel, device), channel, noise, weights)
+            return self._solved(channel, noise, chosen, device)
         x = torch.from_numpy(channel.filled)[None].to(device)
         if self.prior is not None:
-            x = PatchedDenoiser(self.prior)(x, math.sqrt(weights.weight))
+            x = PatchedDenoiser(self.prior)(x, math.sqrt(chosen.weight))
         if not x.isfinite().all():
             raise RunError("The prior returned values that are not finite. Check it, and --sigma.")
         return Restored(x[0].cpu().numpy(), 1, "iterations", {"solver": None})
 
-    def _solved(self, posed: Posed, channel: Channel, noise: float, weights: Weights) -> Restored:
-        settings, problem = self.settings, self._problem(posed, channel, noise, weights)
-        suited = {"gamma": weights.gamma, "tau": _TAU / weights.gamma, "fidelity": weights.fidelity}
+    def _solved(
+        self, channel: Channel, noise: float, chosen: Regularisation, device: torch.device
+    ) -> Restored:
+        settings, observed = self.settings, self.task.observation(channel, device)
+        problem = self._problem(observed, channel.contrast, noise, chosen)
+        suited = {"gamma": chosen.gamma, "tau": _TAU / chosen.gamma, "fidelity": chosen.fidelity}
         limits = settings.most_iterations, settings.tolerance_at(channel.contrast)
         solution = solve(settings.build_solver(**suited), problem, *limits, self._report)
         fit = measure_fit(problem.blocks, [0], solution.x)
         used = {
             **dict(zip(("iterations", "tolerance"), limits, strict=True)),
-            **{name: getattr(weights, name) for name in ("weight", "unit", "fidelity", "beta")},
+            **{name: getattr(chosen, name) for name in ("weight", "unit", "fidelity", "beta")},
             **solution.parameters,
         }
-        values = solution.x[0][posed.window].cpu().numpy()
+        values = solution.x[0][observed.window].cpu().numpy()
         value = objective(problem, solution, fit)
         return Restored(values, solution.iterations, solution.stop_reason, used, value)
 
-    def _problem(self, posed: Posed, channel: Channel, noise: float, weights: Weights) -> Problem:
-        prior, operator, contrast = self.prior, posed.operator, channel.contrast
-        term, delta = LeastSquares(operator, posed.frames, 1.0), None
+    def _problem(
+        self, observed: Observation, contrast: float, noise: float, chosen: Regularisation
+    ) -> Problem:
+        prior, operator, initial = self.prior, observed.operator, observed.initial
+        term, delta = LeastSquares(operator, observed.frames, 1.0), None
         if self.settings.is_robust:
-            term = AbsoluteDeviations(
-                operator, posed.frames, 1.0, delta=(delta := DELTA * contrast)
-            )
+            delta = DELTA * contrast
+            term = AbsoluteDeviations(operator, observed.frames, 1.0, delta=delta)
         is_plain = term.is_complete and delta is None
         denoise = PatchedDenoiser(prior) if prior else lambda x, sigma: x
-        share = max(noise / contrast, self.task.habits.least_noise, torch.finfo().eps)
+        share = max(noise / contrast, self.task.defaults.least_noise, torch.finfo().eps)
         closed_forms = ClosedForms(
             normal=operator,
-            back_projection=operator.adjoint(posed.frames) if is_plain else None,
+            back_projection=operator.adjoint(observed.frames) if is_plain else None,
             lipschitz=operator.largest_gain,
-            least_curvature=posed.least_curvature(weights.stiffness),
-            target=posed.target,
+            least_curvature=observed.least_curvature(chosen.stiffness),
+            target=observed.target,
             delta=delta,
         )
         return Problem(
             _OneBlock(term),
             Schedule(1, 1),
-            ScaledPrior(prior, denoise, contrast, weights.unit),
-            weights.weight,
+            ScaledPrior(prior, denoise, contrast, chosen.unit),
+            chosen.weight,
             Scales(operator.largest_gain, contrast, self.settings.factor * _RIDGE * share**2),
-            arrays.copy(posed.initial, arrays.empty(posed.initial.shape, posed.initial.device)),
+            arrays.copy(initial, arrays.empty(initial.shape, initial.device)),
             closed_forms,
         )
 

@@ -21,62 +21,57 @@ from distrecon.restore.channels import Channel
 _DEEPEST = 0.99  # quantile of the unknown pixels' distances from known ones
 
 
-class Habits(NamedTuple):
+class Defaults(NamedTuple):
     """The constants in a task's defaults. docs/restore.md gives the formulas."""
 
-    least_noise: float
-    """As a share of the contrast."""
-    energy_weight: float
-    robust_weight: float
-    """A convex prior's, over δ of the l1 loss, if there are no outliers."""
-    denoiser_weight: float
-    denoiser_sigma: float
+    least_noise: float = 0
+    """The least noise that is assumed, as a share of the contrast."""
+    energy_weight: float = 2.1
+    """A convex prior's weight with the l2 loss, over noise·√(noise / contrast)."""
+    robust_weight: float = 0.51
+    """A convex prior's weight with the l1 loss, over that loss's δ, if there are no outliers."""
+    denoiser_weight: float = 1
+    """A denoiser's weight, over the variance of the noise."""
+    denoiser_sigma: float = 0
     """The σ to run a denoiser at, as a share of the contrast, unless the noise asks for more."""
-    edge: float
-    """The height of the edges that are slowest to come to rest, as a share of the contrast."""
+    edge: float = 0
+    """The height of the edges that converge most slowly, as a share of the contrast."""
 
 
-class Posed(NamedTuple):
+class Observation(NamedTuple):
     """One channel's data term ½‖operator·x − frames‖², where NaN marks a frame's unseen pixel."""
 
     operator: Diagonal
     frames: Tensor
     initial: Tensor
     least_curvature: Callable[[float], float]
-    """That of the data term plus (stiffness/2)·‖∇x‖², given the stiffness."""
+    """least_curvature(stiffness) is the least curvature of the data term + (stiffness/2)·‖∇x‖²."""
     target: Tensor | None = None
-    """The `Problem`'s."""
+    """The value of `ClosedForms.target`, if the operator is a mask."""
     window: Box = WHOLE
-    """Where the image lies in x."""
+    """The part of x that is the image, without margins."""
 
 
 class Task(Protocol):
-    """What is to be undone."""
+    """A kind of degradation to undo, with the defaults that suit it."""
 
-    habits: ClassVar[Habits]
+    defaults: ClassVar[Defaults]
     stage: ClassVar[str]
     keeps_clean_pixels: ClassVar[bool]
     """Whether the known pixels of an image without noise are the answer."""
 
-    def pose(self, channel: Channel, device: torch.device) -> Posed:
+    def observation(self, channel: Channel, device: torch.device) -> Observation:
         """Return the channel's data term."""
 
 
 class Denoising:
     """The `Task` for an image with noise alone."""
 
-    habits: ClassVar = Habits(
-        least_noise=0,
-        energy_weight=2.1,
-        robust_weight=0.51,
-        denoiser_weight=1,
-        denoiser_sigma=0,
-        edge=0,
-    )
+    defaults: ClassVar = Defaults()
     stage: ClassVar = "Denoising"
     keeps_clean_pixels: ClassVar = True
 
-    def pose(self, channel: Channel, device: torch.device) -> Posed:
+    def observation(self, channel: Channel, device: torch.device) -> Observation:
         broadest = (math.pi / max(channel.values.shape)) ** 2
         return _masked(channel, device, lambda stiffness: 1 + stiffness * broadest)
 
@@ -84,18 +79,11 @@ class Denoising:
 class Inpainting:
     """The `Task` for an image with holes."""
 
-    habits: ClassVar = Habits(
-        least_noise=0.005,
-        energy_weight=2.1,
-        robust_weight=0.51,
-        denoiser_weight=1,
-        denoiser_sigma=0.1,
-        edge=0.4,
-    )
+    defaults: ClassVar = Defaults(least_noise=0.005, denoiser_sigma=0.1, edge=0.4)
     stage: ClassVar = "Inpainting"
     keeps_clean_pixels: ClassVar = True
 
-    def pose(self, channel: Channel, device: torch.device) -> Posed:
+    def observation(self, channel: Channel, device: torch.device) -> Observation:
         missing = np.isnan(channel.values)
         depths = scipy.ndimage.distance_transform_edt(missing)[missing]
         broadest = (math.pi / 2 / np.quantile(depths, _DEEPEST)) ** 2 if len(depths) else math.inf
@@ -110,7 +98,7 @@ class Deblurring:
     observed. To assume that the scene repeats or is mirrored would make the edges ring.
     """
 
-    habits: ClassVar = Habits(
+    defaults: ClassVar = Defaults(
         least_noise=0.001,
         energy_weight=0.55,
         robust_weight=0.04,
@@ -122,17 +110,17 @@ class Deblurring:
     keeps_clean_pixels: ClassVar = False
 
     kernel: Floats
-    """(z, y, x), with the sum 1."""
+    """The point spread function (z, y, x), which sums to 1."""
 
-    def pose(self, channel: Channel, device: torch.device) -> Posed:
+    def observation(self, channel: Channel, device: torch.device) -> Observation:
         sides = list(zip(channel.values.shape, self.kernel.shape, strict=True))
         margins = [_margins(side, reach) for side, reach in sides]
         frames = np.pad(channel.values, margins, constant_values=np.nan)
         initial = np.pad(channel.filled, margins, "edge")
         blur = Blur(torch.from_numpy(self.kernel).to(device), frames.shape)
         z, y, x = (slice(m[0], m[0] + side) for m, (side, _) in zip(margins, sides, strict=True))
-        tensors = (torch.from_numpy(each).to(device) for each in (frames, initial[None]))
-        return Posed(blur, next(tensors), next(tensors), blur.least_gain, window=(z, y, x))
+        padded, start = (torch.from_numpy(each).to(device) for each in (frames, initial[None]))
+        return Observation(blur, padded, start, blur.least_gain, window=(z, y, x))
 
 
 def _margins(side: int, kernel_side: int) -> tuple[int, int]:
@@ -142,6 +130,7 @@ def _margins(side: int, kernel_side: int) -> tuple[int, int]:
     return spare // 2, spare - spare // 2
 
 
-def _masked(channel: Channel, device: torch.device, least: Callable[[float], float]) -> Posed:
+def _masked(channel: Channel, device: torch.device, least: Callable[[float], float]) -> Observation:
     values, filled = (torch.from_numpy(v).to(device) for v in (channel.values, channel.filled))
-    return Posed(Mask(~values.isnan()), values.nan_to_num(), filled[None], least, values[None])
+    mask = Mask(~values.isnan())
+    return Observation(mask, values.nan_to_num(), filled[None], least, target=values[None])

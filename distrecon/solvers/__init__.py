@@ -30,4 +30,4 @@ SOLVERS: dict[str, type[Solver[Any]]] = {
     "sgp-learned": LearnedSgp,
     "direct": Direct,
 }
-"""Each is a dataclass, whose fields are the settings that it takes."""
+"""Each solver is a dataclass, whose fields are the settings that it takes."""

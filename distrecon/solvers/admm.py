@@ -18,19 +18,19 @@ from distrecon.solvers.problem import Problem
 from distrecon.solvers.protocols import Split, Traits
 from distrecon.solvers.splitting import SPLIT_STOPPING, SplitState
 
-_GAMMA = 50.0  # times the data term's curvature
+_GAMMA = 50.0  # the default γ times the data term's curvature
 
 
 @dataclass(frozen=True)
 class AdmmState(SplitState):
-    """The split, and the last z, from which the search for the next one starts."""
+    """The ADMM variables, and the last z, which warm-starts the next proximal step."""
 
     z: Tensor
 
 
 @dataclass(frozen=True)
 class Admm:
-    """A `SplittingSolver`. With a convex prior, γ sets its speed and not where it ends."""
+    """Batch plug-and-play ADMM. With a convex prior, γ sets its speed and not its solution."""
 
     traits: ClassVar = Traits(volumes=10, batch=True, splits=True, stopping=SPLIT_STOPPING)
 

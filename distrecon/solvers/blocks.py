@@ -26,21 +26,22 @@ class Total:
 
 
 BlockFunction = Callable[..., Any]
-"""function(term, total, *points) may add one block's share of a volume to `total`, and may return
-a small result. It must pickle, and must leave the points as they are."""
+"""A function(term, total, *points) that is run on each block. It may add the block's share of a
+volume to `total`, and may return a small result. It must pickle, and must not change the points."""
 
 
 class Mean(NamedTuple):
-    """What a block function has made of some blocks."""
+    """The outcome of running a `BlockFunction` on some blocks."""
 
     volume: Tensor
-    """The mean of what it added to its total, or an empty tensor. The caller may write to it."""
+    """The mean of the blocks' shares, or an empty tensor if there are none. It may be written
+    to."""
     results: Mapping[int, Any]
-    """What it returned for each block, by the block's number."""
+    """The function's return value for each block, by the block's number."""
 
 
 class Blocks(Protocol):
-    """All that a solver sees of data and machines."""
+    """The blocks of frames of a problem, wherever an engine keeps them."""
 
     def mean(self, function: BlockFunction, blocks: Sequence[int], *volumes: Tensor) -> Mean:
         """Run `function` on these blocks' terms, at the coefficients of `volumes`."""

@@ -14,8 +14,8 @@ from distrecon.solvers.blocks import Total
 from distrecon.solvers.problem import Problem
 
 _LANCZOS_STEPS = 12
-_LANCZOS_SHORTFALL = 1.05
-_REDUCTION, _MOST_STEPS = 0.03, 50  # of conjugate gradients
+_LANCZOS_SHORTFALL = 1.05  # a few Lanczos steps underestimate the largest eigenvalue
+_REDUCTION, _MOST_STEPS = 0.03, 50  # where conjugate gradients stop
 
 
 def value(problem: Problem, x: Tensor) -> float:
@@ -29,7 +29,7 @@ def gradient(problem: Problem, blocks: Sequence[int], x: Tensor) -> Tensor:
     if system := _normal_system(problem, blocks):
         normal, back_projection = system
         return normal.product(x).sub_(back_projection)
-    return problem.blocks.mean(_add_gradient, blocks, x).volume
+    return problem.blocks.mean(add_block_gradient, blocks, x).volume
 
 
 def curvature(problem: Problem, blocks: Sequence[int], at: Tensor, direction: Tensor) -> Tensor:
@@ -85,7 +85,8 @@ def _normal_system(
     return normal, back_projection
 
 
-def _add_gradient(term: Term[Any], total: Total, x: Tensor) -> None:
+def add_block_gradient(term: Term[Any], total: Total, x: Tensor) -> None:
+    """Add one block's gradient at x, or a subgradient, to `total`. This is a `BlockFunction`."""
     term.add_gradient(x, total.volume)
 
 

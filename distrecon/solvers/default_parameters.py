@@ -30,17 +30,17 @@ _SMOOTHING = 4  # voxels; their mean is little moved by noise and streaks
 
 
 class Moments(NamedTuple):
-    """What one pass finds out about the fitted frames y."""
+    """The statistics of the fitted frames y that one pass over the blocks yields."""
 
     energy: float
-    """‖y‖²."""
+    """The energy ‖y‖² of the frames."""
     pixels: float
     back_energy: float
-    """‖Aᵀy‖²."""
+    """The energy ‖Aᵀy‖² of the back-projection. It is zero for a model with an inverse."""
     peak: float
-    """max|Aᵀy|, or for a model with an inverse, the contrast of that."""
+    """The peak max|Aᵀy|. For a model with an inverse, it is the contrast of the direct solution."""
     checksum: int
-    """The sum of the blocks' CRC-32s, which tells other pixels apart."""
+    """The sum of the blocks' CRC-32s, which reveals that the frames have changed."""
 
     @staticmethod
     def of_regions(regions: Sequence["Moments"]) -> "Moments":
@@ -58,9 +58,8 @@ class Moments(NamedTuple):
             _GRADIENT_PER_SIGNAL * self.peak, _GRADIENT_PER_NOISE * noise * voxel_gain
         )
         contrast = self.peak / curvature
-        return Scales(
-            curvature, contrast, _RIDGE * gradient_scale / contrast, gradient_scale, curvature
-        )
+        ridge = _RIDGE * gradient_scale / contrast
+        return Scales(curvature, contrast, ridge, gradient_scale, curvature)
 
     def scales_by_inverse(self, noise: float, voxel_gain: float, inverse: Inverse) -> Scales:
         """Return the scales for a model with an inverse.
@@ -83,9 +82,9 @@ class Survey(NamedTuple):
 
     moments: Moments
     back_projection: Tensor | None = None
-    """Aᵀy, if every pixel is observed and the model has no inverse."""
+    """The back-projection Aᵀy, if every pixel is observed and the model has no inverse."""
     direct_solution: Tensor | None = None
-    """What the model's inverse gives."""
+    """The volume that the model's own inverse gives, such as filtered back-projection."""
     initial: Tensor | None = None
     """The solution of a simpler model, if the run starts from one."""
 

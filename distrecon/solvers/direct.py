@@ -23,16 +23,15 @@ class DirectState:
 
 @dataclass(frozen=True)
 class Direct:
-    """A `Solver` whose first step is the closed form. Later ones fill in unobserved pixels."""
+    """The direct solver. Step 1 is the closed form, and later ones fill in unobserved pixels."""
 
     traits: ClassVar = Traits(
         volumes=7, batch=True, needs_l2=True, prior_use=None, stopping=Stopping(4, epochs=1)
     )
 
     def parameters(self, problem: Problem, state: DirectState) -> dict[str, float]:
-        return (
-            {"ridge": problem.scales.ridge} if problem.closed_forms.direct_solution is None else {}
-        )
+        has_inverse = problem.closed_forms.direct_solution is not None
+        return {} if has_inverse else {"ridge": problem.scales.ridge}
 
     def start(self, problem: Problem) -> DirectState:
         return DirectState(problem.initial)

@@ -25,30 +25,30 @@ from distrecon.solvers.protocols import Split, Stopping, Traits
 _MOST_BACKTRACKS = 60
 _UNCHECKED = sys.float_info.max
 _ROUNDING = 1e-6
-_FIRST_PULL, _CONTINUATION = 0.1, 0.85  # step·weight over the contrast, and its factor
-_FAINT_PULL = 1e-5
+_FIRST_PRIOR_STEP, _CONTINUATION = 0.1, 0.85  # step·weight over the contrast, and its factor
+_NEGLIGIBLE_PRIOR_STEP = 1e-5  # step·weight over the contrast, below which continuation is over
 
 
 @dataclass(frozen=True)
 class FistaState:
-    """The estimate x, its last move, and what the denoiser added to get it."""
+    """The estimate x, its last move, and the change s that the denoiser made to give x."""
 
     x: Tensor
     move: Tensor
     s: Tensor
     step: float
     streak: int = 0
-    """Iterations since the momentum was last dropped."""
+    """The number of iterations since the momentum was last restarted."""
     iteration: int = 0
     safe_step: float = _UNCHECKED
-    """A step up to this length needs no check of the decrease."""
+    """The longest step that is taken without testing the sufficient-decrease condition."""
     is_provisional: bool = False
-    """Whether the weight is still above its own, so that the run must not stop."""
+    """Whether continuation still raises the prior's weight, so that the run must not stop."""
 
 
 @dataclass(frozen=True)
 class Fista:
-    """A `SplittingSolver`. Its step is by default 1 over the gradient's Lipschitz constant.
+    """Plug-and-play FISTA. Its step is by default 1 over the gradient's Lipschitz constant.
 
     It drops its momentum whenever that points uphill: O'Donoghue and Candès, "Adaptive Restart for
     Accelerated Gradient Schemes".
@@ -67,7 +67,7 @@ class Fista:
 
     step_size: float | None = None
     continuation: bool = False
-    """Whether the prior's weight starts high, and falls to its own."""
+    """Whether the prior's weight starts high, and falls geometrically to the problem's weight."""
 
     def parameters(self, problem: Problem, state: FistaState) -> dict[str, float]:
         return {"step": state.step, "sigma": math.sqrt(state.step * problem.weight)}
@@ -88,12 +88,9 @@ class Fista:
         y, step = arrays.add(state.x, state.move, alpha=momentum), state.step
         grad = gradient(problem, problem.schedule.draw(state.iteration), y)
         level = value(problem, y) if step > state.safe_step else math.nan
-        least = (
-            _FIRST_PULL
-            * problem.scales.contrast
-            * _CONTINUATION**state.iteration
-            * self.continuation
-        )
+        least = 0.0  # the least σ², which continuation lowers from step to step
+        if self.continuation:
+            least = _FIRST_PRIOR_STEP * problem.scales.contrast * _CONTINUATION**state.iteration
         for _ in range(_MOST_BACKTRACKS):
             v = arrays.add(y, grad, alpha=-step)
             x = problem.denoise(v, math.sqrt(max(step * problem.weight, least)))
@@ -104,7 +101,9 @@ class Fista:
         # A minibatch's gradient points uphill by chance, which is no reason to slow down.
         uphill = not problem.schedule.is_random and problem.reduce.dot(y.sub_(x), move) > 0
         streak, s = 0 if uphill else state.streak + 1, arrays.add(x, v, alpha=-1)
-        is_high = least > max(step * problem.weight, _FAINT_PULL * problem.scales.contrast)
+        is_high = least > max(
+            step * problem.weight, _NEGLIGIBLE_PRIOR_STEP * problem.scales.contrast
+        )
         return FistaState(x, move, s, step, streak, state.iteration + 1, state.safe_step, is_high)
 
     def split(self, problem: Problem, state: FistaState) -> Split:
@@ -113,7 +112,7 @@ class Fista:
 
 @dataclass(frozen=True)
 class Sgd(Fista):
-    """FISTA on minibatches. Full momentum would pile their errors up, so it is capped."""
+    """FISTA on minibatches. Full momentum would accumulate their errors, so it is capped."""
 
     traits: ClassVar = Fista.traits._replace(batch=False)
     most_momentum: ClassVar = 0.9
@@ -129,6 +128,7 @@ class Ista(Fista):
 def _decreases_enough(
     problem: Problem, x: Tensor, y: Tensor, level: float, grad: Tensor, step: float
 ) -> bool:
+    """Return whether the sufficient-decrease condition holds at x, given g(y) as `level`."""
     move = arrays.add(x, y, alpha=-1)
     rise = problem.reduce.dot(grad, move) + problem.reduce.dot(move, move) / (2 * step)
     return value(problem, x) <= level + rise + _ROUNDING * abs(level) < math.inf

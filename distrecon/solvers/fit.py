@@ -16,7 +16,7 @@ from distrecon.solvers.problem import Problem
 
 
 class Sums(NamedTuple):
-    """Sums over the pixels that are not NaN."""
+    """The count, the sum and the sum of squares of the pixels that are not NaN."""
 
     pixels: float
     total: float
@@ -34,13 +34,13 @@ class BlockFit(NamedTuple):
     """A volume's fit to one block."""
 
     value: float
-    """The block's term."""
+    """The value of the block's term at the volume."""
     misfit: Sums
     frames: Sums
 
     @staticmethod
     def of(term: Term[Any], value: float, misfit: Tensor) -> "BlockFit":
-        """Sum up what `term.assess` has returned."""
+        """Summarise the value and the misfit that `term.assess` has returned."""
         return BlockFit(value, Sums.of(misfit, term.reduce), Sums.of(term.frames, term.reduce))
 
 
@@ -51,7 +51,7 @@ class Fit:
     value: float
     """The mean of the blocks' terms."""
     explained: float | None
-    """1 − variance of the misfit / variance of the frames. None if the frames are blank."""
+    """The share of variance explained, 1 − var(misfit) / var(frames), or None for blank frames."""
     variance: float = 0.0
     """The variance of the frames."""
 
@@ -66,9 +66,9 @@ class Fit:
             sum(s.squares for s in sums) / count - (sum(s.total for s in sums) / count) ** 2
             for sums in (misfits, frames)
         )
-        return (
-            Fit(value, 1 - unexplained / variance, variance) if variance > 0 else Fit(value, None)
-        )
+        if variance > 0:
+            return Fit(value, 1 - unexplained / variance, variance)
+        return Fit(value, None)
 
     @staticmethod
     def of_regions(regions: Sequence["Fit"]) -> "Fit":

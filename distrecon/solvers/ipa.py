@@ -21,14 +21,14 @@ from distrecon.solvers.problem import Problem
 from distrecon.solvers.protocols import Split, Traits
 from distrecon.solvers.splitting import SPLIT_STOPPING, SplitState
 
-# The default γ, times the data term's curvature. Random minibatches add an error that grows with γ.
+# The default γ times the data term's curvature. Random minibatches add an error that grows with γ.
 _GAMMA_ALL_BLOCKS = 50.0
 _GAMMA_RANDOM_BLOCKS = 15.0
 
 
 @dataclass(frozen=True)
 class Ipa:
-    """A `SplittingSolver`. A larger γ converges sooner, but further from the batch solution."""
+    """Incremental ADMM. A larger γ converges sooner, but further from the batch solution."""
 
     traits: ClassVar = Traits(volumes=7, splits=True, stopping=SPLIT_STOPPING)
 

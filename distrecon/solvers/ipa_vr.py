@@ -21,12 +21,12 @@ from distrecon.solvers.problem import Problem
 from distrecon.solvers.protocols import Split, Traits
 from distrecon.solvers.splitting import SPLIT_STOPPING, SplitState
 
-_GAMMA = 50.0  # times the data term's curvature
+_GAMMA = 50.0  # the default γ times the data term's curvature
 
 
 @dataclass(frozen=True)
 class ReducedState(SplitState):
-    """The split, and the drift γ·w̄, where w̄ is the mean of the blocks' remembered gradients."""
+    """The ADMM variables, and the drift γ·w̄, for the mean w̄ of the blocks' last gradients."""
 
     drift: Tensor
 
@@ -36,7 +36,7 @@ class ReducedState(SplitState):
 
 @dataclass(frozen=True)
 class VarianceReducedIpa:
-    """A `SplittingSolver`. With a convex prior, γ sets its speed and not where it ends."""
+    """IPA with variance reduction. With a convex prior, γ sets its speed and not its solution."""
 
     traits: ClassVar = Traits(
         volumes=8, keeps_block_state=True, splits=True, stopping=SPLIT_STOPPING._replace(epochs=6)

@@ -19,7 +19,7 @@ _MOST_BACKTRACKS = 8
 
 
 class Point(NamedTuple):
-    """A volume, and the two parts of F there."""
+    """A volume x, with the data term g(x) and the penalty weight·h(x)."""
 
     x: Tensor
     data: float
@@ -37,10 +37,10 @@ class Point(NamedTuple):
 def line_search(
     problem: Problem, here: Point, grad: Tensor, goal: Tensor, least_descent: float = 0.0
 ) -> tuple[Point, int] | None:
-    """Return the point that is taken on the way to `goal`, and how often the way was halved.
+    """Return the accepted point between `here` and `goal`, and the number of halvings.
 
-    There is none if −Δ is not above `least_descent`, or after too many halvings. Whatever is not
-    finite fails each of these tests.
+    It returns None if −Δ is not above `least_descent`, or after too many halvings. A value that is
+    not finite fails each of these tests.
     """
     z, penalty = arrays.add(goal, here.x, alpha=-1), problem.penalty(goal)
     descent = here.penalty - penalty - problem.reduce.dot(grad, z)

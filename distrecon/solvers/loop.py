@@ -15,20 +15,21 @@ from distrecon.solvers.protocols import S, Solver, State, Stopping
 
 StopReason = Literal["tolerance", "iterations", "no_signal"]
 
-_EVERY_LINE = 1000  # epochs; after these, the history keeps one for each thousandth of the run
+_FULL_HISTORY = 1000  # epochs; after these, the history keeps one for each thousandth of the run
 
 
 class Epoch(NamedTuple):
-    """One line of a run's history."""
+    """The entry that one epoch adds to a run's history."""
 
     iteration: int
     seconds: float
     change: float
-    """‖x − x at the start of the epoch‖ / ‖x‖, and at most 1; or the largest change of a voxel."""
+    """The relative change ‖x − x at the start of the epoch‖ / ‖x‖, capped at 1. For a solver that
+    stops `by_voxel`, it is the largest change of a voxel."""
 
 
 class Position(NamedTuple, Generic[S]):
-    """All that the loop needs to go on."""
+    """All that the loop needs to resume: the state, x at the epoch's start, and the history."""
 
     state: S
     epoch_start: Tensor
@@ -37,7 +38,7 @@ class Position(NamedTuple, Generic[S]):
     def has_converged(self, problem: Problem, stopping: Stopping, tolerance: float) -> bool:
         """Return whether the last epoch changed the volume by less than `tolerance`.
 
-        A solver that starts from rest has not converged while it gathers speed.
+        A solver that starts from rest has not converged while its changes still grow.
         """
         *_, before, last = 0.0, 0.0, *(line.change for line in self.history[-2:])
         if not self.history or last >= tolerance or (stopping.starts_from_rest and last > before):
@@ -47,7 +48,7 @@ class Position(NamedTuple, Generic[S]):
 
 @dataclass(frozen=True)
 class Solution:
-    """Where a solver ended, and how it got there."""
+    """The volume at which a solver stopped, with the reason and the history of the run."""
 
     x: Tensor
     iterations: int
@@ -117,10 +118,11 @@ def _largest_change(problem: Problem, position: Position[Any]) -> float:
 
 
 def _recorded(position: Position[S], change: float, seconds: float) -> Position[S]:
+    """Start a new epoch, and add the finished one to the history, which is thinned when long."""
     state, _, history = position
-    if len(history) > _EVERY_LINE:
+    if len(history) > _FULL_HISTORY:
         earlier, latest = (line.iteration for line in history[-2:])
-        history = history[:-1] if (latest - earlier) * _EVERY_LINE < earlier else history
+        history = history[:-1] if (latest - earlier) * _FULL_HISTORY < earlier else history
     return Position(state, state.x, (*history, Epoch(state.iteration, seconds, change)))
 
 

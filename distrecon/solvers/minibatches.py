@@ -11,9 +11,9 @@ Selection = Literal["epoch", "iid"]
 
 @dataclass(frozen=True)
 class Schedule:
-    """Draws that depend on the seed and the iteration alone, and so are the same on any engine.
+    """The minibatches of a run. They depend on the seed and the iteration, not on the engine.
 
-    "iid" draws with replacement, as the theory of IPA assumes. "epoch" deals out a fresh shuffle
+    "iid" draws with replacement, as the theory of IPA assumes. "epoch" goes through a new shuffle
     of the blocks in each epoch, and fills the last minibatch from the start of that shuffle.
     """
 

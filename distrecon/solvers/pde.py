@@ -18,7 +18,7 @@ from distrecon.errors import InputError
 from distrecon.numerics import arrays
 from distrecon.priors.protocols import Differentiable, PriorUse
 from distrecon.priors.variational.energies import Quadratic
-from distrecon.priors.variational.wave import Moved, Pull, Wave
+from distrecon.priors.variational.wave import DataGradient, Wave, WaveStep
 from distrecon.solvers.data_term import gradient, lipschitz
 from distrecon.solvers.pde_schemes import SCHEMES
 from distrecon.solvers.problem import Problem
@@ -27,9 +27,9 @@ from distrecon.solvers.protocols import Stopping, Traits
 Damping = float | Literal["nesterov"]
 
 _SHARE = 0.99  # of the longest stable step
-# Above √3/2 of it, Beltrami's finest waves can feed on each other for ever. So the step is shorter
-# if each damps them too little, and once they have outlived what the damping allows them.
-_CALM_SHARE, _ENOUGH_DAMPING, _LIFETIMES, _SAFE_LOSS = 0.8, 0.04, 9, 0.2
+# Above √3/2 of that step, Beltrami's finest waves can sustain each other. So the step is shortened
+# if the damping per step is weak, and again once the waves should long have decayed.
+_SAFE_SHARE, _ENOUGH_DAMPING, _LIFETIMES, _SAFE_DECAY = 0.8, 0.04, 9, 0.2
 _GREY_LEVELS = 32  # in the contrast; total variation's first step lets it ripple by one
 _SHRINKING = 0.2  # at 1/4, the ripple would fall just as fast as the waves
 
@@ -41,20 +41,21 @@ class PdeState:
     x: Tensor
     move: Tensor
     step: float
-    """The first step in time."""
+    """The time step of the first iteration."""
     limit: float
     """The longest stable step."""
     best_damping: float
+    """The critical damping 2·√μ, for the least curvature μ of E."""
     largest_change: float = 0.0
     iteration: int = 0
 
 
 @dataclass(frozen=True)
 class Pde:
-    """A `Solver` for priors that are energies. It takes their gradients, and never denoises.
+    """The accelerated PDE, for `Differentiable` priors. It takes gradients, and never denoises.
 
     Its damping is by default 2·√μ, which is critical for E's least curvature μ. With total
-    variation, x ripples by the square of the step, so that shrinks as fast as the waves die down.
+    variation, x oscillates by the square of the step, so the step shrinks as the waves decay.
     """
 
     traits: ClassVar = Traits(
@@ -69,7 +70,8 @@ class Pde:
     damping: Damping | None = None
     step_size: float | None = None
     fidelity: float = 1.0
-    """λ. It sets the unit of time for the step and the damping, and nothing else."""
+    """The factor λ of E. It sets the unit of time for the step and the damping, and nothing
+    else."""
 
     def parameters(self, problem: Problem, state: PdeState) -> dict[str, float | str]:
         used: dict[str, float | str] = {"step": state.step, "step_limit": state.limit}
@@ -89,7 +91,7 @@ class Pde:
                 f"--step {self.step_size:g} is above {limit:.6g}, the longest that is stable for "
                 f"the {self.scheme} scheme on this problem. Lower it, or drop it."
             )
-        share = _CALM_SHARE if scheme.is_wave and lowest * limit < _ENOUGH_DAMPING else _SHARE
+        share = _SAFE_SHARE if scheme.is_wave and lowest * limit < _ENOUGH_DAMPING else _SHARE
         # Right at the limit, the finest waves would outlast the broadest.
         step = self.step_size or min(share * limit, scheme.limit(largest + least, lowest))
         return PdeState(problem.initial, problem.zero, step, limit, best)
@@ -99,16 +101,17 @@ class Pde:
         at = state.x
         if SCHEMES[self.scheme].looks_ahead:
             at = arrays.add(state.x, state.move, alpha=momentum)
-        if problem.closed_forms.target is None:
-            pull = Pull(gradient(problem, problem.all_blocks, at))
+        if (target := problem.closed_forms.target) is None:
+            data = DataGradient(gradient(problem, problem.all_blocks, at))
         else:
-            pull = Pull(problem.closed_forms.target, is_target=True)
-        moved = _wave(problem).advance(state.x, state.move, at, pull, momentum, gain)
-        x, move, largest = _kept_above_zero(state.x, moved) if problem.prior.nonnegative else moved
+            data = DataGradient(target, is_target=True)
+        moved = _wave(problem).advance(state.x, state.move, at, data, momentum, gain)
+        x, move, largest = _clamped_at_zero(state.x, moved) if problem.prior.nonnegative else moved
         constants = state.step, state.limit, state.best_damping
         return PdeState(x, move, *constants, problem.reduce.max(largest), state.iteration + 1)
 
     def _factors(self, problem: Problem, state: PdeState) -> tuple[float, float]:
+        """Return the momentum and the gain of this iteration."""
         scheme, step, wave = SCHEMES[self.scheme], state.step, _wave(problem)
         if wave.weight and wave.energy.has_corners:
             decay = state.best_damping if scheme.is_wave else state.best_damping**2 / 2
@@ -116,20 +119,19 @@ class Pde:
         damping = self.damping or state.best_damping
         if damping == "nesterov":
             damping = 3 / (step * (state.iteration + 1))
-        loss = damping * step / 2  # of a fine wave's height, in one step
-        if scheme.is_wave and loss < _SAFE_LOSS and loss * state.iteration > _LIFETIMES:
-            step = min(step, _CALM_SHARE * state.limit)
+        lost = damping * step / 2  # the share of its height that a fine wave loses in a step
+        if scheme.is_wave and lost < _SAFE_DECAY and lost * state.iteration > _LIFETIMES:
+            step = min(step, _SAFE_SHARE * state.limit)
         momentum, gain = scheme.factors(step, damping)
         return momentum, self.fidelity * gain
 
 
 def _wave(problem: Problem) -> Wave:
-    energy = cast(Differentiable, problem.prior.definition or Quadratic())  # none has no weight
-    return Wave(
-        energy, problem.weight, problem.prior.unit or problem.scales.contrast / _GREY_LEVELS
-    )
+    energy = cast(Differentiable, problem.prior.definition or Quadratic())  # no prior: weight 0
+    unit = problem.prior.unit or problem.scales.contrast / _GREY_LEVELS
+    return Wave(energy, problem.weight, unit)
 
 
-def _kept_above_zero(before: Tensor, moved: Moved) -> Moved:
+def _clamped_at_zero(before: Tensor, moved: WaveStep) -> WaveStep:
     move = arrays.add(moved.x.clamp_(min=0), before, alpha=-1)
-    return Moved(moved.x, move, float(move.abs().max()))
+    return WaveStep(moved.x, move, float(move.abs().max()))

@@ -10,16 +10,17 @@ from typing import NamedTuple
 
 
 class Scheme(NamedTuple):
-    """One way to step."""
+    """A finite-difference scheme in time: its stability limit, and its update's coefficients."""
 
     limit: Callable[[float, float], float]
-    """The longest stable step, for z and the damping a: the CFL condition."""
+    """limit(z, a) is the longest stable step for the curvature z and damping a: the CFL
+    condition."""
     factors: Callable[[float, float], tuple[float, float]]
-    """The momentum and the gain, for the step and a."""
+    """factors(step, a) returns the momentum and the gain of the update, for the damping a."""
     looks_ahead: bool = False
-    """Whether ∇E is taken where the momentum alone leads."""
+    """Whether ∇E is taken at u + momentum·move, as in Nesterov's method, and not at u."""
     is_wave: bool = True
-    """If not, it steps u_t = −∇E(u), and has no damping."""
+    """Whether it steps the wave equation. If not, it steps u_t = −∇E(u), which has no damping."""
 
 
 def _central(dt: float, a: float) -> tuple[float, float]:

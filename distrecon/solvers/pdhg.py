@@ -31,29 +31,31 @@ from distrecon.solvers.problem import Problem
 from distrecon.solvers.protocols import Stopping, Traits
 
 _SAFETY = 0.98
-_DATA_SHARE = 0.5  # of the bound, if the prior needs some too
-_PULL_PER_STEP = 0.015  # τ·weight over the contrast, in the end
+_DATA_SHARE = 0.5  # the data term's share of the convergence bound, if there is a prior
+_PRIOR_STEP = 0.015  # τ·weight over the contrast, in the end
 _BALANCE = 0.2  # τ·√(the largest curvature × the least), at most
-_HEAD_START, _FADING = 20, 0.8
+_FIRST_STRETCH, _STRETCH_DECAY = 20, 0.8
 _LEAST_ITERATIONS = 25  # before these, x may rest while the dual variables move
 
 
 @dataclass(frozen=True)
 class PdhgState:
-    """The estimate x, x̄, and the prior's variables. Those are vast, so a step overwrites them."""
+    """The primal and dual iterates. A step overwrites `lifted`, which is too large to copy."""
 
     x: Tensor
     ahead: Tensor
+    """The extrapolated estimate x̄."""
     lifted: Tensor
+    """The prior's own variables v."""
     step: float
-    """The last τ."""
+    """The final primal step τ, which the longer early steps decay to."""
     dual_step: float
     iteration: int = 0
 
 
 @dataclass(frozen=True)
 class Pdhg:
-    """A `Solver` for `Liftable` priors and any loss. Its step τ sets its speed, and not its end."""
+    """PDHG, for `Liftable` priors and any loss. Its step τ sets its speed and not its solution."""
 
     traits: ClassVar = Traits(
         volumes=8,
@@ -76,7 +78,7 @@ class Pdhg:
     def start(self, problem: Problem) -> PdhgState:
         x, prior = problem.initial, _liftable(problem)
         lifted = x.new_zeros(1) if prior is None else prior.lift(problem.prior.in_units(x))
-        usual = _PULL_PER_STEP * problem.scales.contrast / problem.weight if prior else math.inf
+        usual = _PRIOR_STEP * problem.scales.contrast / problem.weight if prior else math.inf
         if problem.closed_forms.target is not None:
             return PdhgState(x, x, lifted, self.step_size or (usual if prior else 1.0), 0.0)
         largest = lipschitz(problem, problem.all_blocks)
@@ -85,21 +87,21 @@ class Pdhg:
         return PdhgState(x, x, lifted, step, _SAFETY * share / (step * largest))
 
     def step(self, problem: Problem, state: PdhgState) -> PdhgState:
-        stretch = 1 + _HEAD_START * _FADING**state.iteration
-        step = stretch * state.step
-        if problem.closed_forms.target is None:
+        stretch = 1 + _FIRST_STRETCH * _STRETCH_DECAY**state.iteration
+        step, target = stretch * state.step, problem.closed_forms.target
+        if target is None:
             dual_step = functools.partial(_add_dual_step, step=state.dual_step / stretch)
             grad = problem.blocks.mean(dual_step, problem.all_blocks, state.ahead).volume
         else:
             grad = arrays.zeros(state.x.shape, state.x.device)
         if prior := _liftable(problem):
-            share = _SAFETY * (1 - _DATA_SHARE * (problem.closed_forms.target is None))
+            share = _SAFETY * (1 - _DATA_SHARE * (target is None))
             ascent = share * (problem.prior.unit or 1) / (step * problem.weight)
-            pull = prior.ascend(problem.prior.in_units(state.ahead), state.lifted, ascent)
-            grad.add_(pull, alpha=problem.weight)
+            prior_grad = prior.ascend(problem.prior.in_units(state.ahead), state.lifted, ascent)
+            grad.add_(prior_grad, alpha=problem.weight)
         x = grad.mul_(-step).add_(state.x)
-        if problem.closed_forms.target is not None:
-            x += _toward_target(problem, x, step)
+        if target is not None:
+            x += _prox_move(x, step, target, problem.closed_forms.delta)
         ahead = arrays.add(problem.prior.constrain(x), state.x, alpha=-1).add_(x)
         return PdhgState(x, ahead, state.lifted, state.step, state.dual_step, state.iteration + 1)
 
@@ -108,10 +110,8 @@ def _liftable(problem: Problem) -> Liftable | None:
     return cast(Liftable, problem.prior.definition) if problem.weight else None
 
 
-def _toward_target(problem: Problem, v: Tensor, step: float) -> Tensor:
-    """Return prox_{step·g}(v) − v."""
-    target, delta = problem.closed_forms.target, problem.closed_forms.delta
-    assert target is not None
+def _prox_move(v: Tensor, step: float, target: Tensor, delta: float | None) -> Tensor:
+    """Return prox_{step·g}(v) − v, for g = ½‖x − target‖², or δ·‖x − target‖₁ if δ is given."""
     gap = torch.sub(target, v).nan_to_num_()
     if delta is None:
         return gap.mul_(step / (1 + step))

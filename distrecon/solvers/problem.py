@@ -16,10 +16,10 @@ _LEAST_CURVATURE = 0.002  # of the typical one
 
 
 class Scales(NamedTuple):
-    """The sizes from which defaults follow. All scale with the data, so units do not matter."""
+    """The magnitudes from which defaults follow. All scale with the data, so units cancel."""
 
     curvature: float = 0.0
-    """‖Aᵀy‖² / ‖y without noise‖²: the gain of AᵀA on this sample. Zero if there is no signal.
+    """The gain of AᵀA on this sample, ‖Aᵀy‖² / ‖y without noise‖², or zero if there is no signal.
 
     ‖A‖² would not do. It belongs to a uniform absorber, and can be ten times the gain on a
     clear sample.
@@ -29,29 +29,29 @@ class Scales(NamedTuple):
     ridge: float = 0.0
     """The weight of ½‖x‖² in Tikhonov's solution."""
     gradient_scale: float = 0.0
-    """How hard a prior should pull on a voxel: a share of max|Aᵀy| for what the model misses,
-    and more for noise."""
+    """The size that a prior's gradient should have in a voxel. It is a share of max|Aᵀy|, which
+    allows for model error, and grows with the noise."""
     detail_curvature: float = 0.0
     """The gain of AᵀA on the details that a denoiser works on."""
 
 
 class ClosedForms(NamedTuple):
-    """What is known of the data term without a pass over its blocks. None must be written to."""
+    """What is known of the data term without a pass over its blocks. The tensors are read-only."""
 
     normal: NormalEquations | None = None
     """The normal equations of all blocks together."""
     back_projection: Tensor | None = None
-    """Aᵀy, if the data term is exactly ½‖A·x − y‖²."""
+    """The back-projection Aᵀy, if the data term is exactly ½‖A·x − y‖²."""
     direct_solution: Tensor | None = None
-    """What the model's own inverse gives, such as filtered back-projection."""
+    """The volume that the model's own inverse gives, such as filtered back-projection."""
     lipschitz: float | None = None
     """The data term's largest curvature."""
     least_curvature: float | None = None
     """The whole objective's least curvature."""
     target: Tensor | None = None
-    """y, if the data term is ½‖x − y‖² over the voxels where y is not NaN."""
+    """The volume y, if the data term is ½‖x − y‖² over the voxels where y is not NaN."""
     delta: float | None = None
-    """δ, if the data term is δ·‖x − y‖₁ for that target instead."""
+    """The factor δ, if the data term is δ·‖x − target‖₁ in place of ½‖x − target‖²."""
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,8 @@ class Problem:
     initial: Tensor
     closed_forms: ClosedForms = ClosedForms()  # noqa: RUF009
     is_linear: bool = True
-    """Whether the model is linear. If not, curvatures are Gauss and Newton's, at a point."""
+    """Whether the model is linear. If not, curvatures are Gauss-Newton approximations at a
+    point."""
     is_quadratic: bool = True
     """Whether the loss is quadratic, so that its curvature has one bound everywhere."""
     reduce: Reductions = UNSHARDED
@@ -82,7 +83,7 @@ class Problem:
 
     @property
     def zero(self) -> Tensor:
-        """An empty volume. It takes no memory, and must not be written to."""
+        """A volume of zeros. It takes no memory, and must not be written to."""
         return self.initial.new_zeros(()).expand(self.initial.shape)
 
     def denoise(self, x: Tensor, sigma: float) -> Tensor:

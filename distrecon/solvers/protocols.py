@@ -1,14 +1,7 @@
 """What each solver offers, and what it declares of itself."""
 
 from collections.abc import Callable, Mapping
-from typing import (
-    Any,
-    ClassVar,
-    NamedTuple,
-    Protocol,
-    TypeVar,
-    get_type_hints,
-)
+from typing import Any, ClassVar, NamedTuple, Protocol, TypeVar, get_type_hints
 
 from torch import Tensor
 
@@ -25,7 +18,7 @@ class State(Protocol):
 
     @property
     def iteration(self) -> int:
-        """How many steps led here."""
+        """The number of steps that have been taken."""
 
 
 S = TypeVar("S", bound=State)
@@ -42,9 +35,9 @@ class Stopping(NamedTuple):
     """Whether the solver stops by its state's `largest_change`, and not by the change over an
     epoch. `tolerance` is then a share of the contrast."""
     starts_from_rest: bool = False
-    """Whether its first changes are small, however far it has to go."""
+    """Whether the solver's first changes are small, however far it is from the solution."""
     is_provisional: Callable[[Problem, Any], bool] = lambda problem, state: False
-    """Tells the states in which x may rest although the solver has not converged."""
+    """is_provisional(problem, state) is true where x may stall although it has not converged."""
 
 
 class Traits(NamedTuple):
@@ -55,19 +48,19 @@ class Traits(NamedTuple):
     batch: bool = False
     """Whether each iteration uses all blocks."""
     needs_gradient: bool = False
-    """Whether it needs a smooth loss."""
+    """Whether the solver needs a smooth loss."""
     needs_l2: bool = False
     prior_use: PriorUse | None = PriorUse.DENOISER
-    """None for a solver that takes no prior."""
+    """How the solver uses the prior, or None if it takes no prior."""
     keeps_block_state: bool = False
-    """Whether each block keeps an array of its frames' size for it."""
+    """Whether the solver makes each block keep an array of the size of its frames."""
     splits: bool = False
-    """Whether it is a `SplittingSolver`."""
+    """Whether the solver is a `SplittingSolver`."""
     stopping: Stopping = Stopping()
 
     @property
     def denoises(self) -> bool:
-        """Whether it may call the prior's denoiser."""
+        """Whether the solver may call the prior's denoiser."""
         return self.prior_use not in (PriorUse.GRADIENT, PriorUse.LIFTED)
 
 

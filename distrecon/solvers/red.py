@@ -16,7 +16,7 @@ from distrecon.solvers.data_term import gradient, lipschitz
 from distrecon.solvers.problem import Problem
 from distrecon.solvers.protocols import Stopping, Traits
 
-_TAU = 0.3  # over the data term's curvature
+_TAU = 0.3  # the default τ over the data term's curvature
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class RedState:
 
 @dataclass(frozen=True)
 class Red:
-    """A `Solver`. σ² = weight/τ, so for a convex prior it smooths h less as τ grows."""
+    """Stochastic RED, with σ² = weight/τ. So a larger τ smooths a convex prior h less."""
 
     traits: ClassVar = Traits(
         volumes=6, needs_gradient=True, stopping=Stopping(300, tolerance=1e-3)

@@ -14,7 +14,7 @@ _MOST_SHARE = 0.95
 _TRAINED_SPAN = 8  # from the least σ in training to about the most
 
 Denoiser = Callable[[Tensor, float], Tensor]
-"""denoise(x, sigma) of the whole volume. Its result must not be written to."""
+"""A function denoise(x, sigma) of a whole volume (c, z, y, x). Its result is read-only."""
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class ScaledPrior:
 
     definition: Prior | None = None
     denoiser: Denoiser = lambda x, _: x
-    """Applies the definition to a whole volume, wherever the engine does that."""
+    """The function that applies `definition` to a whole volume, wherever the engine runs it."""
     contrast: float = 0.0
     """Roughly the range of the volume's values."""
     unit: float = 0.0
@@ -37,15 +37,14 @@ class ScaledPrior:
 
     @property
     def most_sigma(self) -> float:
-        """The σ beyond which a trained denoiser pulls no harder. Other priors have none."""
+        """The σ beyond which a trained denoiser smooths no more. Other priors have no limit."""
         return _TRAINED_SPAN * self.least_sigma or math.inf
 
     def denoise(self, x: Tensor, sigma: float) -> Tensor:
         """Return D_σ(x) within the constraint. The result must not be written to."""
         if self.unit:
-            x = arrays.scale(
-                self.denoiser(self.in_units(x), sigma / math.sqrt(self.unit)), self.unit
-            )
+            denoised = self.denoiser(self.in_units(x), sigma / math.sqrt(self.unit))
+            x = arrays.scale(denoised, self.unit)
         else:
             x = self._relaxed(x, sigma) if self.least_sigma else self.denoiser(x, sigma)
         return x.clamp(min=0) if self.nonnegative else x
@@ -55,7 +54,7 @@ class ScaledPrior:
         return x.clamp_(min=0) if self.nonnegative else x
 
     def in_units(self, x: Tensor) -> Tensor:
-        """Return x as the definition takes it."""
+        """Return x divided by `unit`, which is the scale that `definition` works on."""
         return arrays.scale(x, 1 / self.unit) if self.unit else x
 
     def _relaxed(self, x: Tensor, sigma: float) -> Tensor:

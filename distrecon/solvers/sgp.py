@@ -23,12 +23,12 @@ from distrecon.solvers.protocols import Stopping, Traits
 
 _LONGEST = 1e6  # a step is at most this many safe ones
 _SAFE_TRIES = 3  # an iterative proximal map comes nearer with each call
-_ALIGNED = 0.5
+_SHORT_STEP_BELOW = 0.5  # the short step is taken if it is below this share of the long one
 
 
 @dataclasses.dataclass(frozen=True)
 class SgpState:
-    """The estimate x, with ∇g and the objective's two parts there."""
+    """The estimate x, with ∇g, the data term g and the penalty weight·h at x."""
 
     x: Tensor
     slope: Tensor
@@ -36,8 +36,9 @@ class SgpState:
     data: float
     penalty: float
     safe_step: float
-    """1 over the Lipschitz constant of ∇g."""
+    """The step that always descends: 1 over the Lipschitz constant of ∇g."""
     step: float
+    """The Barzilai-Borwein step that the next iteration tries first."""
     iteration: int = 0
 
     @property
@@ -47,7 +48,7 @@ class SgpState:
 
 @dataclasses.dataclass(frozen=True)
 class Sgp:
-    """A `Solver` for convex priors. Where a search fails, it takes the safe step."""
+    """Scaled gradient projection, for convex priors. If a search fails, it takes the safe step."""
 
     traits: ClassVar = Traits(
         volumes=9,
@@ -70,20 +71,18 @@ class Sgp:
             v = arrays.add(state.x, state.slope, alpha=-step)
             goal = problem.denoise(v, math.sqrt(step * problem.weight))
             if found := line_search(problem, state.point, state.slope, goal):
-                return moved(problem, state, found[0])
+                return next_state(problem, state, found[0])
         return dataclasses.replace(state, iteration=state.iteration + 1)  # only rounding is left
 
 
-def moved(problem: Problem, state: SgpState, to: Point) -> SgpState:
-    """Return the next state, with the step that the move suggests."""
+def next_state(problem: Problem, state: SgpState, to: Point) -> SgpState:
+    """Return the state at the point `to`, with the Barzilai-Borwein step of the move there."""
     grad = gradient(problem, problem.all_blocks, to.x)
-    move, turn = arrays.add(to.x, state.x, alpha=-1), arrays.add(grad, state.slope, alpha=-1)
+    move, grad_change = arrays.add(to.x, state.x, alpha=-1), arrays.add(grad, state.slope, alpha=-1)
     step = _LONGEST * state.safe_step
-    if (curvature := problem.reduce.dot(move, turn)) > 0:
+    if (curvature := problem.reduce.dot(move, grad_change)) > 0:
         # Zhou, Gao and Dai, "Gradient Methods with Adaptive Step-Sizes".
-        long, short = (
-            problem.reduce.dot(move, move) / curvature,
-            curvature / problem.reduce.dot(turn, turn),
-        )
-        step = min(short if short < _ALIGNED * long else long, step)
+        long = problem.reduce.dot(move, move) / curvature
+        short = curvature / problem.reduce.dot(grad_change, grad_change)
+        step = min(short if short < _SHORT_STEP_BELOW * long else long, step)
     return SgpState(to.x, grad, to.data, to.penalty, state.safe_step, step, state.iteration + 1)

@@ -10,8 +10,9 @@ from distrecon.numerics import arrays
 from distrecon.solvers.problem import Problem
 from distrecon.solvers.protocols import Stopping
 
-_NONLINEAR_GAMMA = 20.0  # the most, times the curvature
-# Of an epoch's moves, over the least before. Random minibatches make them uneven.
+_NONLINEAR_GAMMA = 20.0  # the largest default γ times the curvature, for a non-linear model
+# γ is halved once an epoch moves this many times as far as the least before it. Random minibatches
+# make the moves uneven, and so get more room.
 _GROWTH, _GROWTH_AT_RANDOM = 1.3, 2.0
 _MOST_HALVINGS = 5
 _LEAST_GAMMA_SHARE = 1 / 16  # of the usual one; far below it, a network can make the loop diverge
@@ -27,16 +28,16 @@ class SplitState:
     halvings: int = field(default=0, kw_only=True)
     """How often γ has been halved."""
     moved: float = field(default=0.0, kw_only=True)
-    """How far x and s have moved in this epoch."""
+    """The distance that x and s have moved so far in this epoch."""
     least_moved: float = field(default=0.0, kw_only=True)
-    """The least that they have moved in an epoch since the last halving."""
+    """The least distance that x and s have moved in an epoch since γ was last halved."""
 
     def parameters(
         self, problem: Problem, given: float | None, relative: float
     ) -> dict[str, float]:
         """Return γ and σ. The default γ is `relative` over the data term's curvature.
 
-        It is less where that keeps σ in the denoiser's range, at the same weight σ²/γ.
+        The default is lowered where that keeps σ in the denoiser's range, at the same weight σ²/γ.
         """
         relative = relative if problem.is_linear else min(relative, _NONLINEAR_GAMMA)
         usual = relative / problem.scales.curvature
@@ -55,9 +56,8 @@ class SplitState:
         state = replace(self, x=x, s=s, iteration=self.iteration + 1, **own)
         if problem.is_linear or self.halvings == _MOST_HALVINGS:
             return state
-        moved = math.hypot(
-            self.moved, problem.reduce.distance(x, self.x), problem.reduce.distance(s, self.s)
-        )
+        distance = problem.reduce.distance
+        moved = math.hypot(self.moved, distance(x, self.x), distance(s, self.s))
         if state.iteration % problem.schedule.epoch:
             return replace(state, moved=moved)
         least = min(moved, self.least_moved or moved)
@@ -66,12 +66,12 @@ class SplitState:
         return replace(state.rescaled(0.5), halvings=self.halvings + 1, moved=0.0, least_moved=0.0)
 
     def rescaled(self, factor: float) -> Self:
-        """Return the same state for `factor` times γ."""
+        """Return the equivalent state for a γ that is `factor` times as large."""
         return replace(self, s=arrays.scale(self.s, factor))
 
 
 def _is_cleared(problem: Problem, state: SplitState) -> bool:
-    """Return whether the denoiser has cleared x, as a threshold does until s has grown past it."""
+    """Return whether x is zero but s is not, as when s has yet to outgrow a prior's threshold."""
     return not problem.reduce.max(state.x.any()) and bool(problem.reduce.max(state.s.any()))
 
 

@@ -4,18 +4,16 @@ x = x − step·(a subgradient of g + weight·h at x)
 """
 
 from dataclasses import dataclass
-from typing import Any, ClassVar, cast
+from typing import ClassVar, cast
 
 from torch import Tensor
 
-from distrecon.losses.term import Term
 from distrecon.priors.protocols import Liftable, PriorUse
-from distrecon.solvers.blocks import Total
-from distrecon.solvers.data_term import lipschitz
+from distrecon.solvers.data_term import add_block_gradient, lipschitz
 from distrecon.solvers.problem import Problem
 from distrecon.solvers.protocols import Stopping, Traits
 
-_PULL_PER_STEP = 0.005  # step·weight over the contrast; x keeps trembling by about this much
+_PRIOR_STEP = 0.005  # step·weight over the contrast; x oscillates by about this much
 _FIRST_IF_DIMINISHING = 20  # times the constant step
 
 
@@ -30,7 +28,7 @@ class SubgradientState:
 
 @dataclass(frozen=True)
 class Subgradient:
-    """A `Solver` for `Liftable` priors and any loss, as a baseline."""
+    """The subgradient method, as a baseline. It takes `Liftable` priors and any loss."""
 
     traits: ClassVar = Traits(
         volumes=6, batch=True, prior_use=PriorUse.LIFTED, stopping=Stopping(500, tolerance=2e-4)
@@ -38,37 +36,28 @@ class Subgradient:
 
     step_size: float | None = None
     diminishing: bool = False
-    """Whether step k is the first over k. Else it is constant, and x only comes near the end."""
+    """Whether step k is the first step over k. With a constant step, x only nears the minimiser."""
 
     def parameters(self, problem: Problem, state: SubgradientState) -> dict[str, float]:
         return {"step": state.step}
 
     def start(self, problem: Problem) -> SubgradientState:
-        if (step := self.step_size) is None:
-            longest = 1.9 / lipschitz(problem, problem.all_blocks)
-            usual = (
-                _PULL_PER_STEP * problem.scales.contrast / problem.weight
-                if problem.weight
-                else longest
-            )
-            step = (
-                min(usual * _FIRST_IF_DIMINISHING, 2 * longest)
-                if self.diminishing
-                else min(usual, longest / 2)
-            )
+        step = self._default_step(problem) if self.step_size is None else self.step_size
         return SubgradientState(problem.initial, step)
 
     def step(self, problem: Problem, state: SubgradientState) -> SubgradientState:
-        grad = problem.blocks.mean(_add_subgradient, problem.all_blocks, state.x).volume
+        grad = problem.blocks.mean(add_block_gradient, problem.all_blocks, state.x).volume
         if problem.weight:
-            pull = cast(Liftable, problem.prior.definition).subgradient(
-                problem.prior.in_units(state.x)
-            )
-            grad.add_(pull, alpha=problem.weight)
+            prior = cast(Liftable, problem.prior.definition)
+            grad.add_(prior.subgradient(problem.prior.in_units(state.x)), alpha=problem.weight)
         count = state.iteration + 1
         x = grad.mul_(-state.step / (count if self.diminishing else 1)).add_(state.x)
         return SubgradientState(problem.prior.constrain(x), state.step, count)
 
-
-def _add_subgradient(term: Term[Any], total: Total, x: Tensor) -> None:
-    term.add_gradient(x, total.volume)
+    def _default_step(self, problem: Problem) -> float:
+        usual = longest = 1.9 / lipschitz(problem, problem.all_blocks)
+        if problem.weight:
+            usual = _PRIOR_STEP * problem.scales.contrast / problem.weight
+        if self.diminishing:
+            return min(usual * _FIRST_IF_DIMINISHING, 2 * longest)
+        return min(usual, longest / 2)

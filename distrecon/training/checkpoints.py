@@ -1,4 +1,4 @@
-"""Where a training run had come to, so that it can go on from there."""
+"""The checkpoint from which a training run can resume."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -19,7 +19,7 @@ class TrainingCheckpoint:
 
     path: Path
     run: Mapping[str, Any]
-    """All that shapes the result, as JSON's values. A run that differs cannot resume."""
+    """The settings that determine the result, as JSON values. A run that differs cannot resume."""
     module: nn.Module
     optimisers: Sequence[torch.optim.Optimizer]
 

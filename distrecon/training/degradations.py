@@ -1,6 +1,6 @@
-"""What an input-convex network learns to tell from clean patches (n, y, x): bare reconstructions.
+"""The degradations of patches (n, y, x) that an input-convex network learns to penalise.
 
-Each draw has its own severity. A network that saw only bad damage would let slight damage pass.
+Each draw has its own severity. A network that saw only severe damage would miss slight damage.
 """
 
 from collections.abc import Callable
@@ -45,7 +45,7 @@ def back_projected(clean: Floats, generator: Generator) -> Floats:
     return np.asarray(operator.inverse(torch.from_numpy(noisy).float()).numpy() + levels)
 
 
-SPOILERS: dict[Purpose, Callable[[Floats, Generator], Floats]] = {
+DEGRADATIONS: dict[Purpose, Callable[[Floats, Generator], Floats]] = {
     "salt-and-pepper": salt_and_pepper,
     "inpaint": with_holes,
     "ct": back_projected,

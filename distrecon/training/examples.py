@@ -1,18 +1,15 @@
-"""Clean pictures, and the noisy patches that are drawn from them."""
+"""The clean pictures of a training run, and the random patches that are drawn from them."""
 
 import hashlib
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from distrecon.errors import InputError
 from distrecon.feedback import Notes, listing
 from distrecon.io.images import Image
 from distrecon.numerics.arrays import Floats
-from distrecon.training.recipes import Recipe
 
 _MOST_PIXELS = 2**28  # a gigabyte; training never sees more
 _HOLD_OUT = 25
@@ -25,10 +22,10 @@ class Examples:
 
     fitted: Sequence[Floats]
     held_out: Sequence[Floats]
-    """Every 25th picture, which only judges the result."""
+    """Every 25th picture, which is not trained on and only scores the result."""
 
     def digest(self) -> str:
-        """Return what tells these pictures from others."""
+        """Return the SHA-256 of the fitted pictures."""
         digest = hashlib.sha256()
         for picture in self.fitted:
             digest.update(picture.data)
@@ -45,18 +42,8 @@ class Examples:
             patch = np.rot90(picture[top : top + side, left : left + side], turns)
             yield patch.T if mirrored else patch, bool(negated)
 
-    def draw(self, recipe: Recipe, seed: int, step: int) -> tuple[Tensor, Tensor]:
-        """Return noisy patches (n, 1, y, x) and their noise, which has unit deviation."""
-        generator, patches = np.random.default_rng([seed, step]), []
-        for patch, negated in self.patches(generator, recipe.batch, recipe.side):
-            sigma = np.exp(generator.uniform(*np.log(recipe.noise))) / 255
-            patches.append(patch * ((-1) ** negated / sigma))
-        clean = torch.from_numpy(np.array(patches, np.float32)[:, None])
-        noise = torch.from_numpy(generator.standard_normal(clean.shape, np.float32))
-        return clean + noise, noise
 
-
-def gather(images: Iterable[Image], side: int, notes: Notes) -> Examples:
+def collect_examples(images: Iterable[Image], side: int, notes: Notes) -> Examples:
     """Take every slice of every channel as a picture, or an even sample if there are too many."""
     pictures: list[Floats] = []
     unfit, seen, pixels, every = [], 0, 0, 1

@@ -1,4 +1,4 @@
-"""Train an input-convex network to be low on clean pictures and high on spoilt ones.
+"""Train an input-convex network to be low on clean pictures and high on degraded ones.
 
 Lunz, Öktem and Schönlieb, "Adversarial Regularizers in Inverse Problems", as Mukherjee et al. use
 it in "Learned convex regularizers for inverse problems". A penalty holds the gradient's size near 1
@@ -8,6 +8,7 @@ between the two, and negative weights are cut to zero after each step.
 import dataclasses
 import itertools
 from collections.abc import Sequence
+from pathlib import Path
 
 import numpy as np
 import scipy.fft
@@ -15,26 +16,27 @@ import torch
 from pydantic import Field
 from torch import Tensor, nn
 
-from distrecon.numerics.arrays import Floats
+from distrecon.numerics.arrays import CPU, Floats
 from distrecon.priors.convex.architecture import Architecture
 from distrecon.priors.convex.network import ConvexNetwork
-from distrecon.priors.convex.weights import Purpose
-from distrecon.training.degradations import SPOILERS
+from distrecon.priors.convex.weights import ConvexWeights, Purpose
+from distrecon.training.degradations import DEGRADATIONS
 from distrecon.training.examples import Examples
-from distrecon.training.recipes import Trainee
+from distrecon.training.loop import Trained
+from distrecon.training.recipes import ADAM_BETAS, TrainingModule
 from distrecon.validation import Whole
 
-_BETAS = (0.9, 0.99)
+_SCORED_BATCHES = 32
 _BIAS = 0.01  # the size of a bias, for a parameter of 1
 _TINY = 1e-6
 
 
 @dataclasses.dataclass(frozen=True)
 class AdversarialRecipe:
-    """What a run does, besides its pictures and its seed."""
+    """The hyperparameters of training an input-convex network."""
 
     steps: int = 500
-    """Five times as many restore no better."""
+    """The number of optimiser steps. Five times as many restore no better."""
     batch: int = 8
     side: int = 48
     learning_rate: float = 1e-3
@@ -46,50 +48,61 @@ class IcnnTraining(Architecture):
 
     task: Purpose = "salt-and-pepper"
     steps: Whole | None = Field(None, ge=1)
-    """By default as many as the shipped weights had."""
+    """The number of optimiser steps: by default as many as the shipped weights had."""
     seed: Whole = Field(0, ge=0, lt=2**63)
 
     @property
     def recipe(self) -> AdversarialRecipe:
-        """What the run does. A patch is whole cells."""
+        """The run's hyperparameters. A patch's side is rounded up to whole pooling cells."""
         usual = AdversarialRecipe()
         side = self.pool * -(-usual.side // self.pool)
         return dataclasses.replace(usual, steps=self.steps or usual.steps, side=side)
 
-    def trainee(self) -> Trainee:
-        return Critic(self, self.recipe)
+    def build_module(self) -> TrainingModule:
+        return IcnnModule(self, self.recipe)
 
     def batch(self, examples: Examples, step: int) -> tuple[Tensor, Tensor]:
-        """Return clean patches (n, 1, y, x), and the same ones spoilt."""
+        """Return clean patches (n, 1, y, x), and degraded copies of them."""
         generator, recipe = np.random.default_rng([self.seed, step]), self.recipe
         patches = examples.patches(generator, recipe.batch, recipe.side)
         clean = np.array([1 - patch if negated else patch for patch, negated in patches])
-        spoilt = SPOILERS[self.task](clean, generator)
-        return torch.from_numpy(clean)[:, None], torch.from_numpy(spoilt)[:, None]
+        degraded = DEGRADATIONS[self.task](clean, generator)
+        return torch.from_numpy(clean)[:, None], torch.from_numpy(degraded)[:, None]
+
+    def finish(self, trained: Trained, examples: Examples, path: Path) -> dict[str, float]:
+        """Write the weights. Return the share of held-out patches on which degradation raises R."""
+        weights = ConvexWeights(self, trained.state, trained.recipe)
+        weights.write(path)
+        if not examples.held_out:
+            return {}
+        network, unseen = weights.network(CPU), Examples(examples.held_out, [])
+        pairs = (self.batch(unseen, step) for step in range(_SCORED_BATCHES))
+        lower = [network.value(clean) < network.value(degraded) for clean, degraded in pairs]
+        return {"holdout_preferred": float(torch.cat(lower).float().mean())}
 
 
-class Critic(Trainee):
-    """The network as it is trained. Its filters have no mean, so that R ignores an offset."""
+class IcnnModule(TrainingModule):
+    """The input-convex network in training. Its filters have zero mean, so R ignores an offset."""
 
     def __init__(self, architecture: Architecture, recipe: AdversarialRecipe) -> None:
         super().__init__()
         self._architecture, self._recipe = architecture, recipe
-        shapes = architecture.shapes()
-        self.tensors = nn.ParameterDict({name: _first(name, shapes[name]) for name in shapes})
+        first = {name: _initial_value(name, shape) for name, shape in architecture.shapes().items()}
+        self.tensors = nn.ParameterDict(first)
         with torch.no_grad():
             noise = 0.1 * torch.randn(1, 1, recipe.side, recipe.side)
-            self._gain = 1 / float(_size(self._network(1.0).subgradient(noise)))
+            self._gain = 1 / float(_rms(self._network(1.0).subgradient(noise)))
 
-    def loss(self, step: int, clean: Tensor, spoilt: Tensor) -> Tensor:
+    def loss(self, step: int, clean: Tensor, degraded: Tensor) -> Tensor:
         network, pixels = self._network(self._gain), clean[0].numel()
-        lower, higher = network.value(torch.cat([clean, spoilt])).chunk(2)
-        gap = (higher - lower) / (pixels * _size(spoilt - clean))
+        lower, higher = network.value(torch.cat([clean, degraded])).chunk(2)
+        gap = (higher - lower) / (pixels * _rms(degraded - clean))
         shares = torch.rand(len(clean), 1, 1, 1, generator=torch.Generator().manual_seed(step))
-        sizes = _size(network.subgradient(clean.lerp(spoilt, shares.to(clean.device))))
+        sizes = _rms(network.subgradient(clean.lerp(degraded, shares.to(clean.device))))
         return (self._recipe.penalty * (sizes - 1).square() - gap).mean()
 
     def optimisers(self) -> list[torch.optim.Optimizer]:
-        adam = torch.optim.Adam(self.parameters(), self._recipe.learning_rate, _BETAS)
+        adam = torch.optim.Adam(self.parameters(), self._recipe.learning_rate, ADAM_BETAS)
         adam.register_step_post_hook(lambda *_: self._keep_convex())
         return [adam]
 
@@ -118,7 +131,7 @@ class Critic(Trainee):
                 value.clamp_(min=0)
 
 
-def _first(name: str, shape: Sequence[int]) -> Tensor:
+def _initial_value(name: str, shape: Sequence[int]) -> Tensor:
     if name.startswith("weights"):
         return torch.rand(*shape)
     if name.startswith("bias"):
@@ -135,6 +148,6 @@ def _cosines(count: int, side: int) -> Floats:
     return (np.resize(filters, (count, side, side)) * signs[:, None, None]).astype(np.float32)
 
 
-def _size(pictures: Tensor) -> Tensor:
+def _rms(pictures: Tensor) -> Tensor:
     """Return each picture's root mean square."""
     return pictures.square().mean((1, 2, 3)).add(_TINY**2).sqrt()

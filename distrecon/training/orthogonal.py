@@ -21,7 +21,7 @@ _FIRST_THRESHOLD = 0.15  # about the noise in one of the channels
 
 
 class OrthogonalDnCnn(nn.Module):
-    """Computes what `DnCnn` does with the weights that `export` returns.
+    """A non-expansive network that equals `DnCnn` with the weights that `export` returns.
 
     It starts as soft thresholding in a random tight frame.
     """
@@ -86,9 +86,8 @@ class OrthogonalDnCnn(nn.Module):
         for projector, axis in zip(projectors, _SHIFT_AXES, strict=True):
             kept = torch.einsum("loi,lijyx->lojyx", projector, kernels)
             lead = (0, 0) * (1 - axis)
-            kernels = functional.pad(kept, (*lead, 0, 1)) + functional.pad(
-                kernels - kept, (*lead, 1, 0)
-            )
+            shifted = functional.pad(kernels - kept, (*lead, 1, 0))
+            kernels = functional.pad(kept, (*lead, 0, 1)) + shifted
         return kernels
 
 

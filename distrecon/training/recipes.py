@@ -13,19 +13,19 @@ from distrecon.priors.networks.dncnn import DnCnn
 from distrecon.priors.networks.unet import UNet
 from distrecon.training.muon import Muon
 from distrecon.training.orthogonal import OrthogonalDnCnn
-from distrecon.training.stability import Chains
+from distrecon.training.stability import StabilityPenalty
 
-_BETAS = (0.9, 0.99)
+ADAM_BETAS = (0.9, 0.99)
 
 
 @dataclass(frozen=True)
 class Recipe:
-    """What a training run does, besides its pictures and its seed."""
+    """The hyperparameters of training a denoiser."""
 
     steps: int
     batch: int
     side: int
-    """Of a patch, in pixels."""
+    """The side of a patch, in pixels."""
     noise: tuple[float, float]
     """The range of the noise's deviation, in 255ths of a picture's range. Draws are log-uniform."""
     learning_rate: float
@@ -33,7 +33,7 @@ class Recipe:
     """The weight of the penalty in `training.stability`."""
 
 
-class Trainee(nn.Module, ABC):
+class TrainingModule(nn.Module, ABC):
     """A network with its loss and its optimisers."""
 
     recipe: ClassVar[Recipe]
@@ -52,14 +52,14 @@ class Trainee(nn.Module, ABC):
         """Return the state of the network that priors use."""
 
 
-class UNetTrainee(Trainee):
-    """The prior `cnn`."""
+class UNetModule(TrainingModule):
+    """The U-Net of the prior `cnn` in training, with its stability penalty."""
 
     recipe = Recipe(16000, batch=6, side=72, noise=(6, 60), learning_rate=0.008, stability=0.02)
 
     def __init__(self) -> None:
         super().__init__()
-        self.network, self.chains = UNet(padded=True), Chains()
+        self.network, self.chains = UNet(padded=True), StabilityPenalty()
         accelerate(self.network)
         for name, parameter in self.network.named_parameters():
             if "second" in name or "head" in name:  # each block starts near the identity
@@ -76,14 +76,17 @@ class UNetTrainee(Trainee):
             outer = name.startswith(("stem", "head")) or parameter.ndim == 1
             (others if outer else hidden).append(parameter)
         rate = self.recipe.learning_rate
-        return [Muon(hidden, rate, weight_decay=0.03), torch.optim.Adam(others, rate / 6, _BETAS)]
+        return [
+            Muon(hidden, rate, weight_decay=0.03),
+            torch.optim.Adam(others, rate / 6, ADAM_BETAS),
+        ]
 
     def export(self) -> dict[str, Tensor]:
         return self.network.state_dict()
 
 
-class DnCnnTrainee(Trainee):
-    """The prior `dncnn`."""
+class DnCnnModule(TrainingModule):
+    """The DnCNN of the prior `dncnn` in training, constrained to be non-expansive."""
 
     recipe = Recipe(32000, batch=4, side=40 + 2 * DnCnn.halo, noise=(20, 50), learning_rate=0.008)
 
@@ -96,10 +99,10 @@ class DnCnnTrainee(Trainee):
         return functional.mse_loss(self.network(noisy), noise[..., core, core])
 
     def optimisers(self) -> list[torch.optim.Optimizer]:
-        return [torch.optim.Adam(self.parameters(), self.recipe.learning_rate, _BETAS)]
+        return [torch.optim.Adam(self.parameters(), self.recipe.learning_rate, ADAM_BETAS)]
 
     def export(self) -> dict[str, Tensor]:
         return self.network.export()
 
 
-TRAINEES: dict[str, type[Trainee]] = {"cnn": UNetTrainee, "dncnn": DnCnnTrainee}
+DENOISER_MODULES: dict[str, type[TrainingModule]] = {"cnn": UNetModule, "dncnn": DnCnnModule}

@@ -13,12 +13,16 @@ SIDE = 48
 
 _CHAINS = 8
 _LIFETIME = 64  # iterations of a chain
-_MOST_PULL = 0.5
-_NUDGE = 0.05  # of the noise's deviation
+_MOST_DATA_WEIGHT = 0.5
+_PERTURBATION = 0.05  # of the noise's deviation
 
 
-class Chains(nn.Module):
-    """Patches under x ← D(x) + pull·(noisy − D(x)), each with a direction that grows fastest."""
+class StabilityPenalty(nn.Module):
+    """A penalty on the gain of 2·D − I, measured along a few chains of denoiser iterations.
+
+    Each chain is a patch under x ← D(x) + data_weight·(noisy − D(x)), with the direction in which a
+    perturbation grows fastest.
+    """
 
     noisy: Tensor
     x: Tensor
@@ -36,15 +40,15 @@ class Chains(nn.Module):
             self.noisy[chain] = self.x[chain] = noisy[:, :SIDE, :SIDE]
             seeded = torch.Generator().manual_seed(step)
             self.direction[chain] = torch.randn(SIDE, SIDE, generator=seeded)
-        return torch.stack([self.x[chain], self.x[chain] + _NUDGE * self.direction[chain]])
+        return torch.stack([self.x[chain], self.x[chain] + _PERTURBATION * self.direction[chain]])
 
     def excess_gain(self, step: int, noise: Tensor) -> Tensor:
         """Advance the chain, given the noise found in its probes. Returns its gain beyond 1."""
         chain = step % _CHAINS
-        reflected = self.direction[chain] - 2 * (noise[1] - noise[0]) / _NUDGE
+        reflected = self.direction[chain] - 2 * (noise[1] - noise[0]) / _PERTURBATION
         gain = (reflected.square().mean() + 1e-12).sqrt()
         with torch.no_grad():
-            pull = _MOST_PULL * (chain / (_CHAINS - 1)) ** 2
-            self.x[chain] = torch.lerp(self.x[chain] - noise[0], self.noisy[chain], pull)
+            data_weight = _MOST_DATA_WEIGHT * (chain / (_CHAINS - 1)) ** 2
+            self.x[chain] = torch.lerp(self.x[chain] - noise[0], self.noisy[chain], data_weight)
             self.direction[chain] = reflected / gain
         return (gain - 1).relu()

@@ -7,6 +7,7 @@ iterations count too, and of the objective's excess, so that the line search let
 
 import dataclasses
 import math
+from pathlib import Path
 from typing import get_args
 
 import numpy as np
@@ -14,26 +15,28 @@ import torch
 from pydantic import Field
 from torch import Tensor
 
-from distrecon.solvers.learned.network import HORIZON, Scaling, Situation, StepNetwork, shrink
+from distrecon.priors.networks.tensor_files import write_tensors
+from distrecon.solvers.learned.network import HORIZON, Scaling, StepInputs, StepNetwork, shrink
+from distrecon.solvers.learned.weights import NAME
 from distrecon.training.examples import Examples
-from distrecon.training.forward_models import Kind
-from distrecon.training.recipes import Trainee
-from distrecon.training.training_problems import Lesson, lesson_of
+from distrecon.training.forward_models import ProblemKind
+from distrecon.training.loop import Trained
+from distrecon.training.recipes import ADAM_BETAS, TrainingModule
+from distrecon.training.training_problems import TrainingProblem, draw_problem
 from distrecon.validation import Record, Whole
 
 _GROWING = 0.5  # the share of the steps over which k grows
 _FLOOR = 1e-4  # of the first gap; the solutions are no better
-_BETAS = (0.9, 0.99)
-_FOR_EXCESS, _FOR_RISE = 0.05, 0.3
+_EXCESS_WEIGHT, _RISE_WEIGHT = 0.05, 0.3
 
 
 @dataclasses.dataclass(frozen=True)
 class StepRecipe:
-    """What a run does, besides its pictures and its seed."""
+    """The hyperparameters of training a step network."""
 
     steps: int = 2000
     lessons: int = 192
-    """Each is one batch, whose solution is found once."""
+    """The number of training problems. Each is one batch, whose solution is computed once."""
     batch: int = 3
     side: int = 64
     learning_rate: float = 3e-3
@@ -43,76 +46,81 @@ class StepTraining(Record):
     """The keyword options of `train_stepsize`."""
 
     scaling: Scaling = "diagonal"
-    task: Kind | None = None
-    """By default all four."""
+    task: ProblemKind | None = None
+    """The kind of problem to train on: by default all four."""
     steps: Whole | None = Field(None, ge=1)
-    """By default as many as the shipped weights had."""
+    """The number of optimiser steps: by default as many as the shipped weights had."""
     seed: Whole = Field(0, ge=0, lt=2**63)
 
     @property
     def recipe(self) -> StepRecipe:
-        """What the run does."""
+        """The run's hyperparameters."""
         return StepRecipe(self.steps) if self.steps else StepRecipe()
 
-    def trainee(self) -> "Stepper":
-        return Stepper(self)
+    def build_module(self) -> "StepModule":
+        return StepModule(self)
 
     def batch(self, examples: Examples, step: int) -> tuple[Tensor, Tensor]:
-        """Return a lesson's clean patches (n, y, x), and its number."""
+        """Return the clean patches (n, y, x) of this step's problem, and that problem's number."""
         recipe, number = self.recipe, step % self.recipe.lessons
         generator = np.random.default_rng([self.seed, number])
         patches = [patch for patch, _ in examples.patches(generator, recipe.batch, recipe.side)]
         return torch.from_numpy(np.array(patches)), torch.tensor(number)
 
+    def finish(self, trained: Trained, examples: Examples, path: Path) -> dict[str, float]:
+        """Write the weights file that `read_network` reads. This network has no scores."""
+        header = {"network": NAME, "scaling": self.scaling, "recipe": trained.recipe}
+        write_tensors(path, "weights", trained.state, header)
+        return {}
 
-class Stepper(Trainee):
-    """The network, and the lessons that it has met. It stays on the CPU, with their operators."""
+
+class StepModule(TrainingModule):
+    """The step network in training, with a cache of its problems, which keep it on the CPU."""
 
     runs_on_gpus = False
 
     def __init__(self, training: StepTraining) -> None:
         super().__init__()
-        self._training, self._lessons = training, dict[int, Lesson]()
+        self._training, self._problems = training, dict[int, TrainingProblem]()
         self.network = StepNetwork(training.scaling)
         with torch.no_grad():
             self.network.head.weight.mul_(0.1)
 
     def loss(self, step: int, clean: Tensor, number: Tensor) -> Tensor:
-        lesson = self._lesson(clean, int(number))
-        count = min(
-            math.ceil(HORIZON * (step + 1) / (_GROWING * self._training.recipe.steps)), HORIZON
-        )
-        c, slope = lesson.start, lesson.slope(lesson.start)
-        first, terms = lesson.gaps(c, slope) + 1, []
+        problem = self._problem(clean, int(number))
+        growing_steps = _GROWING * self._training.recipe.steps
+        count = min(math.ceil(HORIZON * (step + 1) / growing_steps), HORIZON)
+        c, grad = problem.start, problem.gradient(problem.start)
+        first, terms = problem.gaps(c, grad) + 1, []
         before = first
         for iteration in range(count):
-            c, slope = c.detach(), slope.detach()  # gradients through earlier steps train worse
-            steps = self.network(
-                Situation(c, slope, shrink(c - slope, 1) - c, lesson.gains, iteration)
-            )
-            wild = shrink(c - steps * slope, steps)
-            leap = shrink(wild - lesson.slope(wild), 1)
-            leap_slope = lesson.slope(leap)
-            gaps = lesson.gaps(leap, leap_slope)
+            c, grad = c.detach(), grad.detach()  # gradients through earlier steps train worse
+            safe = shrink(c - grad, 1)
+            steps = self.network(StepInputs(c, grad, safe - c, problem.gains, iteration))
+            proposal = shrink(c - steps * grad, steps)
+            trial = shrink(proposal - problem.gradient(proposal), 1)
+            trial_grad = problem.gradient(trial)
+            gaps = problem.gaps(trial, trial_grad)
             rise = ((gaps[1] + 1e-6) / (before[1] + 1e-6)).log().relu()
             distance, excess = (gaps / first + _FLOOR).log()
-            terms.append((distance + _FOR_EXCESS * excess + _FOR_RISE * rise).mean())
+            terms.append((distance + _EXCESS_WEIGHT * excess + _RISE_WEIGHT * rise).mean())
             # Where the objective has risen, go on from a safe step, as the solver would.
             if (rose := rise > 0).any():
-                leap = leap.where(~rose[:, None, None], shrink(c - slope, 1))
-                leap_slope = lesson.slope(leap)
-            c, slope, before = leap, leap_slope, gaps.detach().minimum(before)
+                trial = trial.where(~rose[:, None, None], safe)
+                trial_grad = problem.gradient(trial)
+            c, grad, before = trial, trial_grad, gaps.detach().minimum(before)
         return torch.stack(terms).mean()
 
     def optimisers(self) -> list[torch.optim.Optimizer]:
-        return [torch.optim.Adam(self.parameters(), self._training.recipe.learning_rate, _BETAS)]
+        rate = self._training.recipe.learning_rate
+        return [torch.optim.Adam(self.parameters(), rate, ADAM_BETAS)]
 
     def export(self) -> dict[str, Tensor]:
         return self.network.state_dict()
 
-    def _lesson(self, clean: Tensor, number: int) -> Lesson:
-        if number not in self._lessons:
-            kinds = [task] if (task := self._training.task) else get_args(Kind)
+    def _problem(self, clean: Tensor, number: int) -> TrainingProblem:
+        if number not in self._problems:
+            kinds = [task] if (task := self._training.task) else get_args(ProblemKind)
             generator = np.random.default_rng([self._training.seed, number, 1])
-            self._lessons[number] = lesson_of(kinds[number % len(kinds)], clean, generator)
-        return self._lessons[number]
+            self._problems[number] = draw_problem(kinds[number % len(kinds)], clean, generator)
+        return self._problems[number]

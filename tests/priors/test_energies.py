@@ -9,7 +9,7 @@ from skimage.restoration import denoise_tv_chambolle
 
 from distrecon.priors.variational import wave
 from distrecon.priors.variational.energies import Beltrami, TotalVariation
-from distrecon.priors.variational.wave import Pull, Wave
+from distrecon.priors.variational.wave import DataGradient, Wave
 from distrecon.solvers.scaled_prior import ScaledPrior
 from tests import variational
 from tests.scans import relative_error
@@ -85,7 +85,7 @@ def test_the_numba_wave_equals_torch(name, shape, is_target):
     x, move, at, data = torch.randn(4, *shape)
     at[..., :3] = 0  # flat, where total variation has no gradient
     data[..., 5] = math.nan if is_target else 0
-    arguments = x, move, at, Pull(data, is_target), 0.9, 0.3
+    arguments = x, move, at, DataGradient(data, is_target), 0.9, 0.3
     stepper = Wave(ENERGIES[name]((3.0, 1.0, 2.0)), 0.7, 0.4)
     for fast, plain in zip(
         stepper.advance(*arguments), stepper.advance_with_torch(*arguments), strict=True
@@ -95,7 +95,7 @@ def test_the_numba_wave_equals_torch(name, shape, is_target):
 
 def test_bands_of_rows_give_the_whole_step(monkeypatch):
     x = torch.randn(1, 3, 67, 21)
-    arguments, stepper = (x, x, x, Pull(x), 0.9, 0.3), Wave(Beltrami(), 0.7, 0.4)
+    arguments, stepper = (x, x, x, DataGradient(x), 0.9, 0.3), Wave(Beltrami(), 0.7, 0.4)
     whole = stepper.advance(*arguments)
     monkeypatch.setattr(wave, "_bands", lambda *_: [(0, 0, 1), (0, 1, 30), (0, 30, 67)])
     assert torch.equal(stepper.advance(*arguments).x, whole.x)
@@ -106,5 +106,5 @@ def test_one_bad_value_shows_in_the_largest_move(bad):
     x, slope = torch.zeros(2, 2, 1, 9, 40)
     slope[1, 0, 2, 7] = bad
     assert not math.isfinite(
-        Wave(Beltrami(), 1.0, 1.0).advance(x, x, x, Pull(slope), 1.0, 1.0).largest
+        Wave(Beltrami(), 1.0, 1.0).advance(x, x, x, DataGradient(slope), 1.0, 1.0).largest
     )

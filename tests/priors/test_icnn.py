@@ -15,7 +15,7 @@ import distrecon
 from distrecon.numerics.arrays import CPU
 from distrecon.priors.convex.epigraph import Epigraph, project
 from distrecon.priors.convex.prior import Icnn
-from distrecon.priors.convex.steps import steps_of
+from distrecon.priors.convex.step_sizes import step_sizes
 from distrecon.priors.convex.weights import ConvexWeights, Purpose
 from distrecon.priors.networks.weights import SHIPPED
 from distrecon.priors.patches import PatchedDenoiser
@@ -88,7 +88,7 @@ def test_the_projection_leaves_what_brute_force_finds_on_the_epigraph(u, m, leak
 def test_numba_equals_torch(form, shape):
     torch.manual_seed(0)
     network, x = convex.random_weights(**form).network(CPU), torch.randn(3, 1, 1, *shape)
-    fast, plain = (Epigraph(network, steps_of(network)) for _ in range(2))
+    fast, plain = (Epigraph(network, step_sizes(network)) for _ in range(2))
     plain._step_layer = plain.step_layer_with_torch
     first, second = torch.empty(2, fast.size(x.shape))
     fast.start(x[0], first)
@@ -103,7 +103,7 @@ def test_numba_equals_torch(form, shape):
 @forms
 def test_the_steps_keep_the_norm_of_the_whole_operator_below_one(form):
     network, shape = convex.random_weights(**form).network(CPU), (8, 8)
-    steps, count = steps_of(network), len(network.layers)
+    steps, count = step_sizes(network), len(network.layers)
 
     def scaled(x, *zs):
         zs, rows = [x, *(z * own.z.sqrt() for z, own in zip(zs, steps, strict=False))], []

@@ -11,7 +11,7 @@ import torch
 from skimage.restoration import denoise_tv_chambolle
 
 import distrecon
-from distrecon.priors.variational.wave import Pull, Wave
+from distrecon.priors.variational.wave import DataGradient, Wave
 from distrecon.solvers.pde_schemes import SCHEMES
 from tests import variational
 from tests.variational import ENERGIES
@@ -40,7 +40,7 @@ def growth(scheme, name, share):
     momentum, gain = rules.factors(share * rules.limit(1 + wave.stiffness(x), 0.3), 0.3)
     for _ in range(250):
         at = x + rules.looks_ahead * momentum * move
-        x, move, _ = wave.advance(x, move, at, Pull(0 * x, is_target=True), momentum, gain)
+        x, move, _ = wave.advance(x, move, at, DataGradient(0 * x, is_target=True), momentum, gain)
     return float(x.norm() / start.norm())
 
 

@@ -95,12 +95,12 @@ def test_backtracking_halves_a_step_that_is_too_long():
 
 NETWORKS = {
     "untrained": StepNetwork("diagonal").requires_grad_(False).forward,
-    "random": lambda seen: (4 * torch.randn(seen.slope.shape)).exp(),
-    "uphill": lambda seen: torch.full(seen.slope.shape, -50.0),
-    "huge": lambda seen: torch.full(seen.slope.shape, 1e30),
-    "still": lambda seen: torch.zeros(seen.slope.shape),
-    "nan": lambda seen: torch.full(seen.slope.shape, torch.nan),
-    "one infinity": lambda seen: 1 / seen.slope.abs().sub(seen.slope.abs().max()).abs(),
+    "random": lambda seen: (4 * torch.randn(seen.gradient.shape)).exp(),
+    "uphill": lambda seen: torch.full(seen.gradient.shape, -50.0),
+    "huge": lambda seen: torch.full(seen.gradient.shape, 1e30),
+    "still": lambda seen: torch.zeros(seen.gradient.shape),
+    "nan": lambda seen: torch.full(seen.gradient.shape, torch.nan),
+    "one infinity": lambda seen: 1 / seen.gradient.abs().sub(seen.gradient.abs().max()).abs(),
 }
 
 

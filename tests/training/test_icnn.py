@@ -6,7 +6,7 @@ import torch
 import distrecon
 from distrecon.numerics.arrays import CPU
 from distrecon.priors.convex.weights import ConvexWeights
-from distrecon.training.degradations import SPOILERS
+from distrecon.training.degradations import DEGRADATIONS
 from tests.priors.test_icnn import assert_convex
 
 SMALL = {"filters": 8, "kernel": 3, "units": 8, "pool": 8}
@@ -26,7 +26,7 @@ def separation(path, task):
     clean = np.ascontiguousarray(
         skimage.data.moon()[:256].reshape(-1, 64, 512)[..., :64] / 255, "f4"
     )
-    spoilt = SPOILERS[task](clean, np.random.default_rng(0))
+    spoilt = DEGRADATIONS[task](clean, np.random.default_rng(0))
     x, y = (torch.from_numpy(each)[:, None] for each in (clean, spoilt))
     return float(
         (network.value(y) - network.value(x)).sum()

@@ -9,8 +9,8 @@ import distrecon
 from distrecon.solvers.learned.network import shrink
 from distrecon.solvers.learned.weights import read_network
 from distrecon.training import stepsize
-from distrecon.training.forward_models import PROBLEMS
-from distrecon.training.training_problems import lesson_of
+from distrecon.training.forward_models import FORWARD_MODELS
+from distrecon.training.training_problems import draw_problem
 
 PHOTO = skimage.data.camera() / np.float32(255)
 
@@ -23,12 +23,12 @@ def images(tmp_path, monkeypatch):
     return tmp_path / "clean.npy"
 
 
-@pytest.mark.parametrize("kind", PROBLEMS)
+@pytest.mark.parametrize("kind", FORWARD_MODELS)
 def test_a_lessons_solution_is_a_fixed_point_of_the_proximal_gradient_step(kind):
     clean = torch.from_numpy(PHOTO[None, 100:132, 200:232].copy())
-    lesson = lesson_of(kind, clean, np.random.default_rng(4))
+    lesson = draw_problem(kind, clean, np.random.default_rng(4))
     first, last = (
-        (shrink(c - lesson.slope(c), 1) - c).norm() for c in (lesson.start, lesson.solution)
+        (shrink(c - lesson.gradient(c), 1) - c).norm() for c in (lesson.start, lesson.solution)
     )
     assert last < 0.01 * first
 

@@ -1,1 +1,1 @@
-"""What spoils a single image: blur and missing pixels. Frames are the image's slices."""
+"""Operators on single images: blur, masks and Fourier sampling. Frames are the image's slices."""

@@ -22,7 +22,7 @@ class Diagonal(ClosedFormOperator):
     @property
     @abstractmethod
     def largest_gain(self) -> float:
-        """‖A‖²."""
+        """The largest eigenvalue of AᵀA, which is ‖A‖²."""
 
     @abstractmethod
     def adjoint(self, frames: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""Some samples of a picture's spectrum."""
+"""The operator that samples a picture's spectrum, as in compressed-sensing MRI."""
 
 import numpy as np
 import torch

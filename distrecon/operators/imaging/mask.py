@@ -1,4 +1,4 @@
-"""Some pixels are known, and the others read as zero."""
+"""The operator of inpainting, which keeps the known pixels and sets the others to zero."""
 
 from torch import Tensor
 

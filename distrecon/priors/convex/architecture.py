@@ -8,15 +8,19 @@ from distrecon.validation import Record, Whole
 
 
 class Architecture(Record):
-    """By default the network of the paper in `network`, with its dense layer made convolutional."""
+    """The sizes of an input-convex network.
+
+    The defaults are those of the paper that `priors.convex.network` cites, with its dense layer
+    made convolutional.
+    """
 
     depth: Whole = Field(1, ge=1, le=64)
-    """Convolutional layers before the pooling."""
+    """The number of convolutional layers before the pooling."""
     filters: Whole = Field(32, ge=1, le=512)
     kernel: Whole = Field(5, ge=3, le=15)
     pool: Whole = Field(16, ge=1, le=64)
     units: Whole = Field(256, ge=1, le=4096)
-    """Of the layer after the pooling."""
+    """The number of channels in the layer after the pooling."""
     skip: bool = True
     """Whether each layer after the first sees the picture too."""
     residual: bool = False

@@ -17,7 +17,7 @@ from torch import Tensor
 from distrecon.numerics import arrays
 from distrecon.priors.convex import kernels
 from distrecon.priors.convex.network import ConvexNetwork, Layer
-from distrecon.priors.convex.steps import Steps
+from distrecon.priors.convex.step_sizes import StepSizes
 
 
 def project(u: Tensor, m: Tensor, leak: float, ratio: Tensor) -> tuple[Tensor, Tensor]:
@@ -29,10 +29,10 @@ def project(u: Tensor, m: Tensor, leak: float, ratio: Tensor) -> tuple[Tensor, T
 
 
 class Epigraph:
-    """Steps the variables of one picture (1, 1, y, x), which lie in one flat tensor."""
+    """Updates the primal-dual variables of one picture (1, 1, y, x), held in one flat tensor."""
 
-    def __init__(self, network: ConvexNetwork, steps: list[Steps]) -> None:
-        self._network, self._steps = network, steps
+    def __init__(self, network: ConvexNetwork, steps: list[StepSizes]) -> None:
+        self.network, self._steps = network, steps
 
     def size(self, shape: torch.Size) -> int:
         """Return the length of the variables, for pictures of this shape."""
@@ -41,41 +41,35 @@ class Epigraph:
     def start(self, x: Tensor, variables: Tensor) -> None:
         """Set the variables to the network's own values and derivatives at x."""
         *layers, head = self._views(variables, x.shape)
-        *traces, last = self._network.traces(x)
-        for own, trace in zip(layers, traces, strict=True):
-            for target, source in zip(own, trace, strict=True):
+        *hidden, last = self.network.layer_values(x)
+        for own, values in zip(layers, hidden, strict=True):
+            for target, source in zip(own, values, strict=True):
                 target.copy_(source)
         head.copy_(last.u)
 
     def ascend(self, x: Tensor, variables: Tensor, step: float) -> Tensor:
         """Step all variables in place, as `Liftable.ascend` does, and return Σ Vᵀ·u."""
-        network, passed = self._network, x
+        network, passed = self.network, x
         *layers, head = self._views(variables, x.shape)
         for i, layer in enumerate(network.layers):
-            if is_last := i + 1 == len(layers):
-                wanted = network.head.to_before(head)
+            if layer is network.layers[-1]:
+                wanted = network.head.weights_adjoint(head)
             else:
                 after, (_, m, u) = network.layers[i + 1], layers[i + 1]
-                wanted = after.to_before(u).add_(m, alpha=int(after.is_residual))
+                wanted = after.weights_adjoint(u).add_(m, alpha=int(after.is_residual))
             unit = self._steps[i]
-            steps = Steps(step * unit.u, step * unit.m, unit.z / step)
+            steps = StepSizes(step * unit.u, step * unit.m, unit.z / step)
             stepper = self._step_layer if x.is_cpu else self.step_layer_with_torch
-            passed = stepper(layer, layers[i], steps, layer(x, passed), passed, wanted, is_last)
+            passed = stepper(layer, layers[i], steps, layer(x, passed), passed, wanted)
         head.addcmul_(network.head(x, passed), self._steps[-1].u, value=step)
         head.clamp_(min=0).clamp_(max=network.out)
-        return network.to_picture([own[2] for own in layers])
+        return network.filters_adjoint([own[2] for own in layers])
 
     def _step_layer(
-        self,
-        layer: Layer,
-        own: Tensor,
-        steps: Steps,
-        t: Tensor,
-        before: Tensor,
-        wanted: Tensor,
-        is_last: bool,
+        self, layer: Layer, own: Tensor, steps: StepSizes, t: Tensor, before: Tensor, wanted: Tensor
     ) -> Tensor:
-        passed, pool = arrays.empty(wanted.shape), self._network.pool if is_last else 1
+        passed = arrays.empty(wanted.shape)
+        pool = self.network.pool if layer is self.network.layers[-1] else 1
         floor = before[0] if layer.is_residual else torch.empty(0, 0, 0)
         given = (each.contiguous().numpy() for each in (t[0], floor, wanted[0]))
         state, table = tuple(own[:, 0].numpy()), torch.stack(steps).flatten(1).numpy()
@@ -83,26 +77,20 @@ class Epigraph:
         return passed
 
     def step_layer_with_torch(
-        self,
-        layer: Layer,
-        own: Tensor,
-        steps: Steps,
-        t: Tensor,
-        before: Tensor,
-        wanted: Tensor,
-        is_last: bool,
+        self, layer: Layer, own: Tensor, steps: StepSizes, t: Tensor, before: Tensor, wanted: Tensor
     ) -> Tensor:
         """Step one layer's z, m and u on any device. Returns the extrapolated z, pooled if last."""
         z, m, u = own
-        move = steps.z * (m - (self._network.spread(wanted, z.shape) if is_last else wanted))
+        is_last = layer is self.network.layers[-1]
+        move = steps.z * (m - (self.network.spread(wanted, z.shape) if is_last else wanted))
         ahead = z.add_(move) + move
         free = m - steps.m * (ahead - before if layer.is_residual else ahead)
         own[2], own[1] = project(u + steps.u * t, free, layer.leak, steps.m / steps.u)
-        return self._network.pooled(ahead) if is_last else ahead
+        return self.network.pooled(ahead) if is_last else ahead
 
     def _shapes(self, shape: torch.Size) -> list[tuple[int, ...]]:
         """Return the shapes of each layer's z, m and u together, and of the head's u."""
-        network, sides = self._network, shape[-2:]
+        network, sides = self.network, shape[-2:]
         cells = (math.ceil(side / network.pool) for side in sides)
         layers = [(3, 1, len(layer.bias), *sides) for layer in network.layers]
         return [*layers, (1, len(network.out), *cells)]

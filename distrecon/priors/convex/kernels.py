@@ -1,12 +1,12 @@
 """The Numba kernel for one layer's step in the epigraphical form. `epigraph` has it in torch."""
 
 import numpy as np
-from numba import njit
 
 from distrecon.numerics.arrays import Floats
+from distrecon.numerics.simd import vectorised
 
 
-@njit(nogil=True, cache=True, fastmath=True, error_model="numpy")
+@vectorised
 def step_layer(
     state: tuple[Floats, Floats, Floats],
     steps: Floats,

@@ -33,7 +33,7 @@ class Layer:
     weights: Tensor | None
     bias: Tensor
     leak: float = LEAK
-    """h(t) = max(t, leak·t)."""
+    """The negative slope of the activation h(t) = max(t, leak·t)."""
     is_residual: bool = False
 
     def __call__(self, x: Tensor, before: Tensor) -> Tensor:
@@ -50,16 +50,15 @@ class Layer:
         rows, columns = (_mirrored(n, self.filters.shape[-1] // 2, x.device) for n in x.shape[2:])
         return functional.conv2d(x[:, :, rows][..., columns], self.filters, bias)
 
-    def to_picture(self, u: Tensor) -> Tensor:
+    def filters_adjoint(self, u: Tensor) -> Tensor:
         """Return Vᵀ·u."""
         assert self.filters is not None
         (count, _, height, width), side = u.shape, self.filters.shape[-1]
         rows, columns = (_mirrored(n, side // 2, u.device) for n in (height, width))
         taps = (self.filters.flatten(1).T @ u.flatten(2)).view(count, side, side, height, width)
         # Summed along one axis and then the other, which takes few and large operations.
-        tall, wide = (
-            u.new_zeros(count, n, len(rows), m) for n, m in ((side, width), (1, len(columns)))
-        )
+        tall = u.new_zeros(count, side, len(rows), width)
+        wide = u.new_zeros(count, 1, len(rows), len(columns))
         for shift, tap in enumerate(taps.unbind(1)):
             tall[:, :, shift : shift + height] += tap
         for shift, tap in enumerate(tall.split(1, dim=1)):
@@ -67,24 +66,24 @@ class Layer:
         folded = u.new_zeros(count, 1, height, len(columns)).index_add_(2, rows, wide)
         return u.new_zeros(count, 1, height, width).index_add_(3, columns, folded)
 
-    def to_before(self, u: Tensor) -> Tensor:
+    def weights_adjoint(self, u: Tensor) -> Tensor:
         """Return Wᵀ·u."""
         assert self.weights is not None
         return functional.conv_transpose2d(u, self.weights, padding=self.weights.shape[-1] // 2)
 
 
-class Trace(NamedTuple):
-    """One layer's values at a picture."""
+class LayerValues(NamedTuple):
+    """One layer's output z at a picture, and the derivatives of R there."""
 
     z: Tensor
     m: Tensor
-    """∂R/∂z, which is never negative."""
+    """The derivative ∂R/∂z, which is never negative."""
     u: Tensor
-    """∂R/∂t, for the argument t of h."""
+    """The derivative ∂R/∂t, for the argument t of the activation h."""
 
 
 class ConvexNetwork:
-    """R for these tensors. They are used as they are, so training can differentiate by them."""
+    """The network R. It does not copy its tensors, so training can differentiate through it."""
 
     def __init__(self, architecture: Architecture, tensors: Mapping[str, Tensor]) -> None:
         self.pool, self.out = architecture.pool, tensors["weights_out"]
@@ -110,23 +109,23 @@ class ConvexNetwork:
 
     def subgradient(self, x: Tensor) -> Tensor:
         """Return a subgradient of R."""
-        return self.to_picture([trace.u for trace in self.traces(x)])
+        return self.filters_adjoint([values.u for values in self.layer_values(x)])
 
-    def traces(self, x: Tensor) -> list[Trace]:
-        """Return those of the layers, and last the head's."""
+    def layer_values(self, x: Tensor) -> list[LayerValues]:
+        """Return the output and the derivatives of each layer at x, and last those of the head."""
         *values, (t, z) = self._forward(x)
-        traces = [Trace(z, self.out, self.out * (t > 0))]
-        m = self.spread(self.head.to_before(traces[0].u), x.shape)
+        result = [LayerValues(z, self.out, self.out * (t > 0))]
+        m = self.spread(self.head.weights_adjoint(result[0].u), x.shape)
         for layer, (t, z) in zip(self.layers[::-1], values[::-1], strict=True):
-            traces.insert(0, Trace(z, m, m.where(t > 0, layer.leak * m)))
+            result.insert(0, LayerValues(z, m, m.where(t > 0, layer.leak * m)))
             if layer.weights is not None:
-                m = layer.to_before(traces[0].u) + (m if layer.is_residual else 0)
-        return traces
+                m = layer.weights_adjoint(result[0].u) + (m if layer.is_residual else 0)
+        return result
 
-    def to_picture(self, us: list[Tensor]) -> Tensor:
+    def filters_adjoint(self, us: list[Tensor]) -> Tensor:
         """Return Σ Vᵀ·u over the layers."""
         pairs = zip(self.layers, us, strict=False)
-        parts = (layer.to_picture(u) for layer, u in pairs if layer.filters is not None)
+        parts = (layer.filters_adjoint(u) for layer, u in pairs if layer.filters is not None)
         return functools.reduce(torch.add, parts)
 
     def pooled(self, z: Tensor) -> Tensor:

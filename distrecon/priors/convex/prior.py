@@ -2,15 +2,13 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from distrecon.numerics import arrays, threads
 from distrecon.priors.convex.epigraph import Epigraph
-from distrecon.priors.convex.network import ConvexNetwork
-from distrecon.priors.convex.steps import Steps, steps_of
+from distrecon.priors.convex.step_sizes import StepSizes, step_sizes
 from distrecon.priors.convex.weights import ConvexWeights
 from distrecon.priors.networks.tensor_files import fingerprint
 from distrecon.priors.protocols import WHOLE, Box, Liftable, PriorTraits, PriorUse, Tiling
@@ -18,14 +16,9 @@ from distrecon.priors.protocols import WHOLE, Box, Liftable, PriorTraits, PriorU
 _WEIGHT = 1.25  # over total variation's
 _HALO, _PATCH = 16, (2, 256, 256)
 _HALO_SHARE = 1.3
-_PASSING_BYTES = 100 * 10**6  # for each thread
-_PROX_STEP, _PROX_PULL = 1.0, 0.05  # the most for the primal step, and for that times σ²
+_SCRATCH_BYTES = 100 * 10**6  # for each thread
+_PROX_STEP, _PROX_WEIGHTED_STEP = 1.0, 0.05  # limits on the primal step, and on that times σ²
 _TINY = torch.finfo(torch.float32).tiny ** 0.5
-
-
-class _Placed(NamedTuple):
-    network: ConvexNetwork
-    epigraph: Epigraph
 
 
 class Icnn(Liftable):
@@ -44,8 +37,8 @@ class Icnn(Liftable):
 
     def __init__(self, weights: ConvexWeights, iterations: int = 6) -> None:
         self._weights, self._iterations = weights, iterations
-        self._steps = steps_of(weights.network(arrays.CPU))
-        self._placed: dict[torch.device, _Placed] = {}
+        self._steps = step_sizes(weights.network(arrays.CPU))
+        self._epigraphs: dict[torch.device, Epigraph] = {}
 
     @property
     def digest(self) -> str:
@@ -62,27 +55,27 @@ class Icnn(Liftable):
 
     def working_bytes(self, volume_bytes: int, threads: int) -> float:
         side = _PATCH[1]
-        volumes = self._on(arrays.CPU).epigraph.size(torch.Size([side, side])) / side**2 + 4
-        return _HALO_SHARE * volumes * volume_bytes + threads * _PASSING_BYTES
+        volumes = self._epigraph(arrays.CPU).size(torch.Size([side, side])) / side**2 + 4
+        return _HALO_SHARE * volumes * volume_bytes + threads * _SCRATCH_BYTES
 
     def value(self, x: Tensor) -> float:
-        network = self._on(x.device).network
+        network = self._epigraph(x.device).network
         return sum(float(network.value(each[None, None])) for each in x.flatten(0, 1))
 
     def subgradient(self, x: Tensor) -> Tensor:
-        network = self._on(x.device).network
+        network = self._epigraph(x.device).network
         return _map_pictures(lambda _, picture: network.subgradient(picture), x)
 
     def lift(self, x: Tensor) -> Tensor:
-        """Return each picture's variables as a row."""
-        epigraph = self._on(x.device).epigraph
+        """Return the epigraphical variables at x, with one row for each slice of each channel."""
+        epigraph = self._epigraph(x.device)
         lifted = arrays.empty((math.prod(x.shape[:2]), epigraph.size(x.shape)), x.device)
         pairs = list(zip(x.flatten(0, 1), lifted, strict=True))
         threads.for_each(lambda pair: epigraph.start(pair[0][None, None], pair[1]), pairs)
         return lifted
 
     def ascend(self, x: Tensor, lifted: Tensor, step: float) -> Tensor:
-        epigraph = self._on(x.device).epigraph
+        epigraph = self._epigraph(x.device)
         return _map_pictures(lambda i, picture: epigraph.ascend(picture, lifted[i], step), x)
 
     def warm_start(self, x: Tensor) -> Tensor:
@@ -100,20 +93,20 @@ class Icnn(Liftable):
             return x[:, *core].clone()
         state, pixels = self.warm_start(x) if state is None else state, x[0, 0].numel()
         lifted, *kept = state.tensor_split([-2 * pixels, -pixels], dim=1)
-        slope, ahead = (each.view(x.shape) for each in kept)
-        step = min(_PROX_STEP, _PROX_PULL / weight)
+        grad, ahead = (each.view(x.shape) for each in kept)
+        step = min(_PROX_STEP, _PROX_WEIGHTED_STEP / weight)
         for _ in range(self._iterations):
-            pull = self.ascend(x.add(ahead, alpha=-weight), lifted, 1 / (step * weight))
-            move = pull.sub_(slope).mul_(step / (1 + step))
-            torch.add(slope.add_(move), move, out=ahead)
-        return x.add(slope, alpha=-weight)[:, *core]
+            new_grad = self.ascend(x.add(ahead, alpha=-weight), lifted, 1 / (step * weight))
+            move = new_grad.sub_(grad).mul_(step / (1 + step))
+            torch.add(grad.add_(move), move, out=ahead)
+        return x.add(grad, alpha=-weight)[:, *core]
 
-    def _on(self, device: torch.device) -> _Placed:
-        if device not in self._placed:
+    def _epigraph(self, device: torch.device) -> Epigraph:
+        if device not in self._epigraphs:
             network = self._weights.network(device)
-            steps = [Steps(*(each.to(device) for each in layer)) for layer in self._steps]
-            self._placed[device] = _Placed(network, Epigraph(network, steps))
-        return self._placed[device]
+            steps = [StepSizes(*(each.to(device) for each in layer)) for layer in self._steps]
+            self._epigraphs[device] = Epigraph(network, steps)
+        return self._epigraphs[device]
 
 
 def _map_pictures(function: Callable[[int, Tensor], Tensor], x: Tensor) -> Tensor:

@@ -21,7 +21,7 @@ Purpose = Literal["salt-and-pepper", "inpaint", "ct"]
 
 @dataclass(frozen=True)
 class ConvexWeights:
-    """What a weights file holds."""
+    """The contents of an input-convex network's weights file: its sizes, tensors and recipe."""
 
     architecture: Architecture
     state: Mapping[str, Tensor] = field(repr=False)

@@ -34,7 +34,7 @@ class DnCnn(nn.Module):
 
 
 def without_local_mean(x: Tensor) -> Tensor:
-    """Subtract a box mean of a box mean from pictures (n, 1, y, x). They lose its reach."""
+    """Subtract a twice box-filtered copy from pictures (n, 1, y, x). Each edge loses 8 pixels."""
     mean = x
     for box in 2 * [(1, _BOX), (_BOX, 1)]:
         mean = functional.avg_pool2d(mean, box, stride=1)

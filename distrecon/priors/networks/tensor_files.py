@@ -13,14 +13,14 @@ from torch import Tensor
 
 from distrecon.errors import InputError
 
-Kind = Literal["weights", "training checkpoint"]
+FileKind = Literal["weights", "training checkpoint"]
 
-VERSIONS: dict[Kind, int] = {"weights": 1, "training checkpoint": 1}
+VERSIONS: dict[FileKind, int] = {"weights": 1, "training checkpoint": 1}
 _KEY = "distrecon"
 
 
 def write_tensors(
-    path: Path, kind: Kind, tensors: Mapping[str, Tensor], contents: Mapping[str, Any]
+    path: Path, kind: FileKind, tensors: Mapping[str, Tensor], contents: Mapping[str, Any]
 ) -> None:
     """Write tensors, and `contents` as JSON. An earlier file stays whole until this one is."""
     plain = {name: tensor.detach().cpu().contiguous() for name, tensor in tensors.items()}
@@ -33,7 +33,7 @@ def write_tensors(
         partial.unlink(missing_ok=True)
 
 
-def read_tensors(path: Path, kind: Kind) -> tuple[dict[str, Tensor], dict[str, Any]]:
+def read_tensors(path: Path, kind: FileKind) -> tuple[dict[str, Tensor], dict[str, Any]]:
     """Return the tensors and the header, if the file is of this kind and undamaged."""
     if not path.is_file():
         raise InputError(f"{path}: no such file. Check the path.")
@@ -54,7 +54,7 @@ def read_tensors(path: Path, kind: Kind) -> tuple[dict[str, Tensor], dict[str, A
     return tensors, header
 
 
-def _check_header(path: Path, kind: Kind, header: Mapping[str, Any]) -> None:
+def _check_header(path: Path, kind: FileKind, header: Mapping[str, Any]) -> None:
     if header.get("format") != kind:
         raise InputError(
             f"{path}: expected distrecon's {kind}, but found "

@@ -1,12 +1,12 @@
 """A network's weights, with the recipe that made them."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from distrecon.errors import InputError
 from distrecon.priors.networks import NETWORKS, Network
@@ -14,10 +14,12 @@ from distrecon.priors.networks.tensor_files import read_tensors, write_tensors
 
 SHIPPED = Path(__file__).with_name("shipped")
 
+AnyModule = TypeVar("AnyModule", bound=nn.Module)
+
 
 @dataclass(frozen=True)
 class Weights:
-    """What a weights file holds."""
+    """The contents of a denoiser's weights file: the network's name, tensors and recipe."""
 
     network: str
     state: Mapping[str, Tensor] = field(repr=False)
@@ -28,24 +30,16 @@ class Weights:
         """Read this network's weights from a file, by default the shipped one."""
         path = path or SHIPPED / f"{network}.safetensors"
         state, header = read_weights(path, network)
-        weights = cls(network, state, header.get("recipe", {}))
-        check_tensors(
-            path, network, state, {k: v.shape for k, v in weights._blank().state_dict().items()}
-        )
-        return weights
+        check_tensors(path, network, state, tensor_shapes(NETWORKS[network]))
+        return cls(network, state, header.get("recipe", {}))
 
     def write(self, path: Path) -> None:
         write_tensors(path, "weights", self.state, {"network": self.network, "recipe": self.recipe})
 
     def module(self) -> Network:
         """Return a new, plain torch module with these weights."""
-        module = self._blank()
-        module.load_state_dict({k: v.clone() for k, v in self.state.items()}, assign=True)
-        return module.requires_grad_(False)
-
-    def _blank(self) -> Network:
-        with torch.device("meta"):
-            return NETWORKS[self.network]()
+        build: Callable[[], Network] = NETWORKS[self.network]
+        return load_module(build, self.state)
 
 
 def read_weights(path: Path, network: str) -> tuple[dict[str, Tensor], dict[str, Any]]:
@@ -57,6 +51,20 @@ def read_weights(path: Path, network: str) -> tuple[dict[str, Tensor], dict[str,
             "Choose the --prior or --solver that uses them, or give other --weights."
         )
     return state, header
+
+
+def tensor_shapes(build: Callable[[], nn.Module]) -> dict[str, torch.Size]:
+    """Return the shape of each tensor of the module that `build` makes, without allocating any."""
+    with torch.device("meta"):
+        return {name: tensor.shape for name, tensor in build().state_dict().items()}
+
+
+def load_module(build: Callable[[], AnyModule], state: Mapping[str, Tensor]) -> AnyModule:
+    """Return the module that `build` makes, frozen, with a copy of `state` as its tensors."""
+    with torch.device("meta"):
+        module = build()
+    module.load_state_dict({name: tensor.clone() for name, tensor in state.items()}, assign=True)
+    return module.requires_grad_(False)
 
 
 def check_tensors(

@@ -19,13 +19,13 @@ class Differences(NamedTuple):
 
     @staticmethod
     def on(voxel_um: Triple, shape: Sequence[int]) -> "Differences":
-        """Return those per finest voxel side. An axis of one voxel has none."""
+        """Return the differences per finest voxel side. An axis of length 1 gets the factor 0."""
         sides = zip(voxel_um, shape[-3:], strict=True)
         return Differences(*(min(voxel_um) / side if size > 1 else 0.0 for side, size in sides))
 
     @property
     def dimensions(self) -> float:
-        """The number of axes, if the voxels are cubes. ‖∇‖² is at most four times this."""
+        """The sum of the squared factors: for cubes, the number of axes. ‖∇‖² ≤ 4 times this."""
         return math.hypot(*self) ** 2
 
     def gradient(self, x: Tensor) -> Tensor:

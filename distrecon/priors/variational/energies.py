@@ -109,39 +109,39 @@ class Energy(Differentiable):
         """Return h's gradient. Where total variation has none, it takes zero."""
         nabla = self.differences(x)
         gradient = nabla.gradient(x)
-        return -nabla.divergence(gradient / self._resistance(gradient).clamp(min=_TINY))
+        return -nabla.divergence(gradient / self._inverse_diffusivity(gradient).clamp(min=_TINY))
 
     def lift(self, x: Tensor) -> Tensor:
         return self.warm_start(x)
 
     def ascend(self, x: Tensor, lifted: Tensor, step: float) -> Tensor:
-        nabla, slope = self.differences(x), arrays.zeros(x.shape, x.device)
+        nabla, result = self.differences(x), arrays.zeros(x.shape, x.device)
         ascent = step / (4 * nabla.dimensions or 1), self.floor, self.growth
         if not x.is_cpu:
             self._shrink(lifted, nabla.gradient(x), ascent[0])
             return -nabla.divergence(lifted)
-        parts = (each.numpy() for each in (x.contiguous(), lifted, slope))
+        parts = (each.numpy() for each in (x.contiguous(), lifted, result))
         channels = list(zip(*parts, strict=True))
         threads.for_each(lambda each: prox_kernels.ascend(*each, ascent, tuple(nabla)), channels)
-        return slope
+        return result
 
     def value(self, x: Tensor) -> float:
         nabla, total = self.differences(x), 0.0
         for z in range(x.shape[1]):  # the whole gradient is three times the volume
             gradient = nabla.gradient(x[:, z : z + 2])[:, :, 0]
-            below = self._resistance(gradient).add_(self.floor**0.5).clamp_(min=_TINY)
+            below = self._inverse_diffusivity(gradient).add_(self.floor**0.5).clamp_(min=_TINY)
             total += float(gradient.square_().div_(below).sum())
         return total
 
     def _shrink(self, dual: Tensor, gradient: Tensor, step: float) -> None:
         dual += step * gradient
         if self.floor:
-            dual /= 1 + step * self._resistance(gradient)
+            dual /= 1 + step * self._inverse_diffusivity(gradient)
         else:
-            dual /= self._resistance(dual).clamp(min=1)
+            dual /= self._inverse_diffusivity(dual).clamp(min=1)
 
-    def _resistance(self, gradient: Tensor) -> Tensor:
-        """Return d / φ'(d)."""
+    def _inverse_diffusivity(self, gradient: Tensor) -> Tensor:
+        """Return d / φ'(d) in each voxel, where d is the length of the gradient."""
         return gradient.square().sum(1, keepdim=True).mul_(self.growth).add_(self.floor).sqrt_()
 
     def _penalty(self, x: Tensor) -> float:
@@ -149,18 +149,18 @@ class Energy(Differentiable):
 
 
 class TotalVariation(Energy):
-    """φ(d) = d. It keeps edges, and makes slopes into stairs."""
+    """Total variation, φ(d) = d. It keeps edges, and turns ramps into staircases."""
 
     floor, growth, unit = 0.0, 1.0, 0.0
 
 
 class Beltrami(Energy):
-    """φ(d) = √(1 + d²) − 1. It is quadratic on gentle slopes, and total variation on edges."""
+    """The Beltrami energy, φ(d) = √(1 + d²) − 1: quadratic on ramps, total variation on edges."""
 
     floor, growth, unit = 1.0, 1.0, 0.01
 
 
 class Quadratic(Energy):
-    """φ(d) = d²/2. It blurs edges too."""
+    """The quadratic energy, φ(d) = d²/2. It smooths edges as well as noise."""
 
     floor, growth, unit = 1.0, 0.0, 0.1

@@ -1,25 +1,21 @@
 """Numba kernels for split Bregman's proximal map of an energy, on one channel (z, y, x)."""
 
 import numpy as np
-from numba import njit
 
 from distrecon.numerics.arrays import Floats
+from distrecon.numerics.simd import vectorised
 from distrecon.priors.variational.differences import Triple
 
-_vectorised = njit(nogil=True, cache=True, fastmath=True, error_model="numpy")
 
-
-@_vectorised
+@vectorised
 def update_primal(
     noisy: Floats, weight: float, scales: Triple, p: Floats, z: int, x: Floats
 ) -> None:
     """Set the picture x to slice z of noisy + weight·div p."""
     rows, columns = x.shape
-    sz, sy, sx = (
-        np.float32(weight * scales[0]),
-        np.float32(weight * scales[1]),
-        np.float32(weight * scales[2]),
-    )
+    sz = np.float32(weight * scales[0])
+    sy = np.float32(weight * scales[1])
+    sx = np.float32(weight * scales[2])
     outside = np.zeros(columns, np.float32)
     for y in range(rows):
         pz, py, px, source, out = p[0, z, y], p[1, z, y], p[2, z, y], noisy[z, y], x[y]
@@ -28,13 +24,11 @@ def update_primal(
         out[0] = source[0] + sz * (pz[0] - below[0]) + sy * (py[0] - behind[0]) + sx * px[0]
         for left in range(columns - 1):  # from zero, so that LLVM knows no index is negative
             i = left + 1
-            divergence = (
-                sz * (pz[i] - below[i]) + sy * (py[i] - behind[i]) + sx * (px[i] - px[left])
-            )
-            out[i] = source[i] + divergence
+            across_rows = sz * (pz[i] - below[i]) + sy * (py[i] - behind[i])
+            out[i] = source[i] + (across_rows + sx * (px[i] - px[left]))
 
 
-@_vectorised
+@vectorised
 def update_dual(x: Floats, ascent: Triple, scales: Triple, p: Floats, z: int) -> None:
     """Shrink p + step·∇x into p, in slice z. `ascent` is the step, and φ's floor and growth."""
     step, floor, growth = np.float32(ascent[0]), np.float32(ascent[1]), np.float32(ascent[2])
@@ -59,15 +53,15 @@ def update_dual(x: Floats, ascent: Triple, scales: Triple, p: Floats, z: int) ->
             pz[i], py[i], px[i] = a * shrink, b * shrink, c * shrink
 
 
-@_vectorised
-def ascend(x: Floats, p: Floats, slope: Floats, ascent: Triple, scales: Triple) -> None:
-    """Update p, and subtract its divergence from `slope`."""
+@vectorised
+def ascend(x: Floats, p: Floats, grad: Floats, ascent: Triple, scales: Triple) -> None:
+    """Take a dual step on p in every slice, and subtract the divergence of p from `grad`."""
     for z in range(len(x)):
         update_dual(x, ascent, scales, p, z)
-        update_primal(slope, -1.0, scales, p, z, slope[z])
+        update_primal(grad, -1.0, scales, p, z, grad[z])
 
 
-@_vectorised
+@vectorised
 def update_residual(x: Floats, before: Floats, now: Floats) -> None:
     """Turn the picture `now` into 2·now − before − x, and keep it in `before`."""
     here, last, out = x.ravel(), before.ravel(), now.ravel()
@@ -75,7 +69,7 @@ def update_residual(x: Floats, before: Floats, now: Floats) -> None:
         out[i], last[i] = (out[i] - last[i]) + (out[i] - here[i]), out[i]
 
 
-@_vectorised
+@vectorised
 def relax(residuals: Floats, couplings: Triple, z: int, x: Floats) -> None:
     """Add one Gauss-Seidel sweep on (I − Σ coupling·∂²)·e = residual to slice z of x.
 
@@ -100,7 +94,7 @@ def relax(residuals: Floats, couplings: Triple, z: int, x: Floats) -> None:
             out[i] += gain * (own[i] + black[i] * (reds + cx * (padded[i] + padded[i + 2])))
 
 
-@_vectorised
+@vectorised
 def prox(
     noisy: Floats,
     weight: float,

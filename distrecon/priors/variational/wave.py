@@ -20,26 +20,26 @@ _BAND_VOXELS = 2**18  # fewer are not worth waking a thread for
 _LEAST_BAND_ROWS = 16  # each band computes the row before it again
 
 
-class Pull(NamedTuple):
-    """The data term's gradient at a point."""
+class DataGradient(NamedTuple):
+    """The data term's gradient at a point, or the target from which it follows."""
 
     values: Tensor
     is_target: bool = False
-    """Whether the gradient is point − values instead, and zero where those are NaN."""
+    """Whether `values` is a target y. The gradient is then point − y, and zero where y is NaN."""
 
 
-class Moved(NamedTuple):
-    """A volume after a step."""
+class WaveStep(NamedTuple):
+    """A volume x after a time step, and the move that led to it."""
 
     x: Tensor
     move: Tensor
     largest: float
-    """max|move|. It is not finite if any of the move is not."""
+    """The largest change max|move| of a voxel. It is not finite if any of the move is not."""
 
 
 @dataclass(frozen=True)
 class Wave:
-    """Steps on g(x) + weight·unit·h(x / unit), for an energy h."""
+    """The time stepper for the objective g(x) + weight·unit·h(x / unit), where h is an energy."""
 
     energy: Differentiable
     weight: float
@@ -50,30 +50,30 @@ class Wave:
         return self.energy.stiffness(x) * self.weight / self.unit
 
     def advance(
-        self, x: Tensor, move: Tensor, at: Tensor, pull: Pull, momentum: float, gain: float
-    ) -> Moved:
+        self, x: Tensor, move: Tensor, at: Tensor, data: DataGradient, momentum: float, gain: float
+    ) -> WaveStep:
         """Add momentum·move − gain·(the whole gradient at the point `at`) to x."""
         if (stencil := self.energy.stencil(x)) is None or not x.is_cpu or x.shape[-1] < LANES:
-            return self.advance_with_torch(x, move, at, pull, momentum, gain)
-        old = tuple(np.ascontiguousarray(each.numpy()) for each in (x, move, at, pull.values))
+            return self.advance_with_torch(x, move, at, data, momentum, gain)
+        old = tuple(np.ascontiguousarray(each.numpy()) for each in (x, move, at, data.values))
         shape, largest = old[0].shape, []
         new = allocate(2 * old[0].size).reshape(2, *shape)
         scales, phi = stencil[0], (*stencil[1:], self.unit)
-        settings = old, pull.is_target, scales, phi, (momentum, gain, self.weight), new
+        settings = old, data.is_target, scales, phi, (momentum, gain, self.weight), new
         threads.for_each(
             lambda band: largest.append(wave_kernels.advance(band, *settings)), _bands(*shape)
         )
         size = max(largest) if math.isfinite(sum(largest)) else math.nan
-        return Moved(torch.from_numpy(new[0]), torch.from_numpy(new[1]), size)
+        return WaveStep(torch.from_numpy(new[0]), torch.from_numpy(new[1]), size)
 
     def advance_with_torch(
-        self, x: Tensor, move: Tensor, at: Tensor, pull: Pull, momentum: float, gain: float
-    ) -> Moved:
-        """Do what `advance` does, on any device."""
+        self, x: Tensor, move: Tensor, at: Tensor, data: DataGradient, momentum: float, gain: float
+    ) -> WaveStep:
+        """Take the step of `advance` in plain torch, which runs on any device."""
         gradient = self.weight * self.energy.subgradient(at / self.unit)
-        gradient += (at - pull.values).nan_to_num_() if pull.is_target else pull.values
+        gradient += (at - data.values).nan_to_num_() if data.is_target else data.values
         move = gradient.mul_(-gain).add_(move, alpha=momentum)
-        return Moved(x + move, move, float(move.abs().max()))
+        return WaveStep(x + move, move, float(move.abs().max()))
 
 
 @functools.lru_cache(maxsize=1)

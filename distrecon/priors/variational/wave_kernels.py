@@ -23,14 +23,14 @@ def advance(
     old: tuple[Floats, Floats, Floats, Floats],
     is_target: bool,
     scales: Triple,
-    shape: Triple,
+    phi: Triple,
     factors: Triple,
     new: Floats,
 ) -> float:
     """Step one channel's rows first..last in every slice. Returns the largest move, or NaN.
 
     `band` is the channel, first and last. `old` is x, its move, the point where the forces act,
-    and the data term's gradient there or its target. `shape` is φ's floor, growth and unit.
+    and the data term's gradient there or its target. `phi` is φ's floor, growth and unit.
     `factors` are the momentum, the gain on the forces and the energy's weight. `new` takes x and
     its move.
     """
@@ -46,17 +46,17 @@ def advance(
         py[:] = 0
         for y in range(max(first - 1, 0), last):
             row = y - first + 1
-            _flux(at, z, y, scales, shape, pz, row, py, px, spare)
+            _flux(at, z, y, scales, phi, pz, row, py, px, spare)
             for start in range(0, columns if y >= first else 0, LANES):
                 i = min(start, columns - LANES)
-                slope = load(data, (z, y, i))
+                grad = load(data, (z, y, i))
                 if is_target:
-                    slope = if_less(fabs(slope), math.inf, load(at, (z, y, i)) - slope, 0)
-                slope = slope - (load(px, (i + 1,)) - load(px, (i,))) * sx
-                slope = slope - (load(py, (y & 1, i)) - load(py, (~y & 1, i))) * sy
+                    grad = if_less(fabs(grad), math.inf, load(at, (z, y, i)) - grad, 0)
+                grad = grad - (load(px, (i + 1,)) - load(px, (i,))) * sx
+                grad = grad - (load(py, (y & 1, i)) - load(py, (~y & 1, i))) * sy
                 if slices > 1:
-                    slope = slope - (load(pz, (z & 1, row, i)) - load(pz, (~z & 1, row, i))) * sz
-                moved = load(move, (z, y, i)) * momentum - slope * gain
+                    grad = grad - (load(pz, (z & 1, row, i)) - load(pz, (~z & 1, row, i))) * sz
+                moved = load(move, (z, y, i)) * momentum - grad * gain
                 store(new_x, (z, y, i), load(x, (z, y, i)) + moved)
                 store(new_move, (z, y, i), moved)
                 largest, total = if_less(largest, fabs(moved), fabs(moved), largest), total + moved
@@ -70,7 +70,7 @@ def _flux(
     z: int,
     y: int,
     scales: Triple,
-    shape: Triple,
+    phi: Triple,
     pz: Floats,
     row: int,
     py: Floats,
@@ -79,7 +79,7 @@ def _flux(
 ) -> None:
     """Keep φ'(‖d‖)·d/‖d‖ along one row, for d = ∇at / unit."""
     slices, rows, columns = at.shape
-    floor, growth, unit = max(shape[0], _LEAST_FLOOR), shape[1], shape[2]
+    floor, growth, unit = max(phi[0], _LEAST_FLOOR), phi[1], phi[2]
     above, ahead, end = min(z + 1, slices - 1), min(y + 1, rows - 1), columns - LANES
     for lane in range(LANES):  # the last vector's neighbours to the right
         spare[lane] = at[z, y, min(end + lane + 1, columns - 1)]

@@ -1,24 +1,22 @@
 """Numba kernels for one level of the transform, on the corner (rows, columns) of a picture."""
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
 from distrecon.numerics.arrays import Floats
+from distrecon.numerics.simd import vectorised
 
 TAPS = 8
 
-_vectorised = njit(nogil=True, cache=True, fastmath=True, error_model="numpy")
 
-
-@_vectorised
+@vectorised
 def places(length: int) -> NDArray[np.uint32]:
-    """Return the samples, wrapped around, of which pair i takes the `TAPS` from 2·i on."""
+    """Return the wrapped sample indices of a line. Pair i takes `TAPS` of them, from 2·i on."""
     paired = length - length % 2
     return ((np.arange(paired + TAPS - 2) - (TAPS // 2 - 1)) % max(paired, 1)).astype(np.uint32)
 
 
-@_vectorised
+@vectorised
 def split(source: Floats, rows: int, columns: int, filters: Floats, target: Floats) -> None:
     """Write the four bands to the same corner of `target`, which is another array."""
     down, across = places(rows), places(columns)
@@ -35,14 +33,13 @@ def split(source: Floats, rows: int, columns: int, filters: Floats, target: Floa
         _split_line(low, across, filters, phases, target[i, :columns])
         _split_line(high, across, filters, phases, target[(rows + 1) // 2 + i, :columns])
     if rows % 2:
-        _split_line(
-            source[rows - 1, :columns], across, filters, phases, target[rows // 2, :columns]
-        )
+        last = source[rows - 1, :columns]
+        _split_line(last, across, filters, phases, target[rows // 2, :columns])
 
 
-@_vectorised
+@vectorised
 def merge(source: Floats, rows: int, columns: int, filters: Floats, target: Floats) -> None:
-    """Undo `split`."""
+    """Invert `split`: join the four bands in the corner of `source` into that of `target`."""
     down, across = places(rows), places(columns)
     low, high = np.empty(columns, np.float32), np.empty(columns, np.float32)
     phases = np.empty((2, len(across) // 2), np.float32)
@@ -55,12 +52,11 @@ def merge(source: Floats, rows: int, columns: int, filters: Floats, target: Floa
             for j in range(columns):
                 row[j] += for_low * low[j] + for_high * high[j]
     if rows % 2:
-        _merge_line(
-            source[rows // 2, :columns], across, filters, phases, target[rows - 1, :columns]
-        )
+        last = target[rows - 1, :columns]
+        _merge_line(source[rows // 2, :columns], across, filters, phases, last)
 
 
-@_vectorised
+@vectorised
 def _split_line(
     line: Floats, across: NDArray[np.uint32], filters: Floats, phases: Floats, bands: Floats
 ) -> None:
@@ -77,7 +73,7 @@ def _split_line(
         bands[pairs] = line[-1]
 
 
-@_vectorised
+@vectorised
 def _merge_line(
     bands: Floats, across: NDArray[np.uint32], filters: Floats, phases: Floats, line: Floats
 ) -> None:

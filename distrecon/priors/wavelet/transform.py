@@ -28,23 +28,19 @@ def bands(shape: Sequence[int]) -> list[tuple[slice, slice]]:
     sides = _corners(shape, LEVELS + 1)[::-1]
     found = [(slice(0, sides[0][0]), slice(0, sides[0][1]))]
     for (top, left), (bottom, right) in itertools.pairwise(sides):
-        above, before, below, after = (
-            slice(0, top),
-            slice(0, left),
-            slice(top, bottom),
-            slice(left, right),
-        )
+        above, below = slice(0, top), slice(top, bottom)
+        before, after = slice(0, left), slice(left, right)
         found += [(above, after), (below, before), (below, after)]
     return found
 
 
 def analyse(x: Tensor) -> Tensor:
-    """Return W·x."""
+    """Return the wavelet coefficients W·x of pictures (..., y, x), in the same shape."""
     return _map_pictures(_analyse, x) if x.is_cpu else analyse_with_torch(x)
 
 
 def synthesise(coefficients: Tensor) -> Tensor:
-    """Return Wᵀ·coefficients, which is the inverse."""
+    """Return the pictures Wᵀ·coefficients. W is orthogonal, so this inverts `analyse`."""
     if coefficients.is_cpu:
         return _map_pictures(_synthesise, coefficients)
     return synthesise_with_torch(coefficients)

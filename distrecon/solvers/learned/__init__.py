@@ -1,1 +1,1 @@
-"""Steps that a network proposes, and a line search checks."""
+"""The solver sgp-learned, whose steps a network proposes and a line search checks."""

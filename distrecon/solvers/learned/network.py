@@ -16,7 +16,7 @@ from distrecon.priors.wavelet.transform import BANDS, bands
 Scaling = Literal["diagonal", "scalar"]
 
 HORIZON = 20
-"""The iterations that it is trained for."""
+"""The number of iterations that the network is trained for."""
 
 _WIDTH = 48
 _STATISTICS = 4
@@ -25,20 +25,20 @@ _LOG_SCALE = 4.0  # logarithms over this are near 1
 _MOST_LOG_STEP = 16.0
 
 
-class Situation(NamedTuple):
-    """What the network is shown."""
+class StepInputs(NamedTuple):
+    """The network's inputs at one iteration. The first three have the shape (n, y, x)."""
 
     coefficients: Tensor
-    slope: Tensor
+    gradient: Tensor
     safe_move: Tensor
-    """That of a proximal gradient step of length 1."""
+    """The change in the coefficients under a proximal gradient step of length 1."""
     gains: Tensor
-    """g's mean curvature in each band."""
+    """The mean curvature of g in each wavelet band."""
     iteration: int
 
 
 def band_gains(probe: Tensor, response: Tensor, reduce: Reductions = UNSHARDED) -> Tensor:
-    """Return `Situation.gains`, given random signs and the curvature's response to them."""
+    """Return `StepInputs.gains`, given random signs and the curvature's response to them."""
     product = probe * response
     means = [
         reduce.mean(part) if (part := product[..., *band]).numel() else 1
@@ -53,9 +53,10 @@ def shrink(values: Tensor, threshold: Tensor | float) -> Tensor:
 
 
 class StepNetwork(nn.Module):
-    """A scalar step is one for each picture.
+    """The network that proposes step sizes, with a scalar or a diagonal scaling.
 
-    A diagonal one is a + b·|coefficient|, with a and b for each band of each cell.
+    A scalar scaling is one step for each picture. A diagonal one is a + b·|coefficient|, with a and
+    b for each band of each cell.
     """
 
     def __init__(self, scaling: Scaling) -> None:
@@ -66,13 +67,18 @@ class StepNetwork(nn.Module):
         self.mixing = nn.Conv2d(_WIDTH, _WIDTH, 1)
         self.head = nn.Conv2d(_WIDTH, 2 * BANDS if scaling == "diagonal" else 1, 1)
 
-    def forward(self, seen: Situation) -> Tensor:
+    def forward(self, inputs: StepInputs) -> Tensor:
         """Return steps that broadcast to the coefficients."""
-        sizes, places = seen.coefficients.abs(), bands(seen.coefficients.shape)
-        shown = sizes, seen.slope.abs(), seen.safe_move.abs(), seen.coefficients.sign().abs_()
+        sizes, places = inputs.coefficients.abs(), bands(inputs.coefficients.shape)
+        shown = (
+            sizes,
+            inputs.gradient.abs(),
+            inputs.safe_move.abs(),
+            inputs.coefficients.sign().abs_(),
+        )
         means = _cell_means(torch.stack(shown, dim=1).detach(), places)
-        relative = seen.gains / seen.gains.max()
-        stage = min(seen.iteration, HORIZON)
+        relative = inputs.gains / inputs.gains.max()
+        stage = min(inputs.iteration, HORIZON)
         known = torch.cat([_log(relative), relative.new_tensor([1 / (1 + stage), stage / HORIZON])])
         overall = torch.cat([_log(means.mean((2, 3)) + 0.01), known.expand(len(sizes), -1)], dim=1)
         around = functional.avg_pool2d(means, 3, 1, 1, count_include_pad=False)

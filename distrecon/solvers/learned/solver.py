@@ -27,7 +27,7 @@ from distrecon.solvers.data_term import curvature, gradient
 from distrecon.solvers.learned.network import (
     HORIZON,
     Scaling,
-    Situation,
+    StepInputs,
     StepNetwork,
     band_gains,
     shrink,
@@ -35,10 +35,10 @@ from distrecon.solvers.learned.network import (
 from distrecon.solvers.learned.weights import read_network
 from distrecon.solvers.line_search import line_search
 from distrecon.solvers.problem import Problem
-from distrecon.solvers.sgp import Sgp, SgpState, moved
+from distrecon.solvers.sgp import Sgp, SgpState, next_state
 
-_DOUBT = 0.9  # the trust's factor for each backtrack
-_FAILURE = 8  # a failed search counts as this many
+_TRUST_DECAY = 0.9  # the trust's factor for each backtrack
+_BACKTRACKS_PER_FAILURE = 8  # a failed search counts as this many
 _ALPHA = 1.0
 _LEAST_DESCENT = 0.01  # of what the safe step promises
 _MOST_ITERATIONS = 10 * HORIZON
@@ -52,13 +52,13 @@ class LearnedState(SgpState):
     gains: Sequence[float] = ()
     """The mean curvature of g in each band of the wavelet transform."""
     trust: float = 1.0
-    """Zero once the network has been given up."""
+    """The share of the network's direction in the search direction. Zero once it is given up."""
     learned_iterations: int = 0
 
 
 @dataclasses.dataclass(frozen=True)
 class LearnedSgp:
-    """A `Solver` whose objective never rises."""
+    """Scaled gradient projection with a network's steps. Its objective never rises."""
 
     traits: ClassVar = Sgp.traits._replace(prior_use=PriorUse.WAVELET, volumes=15)
 
@@ -88,37 +88,37 @@ class LearnedSgp:
 
     def step(self, problem: Problem, state: LearnedState) -> LearnedState:
         trust, found = state.trust * (state.iteration < _MOST_ITERATIONS), None
-        if trust and (direction := self._relaxed(problem, state)):
+        if trust and (direction := self._search_goal(problem, state)):
             found = line_search(problem, state.point, state.slope, *direction)
-            trust *= _DOUBT ** (found[1] if found else _FAILURE)
+            trust *= _TRUST_DECAY ** (found[1] if found else _BACKTRACKS_PER_FAILURE)
         else:
             trust = 0.0
-        plain = moved(problem, state, found[0]) if found else Sgp().step(problem, state)
+        plain = next_state(problem, state, found[0]) if found else Sgp().step(problem, state)
         count = state.learned_iterations + bool(found)
         own = {"gains": state.gains, "trust": trust, "learned_iterations": count}
         return LearnedState(**{**vars(plain), **own})
 
-    def _relaxed(self, problem: Problem, state: LearnedState) -> tuple[Tensor, float] | None:
-        """Return x + z and the least descent that it must promise, unless z₁ no longer counts."""
+    def _search_goal(self, problem: Problem, state: LearnedState) -> tuple[Tensor, float] | None:
+        """Return x + z and the least descent to accept, or None once z₁ no longer counts."""
         unit, trust = problem.weight * state.safe_step, state.trust
-        now, slope = analyse(state.x).div_(unit), analyse(state.slope).div_(problem.weight)
-        safe = shrink(now - slope, 1).sub_(now)
-        wild = synthesise(self._leap(now, slope, safe, state).mul_(unit))
-        wild.sub_(gradient(problem, problem.all_blocks, wild), alpha=state.safe_step)
-        learned = shrink(analyse(wild).div_(unit), 1).sub_(now)
+        now, grad = analyse(state.x).div_(unit), analyse(state.slope).div_(problem.weight)
+        safe = shrink(now - grad, 1).sub_(now)
+        proposal = synthesise(self._network_step(now, grad, safe, state).mul_(unit))
+        proposal.sub_(gradient(problem, problem.all_blocks, proposal), alpha=state.safe_step)
+        learned = shrink(analyse(proposal).div_(unit), 1).sub_(now)
         length, safe_length = problem.reduce.norm(learned), problem.reduce.norm(safe)
         if not math.inf > trust * length > _ALPHA * (1 - trust) * safe_length:
             return None
         goal = synthesise(safe.lerp_(learned, trust).add_(now).mul_(unit))
-        promise = (unit * safe_length) ** 2 / state.safe_step
-        return problem.prior.constrain(goal), _LEAST_DESCENT * promise
+        safe_descent = (unit * safe_length) ** 2 / state.safe_step
+        return problem.prior.constrain(goal), _LEAST_DESCENT * safe_descent
 
-    def _leap(self, now: Tensor, slope: Tensor, safe: Tensor, state: LearnedState) -> Tensor:
-        """Return T_D's coefficients, in the network's units."""
+    def _network_step(self, now: Tensor, grad: Tensor, safe: Tensor, state: LearnedState) -> Tensor:
+        """Return the wavelet coefficients of T_D(x), in the network's units."""
         result, gains = arrays.empty(now.shape, now.device), now.new_tensor(state.gains)
         count = max(1, _BATCH_PIXELS // now[0, 0].numel())
-        batches = (each.flatten(0, 1).split(count) for each in (now, slope, safe, result))
+        batches = (each.flatten(0, 1).split(count) for each in (now, grad, safe, result))
         for c, g, z, out in zip(*batches, strict=True):
-            steps = self.network.to(c.device)(Situation(c, g, z, gains, state.iteration))
+            steps = self.network.to(c.device)(StepInputs(c, g, z, gains, state.iteration))
             out.copy_(shrink(c.addcmul(steps, g, value=-1), steps))
         return result

@@ -1,4 +1,4 @@
-"""Steps for each channel of the epigraphical form, from the network's operator norms.
+"""Step sizes for each channel of the epigraphical form, from the network's operator norms.
 
 Pock and Chambolle, "Diagonal preconditioning for first order primal-dual algorithms in convex
 optimization". A dual step is the dual variable's typical size over that of what it multiplies, so
@@ -22,16 +22,19 @@ _SAFETY = 0.98
 _LANCZOS_STEPS, _LANCZOS_SHORTFALL = 24, 1.03
 
 
-class Steps(NamedTuple):
-    """One layer's, as (channel, 1, 1). Those of u and m may be scaled, and z's inversely."""
+class StepSizes(NamedTuple):
+    """One layer's step sizes for its variables u, m and z, each as (channel, 1, 1).
+
+    The steps of u and m may be multiplied by any factor, if that of z is divided by it.
+    """
 
     u: Tensor
     m: Tensor
     z: Tensor
 
 
-def steps_of(network: ConvexNetwork) -> list[Steps]:
-    """Return those of the layers and the head, for which ‖√(u's steps)·V‖ < 1."""
+def step_sizes(network: ConvexNetwork) -> list[StepSizes]:
+    """Return the step sizes of each layer and then the head, such that ‖√(u's steps)·V‖ < 1."""
     layers, duals = [*network.layers, network.head], _typical_duals(network)
     of_u, of_m, sizes = [], [], [torch.ones(())]
     for layer, dual in zip(layers, duals, strict=True):
@@ -49,11 +52,12 @@ def steps_of(network: ConvexNetwork) -> list[Steps]:
         onward = (after.weights * (of_u[i + 1] * _mixed(after, size))[..., None]).sum((0, 2, 3))
         load = _terms(after) * onward[:, None, None] / size + (1 + layer.is_residual) * of_m[i]
         of_z.append(_SAFETY / (load + (2 * of_m[i + 1] if after.is_residual else 0)))
-    return list(map(Steps, of_u, of_m, [*of_z, torch.zeros(())]))
+    return list(map(StepSizes, of_u, of_m, [*of_z, torch.zeros(())]))
 
 
 def _typical_duals(network: ConvexNetwork) -> list[Tensor]:
-    means = [trace.m.mean((-2, -1)).flatten() for trace in network.traces(_PROBE_NOISE * _probe())]
+    layers = network.layer_values(_PROBE_NOISE * _probe())
+    means = [values.m.mean((-2, -1)).flatten() for values in layers]
     return [(mean + _LEAST_SHARE * mean.mean() + _TINY)[:, None, None] for mean in means]
 
 
@@ -61,13 +65,11 @@ def _norm_squared(network: ConvexNetwork, steps: list[Tensor]) -> float:
     """Return the norm of Σ Vᵀ·step·V, on a picture that has edges and corners enough."""
 
     def product(x: Tensor) -> Tensor:
-        pairs = zip(network.layers, steps, strict=False)
-        return network.to_picture(
-            [
-                x if each.filters is None else _terms(each) * s * each.filtered(x)
-                for each, s in pairs
-            ]
-        )
+        duals = [
+            x if layer.filters is None else _terms(layer) * step * layer.filtered(x)
+            for layer, step in zip(network.layers, steps, strict=False)
+        ]
+        return network.filters_adjoint(duals)
 
     return _LANCZOS_SHORTFALL * krylov.largest_eigenvalue(product, _probe(), _LANCZOS_STEPS)
 
