@@ -44,7 +44,7 @@ def test_value_gradient_and_prox_are_those_of_the_stated_loss(case):
     kind, beam, values, loss = CASES[case]
     planes = (None if each is None else each.astype("f4")[None] for each in (beam, DARK))
     frames = tensor(np.where(SEEN, values, np.nan))
-    term = kind(block_of(Plain(A)), frames, 3.0, {}, 0.1, Exposure(*planes, 20.0))
+    term = kind(block_of(Plain(A)), frames, 3.0, {}, 0.1, exposure=Exposure(*planes, 20.0))
 
     def g(x):
         return 3 * loss(A @ x)[SEEN].sum()

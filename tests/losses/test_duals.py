@@ -28,7 +28,7 @@ def term_and_loss(case):
     kind, beam, values, loss = CASES[case]
     planes = (None if each is None else each.astype("f4")[None] for each in (beam, DARK))
     frames = tensor(np.where(SEEN, values, np.nan))
-    return kind(identity, frames, 3.0, {}, 0.1, Exposure(*planes, 20.0)), values, loss
+    return kind(identity, frames, 3.0, {}, 0.1, exposure=Exposure(*planes, 20.0)), values, loss
 
 
 def added(method, *arguments):
