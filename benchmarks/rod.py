@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from distrecon.modalities.ct.phantom import scatter_shapes, section, shadow
+from distrecon.modalities.ct.phantom import line_integrals, scatter_shapes, section
 
 SIZE, SLICES, VIEWS, PHOTONS = 512, 64, 180, 10_000
 CENTRE = (SIZE - 1) / 2
@@ -39,6 +39,8 @@ def simulate(seed: int = 0, slices: int = SLICES) -> Rod:
     """Return the scan of `simulate ct`'s rod, from exact line integrals."""
     generator = np.random.default_rng(seed)
     shapes = scatter_shapes(60, SIZE, slices, generator)
-    integrals = np.stack([shadow(shapes, angle, (slices, SIZE), CENTRE) for angle in ANGLES])
+    integrals = np.stack(
+        [line_integrals(shapes, angle, (slices, SIZE), CENTRE) for angle in ANGLES]
+    )
     counts = generator.poisson(PHOTONS * np.exp(-integrals)).astype(np.float32)
     return Rod(counts, np.stack([section(shapes, z, SIZE) for z in range(slices)]))

@@ -19,7 +19,7 @@ from pydantic import Field
 
 from distrecon.errors import InputError
 from distrecon.io import stores
-from distrecon.io.read_errors import patiently
+from distrecon.io.read_errors import retrying
 from distrecon.numerics import arrays
 from distrecon.numerics.arrays import Floats
 from distrecon.validation import Record
@@ -42,10 +42,10 @@ class ArrayFile(Record):
 
 
 class Checkpoint(Record):
-    """How far one region has come."""
+    """The saved state of one region's solve, as `state.json` holds it."""
 
     run: dict[str, Any]
-    """All that shapes the result. A run that differs cannot resume."""
+    """The settings and data that determine the result. A run that differs cannot resume."""
     checksum: int
     """The sum of the CRC-32s of the fitted blocks' pixels."""
     iteration: int
@@ -98,7 +98,7 @@ class CheckpointStore:
         where = f"{self.location}/{_STATE}"
         system, path = stores.file_system(where)
         try:
-            contents: Mapping[str, Any] = dict(json.loads(patiently(where, system.cat_file, path)))
+            contents: Mapping[str, Any] = dict(json.loads(retrying(where, system.cat_file, path)))
         except FileNotFoundError:
             return None
         except (TypeError, ValueError):
@@ -139,7 +139,7 @@ class CheckpointStore:
         size = 4 * math.prod(file.shape[-2:])
         for number, plane in enumerate(planes, first):
             try:
-                data = patiently(
+                data = retrying(
                     where, system.cat_file, path, start=number * size, end=(number + 1) * size
                 )
             except FileNotFoundError:

@@ -16,7 +16,7 @@ from distrecon.errors import InputError
 from distrecon.feedback import Notes, Progress
 from distrecon.io import stores
 from distrecon.io.frame_set import FrameRecord, FrameSet, Geometry
-from distrecon.io.read_errors import patiently, reading
+from distrecon.io.read_errors import reading, retrying
 from distrecon.losses.exposure import Exposure
 from distrecon.numerics import arrays
 from distrecon.numerics.arrays import Floats
@@ -47,10 +47,8 @@ class Frames:
 
     @functools.cached_property
     def _array(self) -> zarr.Array[Any]:
-        with reading(self.location):
-            array = patiently(
-                self.location, lambda: stores.open_group(self.location, "r")["frames"]
-            )
+        with reading(location := self.location):
+            array = retrying(location, lambda: stores.open_group(location, "r")["frames"])
             assert isinstance(array, zarr.Array)
             return array
 
@@ -73,16 +71,16 @@ class Frames:
 
         def read_frame(index: int, plane: Floats) -> None:  # twice as fast as indexing by a list
             selection, out = (index, *region), NDBuffer(plane)  # type: ignore[arg-type]
-            patiently(self.location, array.get_basic_selection, selection, out=out)
+            retrying(self.location, array.get_basic_selection, selection, out=out)
 
         with reading(self.location), ThreadPoolExecutor(_READS_AT_ONCE) as pool:
             list(pool.map(read_frame, indices, values.view(array.dtype)))
         if self.is_complex:
             values = np.stack([values[..., ::2], values[..., 1::2]], 1).reshape(-1, *sides)
-        return _whole(values, self.location)
+        return _checked(values, self.location)
 
 
-def _whole(values: Floats, location: str) -> Floats:
+def _checked(values: Floats, location: str) -> Floats:
     if np.isinf(values).any():
         raise InputError(f"{location}: chunks of frames are missing. Copy or import it again.")
     return values
@@ -152,7 +150,7 @@ class Dataset(FrameSet):
         location = self.frames.location
         with reading(location):
             array: Any = stores.open_group(location, "r")["exposure"]
-            dark, *beam = _whole(patiently(location, array.__getitem__, (..., *window)), location)
+            dark, *beam = _checked(retrying(location, array.__getitem__, (..., *window)), location)
         return Exposure(beam[0] if beam else None, dark, self.contents.level)
 
 

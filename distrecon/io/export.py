@@ -50,11 +50,8 @@ def _write_hdf5(volume: StoredVolume, path: Path) -> None:
         stored = file.create_dataset("volume", volume.shape, np.float32)
         for index, plane in zip(np.ndindex(*volume.shape[:2]), volume.planes(), strict=True):
             stored[index] = plane
-        stored.attrs.update(
-            axes="czyx",
-            channels=volume.grid.channels,
-            distrecon=json.dumps(volume.record),
-        )
+        record = json.dumps(volume.record)
+        stored.attrs.update(axes="czyx", channels=volume.grid.channels, distrecon=record)
         unit = "um" if volume.grid.calibrated else "pixels"
         stored.attrs[f"element_size_{unit}"] = volume.grid.voxel_um  # Fiji and ilastik look for it
         stored.attrs[f"origin_{unit}"] = volume.grid.origin_um

@@ -54,7 +54,7 @@ class FrameSet(ABC):
     @property
     @abstractmethod
     def shape(self) -> tuple[int, int, int]:
-        """(frame, row, column)."""
+        """The size along (frame, row, column)."""
 
     @property
     @abstractmethod

@@ -18,8 +18,8 @@ from distrecon.io import stores
 from distrecon.io.read_errors import reading
 from distrecon.io.readers.npy import open_npy
 from distrecon.io.readers.stored_array import natural_key
-from distrecon.io.readers.tiff import strictly
-from distrecon.io.volume import gather, open_volume
+from distrecon.io.readers.tiff import checking_pages
+from distrecon.io.volume import open_volume, to_array
 from distrecon.numerics.arrays import Floats
 
 _PICTURES = {".png": "PNG", ".jpg": "JPEG", ".jpeg": "JPEG"}
@@ -30,13 +30,13 @@ _FORMATS = "PNG, JPEG, TIFF or NPY"
 
 @dataclass(frozen=True)
 class Image:
-    """Pixels in one layout, and what it takes to give them back in their own."""
+    """An image in the layout (c, z, y, x), with what it takes to restore its own layout."""
 
     name: str
     values: Floats
-    """(c, z, y, x). Integers are scaled to 0..1 by their type."""
+    """The pixels as (c, z, y, x). Integers are scaled to 0..1 by their type."""
     shape: tuple[int, ...]
-    """As given, without opacity."""
+    """The shape in which the image was given, without its opacity."""
     colour: bool = False
     """Whether the last axis of `shape` is red, green and blue."""
     opacity: Floats | None = None
@@ -52,7 +52,10 @@ class Image:
 
 
 def as_image(array: NDArray[Any], name: str, colour: bool | None = None) -> Image:
-    """Take (y, x), (z, y, x) or (c, z, y, x). A last axis of 3 or 4 is colour, unless told."""
+    """Return an `Image` of an array (y, x), (z, y, x) or (c, z, y, x).
+
+    Unless `colour` says otherwise, a last axis of 3 or 4 is taken for colour.
+    """
     if array.dtype.kind not in "buif" or not 2 <= array.ndim <= 4 or not array.size:
         raise InputError(
             f"{name}: this is {array.dtype} of shape {array.shape}, but an image is real numbers "
@@ -74,9 +77,9 @@ def as_image(array: NDArray[Any], name: str, colour: bool | None = None) -> Imag
 
 
 def read_image(location: str, colour: bool | None = None) -> Image:
-    """Read an image file, or a volume that distrecon wrote. NPY cannot tell its `colour`."""
+    """Read an image file, or a volume that distrecon wrote. `colour` applies only to NPY."""
     if stores.kind_of(location) == "volume":
-        return as_image(gather(open_volume(location)), location, colour=False)
+        return as_image(to_array(open_volume(location)), location, colour=False)
     path = Path(location)
     if not path.is_file():
         raise InputError(f"{location}: no such image. Give a local {_FORMATS} file.")
@@ -130,16 +133,14 @@ def _read_picture(path: Path) -> NDArray[Any]:
 
 
 def _read_tiff(path: Path) -> Image:
-    with strictly(), tifffile.TiffFile(path) as file:
+    with checking_pages(), tifffile.TiffFile(path) as file:
         series = [each for each in file.series if not each.keyframe.is_reduced] or file.series
         if len({(each.shape, each.dtype) for each in series}) > 1:
             raise InputError(f"{path}: its pages differ in shape or type. Save them one by one.")
         axes = series[0].axes
         pixels = np.stack([each.asarray() for each in series])
-    if "S" in axes and pixels.shape[axes.index("S") + 1] <= 4:
-        pixels, colour = np.moveaxis(pixels, axes.index("S") + 1, -1), True
-    else:
-        colour = False
+    if colour := "S" in axes and pixels.shape[axes.index("S") + 1] <= 4:
+        pixels = np.moveaxis(pixels, axes.index("S") + 1, -1)
     return as_image(pixels[0] if len(series) == 1 else pixels, str(path), colour)
 
 

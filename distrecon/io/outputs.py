@@ -20,8 +20,8 @@ PREVIEW, REPORT = "preview.png", "report.html"
 _SIGNED = re.compile(rb'(Software\0|"generator" content=")distrecon ')
 
 
-class Product(NamedTuple):
-    """A kind of output."""
+class OutputKind(NamedTuple):
+    """A kind of output: its name in messages, how to recognise one, and where it may go."""
 
     name: str
     is_at: Callable[[str], bool]
@@ -31,26 +31,23 @@ class Product(NamedTuple):
     may_be_remote: bool = False
 
 
-DATASET = Product(
-    "distrecon dataset", lambda at: stores.kind_of(at) == "dataset", may_be_remote=True
-)
-VOLUME = Product(
-    "distrecon volume",
-    lambda at: stores.kind_of(at) == "volume",
-    (PREVIEW, REPORT),
-    may_be_remote=True,
-)
-FILE = Product("file", lambda location: Path(location).is_file())
+def _is_store(kind: stores.Kind) -> Callable[[str], bool]:
+    return lambda location: stores.kind_of(location) == kind
+
+
+DATASET = OutputKind("distrecon dataset", _is_store("dataset"), may_be_remote=True)
+VOLUME = OutputKind("distrecon volume", _is_store("volume"), (PREVIEW, REPORT), may_be_remote=True)
+FILE = OutputKind("file", lambda location: Path(location).is_file())
 
 
 class Output:
-    """The place for one product."""
+    """The place of one output, with its work folder and its lock."""
 
     def __init__(
-        self, location: str | Path, product: Product, overwrite: bool, source: str = ""
+        self, location: str | Path, kind: OutputKind, overwrite: bool, source: str = ""
     ) -> None:
         self.location = stores.normalise(location)
-        if stores.is_url(self.location) and not product.may_be_remote:
+        if stores.is_url(self.location) and not kind.may_be_remote:
             raise InputError(
                 f"{self.location}: only datasets and volumes go to a URL. Give a local path."
             )
@@ -61,8 +58,8 @@ class Output:
             )
         self.work = self.location + WORK_SUFFIX
         self.staged = f"{self.work}/new"
-        """Where to build the output."""
-        self._product = product
+        """The location at which the caller builds the output."""
+        self._kind = kind
         self._overwrite = overwrite
         self._system, self._path = stores.file_system(self.location)
         self._work_path = self._path + WORK_SUFFIX
@@ -73,7 +70,7 @@ class Output:
 
         Until then, a checkpoint in the work folder is kept.
         """
-        with self._claim():
+        with self._lock():
             self._clean_up()
             try:
                 self._check_replaceable()
@@ -86,7 +83,7 @@ class Output:
                 self._clean_up()
 
     def add_companion(self, ending: str, contents: bytes) -> str:
-        """Have a file published beside the output. Returns where."""
+        """Have a file published beside the output, and return its final location."""
         self._system.pipe_file(f"{self._work_path}/{ending}", contents)
         return _beside(self.location, ending)
 
@@ -104,15 +101,15 @@ class Output:
 
     def _check_replaceable(self) -> None:
         system, path = self._system, self._path
-        for ending in self._product.companions:
+        for ending in self._kind.companions:
             self._check_companion(ending)
         if not system.exists(path) or (
-            self._product != FILE and system.isdir(path) and not system.ls(path)
+            self._kind != FILE and system.isdir(path) and not system.ls(path)
         ):
             return
-        if not self._product.is_at(self.location):
+        if not self._kind.is_at(self.location):
             raise InputError(
-                f"{self.location}: this exists and is not a {self._product.name}, so even "
+                f"{self.location}: this exists and is not a {self._kind.name}, so even "
                 "--overwrite will not replace it. Choose another output."
             )
         if not self._overwrite:
@@ -121,7 +118,7 @@ class Output:
             )
 
     @contextlib.contextmanager
-    def _claim(self) -> Iterator[None]:
+    def _lock(self) -> Iterator[None]:
         """Keep other runs out. The system releases the lock if this process is killed."""
         if stores.is_url(self.location):
             yield
@@ -148,7 +145,7 @@ class Output:
         if self._system.exists(self._path):
             self._move(self.location, f"{self.work}/old")
         self._move(self.staged, self.location)
-        for ending in self._product.companions:
+        for ending in self._kind.companions:
             self._move(f"{self.work}/{ending}", _beside(self.location, ending))
 
     def _clean_up(self) -> None:

@@ -25,7 +25,7 @@ _LASTING = (
 
 @contextlib.contextmanager
 def reading(where: object) -> Iterator[None]:
-    """Blame the file for whatever a format's library raises. Each has many kinds of error."""
+    """Turn any error of a format's library into an `InputError` that names the file."""
     try:
         yield
     except (InputError, RunError, MemoryError):
@@ -37,7 +37,7 @@ def reading(where: object) -> Iterator[None]:
         ) from error
 
 
-def patiently(where: str, read: Callable[P, Result], *args: P.args, **kwargs: P.kwargs) -> Result:
+def retrying(where: str, read: Callable[P, Result], *args: P.args, **kwargs: P.kwargs) -> Result:
     """Call `read`, and again after each of a few pauses if the disk or the network fails."""
     pauses = iter(PAUSES_SECONDS)
     while True:

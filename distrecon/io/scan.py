@@ -84,9 +84,8 @@ class Scan(FrameSet):
             software=stores.software(),
             level=exposure.level if exposure else None,
         )
-        stores.seal(
-            group, contents.model_dump(mode="json", exclude=None if exposure else {"level"})
-        )
+        attributes = contents.model_dump(mode="json", exclude=None if exposure else {"level"})
+        stores.mark_complete(group, attributes)
         return Dataset(location, contents)
 
     def _create(self, group: zarr.Group, name: str, count: int) -> Any:
@@ -97,9 +96,8 @@ class Scan(FrameSet):
         if self.is_read_by_rows:
             band = min(max(_BAND_PIXELS // columns, _LEAST_BAND_ROWS), rows)
             chunks = 1, band, columns
-            shards = (
-                (1, math.ceil(rows / band) * band, columns) if band < rows else None
-            )  # one file
+            if band < rows:  # one file for each frame
+                shards = 1, math.ceil(rows / band) * band, columns
         return group.create_array(
             name,
             shape=(count, rows, columns),

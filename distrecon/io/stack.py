@@ -28,7 +28,7 @@ MAX_FRAME_SIDE = 16_384
 
 @dataclass(frozen=True)
 class _Part:
-    """One file's frames."""
+    """The frames of a stack that lie in one file or array."""
 
     path: Path
     source: StoredArray
@@ -84,14 +84,30 @@ class Stack:
         return self._starts[-1]
 
     @property
+    def shape(self) -> tuple[int, int, int]:
+        """The size along (frame, row, column)."""
+        return len(self), *self.frame_shape
+
+    @property
     def is_complex(self) -> bool:
-        """Whether all its files are."""
+        """Whether all of the stack's files hold complex numbers."""
         return all(part.source.dtype.kind == "c" for part in self._parts)
 
     @property
     def names(self) -> list[str]:
         """Each frame's name: its file's, with a zero-based index if that holds several."""
         return [name for part in self._parts for name in part.names]
+
+    def check_like(self, frames: "Stack", subject: str) -> None:
+        """Refuse this stack if its frames differ in shape from `frames`.
+
+        `subject` names it in the message, with its verb: "the flats have".
+        """
+        if self.frame_shape != frames.frame_shape:
+            raise InputError(
+                f"{self.where}: {subject} the shape {self.frame_shape}, but the frames have "
+                f"{frames.frame_shape}. Save them with the same size and the same frame_axis."
+            )
 
     def select(self, indices: Sequence[int]) -> "Stack":
         """Return the stack of these frames."""
@@ -116,6 +132,10 @@ class Stack:
         lines = values.swapaxes(1, 2) if transposed else values
         source = _in_memory("", lines.reshape(-1, 1, lines.shape[2]))
         return Stack([_part(self.paths[0], source, 0, self._parts[0].label, may_be_complex=True)])
+
+    def frame(self, index: int) -> Floats:
+        """Return one frame (row, column), as a new array."""
+        return self.read(index, index + 1)[0]  # type: ignore[no-any-return]
 
     def read(self, start: int, stop: int) -> Floats:
         """Return the frames from `start` up to `stop`, as a new array."""
@@ -162,7 +182,7 @@ def stack_of(
     path: Path, source: StoredArray, frame_axis: int = 0, label: str | None = None
 ) -> Stack:
     """Return the frames in one array. They are named by `label`, or else by the file."""
-    return Stack([_part(path, _as_row(source), frame_axis, label)])
+    return Stack([_part(path, _as_row(source), frame_axis, label, may_be_complex=False)])
 
 
 def as_array(value: object) -> NDArray[Any]:
@@ -190,11 +210,7 @@ def _as_row(source: StoredArray) -> StoredArray:
 
 
 def _part(
-    path: Path,
-    source: StoredArray,
-    frame_axis: int,
-    label: str | None,
-    may_be_complex: bool = False,
+    path: Path, source: StoredArray, frame_axis: int, label: str | None, may_be_complex: bool
 ) -> _Part:
     shape = source.shape
     if source.dtype.kind not in "uif" + "c" * may_be_complex:

@@ -88,14 +88,14 @@ def even_chunk(size: int, most: int) -> int:
 
 
 def create(location: str, kind: Kind) -> zarr.Group:
-    """Start a store. It counts as incomplete until `seal` is called."""
+    """Create a store, which counts as incomplete until `mark_complete` is called."""
     group = open_group(location, "w-")
     group.attrs[_KEY] = {"format": kind, "version": VERSIONS[kind], "complete": False}
     return group
 
 
-def seal(group: zarr.Group, contents: dict[str, Any], **others: Any) -> None:
-    """Make a store's last write. `others` are attributes outside distrecon's own."""
+def mark_complete(group: zarr.Group, contents: dict[str, Any], **others: Any) -> None:
+    """Write a store's `contents`, and mark it complete. `others` are further root attributes."""
     header: Any = group.attrs[_KEY]
     group.update_attributes({**others, _KEY: {**header, "complete": True, "contents": contents}})
 
@@ -118,7 +118,7 @@ def kind_of(location: str) -> str | None:
 
 
 def read_contents(location: str, kind: Kind) -> Any:
-    """Return what `seal` wrote, if the store is of this kind, complete, and not from the future."""
+    """Return a store's contents. Refuse one that is incomplete, or of another kind or version."""
     header = _header(location)
     if header.get("format") != kind:
         system, path = file_system(location)

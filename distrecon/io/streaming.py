@@ -40,9 +40,7 @@ def map_frames(
     """Return `function(index, frame)` for every frame. The function may write to the frame."""
     size, indices = _batch_size(stack), range(len(stack))
     groups = [indices[start : start + size] for start in indices[::size]]
-    batches = fold_frames(
-        lambda some: list(starmap(function, some)), stack, groups, stage, progress
-    )
+    batches = fold_frames(lambda some: [*starmap(function, some)], stack, groups, stage, progress)
     return [result for batch in batches for result in batch]
 
 

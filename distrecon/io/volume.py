@@ -10,7 +10,7 @@ import zarr
 
 from distrecon.errors import InputError
 from distrecon.io import stores
-from distrecon.io.read_errors import patiently, reading
+from distrecon.io.read_errors import reading, retrying
 from distrecon.io.streaming import dask_threads
 from distrecon.numerics.arrays import Floats
 from distrecon.operators.grid import Grid
@@ -27,18 +27,18 @@ class Planes(Protocol):
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """(c, z, y, x)."""
+        """The size along (c, z, y, x)."""
 
     def __getitem__(self, index: tuple[int, int], /) -> Floats:
         """Return one slice of one channel."""
 
 
-class Sample(NamedTuple):
-    """A frame, and how well the volume predicts it."""
+class FittedFrame(NamedTuple):
+    """A measured frame and its misfit, stored with the volume for the report."""
 
     title: str
     values: Floats
-    """The measured one and the misfit, as (2, row, column). NaN marks a pixel with no weight."""
+    """The frame and the misfit, as (2, row, column). NaN marks a pixel with no weight."""
 
 
 @dataclass(frozen=True)
@@ -48,30 +48,30 @@ class StoredVolume:
     location: str
     grid: Grid
     record: dict[str, Any]
-    """How it was made."""
+    """The summary of the run or the simulation that made the volume."""
     _array: zarr.Array[Any]
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """(c, z, y, x)."""
+        """The size along (c, z, y, x)."""
         return self._array.shape
 
     def __getitem__(self, index: tuple[int, int], /) -> Floats:
         with reading(self.location):
-            plane = np.asarray(patiently(self.location, self._array.__getitem__, index))
+            plane = np.asarray(retrying(self.location, self._array.__getitem__, index))
         if np.isnan(plane).any():
             raise self._damaged()
         return plane
 
-    def samples(self) -> list[Sample]:
-        """Return the frames that were stored with it."""
+    def samples(self) -> list[FittedFrame]:
+        """Return the fitted frames that were stored with the volume."""
         with reading(self.location):
             folder = stores.open_group(self.location, "r").get(_FIT)
             if not isinstance(folder, zarr.Group):
                 return []
             titles: Any = folder.attrs["titles"]
-            found = [Sample(title, np.asarray(folder[str(n)])) for n, title in enumerate(titles)]
-        if any(np.isinf(sample.values).all() for sample in found):
+            found = [FittedFrame(t, np.asarray(folder[str(n)])) for n, t in enumerate(titles)]
+        if any(np.isinf(frame.values).all() for frame in found):
             raise self._damaged()
         return found
 
@@ -89,8 +89,8 @@ class StoredVolume:
         return (self[index] for index in _indices(self))
 
 
-def gather(volume: Planes) -> Floats:
-    """Return a whole volume."""
+def to_array(volume: Planes) -> Floats:
+    """Read all slices of a volume into one array (c, z, y, x)."""
     values = np.empty(volume.shape, np.float32)
     for index in _indices(volume):
         values[index] = volume[index]
@@ -118,7 +118,11 @@ def open_volume(location: str) -> StoredVolume:
 
 
 def write_volume(
-    values: Planes, grid: Grid, location: str, record: Mapping[str, Any], fit: Sequence[Sample] = ()
+    values: Planes,
+    grid: Grid,
+    location: str,
+    record: Mapping[str, Any],
+    fit: Sequence[FittedFrame] = (),
 ) -> None:
     """Write a volume a few slices at a time, with a pyramid that halves y and x at each level."""
     group = stores.create(location, "volume")
@@ -153,7 +157,7 @@ def write_volume(
 
     with dask_threads() as pool:
         samples = np.reshape(list(pool.map(write, _indices(values))), (channels, -1))
-    stores.seal(group, dict(record), ome=_ome_metadata(samples, grid, len(levels)))
+    stores.mark_complete(group, dict(record), ome=_ome_metadata(samples, grid, len(levels)))
 
 
 def halved(plane: Floats) -> Floats:
@@ -163,7 +167,7 @@ def halved(plane: Floats) -> Floats:
 
 
 def sample_of(plane: Floats, slices: int) -> Floats:
-    """Return this slice's share of a sample of its channel, with its extremes."""
+    """Return a slice's extremes, with its share of the voxels that set the display range."""
     stride = slices * math.prod(plane.shape) // _SAMPLE | 1
     return np.append(plane.reshape(-1)[::stride], [plane.min(), plane.max()])
 
@@ -188,12 +192,8 @@ def _ome_metadata(samples: Floats, grid: Grid, levels: int) -> dict[str, Any]:
     channels = []
     for index, (label, channel) in enumerate(zip(grid.channels, samples, strict=True)):
         start, end = display_range(channel)
-        window = {
-            "min": float(channel.min()),
-            "max": float(channel.max()),
-            "start": start,
-            "end": end,
-        }
+        least, most = float(channel.min()), float(channel.max())
+        window = {"min": least, "max": most, "start": start, "end": end}
         colour = _COLOURS[index % len(_COLOURS)]
         channels.append({"label": label, "color": colour, "window": window, "active": True})
     metadata = {

@@ -1,4 +1,8 @@
-"""The kinds of scan: one folder for each, and the one table through which they are reached."""
+"""The kinds of scan: one folder for each, and the one table through which they are reached.
+
+protocols.py defines that table's record, and sources.py opens an input with its modality. common/
+holds what several modalities share.
+"""
 
 from distrecon.modalities.ct import CT
 from distrecon.modalities.idt import IDT
@@ -9,5 +13,5 @@ MODALITIES: dict[str, Modality] = {"idt": IDT, "ct": CT, "odt": ODT}
 
 
 def all_models() -> list[tuple[str, str, ModelKind]]:
-    """Return every model, after the name of its modality and its own name."""
+    """Return (the modality's name, the model's name, its `ModelKind`) for every model."""
     return [(name, *model) for name, each in MODALITIES.items() for model in each.models.items()]

@@ -39,7 +39,7 @@ class ModelKind(NamedTuple):
     usable_frames: Callable[[Any, Sequence[FrameRecord], Any, Notes], list[int]] = _not_left_out
     """usable_frames(geometry, records, options, notes) returns their indices in rising order."""
     convert: Callable[[Floats], Floats] | None = None
-    """Turns the stored frames into those that the model predicts."""
+    """A function that turns the stored frames into those that the model predicts."""
     volumes_per_thread: float = 0.0
     """What its operator holds while it works, in arrays of the volume's size."""
 
@@ -48,7 +48,7 @@ class Simulator(NamedTuple):
     """How a modality writes a synthetic scan with its truth."""
 
     options: type[Record]
-    """A record that also gives the `disk_bytes` of the scan."""
+    """The record of the simulator's options. It also gives the `disk_bytes` of the scan."""
     write: Callable[[Any, Path, Progress], dict[str, Any]]
     """write(options, a new folder, progress) returns the facts of the sample, as JSON's values."""
 
@@ -60,12 +60,12 @@ class Modality(NamedTuple):
     open_scan: Callable[[Mapping[str, Any], str, Path, Notes], Scan]
     """open_scan(the keys of scan.toml, where they come from, the folder of its paths, notes)."""
     models: Mapping[str, ModelKind]
-    """The first is the default."""
+    """The modality's models by name, of which the first is the default."""
     layout: Callable[[Window, Any, Prior | None, Any], Layout] = lambda whole, *_: Layout(whole)
     """layout(the part of the frames, its model, prior, options) says how the volume may be cut."""
     simulator: Simulator | None = None
     open_file: Callable[[str, Notes], Scan | None] = lambda *_: None
-    """Opens a file that describes its own scan, or returns None if it is not one of those."""
+    """open_file(location, notes) opens a file that describes its own scan, or returns None."""
     refuse_variant: Callable[[str, str], None] = lambda *_: None
     """refuse_variant(name, where) explains an unknown modality that is a variant of this one."""
     counts_photons: bool = False

@@ -17,7 +17,7 @@ from distrecon.modalities import MODALITIES
 from distrecon.validation import nearest
 
 Location = str | Path
-"""A local path. A dataset or a volume may also lie at an fsspec URL."""
+"""A local path, or for a dataset or a volume also an fsspec URL."""
 Source = Location | Mapping[str, Any]
 """A dataset, a beamline file, a scan.toml, or a mapping like that with arrays in place of files."""
 

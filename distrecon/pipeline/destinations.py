@@ -12,7 +12,7 @@ from typing import Any, Protocol
 from distrecon.errors import InputError
 from distrecon.io import checkpoints
 from distrecon.io.outputs import PREVIEW, REPORT, Output
-from distrecon.io.volume import Planes, Sample, gather, open_volume, write_volume
+from distrecon.io.volume import FittedFrame, Planes, open_volume, to_array, write_volume
 from distrecon.operators.grid import Grid
 from distrecon.report.page import render_report
 from distrecon.report.preview import render_preview
@@ -29,7 +29,7 @@ class Destination(Protocol):
         """Provide the work folder. What was written is published if the block succeeds."""
 
     def write(
-        self, volume: Planes, grid: Grid, summary: dict[str, Any], samples: Sequence[Sample]
+        self, volume: Planes, grid: Grid, summary: dict[str, Any], samples: Sequence[FittedFrame]
     ) -> Reconstruction:
         """Take the volume out of the work folder. The summary that is returned says where to."""
 
@@ -41,9 +41,9 @@ class InMemory:
         return tempfile.TemporaryDirectory()
 
     def write(
-        self, volume: Planes, grid: Grid, summary: dict[str, Any], samples: Sequence[Sample]
+        self, volume: Planes, grid: Grid, summary: dict[str, Any], samples: Sequence[FittedFrame]
     ) -> Reconstruction:
-        whole = Volume(gather(volume), **vars(grid))
+        whole = Volume(to_array(volume), **vars(grid))
         return Reconstruction(lambda: whole, summary)
 
 
@@ -74,7 +74,7 @@ class OnDisk:
                 raise
 
     def write(
-        self, volume: Planes, grid: Grid, summary: dict[str, Any], samples: Sequence[Sample]
+        self, volume: Planes, grid: Grid, summary: dict[str, Any], samples: Sequence[FittedFrame]
     ) -> Reconstruction:
         output = self.output
         if self.settings:  # with the regions, even if the memory chose them
@@ -83,7 +83,7 @@ class OnDisk:
             summary = summary | {"command": shlex.join(["distrecon", "reconstruct", *words])}
         load = functools.partial(load_volume, output.location)
         if "regions" not in summary:  # it fitted in memory many times over
-            volume = gather(volume)
+            volume = to_array(volume)
             load = functools.partial(Volume, volume, **vars(grid))
         write_volume(volume, grid, output.staged, summary, samples)
         shown = views_of(volume), volume.shape, grid, Path(output.location).name
@@ -98,4 +98,4 @@ class OnDisk:
 def load_volume(location: str) -> Volume:
     """Read a whole OME-Zarr volume that distrecon wrote."""
     stored = open_volume(location)
-    return Volume(gather(stored), **vars(stored.grid))
+    return Volume(to_array(stored), **vars(stored.grid))

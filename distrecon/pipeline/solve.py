@@ -15,7 +15,7 @@ from distrecon.errors import DivergedError
 from distrecon.feedback import Notes, Progress
 from distrecon.io import checkpoints, stores
 from distrecon.io.checkpoints import ArrayFile, Checkpoint, CheckpointStore
-from distrecon.io.volume import Planes, Sample
+from distrecon.io.volume import FittedFrame, Planes
 from distrecon.pipeline.check import RegionSummary, check_solution, sample_titles
 from distrecon.pipeline.problem import build_problem, open_surveyed, run_solver
 from distrecon.planning.plan import Plan
@@ -64,7 +64,7 @@ def solve_regions(
 
 def join_regions(
     plan: Plan, work: str, frame_names: Sequence[str]
-) -> tuple[Planes, list[RegionSummary], list[Sample]]:
+) -> tuple[Planes, list[RegionSummary], list[FittedFrame]]:
     """Return the volume as it lies in the checkpoint, each region's summary, and some samples."""
     folders = [checkpoints.store_of(work, number) for number in range(len(plan.regions))]
     results = [(folder, cast(Checkpoint, folder.saved())) for folder in folders]
@@ -72,7 +72,8 @@ def join_regions(
     summaries = [RegionSummary.checked(saved.facts, folder.location) for folder, saved in results]
     folder, saved = results[middle := len(results) // 2]
     arrays = (folder.read(file) for name, file in saved.arrays.items() if name.startswith(_SAMPLE))
-    return volume, summaries, list(map(Sample, sample_titles(plan, middle, frame_names), arrays))
+    titles = sample_titles(plan, middle, frame_names)
+    return volume, summaries, list(map(FittedFrame, titles, arrays))
 
 
 class _StoredSurvey(NamedTuple):

@@ -8,7 +8,7 @@ import numpy as np
 
 from distrecon.feedback import counted, in_bytes
 from distrecon.io.stores import software
-from distrecon.io.volume import Sample
+from distrecon.io.volume import FittedFrame
 from distrecon.operators.grid import Grid
 from distrecon.report.charts import chart, picture
 from distrecon.report.views import View, bar_length, to_levels
@@ -38,7 +38,7 @@ def render_report(
     grid: Grid,
     title: str,
     run: Mapping[str, Any],
-    samples: Sequence[Sample],
+    samples: Sequence[FittedFrame],
 ) -> bytes:
     """Return the page. A simulation's truth has no run to tell of, and gets only its slices."""
     depth, height, width = np.multiply(shape[1:], grid.voxel_um).tolist()
@@ -71,7 +71,7 @@ def _charts(run: Mapping[str, Any]) -> dict[str, str]:
     return charts
 
 
-def _panels(sample: Sample) -> list[_Panel]:
+def _panels(sample: FittedFrame) -> list[_Panel]:
     measured, misfit = sample.values
     seen = np.isfinite(misfit)
     low, high = np.quantile(measured[seen], [0.002, 0.998]).tolist() if seen.any() else (0, 0)

@@ -137,8 +137,8 @@ def test_the_kernels_equal_torch(own):
     paths, start = torch.rand(3) + 1, torch.randn(2, 3, 7, 9, dtype=torch.complex64)
     results = []
     for transmit, retrace in (
-        (layers.transmit, layers.retrace),
-        (layers.transmit_with_torch, layers.retrace_with_torch),
+        (layers.transmit, layers.transmit_back),
+        (layers.transmit_with_torch, layers.transmit_back_with_torch),
     ):
         (fields, adjoints), slope = start.clone(), torch.ones_like(layer)
         transmit(fields, layer, paths)

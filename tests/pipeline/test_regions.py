@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import distrecon
 from benchmarks.out_of_core import seam
 from distrecon.io.checkpoints import CheckpointStore
-from distrecon.io.volume import gather
+from distrecon.io.volume import to_array
 from distrecon.modalities.common.regions.grid import RegionGrid
 from tests.scans import relative_error
 
@@ -42,7 +42,7 @@ def test_pieces_with_levels_of_their_own_join_into_the_whole(tmp_path, counts):
         for number in range(math.prod(counts))
     ]
     expected = values[..., 5:, 10:] - np.median(values[..., 5:, 10:], axis=(2, 3), keepdims=True)
-    np.testing.assert_allclose(gather(regions.join(pieces)), expected, atol=1e-5)
+    np.testing.assert_allclose(to_array(regions.join(pieces)), expected, atol=1e-5)
 
 
 def test_regions_agree_with_the_whole_solve(wide, tmp_path):

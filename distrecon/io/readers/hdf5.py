@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from distrecon.errors import InputError
-from distrecon.io.readers.hdf5_tree import Tree, open_tree
-from distrecon.io.readers.stored_array import Index, StoredArray, choose, natural_key
+from distrecon.io.readers.hdf5_tree import Hdf5Tree, open_tree
+from distrecon.io.readers.stored_array import Index, StoredArray, choose_array, natural_key
 
 _MOST_NESTING = 8
 
@@ -25,7 +25,7 @@ def open_hdf5(path: Path, name: str | None) -> StoredArray:
         if key and "*" in key and (keys := fnmatch.filter(tree.listing.shapes, key)):
             return _open_series(tree, sorted(keys, key=lambda each: natural_key(Path(each))))
         if key is None or tree.dataset(key) is None:
-            key = choose(path, key, tree.listing.shapes)
+            key = choose_array(path, key, tree.listing.shapes)
         dataset = tree.dataset(key)
         _check_sources(path, key, dataset)
         shape, dtype = dataset.shape or (), dataset.dtype
@@ -37,7 +37,7 @@ def open_hdf5(path: Path, name: str | None) -> StoredArray:
     return StoredArray(shape, _as_numbers(np.zeros(0, dtype)).dtype, read)
 
 
-def _open_series(tree: Tree, keys: list[str]) -> StoredArray:
+def _open_series(tree: Hdf5Tree, keys: list[str]) -> StoredArray:
     path, shapes = tree.path, tree.listing.shapes
     for key in keys:
         if shapes[key] != shapes[keys[0]]:
@@ -63,7 +63,7 @@ def _as_numbers(values: NDArray[Any]) -> NDArray[Any]:
 
 
 def _check_sources(path: Path, key: str, dataset: h5py.Dataset, depth: int = 0) -> None:
-    """HDF5 reads what is missing behind a virtual dataset as zeros, without a word."""
+    """Refuse a virtual dataset with a missing source, which HDF5 would silently read as zeros."""
     own = Path(dataset.file.filename)
     sources = dataset.virtual_sources() if dataset.is_virtual and depth < _MOST_NESTING else ()
     for name, inner in dict.fromkeys((each.file_name, each.dset_name) for each in sources):

@@ -1,4 +1,4 @@
-"""Find one's way around an HDF5 file, whose links may be broken and whose strings take any form."""
+"""List and read an HDF5 file, whose links may be broken and whose strings take any form."""
 
 import contextlib
 import functools
@@ -22,30 +22,30 @@ class Listing(NamedTuple):
     """What a file holds, by path."""
 
     shapes: dict[str, tuple[int, ...]]
-    """Of its datasets."""
+    """The shape of each dataset."""
     broken: list[str]
-    """Links that lead nowhere."""
+    """The paths of the links that lead nowhere."""
 
     @property
     def keys(self) -> list[str]:
         return [*self.shapes, *self.broken]
 
 
-class Tree:
-    """An open file."""
+class Hdf5Tree:
+    """An open HDF5 file, whose groups and datasets are reached by their paths."""
 
     def __init__(self, path: Path, file: h5py.File) -> None:
         self.path, self._file = path, file
         self.within = functools.cache(self._walk)
-        """Lists a group. One that has several paths is listed under the first within it."""
+        """within(root) lists a group. A subgroup with several paths is listed under the first."""
 
     @property
     def listing(self) -> Listing:
-        """Of the whole file."""
+        """The listing of the whole file."""
         return self.within("")
 
     def _walk(self, root: str) -> Listing:
-        """Go through links too, which h5py's own `visit` does not."""
+        """List a group, following links too, which h5py's own `visit` does not."""
         found, top = Listing({}, []), _get(self._file, root or "/")
         if not isinstance(top, h5py.Group):
             return found
@@ -97,6 +97,10 @@ class Tree:
         parts = (p.decode(errors="replace") if isinstance(p, bytes) else p for p in np.ravel(value))
         return ":".join(part.strip("\0 ").lower() for part in parts if isinstance(part, str))
 
+    def unit(self, key: str) -> str:
+        """Return a dataset's unit, in lower case. It is empty if the file gives none."""
+        return self.text(key, "units") or self.text(key, "unit")
+
     def attributes(self, key: str) -> list[str]:
         """Return the names of a group's or a dataset's attributes."""
         item = _get(self._file, key)
@@ -104,10 +108,10 @@ class Tree:
 
 
 @contextlib.contextmanager
-def open_tree(path: Path) -> Iterator[Tree]:
-    """Open a file for reading."""
+def open_tree(path: Path) -> Iterator[Hdf5Tree]:
+    """Open an HDF5 file for reading, as an `Hdf5Tree`."""
     with h5py.File(path, "r") as file:
-        yield Tree(path, file)
+        yield Hdf5Tree(path, file)
 
 
 def _get(group: h5py.Group, key: str) -> Any:

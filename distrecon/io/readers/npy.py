@@ -5,10 +5,11 @@ from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
+from numpy.typing import NDArray
 
 from distrecon.errors import InputError
 from distrecon.feedback import in_bytes
-from distrecon.io.readers.stored_array import StoredArray
+from distrecon.io.readers.stored_array import Index, StoredArray
 
 
 def open_npy(path: Path, name: str | None) -> StoredArray:
@@ -35,9 +36,9 @@ def open_raw(
             f"{path}: the header claims {shape}, which is {in_bytes(claimed)}, but the file holds "
             f"{in_bytes(held)}. It is truncated; copy or save it again."
         )
-    # Mapped anew for each read, or every page that was ever read would stay resident.
-    return StoredArray(
-        shape,
-        dtype,
-        lambda index: np.array(np.memmap(path, dtype, "r", offset, shape, order)[index]),
-    )
+
+    def read(index: Index) -> NDArray[Any]:
+        # Mapped anew for each read, or every page that was ever read would stay resident.
+        return np.array(np.memmap(path, dtype, "r", offset, shape, order)[index])
+
+    return StoredArray(shape, dtype, read)

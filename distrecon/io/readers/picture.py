@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image, ImageMode
 
-from distrecon.io.readers.stored_array import Index, StoredArray, colour_image
+from distrecon.io.readers.stored_array import Index, StoredArray, colour_error
 
 
 def open_picture(path: Path, name: str | None) -> StoredArray:
@@ -19,7 +19,6 @@ def open_picture(path: Path, name: str | None) -> StoredArray:
 
     with Image.open(path) as picture:
         if len(picture.getbands()) > 1 or picture.mode == "P":
-            raise colour_image(path)
-        return StoredArray(
-            picture.size[::-1], np.dtype(ImageMode.getmode(picture.mode).typestr), read
-        )
+            raise colour_error(path)
+        dtype = np.dtype(ImageMode.getmode(picture.mode).typestr)
+        return StoredArray(picture.size[::-1], dtype, read)

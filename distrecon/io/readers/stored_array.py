@@ -27,7 +27,7 @@ class StoredArray:
     read: Callable[[Index], NDArray[Any]]
 
 
-def choose(path: object, name: str | None, held: dict[str, tuple[int, ...]]) -> str:
+def choose_array(path: object, name: str | None, held: dict[str, tuple[int, ...]]) -> str:
     """Return `name` if the file holds it, or the file's only stack if no name was given."""
     stacks = [key for key, shape in held.items() if sum(side > 1 for side in shape) >= 2]
     if name is None and len(stacks) == 1:
@@ -42,12 +42,12 @@ def choose(path: object, name: str | None, held: dict[str, tuple[int, ...]]) -> 
     )
 
 
-def colour_image(path: object) -> InputError:
+def colour_error(path: object) -> InputError:
     """Return the error for frames in colour."""
     return InputError(f"{path}: this is a colour image. Save the LED's colour channel as grey.")
 
 
 def natural_key(path: Path) -> tuple[list[str | int], str]:
-    """Return what sorts 2 before 10."""
+    """Return a key that sorts the numbers in names by value, so that 2 comes before 10."""
     pieces = re.split(r"([0-9]+)", str(path).removesuffix(path.suffix).casefold())
     return [int(piece) if i % 2 else piece for i, piece in enumerate(pieces)], path.name

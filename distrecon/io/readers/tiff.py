@@ -13,38 +13,34 @@ from numpy.typing import NDArray
 
 from distrecon.errors import InputError
 from distrecon.io.readers.npy import open_raw
-from distrecon.io.readers.stored_array import Index, StoredArray, colour_image
+from distrecon.io.readers.stored_array import Index, StoredArray, colour_error
 
 
 def open_tiff(path: Path, name: str | None) -> StoredArray:
     """Open a TIFF as its pages in order. Thumbnails are passed over."""
-    with strictly(), tifffile.TiffFile(path) as file:
+    with checking_pages(), tifffile.TiffFile(path) as file:
         pages = [(i, page.aspage()) for i, page in enumerate(file.pages)]
         pages = [(i, page) for i, page in pages if not page.is_reduced] or pages
         first = pages[0][1]
         for number, page in pages:
             _check(path, number, page, first, file.filehandle.size)
         dtype = np.dtype(first.dtype)
-        if (
-            len(pages) == 1
-            and first.is_contiguous
-            and (declared := _declared_pages(file, first)) > 1
-        ):
+        is_one_block = len(pages) == 1 and first.is_contiguous
+        if is_one_block and (declared := _declared_pages(file, first)) > 1:
             shape = (declared, *first.shape)
             return open_raw(path, first.dataoffsets[0], shape, dtype.newbyteorder(file.byteorder))
     numbers = [number for number, _ in pages]
 
     def read(index: Index) -> NDArray[Any]:
         with tifffile.TiffFile(path) as file:
-            return np.stack(
-                [file.pages[i].asarray(maxworkers=1)[index[1:]] for i in numbers[index[0]]]
-            )
+            chosen = (file.pages[number] for number in numbers[index[0]])
+            return np.stack([page.asarray(maxworkers=1)[index[1:]] for page in chosen])
 
     return StoredArray((len(pages), *first.shape), dtype, read)
 
 
 def _declared_pages(file: tifffile.TiffFile, page: Any) -> int:
-    """Past 4 GB, ImageJ writes one header for all its images. tifffile can do the same."""
+    """Return how many images follow one header, as ImageJ past 4 GB and tifffile may write."""
     if file.is_imagej:
         return int((file.imagej_metadata or {}).get("images", 1))
     return int(file.series[0].size // page.size) if file.is_shaped else 1
@@ -52,7 +48,7 @@ def _declared_pages(file: tifffile.TiffFile, page: Any) -> int:
 
 def _check(path: Path, number: int, page: Any, first: Any, file_size: int) -> None:
     if page.axes.endswith("S"):
-        raise colour_image(path)
+        raise colour_error(path)
     if page.shape != first.shape:
         raise InputError(
             f"{path}: page {number + 1} has the shape {page.shape}, but the first has "
@@ -68,13 +64,13 @@ def _check(path: Path, number: int, page: Any, first: Any, file_size: int) -> No
 
 
 @contextlib.contextmanager
-def strictly() -> Iterator[None]:
+def checking_pages() -> Iterator[None]:
     """Fail where the chain of pages breaks. tifffile would log it, and drop the later pages."""
-    faults: list[str] = []
+    errors: list[str] = []
 
     def collect(record: logging.LogRecord) -> bool:
         if record.levelno >= logging.ERROR and "TiffPages" in record.getMessage():
-            faults.append(record.getMessage())
+            errors.append(record.getMessage())
         return False
 
     tifffile.logger().addFilter(collect)
@@ -82,5 +78,5 @@ def strictly() -> Iterator[None]:
         yield
     finally:
         tifffile.logger().removeFilter(collect)
-    if faults:
+    if errors:
         raise ValueError("the chain of pages breaks off")

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import zarr
 
-from distrecon.io.readers.stored_array import StoredArray, choose
+from distrecon.io.readers.stored_array import StoredArray, choose_array
 
 
 def open_zarr(path: Path, name: str | None) -> StoredArray:
@@ -13,7 +13,8 @@ def open_zarr(path: Path, name: str | None) -> StoredArray:
     node = zarr.open(path, mode="r")
     if isinstance(node, zarr.Group):
         held = {k: v for k, v in node.members(max_depth=None) if isinstance(v, zarr.Array)}
-        node = held[choose(path, name and name.strip("/"), {k: v.shape for k, v in held.items()})]
+        shapes = {key: array.shape for key, array in held.items()}
+        node = held[choose_array(path, name and name.strip("/"), shapes)]
     array = node
     return StoredArray(array.shape, np.dtype(array.dtype), lambda index: np.asarray(array[index]))
 

@@ -27,7 +27,7 @@ class Column(NamedTuple):
 
 
 def read_column(path: Path, wanted: re.Pattern[str], notes: Notes) -> Column:
-    """Read the numbers. `wanted` finds their heading among several."""
+    """Read a list of numbers. Among several columns, take the one whose heading has `wanted`."""
     heading, rows = "", list[_Line]()
     for number, line in enumerate(read_text(path, notes).split("\n"), start=1):
         if comment := COMMENT.match(line):  # numpy.savetxt writes its header as a comment
@@ -62,13 +62,15 @@ def read_column(path: Path, wanted: re.Pattern[str], notes: Notes) -> Column:
         )
     padded = [(number, row + [""] * width) for number, row in table]
     values = [_number(path, number, row[found[0]]) for number, row in padded]
-    return Column(
-        names[found[0]], values, [] if files is None else [row[files] for _, row in padded]
-    )
+    file_names = [] if files is None else [row[files] for _, row in padded]
+    return Column(names[found[0]], values, file_names)
 
 
 def _starts_the_numbers(text: str, below_a_header: bool) -> bool:
-    """Tell the first row from a title. It may have a file's name, or any text below a header."""
+    """Return whether a line is the first row of numbers, and not a title.
+
+    A row may also hold a file's name or, below a header, any text.
+    """
     cells = [cell for cell in re.split(r"""[\s,;|"']+""", text) if cell]
     words = [cell for cell in cells if _value(cell) is None]
     in_a_table = below_a_header and bool(re.search(r"[,;|\t]", text))

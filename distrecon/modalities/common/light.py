@@ -20,7 +20,7 @@ _STRAY_SHARE = 0.002  # of the rays; so few may be noise
 
 
 def fast_length(least: float) -> int:
-    """Return a multiple of four that the FFT is quick at."""
+    """Return a length of at least `least` that is a multiple of four, and quick for the FFT."""
     return 4 * int(scipy.fft.next_fast_len(math.ceil(least / 4), real=True))
 
 

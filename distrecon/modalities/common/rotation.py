@@ -10,7 +10,6 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field
 
-from distrecon.errors import InputError
 from distrecon.io.frame_set import Geometry
 from distrecon.modalities.common.options import ModelOptions
 from distrecon.operators.protocols import Window
@@ -53,7 +52,7 @@ class Rotation(Geometry):
 
     angles_deg: tuple[Number, ...] = Field(min_length=1)
     centre: Number | None = None
-    """The axis's column, zero-based. None until the import has found it."""
+    """The rotation axis's column, counted from zero, or None until the import has found it."""
 
     @property
     def frame_count(self) -> int:
@@ -67,17 +66,6 @@ class Rotation(Geometry):
     def with_centre(self, centre: float | None) -> Self:
         """Return the geometry with another centre, if one is given."""
         return self if centre is None else self.model_copy(update={"centre": centre})
-
-    def centre_in(self, columns: slice, binning: int) -> float:
-        """Return the axis's place in these columns once binned: the middle, while it is unknown."""
-        if self.centre is None:
-            return float((columns.stop - columns.start) // binning - 1) / 2
-        if not columns.start - 0.5 <= self.centre <= columns.stop - 0.5:
-            raise InputError(
-                f"The rotation axis, at column {self.centre:g}, lies outside the columns "
-                f"{columns.start}:{columns.stop} that are used. Check the centre and --crop."
-            )
-        return (self.centre - int(columns.start) + 0.5) / binning - 0.5
 
     def angles_of(self, frames: Sequence[int]) -> Angles:
         """Return these frames' angles, in degrees."""
@@ -94,13 +82,13 @@ class Rotation(Geometry):
 
 
 def gaps(angles: Angles, period: float) -> tuple[Angles, NDArray[np.intp]]:
-    """Return the gap after each distinct angle, and each angle's place among those."""
+    """Return the gap after each distinct angle modulo `period`, and each angle's index in those."""
     distinct, places = np.unique((angles % period).round(_DECIMALS) % period, return_inverse=True)
     return np.diff(distinct, append=distinct[0] + period), places
 
 
 def missing_wedge_deg(angles: Angles) -> float:
-    """Return how much of a half turn is left out, beyond the usual step."""
+    """Return how many degrees of a half turn are unseen, beyond the usual step between views."""
     after = gaps(angles, 180)[0]
     return float(after.max() - _step(after)) if _has_wedge(after) else 0.0
 
@@ -111,9 +99,10 @@ def covers_full_turn(angles: Angles) -> bool:
 
 
 def shares_rad(angles: Angles, period: float) -> Angles:
-    """Return the arc that each view stands for. Repeats share theirs.
+    """Return the arc in radians that each view stands for. Repeated views share theirs.
 
-    No view fills a wedge of a half turn. In a full turn, those directions are not all unseen.
+    `period` is 180 or 360 degrees. With 180, no view stands for a missing wedge. With 360 a gap is
+    filled, because the opposite views may have seen its directions.
     """
     after, places = gaps(angles, period)
     if period < 360 and _has_wedge(after):

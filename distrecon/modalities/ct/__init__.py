@@ -1,4 +1,9 @@
-"""X-ray and neutron tomography with a parallel beam. docs/ct.md states the conventions."""
+"""X-ray and neutron tomography with a parallel beam. docs/ct.md states the conventions.
+
+geometry.py describes a scan, and importing/ reads beamline files, turns counts into attenuation,
+and finds the axis and the rings. operators/ holds the projector and filtered back-projection.
+simulation.py writes a synthetic scan of the analytic shapes in phantom.py.
+"""
 
 from distrecon.modalities.common.regions.slabs import Slabs
 from distrecon.modalities.common.rotation import RotationOptions
@@ -8,17 +13,11 @@ from distrecon.modalities.ct.importing.keys import open_beamline_scan, open_ct_s
 from distrecon.modalities.ct.operators.parallel_model import ParallelModel
 from distrecon.modalities.ct.simulation import CtSimulation, write_ct_scan
 from distrecon.modalities.protocols import Modality, ModelKind, Simulator
-from distrecon.operators.protocols import Model, Window
-
-
-def _parallel(geometry: CtGeometry, window: Window, options: RotationOptions) -> Model:
-    return ParallelModel(geometry.with_centre(options.centre), window, options.bin)
-
 
 CT = Modality(
     CtGeometry,
     open_ct_scan,
-    {"parallel": ModelKind(_parallel, RotationOptions, has_inverse=True)},
+    {"parallel": ModelKind(ParallelModel.build, RotationOptions, has_inverse=True)},
     Slabs.over,
     Simulator(CtSimulation, write_ct_scan),
     open_file=open_beamline_scan,

@@ -17,14 +17,17 @@ _ENDLESS = 1e9
 
 @dataclass(frozen=True)
 class Ellipsoid:
-    """Lengths are in pixels. Triples are (z, y, x), with z from row 0 and y, x from the axis."""
+    """A uniform ellipsoid, with lengths in pixels.
+
+    Triples are (z, y, x), with z measured from row 0, and y and x from the rotation axis.
+    """
 
     mu: float
-    """Per pixel. Where shapes overlap, they add up."""
+    """The attenuation per pixel of path. Where shapes overlap, they add up."""
     centre: tuple[float, float, float]
     radii: tuple[float, float, float]
     turn_rad: float = 0.0
-    """About the vertical, from +x toward +y."""
+    """The ellipsoid's rotation about the vertical, from +x toward +y."""
 
     def sizes(self, z: NDArray[np.int_]) -> Doubles:
         """Return the size of its section in these slices, as a share of the largest."""
@@ -42,10 +45,8 @@ def scatter_shapes(
         if len(shapes) > count:
             break
         reach = radius * math.exp(generator.uniform(math.log(0.03), math.log(0.25)))
-        away, toward = (
-            (0.8 * radius - reach) * math.sqrt(generator.random()),
-            generator.uniform(0, math.tau),
-        )
+        away = (0.8 * radius - reach) * math.sqrt(generator.random())
+        toward = generator.uniform(0, math.tau)
         centre = generator.uniform(0, slices - 1), away * math.sin(toward), away * math.cos(toward)
         if all(math.dist(centre, s.centre) > reach + s.radii[2] for s in shapes[1:]):
             contrast = float(generator.choice([-1.0, -0.3, 0.15, 0.5, 1.5]))
@@ -54,7 +55,7 @@ def scatter_shapes(
     return shapes
 
 
-def shadow(
+def line_integrals(
     shapes: Sequence[Ellipsoid], angle_rad: float, size: tuple[int, int], centre: float
 ) -> Floats:
     """Return the line integrals (row, column), each averaged over its pixel's width."""
@@ -80,13 +81,9 @@ def section(shapes: Sequence[Ellipsoid], z: int, side: int) -> Floats:
     for shape in shapes:
         if not (size := float(shape.sizes(np.array(z)))):
             continue
-        reach = size * max(shape.radii[1:]) + 1
-        rows, columns = (
-            slice(*np.searchsorted(places, [c - reach, c + reach])) for c in shape.centre[1:]
-        )
-        y, x = np.meshgrid(
-            places[rows] - shape.centre[1], places[columns] - shape.centre[2], indexing="ij"
-        )
+        reach, (_, y0, x0) = size * max(shape.radii[1:]) + 1, shape.centre
+        rows, columns = (slice(*places.searchsorted([c - reach, c + reach])) for c in (y0, x0))
+        y, x = np.meshgrid(places[rows] - y0, places[columns] - x0, indexing="ij")
         radius = _radius(shape, y, x)
         cover = (radius < size).astype(np.float32)
         edge = abs(radius - size) * min(shape.radii[1:]) < 1

@@ -15,9 +15,10 @@ from distrecon.io.stack import MAX_FRAME_SIDE
 from distrecon.io.volume import write_volume
 from distrecon.modalities.common.simulation.folder import TRUTH
 from distrecon.modalities.ct.geometry import PixelSize
-from distrecon.modalities.ct.operators.parallel_model import volume_grid
-from distrecon.modalities.ct.phantom import Ellipsoid, scatter_shapes, section, shadow
+from distrecon.modalities.ct.operators.parallel_model import CHANNELS
+from distrecon.modalities.ct.phantom import Ellipsoid, line_integrals, scatter_shapes, section
 from distrecon.numerics.arrays import Floats
+from distrecon.operators.grid import Grid
 from distrecon.validation import Number, Record, Whole
 
 _FLATS, _DARKS = 20, 5
@@ -29,16 +30,16 @@ class CtSimulation(Record):
     """The keyword options of `simulate_ct`."""
 
     size: Whole = Field(256, ge=8, le=MAX_FRAME_SIDE)
-    """Columns of the detector."""
+    """The number of the detector's columns."""
     slices: Whole = Field(16, ge=1, le=MAX_FRAME_SIDE)
     frames: Whole = Field(180, ge=2, le=100_000)
-    """Views, evenly spread over a half turn."""
+    """The number of views, evenly spread over a half turn."""
     shapes: Whole = Field(24, ge=0, le=1000)
-    """The most grains and pores."""
+    """The largest number of grains and pores in the rod."""
     photons: Number = Field(10_000, ge=1, le=1e9)
-    """In a pixel without a sample."""
+    """The mean number of photons in a pixel without a sample."""
     offset: Number = 0.0
-    """Of the rotation axis from the detector's middle, in pixels."""
+    """The offset of the rotation axis from the detector's middle, in pixels."""
     pixel_um: PixelSize = 10.0
     seed: Whole = Field(0, ge=0)
 
@@ -75,13 +76,14 @@ def write_ct_scan(simulation: CtSimulation, folder: Path, progress: Progress) ->
         for index in range(count):
             expose(f"{name}_{index:04}", light)
     for index in range(s.frames):
-        integrals = shadow(shapes, np.pi * index / s.frames, size, s.centre)
+        integrals = line_integrals(shapes, np.pi * index / s.frames, size, s.centre)
         expose(f"view_{index:04}", beam * np.exp(-integrals))
         progress("Projecting", index + 1, s.frames)
     (folder / "scan.toml").write_text(_scan_toml(s))
     progress("Writing the truth", 0, None)
     record = {"simulation": s.model_dump(), "shapes": [asdict(shape) for shape in shapes]}
-    write_volume(_Truth(s, shapes), volume_grid(s.pixel_um, s.size), str(folder / TRUTH), record)
+    grid = Grid.around_axis(CHANNELS, s.pixel_um, s.size, first_row=0, binning=1)
+    write_volume(_Truth(s, shapes), grid, str(folder / TRUTH), record)
     return {"centre": s.centre, "shapes": record["shapes"]}
 
 

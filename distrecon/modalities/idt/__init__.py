@@ -1,5 +1,9 @@
 """Intensity diffraction tomography, with the LEDs of an array as the light.
 
+geometry.py describes the microscope, and importing/ matches frames with LEDs, screens them and
+divides by their background. operators/ holds the Born and multi-slice models, and options.py says
+which frames each can use. simulation.py writes a synthetic scan of beads.
+
 Ling, Tahir, Lin, Lee and Tian, "High-throughput intensity diffraction tomography with a
 computational microscope". docs/idt.md states the model and its conventions.
 """
@@ -11,11 +15,7 @@ from distrecon.modalities.idt.geometry import IdtGeometry
 from distrecon.modalities.idt.importing.scan import open_idt_scan
 from distrecon.modalities.idt.operators.born_model import BornModel
 from distrecon.modalities.idt.operators.multislice import IntensityOperator
-from distrecon.modalities.idt.options import (
-    IdtOptions,
-    bright_and_dark_field_frames,
-    bright_field_frames,
-)
+from distrecon.modalities.idt.options import IdtOptions, born_frames, multislice_frames
 from distrecon.modalities.idt.simulation import IdtSimulation, write_idt_scan
 from distrecon.modalities.protocols import Modality, ModelKind, Simulator
 from distrecon.operators.protocols import Model, Window
@@ -37,7 +37,7 @@ IDT = Modality(
     open_idt_scan,
     {
         "born": ModelKind(
-            _born, IdtOptions, _BLOCK_SIZE, closed_form=True, usable_frames=bright_field_frames
+            _born, IdtOptions, _BLOCK_SIZE, closed_form=True, usable_frames=born_frames
         ),
         "multislice": ModelKind(
             lambda *given: MultisliceModel(_born(*given), IntensityOperator),
@@ -45,7 +45,7 @@ IDT = Modality(
             _BLOCK_SIZE,
             is_linear=False,
             start="born",
-            usable_frames=bright_and_dark_field_frames,
+            usable_frames=multislice_frames,
         ),
     },
     _layout,

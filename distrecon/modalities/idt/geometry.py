@@ -26,6 +26,11 @@ class DepthRange(Record):
     def count(self) -> int:
         return math.floor((self.stop - self.start) / self.step + 1e-6) + 1
 
+    @property
+    def last(self) -> float:
+        """The depth of the last slice, which is `stop` if the steps reach that exactly."""
+        return self.start + (self.count - 1) * self.step
+
     @model_validator(mode="after")
     def _check(self) -> Self:
         if self.stop < self.start:
@@ -42,7 +47,7 @@ class DepthRange(Record):
 
 
 class IdtOptics(Record):
-    """All of the geometry but the LEDs. `pixel_um` is measured at the sample."""
+    """The optics and depths of an IDT scan, without LEDs. `pixel_um` is measured at the sample."""
 
     modality: Literal["idt"] = "idt"
     wavelength_um: Wavelength
@@ -67,7 +72,7 @@ class IdtGeometry(IdtOptics, Geometry):
     per_frame: ClassVar = frozenset({"illumination_na"})
 
     illumination_na: tuple[tuple[Number, Number], ...] = Field(min_length=1)
-    """(na_row, na_col): the LED sends the wave exp(+2πi(na_row·y + na_col·x)/λ)."""
+    """Each LED's (na_row, na_col). It sends the wave exp(+2πi(na_row·y + na_col·x)/λ)."""
 
     @property
     def frame_count(self) -> int:

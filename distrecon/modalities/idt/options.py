@@ -20,12 +20,12 @@ class IdtOptions(ModelOptions):
     """The options that only IDT takes."""
 
     periodic: bool = False
-    """The sample repeats beyond the frames, as in many simulations, so no margins are needed."""
+    """Whether the sample repeats beyond the frames, so that no margins are needed."""
     max_na: Number | None = Field(None, gt=0)
     """Use only the LEDs below this NA."""
 
 
-def bright_field_frames(
+def born_frames(
     geometry: IdtGeometry, records: Sequence[FrameRecord], options: IdtOptions, notes: Notes
 ) -> list[int]:
     """Return the frames that the import has kept, and whose LEDs lie below `max_na`."""
@@ -38,12 +38,12 @@ def bright_field_frames(
     return chosen
 
 
-def bright_and_dark_field_frames(
+def multislice_frames(
     geometry: IdtGeometry, records: Sequence[FrameRecord], options: IdtOptions, notes: Notes
 ) -> list[int]:
     """Return the bright-field frames, and the dark-field ones that the pixels can resolve."""
     g, na, limit = geometry, geometry.led_na, options.max_na or math.inf
-    bright = bright_field_frames(geometry, records, options, notes)
+    bright = born_frames(geometry, records, options, notes)
     offered = [i for i, each in enumerate(records) if each.left_out == DARK_FIELD and na[i] < limit]
     spare = g.wavelength_um / (2 * g.pixel_um) - g.objective_na
     dark = [

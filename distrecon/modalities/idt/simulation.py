@@ -12,9 +12,9 @@ from pydantic import Field, model_validator
 
 from distrecon.feedback import Progress
 from distrecon.io.volume import write_volume
-from distrecon.modalities.common.simulation.beads import Bead, layer, scatter_beads
-from distrecon.modalities.common.simulation.folder import MOST_VOXELS, TRUTH
-from distrecon.modalities.common.simulation.propagation import Microscope, fields
+from distrecon.modalities.common.simulation.beads import Bead, layer_index, scatter_beads
+from distrecon.modalities.common.simulation.folder import TRUTH, check_truth_size
+from distrecon.modalities.common.simulation.propagation import Microscope, camera_fields
 from distrecon.modalities.idt.geometry import MAX_SLICES, DepthRange, IdtGeometry
 from distrecon.modalities.idt.operators.born_model import volume_grid
 from distrecon.numerics.arrays import Floats
@@ -29,26 +29,23 @@ class IdtSimulation(Record):
     """The keyword options of `simulate_idt`."""
 
     size: Whole = Field(160, ge=8, le=4096)
-    """Pixels along each side of a frame."""
+    """The number of pixels along each side of a frame."""
     slices: Whole = Field(17, ge=1, le=MAX_SLICES)
     frames: Whole = Field(48, ge=1, le=100_000)
     dark_field: Whole = Field(0, ge=0, le=100_000)
-    """More LEDs, on a ring outside the pupil."""
+    """The number of further LEDs, on a ring outside the pupil."""
     beads: Whole = Field(9, ge=1, le=1000)
     diameter_um: Number = Field(2.0, ge=0.2, le=100)
-    """Of a bead. It is at most a quarter of the frames' width."""
+    """A bead's diameter. It is limited to a quarter of the frames' width."""
     contrast: Number = Field(0.01, ge=0, le=0.5)
-    """delta_n of a clear bead. An absorbing bead has half of it as kappa."""
+    """The delta_n of a clear bead. An absorbing bead has half of it as kappa."""
     photons: Number = Field(10_000, ge=1, le=1e12)
-    """In a pixel without a sample."""
+    """The mean number of photons in a pixel without a sample."""
     seed: Whole = Field(0, ge=0)
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if self.size**2 * self.slices > MOST_VOXELS:
-            raise ValueError(
-                f"the truth would have over {MOST_VOXELS:,} voxels; lower size or slices"
-            )
+        check_truth_size(self.size**2 * self.slices)
         return self
 
     @property
@@ -104,9 +101,8 @@ def write_idt_scan(simulation: IdtSimulation, folder: Path, progress: Progress) 
     (folder / "scan.toml").write_text(_scan_toml(geometry))
 
     record = {"simulation": simulation.model_dump(), "beads": [asdict(bead) for bead in beads]}
-    write_volume(
-        truth(geometry, beads, (size, size)), volume_grid(geometry), str(folder / TRUTH), record
-    )
+    volume = truth(geometry, beads, (size, size))
+    write_volume(volume, volume_grid(geometry), str(folder / TRUTH), record)
     return {"beads": record["beads"]}
 
 
@@ -116,7 +112,7 @@ def intensities(
     """Yield each LED's frame, relative to the intensity without a sample."""
     g = geometry
     microscope = Microscope(shape, g.wavelength_um, g.pixel_um, g.medium_index, g.objective_na)
-    return (abs(field) ** 2 for field in fields(microscope, beads, g.illumination_na))
+    return (abs(field) ** 2 for field in camera_fields(microscope, beads, g.illumination_na))
 
 
 def truth(geometry: IdtGeometry, beads: Sequence[Bead], shape: tuple[int, int]) -> Floats:
@@ -125,7 +121,7 @@ def truth(geometry: IdtGeometry, beads: Sequence[Bead], shape: tuple[int, int]) 
     y_um, x_um = (np.arange(side) * geometry.pixel_um for side in shape)
     volume = np.empty((2, depths.count, *shape), np.float32)
     for z in range(depths.count):
-        index = layer(beads, depths.start + z * depths.step, depths.step, y_um, x_um)
+        index = layer_index(beads, depths.start + z * depths.step, depths.step, y_um, x_um)
         volume[:, z] = index.real, index.imag
     return volume
 

@@ -1,5 +1,9 @@
 """Optical diffraction tomography of a rotating sample, from its complex fields.
 
+geometry.py describes a scan, and importing/ turns its fields into Rytov data at the rotation axis.
+operators/ holds the Rytov, Born and multi-slice models, and filtered backpropagation. simulation.py
+writes a synthetic scan of a cell.
+
 Müller, Schürmann and Guck, "The Theory of Diffraction Tomography". docs/odt.md states the models
 and their conventions. A frame is two planes in a row: its real part, and its imaginary part.
 """
@@ -17,25 +21,17 @@ from distrecon.modalities.odt.operators.rytov_model import (
 )
 from distrecon.modalities.odt.simulation import OdtSimulation, write_odt_scan
 from distrecon.modalities.protocols import Modality, ModelKind, Simulator
-from distrecon.operators.protocols import Model, Window
-
-
-def _rytov(geometry: OdtGeometry, window: Window, options: RotationOptions) -> RytovModel:
-    return RytovModel(geometry.with_centre(options.centre), window, options.bin)
-
-
-def _born(geometry: OdtGeometry, window: Window, options: RotationOptions) -> Model:
-    return FieldBornModel(geometry.with_centre(options.centre), window, options.bin)
-
 
 ODT = Modality(
     OdtGeometry,
     open_odt_scan,
     {
-        "rytov": ModelKind(_rytov, RotationOptions, has_inverse=True),
-        "born": ModelKind(_born, RotationOptions, has_inverse=True, convert=scattered_field),
+        "rytov": ModelKind(RytovModel.build, RotationOptions, has_inverse=True),
+        "born": ModelKind(
+            FieldBornModel.build, RotationOptions, has_inverse=True, convert=scattered_field
+        ),
         "multislice": ModelKind(
-            lambda *given: MultisliceModel(_rytov(*given), FieldOperator),
+            lambda *given: MultisliceModel(RytovModel.build(*given), FieldOperator),
             RotationOptions,
             is_linear=False,
             start="rytov",

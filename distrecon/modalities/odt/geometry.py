@@ -8,14 +8,14 @@ from distrecon.validation import Record
 
 
 class OdtOptics(Record):
-    """All of the geometry but the rotation. `pixel_um` is measured at the sample."""
+    """The optics of an ODT scan, without the rotation. `pixel_um` is measured at the sample."""
 
     modality: Literal["odt"] = "odt"
     wavelength_um: Wavelength
     pixel_um: Pixel
     medium_index: MediumIndex
     distance_um: Depth
-    """From the axis to the plane that was in focus, along the light. Datasets are refocused."""
+    """The distance along the light from the axis to the plane in focus. The import refocuses."""
 
     @property
     def cycles(self) -> float:

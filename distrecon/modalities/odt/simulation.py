@@ -11,42 +11,49 @@ from pydantic import Field, model_validator
 
 from distrecon.feedback import Progress
 from distrecon.io.volume import write_volume
-from distrecon.modalities.common.simulation.beads import Bead, layer
-from distrecon.modalities.common.simulation.folder import MOST_VOXELS, TRUTH
-from distrecon.modalities.common.simulation.propagation import Microscope, fields
+from distrecon.modalities.common.light import CHANNELS
+from distrecon.modalities.common.simulation.beads import Bead, layer_index
+from distrecon.modalities.common.simulation.folder import TRUTH, check_truth_size
+from distrecon.modalities.common.simulation.propagation import Microscope, camera_fields
 from distrecon.modalities.odt.geometry import OdtOptics
-from distrecon.modalities.odt.operators.rytov_model import volume_grid
 from distrecon.numerics.arrays import Floats
+from distrecon.operators.grid import Grid
 from distrecon.validation import Number, Record, Whole
 
 _OPTICS = OdtOptics(wavelength_um=0.532, pixel_um=0.125, medium_index=1.333, distance_um=1.5)
 _OBJECTIVE_NA = 1.2
 _UNEVENNESS = 0.3  # of the step between angles
+_SCAN_TOML = f"""\
+modality = "odt"
+frames = "fields.npy"
+angles_deg = "angles.txt"
+wavelength_um = {_OPTICS.wavelength_um}
+pixel_um = {_OPTICS.pixel_um}
+medium_index = {_OPTICS.medium_index}
+distance_um = {_OPTICS.distance_um}
+"""
 
 
 class OdtSimulation(Record):
     """The keyword options of `simulate_odt`."""
 
     size: Whole = Field(80, ge=16, le=4096)
-    """Columns of the camera."""
+    """The number of the camera's columns."""
     slices: Whole | None = Field(None, ge=1, le=4096)
-    """Its rows; by default as many. With one, the sample does not change along the axis."""
+    """The number of rows, by default `size`. With one, the sample is constant along the axis."""
     frames: Whole = Field(60, ge=2, le=100_000)
-    """Views in a full turn."""
+    """The number of views in a full turn."""
     beads: Whole = Field(8, ge=0, le=1000)
-    """The most organelles."""
+    """The largest number of organelles in the cell."""
     contrast: Number = Field(0.02, ge=0, le=0.5)
-    """delta_n of the cell's body."""
+    """The delta_n of the cell's body."""
     photons: Number = Field(10_000, ge=1, le=1e12)
-    """In a pixel without a sample."""
+    """The mean number of photons in a pixel without a sample."""
     seed: Whole = Field(0, ge=0)
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if self.size**2 * self.rows > MOST_VOXELS:
-            raise ValueError(
-                f"the truth would have over {MOST_VOXELS:,} voxels; lower size or slices"
-            )
+        check_truth_size(self.size**2 * self.rows)
         return self
 
     @property
@@ -71,21 +78,21 @@ def write_odt_scan(simulation: OdtSimulation, folder: Path, progress: Progress) 
     )
 
     folder.mkdir(parents=True)
-    frames = np.lib.format.open_memmap(
-        folder / "fields.npy", "w+", np.complex64, (s.frames, *shape)
-    )
+    path = folder / "fields.npy"
+    frames = np.lib.format.open_memmap(path, "w+", np.complex64, (s.frames, *shape))
     for index, turn in enumerate(turns):
         seen = [_in_view(bead, math.tau * turn, (s.size - 1) / 2 * o.pixel_um) for bead in beads]
-        (field,) = fields(microscope, seen, [(0, 0)])
+        (field,) = camera_fields(microscope, seen, [(0, 0)])
         noise = generator.normal(0, 0.5 / math.sqrt(s.photons), (2, *shape))
         frames[index] = field + noise[0] + 1j * noise[1]
         progress("Propagating light", index + 1, s.frames)
     frames.flush()
     np.savetxt(folder / "angles.txt", 360 * turns, "%.8f")
-    (folder / "scan.toml").write_text(_scan_toml())
+    (folder / "scan.toml").write_text(_SCAN_TOML)
 
     record = {"simulation": s.model_dump(), "beads": [dataclasses.asdict(bead) for bead in beads]}
-    write_volume(_truth(beads, s), volume_grid(o, s.size), str(folder / TRUTH), record)
+    grid = Grid.around_axis(CHANNELS, o.pixel_um, s.size, first_row=0, binning=1)
+    write_volume(_truth(beads, s), grid, str(folder / TRUTH), record)
     return {"beads": record["beads"]}
 
 
@@ -106,7 +113,7 @@ def _cell(s: OdtSimulation, generator: np.random.Generator) -> list[Bead]:
 
 
 def _in_view(bead: Bead, angle_rad: float, axis_um: float) -> Bead:
-    """Return it at (along the light, row, column)."""
+    """Return the bead in the view at this angle, with its centre as (depth, row, column) in µm."""
     (z, y, x), cos, sin = bead.centre_um, math.cos(angle_rad), math.sin(angle_rad)
     return dataclasses.replace(bead, centre_um=(y * cos - x * sin, z, x * cos + y * sin + axis_um))
 
@@ -116,18 +123,6 @@ def _truth(beads: Sequence[Bead], s: OdtSimulation) -> Floats:
     z_um, across_um = np.arange(s.rows) * pixel, (np.arange(s.size) - (s.size - 1) / 2) * pixel
     facing = [_in_view(bead, 0, 0) for bead in beads]
     for y, depth in enumerate(across_um.tolist()):
-        index = layer(facing, depth, pixel, z_um, across_um)
+        index = layer_index(facing, depth, pixel, z_um, across_um)
         volume[:, :, y] = index.real, index.imag
     return volume
-
-
-def _scan_toml() -> str:
-    return f"""\
-modality = "odt"
-frames = "fields.npy"
-angles_deg = "angles.txt"
-wavelength_um = {_OPTICS.wavelength_um}
-pixel_um = {_OPTICS.pixel_um}
-medium_index = {_OPTICS.medium_index}
-distance_um = {_OPTICS.distance_um}
-"""

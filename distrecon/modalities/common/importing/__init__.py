@@ -1,1 +1,1 @@
-"""The steps that the imports of several modalities share."""
+"""Steps that several modalities' imports share: angles, darks, frame statistics and notes."""

@@ -1,4 +1,4 @@
-"""A scan's angles, however they are given, in degrees."""
+"""Read a scan's angles from a range, a file or an array, and convert them to degrees."""
 
 import math
 import re
@@ -57,7 +57,7 @@ class RotationKeys(Record):
         return self.angles_deg is not None or self.angles_rad is not None
 
     def read_angles(self, where: str, folder: Path, notes: Notes, frames: Sequence[str]) -> Angles:
-        """Return the angles, for the frames with these names."""
+        """Return the angles in degrees, for the frames with these names."""
         if not self.has_angles:
             raise InputError(f"{where}: the angles are missing. Add angles_deg or angles_rad.")
         if self.angles_rad is None:
@@ -90,7 +90,7 @@ class RotationKeys(Record):
 def read_angles(
     value: object, unit: str, where: str, folder: Path, notes: Notes, frames: Sequence[str] = ()
 ) -> Angles:
-    """Return what a scan gives as angles_deg or angles_rad: a range, a file or the numbers.
+    """Return the angles in degrees, from a range, a file or numbers whose `unit` is deg or rad.
 
     A table that names files is matched with the names of the `frames`.
     """
@@ -114,7 +114,10 @@ def read_angles(
 
 
 def to_degrees(values: Angles | None, unit: str, where: str, notes: Notes) -> Angles:
-    """Convert angles, and refuse those that make no sense in their unit. It may be blank."""
+    """Return angles in degrees, and refuse those that make no sense in their unit.
+
+    If `unit` is blank or unknown, it is guessed from the angles' span, with a note.
+    """
     if values is None or not len(values):
         raise InputError(f"{where} holds no numbers. Give an angle for each frame.")
     if not np.isfinite(values).all():

@@ -5,7 +5,7 @@ import numpy as np
 from distrecon.feedback import Notes, Progress, counted, listing
 from distrecon.io.stack import Stack
 from distrecon.io.streaming import map_frames, mean_frame
-from distrecon.modalities.common.importing.frame_statistics import survey
+from distrecon.modalities.common.importing.frame_statistics import measure_frame
 from distrecon.numerics.arrays import Floats
 
 _AS_BRIGHT_AS_A_FRAME = 0.7
@@ -16,9 +16,8 @@ _OUTLIER_OF_SIGNAL = 0.01  # a smaller difference does no harm, however steady t
 
 def mean_dark(darks: Stack, bright_level: float, notes: Notes, progress: Progress) -> Floats:
     """Return the mean dark frame. `bright_level` is the raw level of a lit frame."""
-    levels = np.array(
-        map_frames(lambda _, dark: survey(dark).level, darks, "Reading darks", progress)
-    )
+    statistics = map_frames(lambda _, dark: measure_frame(dark), darks, "Reading darks", progress)
+    levels = np.array([each.level for each in statistics])
     good = levels < _AS_BRIGHT_AS_A_FRAME * bright_level
     if good.any():
         usual = np.quantile(levels[good], 0.5, method="lower")
@@ -32,8 +31,8 @@ def mean_dark(darks: Stack, bright_level: float, notes: Notes, progress: Progres
             f"the others: {listing(names, len(names))}."
             + ("" if good.any() else " No dark frame was subtracted.")
         )
-    if good.any() and (share := levels[good].mean() / bright_level) > _SUSPICIOUSLY_BRIGHT:
-        notes.add(f"The darks have {share:.0%} of the frames' level. Check that no light was on.")
     if not good.any():
         return np.zeros(darks.frame_shape, np.float32)
+    if (share := levels[good].mean() / bright_level) > _SUSPICIOUSLY_BRIGHT:
+        notes.add(f"The darks have {share:.0%} of the frames' level. Check that no light was on.")
     return mean_frame(darks, np.flatnonzero(good).tolist())

@@ -13,7 +13,7 @@ _LIGHT_QUANTILE = 0.75  # a sample mostly darkens, so the brighter pixels show t
 _BORDER = 0.1  # of the frame's side
 _STRETCHES = 3  # along each edge
 _SAMPLES = 2**16
-_NOISE_QUANTILE, _NOISE_QUANTILE_OF_NORMAL = 0.25, 0.3186  # of |noise|; low, to pass over edges
+NOISE_QUANTILE, NORMAL_QUANTILE = 0.25, 0.3186  # of |noise|; low, to pass over edges
 MOST_BAD = 1 / 3
 
 # The largest values of 8- to 16-bit cameras, also when shifted to the top of 16 bits.
@@ -22,29 +22,29 @@ _FULL_SCALES = {(2**bits - 1) << shift for bits in (8, 10, 12, 14, 16) for shift
 
 @dataclass(frozen=True)
 class FrameStatistics:
-    """One frame, after the dark frame is taken off."""
+    """The statistics of one frame, after the dark frame is subtracted."""
 
     level: float
-    """The illumination's brightness. NaN if no pixel is finite."""
+    """The illumination's brightness in the camera's units, or NaN if no pixel is finite."""
     border: NDArray[np.float64]
-    """The same on stretches of the frame's border, where a shadow from outside must enter."""
+    """The brightness on each stretch of the frame's border, where a shadow from outside enters."""
     noise: float
     invalid: float
     """The share of the pixels that are zero, negative or not finite."""
     peak: float
     """The largest raw value."""
     at_peak: float
-    """The share of the pixels that have it."""
+    """The share of the pixels whose raw value is `peak`."""
     heaped: bool
-    """Whether pixels heap up at that value, as they do at a camera's limit."""
+    """Whether pixels pile up at `peak`, as they do at a camera's limit."""
 
     def is_spoilt(self, saturation: float) -> bool:
         """Return whether too many of the pixels are invalid or saturated."""
         return self.invalid + self.at_peak * (self.peak >= saturation) > MOST_BAD
 
 
-def survey(raw: Floats, dark: Floats | float = 0.0) -> FrameStatistics:
-    """Measure one frame."""
+def measure_frame(raw: Floats, dark: Floats | float = 0.0) -> FrameStatistics:
+    """Return the statistics of one raw frame (row, column)."""
     frame = raw - dark
     frame[np.isinf(frame)] = np.nan
     rows, columns = (max(1, round(_BORDER * side)) for side in frame.shape)
@@ -72,7 +72,7 @@ def white_noise(frame: Floats) -> float:
     rough, gain = np.diff(frame, 2, axis=1), math.sqrt(6)
     if len(frame) > 2:
         rough, gain = np.diff(rough, 2, axis=0), 6
-    noise = _quantile(abs(rough), _NOISE_QUANTILE) / (gain * _NOISE_QUANTILE_OF_NORMAL)
+    noise = _quantile(abs(rough), NOISE_QUANTILE) / (gain * NORMAL_QUANTILE)
     return float(np.nan_to_num(noise))
 
 
@@ -82,8 +82,12 @@ def _quantile(values: Floats, share: float) -> float:
     return float(np.quantile(sample, share)) if len(sample) else np.nan
 
 
-def saturation_level(surveys: Sequence[FrameStatistics], heaps: bool = True) -> float:
-    """Return the value at which the camera clipped, or infinity if it never did."""
-    peak = max(survey.peak for survey in surveys)
-    heaped = heaps and any(s.heaped and s.peak == peak for s in surveys)
+def saturation_level(statistics: Sequence[FrameStatistics], heaps: bool = True) -> float:
+    """Return the raw value at which the camera clipped, or infinity if it never did.
+
+    The largest value counts if it is a camera's full scale or, with `heaps`, if pixels pile up
+    there.
+    """
+    peak = max(each.peak for each in statistics)
+    heaped = heaps and any(s.heaped and s.peak == peak for s in statistics)
     return peak if heaped or peak in _FULL_SCALES else np.inf

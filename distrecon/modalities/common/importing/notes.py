@@ -9,10 +9,14 @@ from distrecon.io.frame_set import FrameRecord
 _MOST_NAMED = 50
 
 
-def losses(
+def left_out_notes(
     records: Sequence[FrameRecord], reference: str, expected: Collection[str] = ()
 ) -> Iterator[str]:
-    """Yield the notes. Frames were divided by a `reference`. An `expected` reason names few."""
+    """Yield a note for each reason why frames were left out, and one on bad pixels.
+
+    `reference` names what the frames were divided by, such as "flat". For a reason in `expected`,
+    only a few of the frames are named.
+    """
     left_out, total = defaultdict(list), counted(len(records), "frame")
     for record in records:
         if record.left_out:

@@ -1,4 +1,4 @@
-"""What one thin layer does to fields, twice: Numba kernels for CPUs, and torch for any device.
+"""A thin layer's effect on fields, as Numba kernels for CPUs and in torch for any device.
 
 Fields are complex (frame, row, column). A layer is delta_n and kappa, as (2, frame, row, column),
 with one frame if all share it. Its transmission is t = exp(i·path·(delta_n + i·kappa)).
@@ -28,32 +28,37 @@ _kernel = njit(nogil=True, cache=True, error_model="numpy", fastmath=_FAST)
 
 
 def transmit(fields: Tensor, layer: Tensor, paths: Tensor) -> None:
-    """Multiply the fields by t, in place."""
+    """Multiply the fields by the layer's transmission t, in place. `paths` has one per frame."""
     if fields.is_cpu:
         _transmit(_flat(fields), *map(_flat, layer), paths.numpy())
     else:
         transmit_with_torch(fields, layer, paths)
 
 
-def retrace(fields: Tensor, adjoints: Tensor, layer: Tensor, paths: Tensor, slope: Tensor) -> None:
-    """Undo `transmit`, take the adjoint fields back through it, and add its gradient to `slope`."""
+def transmit_back(
+    fields: Tensor, adjoints: Tensor, layer: Tensor, paths: Tensor, gradient: Tensor
+) -> None:
+    """Undo `transmit` on the fields, and apply its adjoint to `adjoints`, both in place.
+
+    The gradient with respect to the layer is added to `gradient`, which has the layer's shape.
+    """
     if fields.is_cpu:
-        _retrace(*map(_flat, (fields, adjoints, *layer, *slope)), paths.numpy())
+        _transmit_back(*map(_flat, (fields, adjoints, *layer, *gradient)), paths.numpy())
     else:
-        retrace_with_torch(fields, adjoints, layer, paths, slope)
+        transmit_back_with_torch(fields, adjoints, layer, paths, gradient)
 
 
 def transmit_with_torch(fields: Tensor, layer: Tensor, paths: Tensor) -> None:
-    """Do what `transmit` does, on any device."""
+    """Multiply the fields by t in place, as `transmit` does, on any device."""
     fields *= _transmission(layer, paths)
 
 
-def retrace_with_torch(
-    fields: Tensor, adjoints: Tensor, layer: Tensor, paths: Tensor, slope: Tensor
+def transmit_back_with_torch(
+    fields: Tensor, adjoints: Tensor, layer: Tensor, paths: Tensor, gradient: Tensor
 ) -> None:
-    """Do what `retrace` does, on any device."""
+    """Take fields and adjoints back through a layer, as `transmit_back` does, on any device."""
     overlap, t = adjoints.conj() * fields * paths[:, None, None], _transmission(layer, paths)
-    slope -= torch.stack([overlap.imag, overlap.real]).sum_to_size(slope.shape)
+    gradient -= torch.stack([overlap.imag, overlap.real]).sum_to_size(gradient.shape)
     fields /= t
     adjoints *= t.conj()
 
@@ -99,19 +104,19 @@ def _transmit(fields: Floats, delta_n: Floats, kappa: Floats, paths: Floats) -> 
 
 
 @_kernel
-def _retrace(
+def _transmit_back(
     fields: Floats,
     adjoints: Floats,
     delta_n: Floats,
     kappa: Floats,
-    slope_n: Floats,
-    slope_kappa: Floats,
+    gradient_n: Floats,
+    gradient_kappa: Floats,
     paths: Floats,
 ) -> None:
     for frame in range(len(fields)):
         own, path = frame % len(delta_n), paths[frame]
         u, a, index, absorption = fields[frame], adjoints[frame], delta_n[own], kappa[own]
-        by_index, by_absorption = slope_n[own], slope_kappa[own]
+        by_index, by_absorption = gradient_n[own], gradient_kappa[own]
         for i in range(len(index)):
             by_index[i] -= path * (a[2 * i] * u[2 * i + 1] - a[2 * i + 1] * u[2 * i])
             by_absorption[i] -= path * (a[2 * i] * u[2 * i] + a[2 * i + 1] * u[2 * i + 1])

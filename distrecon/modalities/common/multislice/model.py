@@ -13,6 +13,9 @@ from distrecon.operators.protocols import Model, NonlinearOperator
 
 Linear = TypeVar("Linear", bound=Model)
 
+SMALL_PHASE = 0.02
+"""A phase shift through the whole volume, in radians, up to which the frames are linear in it."""
+
 _GROUP_PIXELS = 2**15  # enough for a step to outweigh Python's part in it
 
 
@@ -61,6 +64,9 @@ class MultisliceModel(Model, Generic[Linear]):
 
 
 def in_groups(frames: int, shape: tuple[int, int]) -> list[slice]:
-    """Return the frames that one thread takes together. The threads' number has no say in it."""
+    """Split so many frames of this shape into the groups that one thread propagates together.
+
+    The groups do not depend on the number of threads, so neither does the result.
+    """
     count = math.ceil(frames / max(_GROUP_PIXELS // math.prod(shape), 1))
     return [slice(frames * i // count, frames * (i + 1) // count) for i in range(count)]

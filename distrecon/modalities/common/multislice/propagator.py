@@ -1,4 +1,4 @@
-"""Carry some frames' light through a stack of layers, and its adjoint back."""
+"""Propagate plane waves through a stack of layers, and their adjoint fields back."""
 
 import math
 from contextlib import nullcontext
@@ -8,20 +8,20 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from distrecon.modalities.common.multislice.layers import retrace, transmit
+from distrecon.modalities.common.multislice.layers import transmit, transmit_back
 from distrecon.numerics import arrays
 from distrecon.numerics.fourier_filter import FourierFilter
 from distrecon.numerics.threads import Turn
 
 
 class Optics(NamedTuple):
-    """What all frames' light goes through. Lengths are in vacuum wavelengths."""
+    """The grid, medium and pupil that all frames share. Lengths are in vacuum wavelengths."""
 
     shape: tuple[int, int]
     pixel: float
     medium_index: float
     thickness: float
-    """Of a layer."""
+    """The thickness of one layer."""
     last_depth: float
     """How far the last layer lies behind the plane that is in focus."""
     pupil_na: float
@@ -37,35 +37,34 @@ class Propagator:
 
     shape: tuple[int, int]
     paths: Tensor
-    """k0·dz/cos θ, for each frame."""
+    """The phase k0·dz/cos θ that a unit of delta_n adds in one layer, for each frame."""
     step: FourierFilter
     """The transfer function from one layer to the next."""
     camera: FourierFilter
-    """That from the last layer, through the pupil, to the plane in focus."""
+    """The transfer function from the last layer, through the pupil, to the plane in focus."""
 
     @staticmethod
-    def on(bench: Optics, tilts: Tensor) -> "Propagator":
-        """Return the waves with these (na_row, na_col), on their device."""
-        rows, columns = (
-            torch.fft.fftfreq(n, bench.pixel, device=tilts.device) for n in bench.shape
-        )
+    def on(optics: Optics, tilts: Tensor) -> "Propagator":
+        """Return the propagator of waves with tilts (frame, na_row or na_col), on their device."""
+        device = tilts.device
+        rows, columns = (torch.fft.fftfreq(n, optics.pixel, device=device) for n in optics.shape)
         na_row, na_col = tilts.T[..., None, None]
         growth = rows[:, None] * (rows[:, None] + 2 * na_row) + columns * (columns + 2 * na_col)
         tilt = na_row**2 + na_col**2
-        axial = (bench.medium_index**2 - tilt).sqrt()
-        passed = (growth <= bench.pupil_na**2 - tilt).float()
+        axial = (optics.medium_index**2 - tilt).sqrt()
+        passed = (growth <= optics.pupil_na**2 - tilt).float()
         growth = growth.clamp_(max=axial**2)
         # kz less the wave's own, in a form that does not cancel.
         rate = growth.div_((axial**2 - growth).sqrt_().add_(axial)).mul_(-math.tau)
         return Propagator(
-            bench.shape,
-            (math.tau * bench.thickness * bench.medium_index / axial).flatten(),
-            FourierFilter(_phasor(rate * bench.thickness)),
-            FourierFilter(_phasor(rate * -bench.last_depth).mul_(passed)),
+            optics.shape,
+            (math.tau * optics.thickness * optics.medium_index / axial).flatten(),
+            FourierFilter(_phasor(rate * optics.thickness)),
+            FourierFilter(_phasor(rate * -optics.last_depth).mul_(passed)),
         )
 
     def through(self, layers: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the fields behind the last layer, and those at the camera."""
+        """Return the fields (frame, row, column) behind the last layer, and those at the camera."""
         frames = max(len(self.paths), layers.shape[2])
         fields = arrays.complex_zeros((frames, *self.shape), layers.device).add_(1)
         paths = self.paths.expand(frames).contiguous()
@@ -75,17 +74,23 @@ class Propagator:
         return fields, self.camera.apply(fields.clone())
 
     def back(
-        self, layers: Tensor, exits: Tensor, pull: Tensor, slopes: Tensor, turn: Turn = nullcontext
+        self,
+        layers: Tensor,
+        exits: Tensor,
+        cotangent: Tensor,
+        total: Tensor,
+        turn: Turn = nullcontext,
     ) -> None:
-        """Add the gradient of Re⟨pull, the camera's fields⟩ to `slopes`, a layer in each `turn`.
+        """Add the gradient of Re⟨cotangent, the fields at the camera⟩ for the layers to `total`.
 
-        `exits` and `pull` are used up. Each channel of a layer of `slopes` must be contiguous.
+        `exits` are the fields behind the last layer. They and `cotangent` are overwritten. Each
+        layer is added within one `turn`, and each channel of a layer of `total` must be contiguous.
         """
-        fields, adjoints = exits, self.camera.apply(pull, adjoint=True)
+        fields, adjoints = exits, self.camera.apply(cotangent, adjoint=True)
         paths = self.paths.expand(len(exits)).contiguous()
         for z in reversed(range(layers.shape[1])):
             with turn():
-                retrace(fields, adjoints, _layer(layers, z), paths, slopes[:, z])
+                transmit_back(fields, adjoints, _layer(layers, z), paths, total[:, z])
             if z:
                 fields, adjoints = (self.step.apply(u, adjoint=True) for u in (fields, adjoints))
 

@@ -22,11 +22,11 @@ class RegionGrid(Layout):
     """The layout of overlapping regions side by side, numbered row by row."""
 
     overlap: int = 0
-    """The least that neighbours share, in pixels."""
+    """The fewest pixels that neighbouring regions share."""
 
     @staticmethod
     def over(whole: Window, reach: int) -> "RegionGrid":
-        """Return one region, whose parts would overlap enough for a model with this reach."""
+        """Return the uncut layout, with the overlap that a model of this `reach` needs once cut."""
         return RegionGrid(whole, overlap=max(2 * reach, _LEAST_OVERLAP))
 
     def window(self, number: int) -> Window:

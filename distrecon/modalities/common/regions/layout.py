@@ -12,7 +12,7 @@ from distrecon.numerics.arrays import Floats
 from distrecon.operators.protocols import Window
 
 Pieces = Sequence[tuple[CheckpointStore, ArrayFile]]
-"""Where each region's finished volume lies."""
+"""The store and the file that hold each region's finished volume, in the regions' order."""
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class Layout:
 
     @property
     def size(self) -> tuple[int, int]:
-        """The rows and columns of the whole."""
+        """The number of rows and of columns in `whole`."""
         rows, columns = (side.stop - side.start for side in self.whole)
         return rows, columns
 

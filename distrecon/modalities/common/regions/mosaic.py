@@ -19,7 +19,7 @@ class Mosaic:
     """
 
     def __init__(self, spans: Sequence[Sequence[slice]], overlap: int, pieces: Pieces) -> None:
-        """`spans` are the regions' ranges of rows, and of columns."""
+        """Take the regions' ranges of rows and of columns, their overlap in pixels and files."""
         self._pieces = pieces
         self._counts = [len(each) for each in spans]
         self.shape = (*pieces[0][1].shape[:2], *(each[-1].stop for each in spans))
@@ -38,15 +38,15 @@ class Mosaic:
 
     def _levels(self, parts: Sequence[Floats]) -> list[float]:
         """Return the levels whose differences best match those between neighbours."""
-        laplacian, pulls = np.zeros((len(parts), len(parts))), np.zeros(len(parts))
+        laplacian, right = np.zeros((len(parts), len(parts))), np.zeros(len(parts))
         numbers = np.arange(len(parts)).reshape(self._counts)
         for axis, grid in enumerate((numbers, numbers.T)):
             for pair in zip(grid[:-1].ravel().tolist(), grid[1:].ravel().tolist(), strict=True):
                 step = self._step(parts, *pair, axis)
                 laplacian[np.ix_(pair, pair)] += [[1, -1], [-1, 1]]
-                pulls[list(pair)] += -step, step
+                right[list(pair)] += -step, step
         # The added 1 fixes the sum of the levels, which their differences leave open.
-        return list(np.linalg.solve(laplacian + 1, pulls).astype(np.float32))
+        return list(np.linalg.solve(laplacian + 1, right).astype(np.float32))
 
     def _step(self, parts: Sequence[Floats], before: int, after: int, axis: int) -> float:
         """Return how far a region lies above the one before it, where the two are blended."""

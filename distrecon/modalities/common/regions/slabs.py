@@ -24,12 +24,12 @@ class Slabs(Layout):
     timing_size: ClassVar = 16, 384
 
     halo: int = 0
-    """The slices on each side that are solved for their neighbours' sake, and then dropped."""
+    """The extra slices on each side of a slab, which are solved with it and then dropped."""
     binning: int = 1
 
     @staticmethod
     def over(whole: Window, model: Model, prior: Prior | None, options: ModelOptions) -> "Slabs":
-        """Return one slab, whose parts would have the halo that the model and the prior need."""
+        """Return the uncut layout, with the halo that the model and the prior need once cut."""
         halo = 0 if prior is None else min(prior.tiling.halo[0], _MOST_HALO)
         return Slabs(whole, halo=model.reach + halo, binning=options.binning)
 

@@ -1,1 +1,4 @@
-"""Synthetic scans with a known truth, made by physics other than the model that is inverted."""
+"""What the simulators share: a phantom of beads, a microscope, and the output folder.
+
+They use physics other than the model that is inverted, so that each tests the other.
+"""

@@ -18,7 +18,7 @@ class Bead:
     kappa: float = 0.0
 
 
-def layer(
+def layer_index(
     beads: Sequence[Bead],
     z_um: float,
     thickness_um: float,
@@ -36,9 +36,8 @@ def layer(
         half_chord = np.sqrt(np.maximum(bead.radius_um**2 - off_axis, 0))
         top = np.minimum(z + half_chord, z_um + thickness_um / 2)
         bottom = np.maximum(z - half_chord, z_um - thickness_um / 2)
-        index[near] += (
-            np.maximum(top - bottom, 0) / thickness_um * complex(bead.delta_n, bead.kappa)
-        )
+        share = np.maximum(top - bottom, 0) / thickness_um
+        index[near] += share * complex(bead.delta_n, bead.kappa)
     return index
 
 
@@ -54,14 +53,10 @@ def scatter_beads(
     low, high = np.add(corner_um, radius_um), np.subtract(far_corner_um, radius_um)
     middle = (low + high) / 2
     beads: list[Bead] = []
-    for z, y, x in generator.uniform(
-        np.minimum(low, middle), np.maximum(high, middle), (50 * count, 3)
-    ).tolist():
-        if len(beads) < count and all(
-            math.dist((z, y, x), b.centre_um) > 3 * radius_um for b in beads
-        ):
-            absorbs = len(beads) % 3 == 1
-            beads.append(
-                Bead((z, y, x), radius_um, contrast * (not absorbs), contrast / 2 * absorbs)
-            )
+    places = generator.uniform(np.minimum(low, middle), np.maximum(high, middle), (50 * count, 3))
+    for z, y, x in places.tolist():
+        is_apart = all(math.dist((z, y, x), b.centre_um) > 3 * radius_um for b in beads)
+        if len(beads) < count and is_apart:
+            delta_n, kappa = (0.0, contrast / 2) if len(beads) % 3 == 1 else (contrast, 0.0)
+            beads.append(Bead((z, y, x), radius_um, delta_n, kappa))
     return beads

@@ -3,11 +3,10 @@
 import re
 from pathlib import Path
 
-from distrecon.io.outputs import Product
+from distrecon.io.outputs import OutputKind
 
 TRUTH = "truth.ome.zarr"
-MOST_VOXELS = 2**29
-"""Of a truth that is made in memory."""
+_MOST_VOXELS = 2**29
 
 _WRITTEN = re.compile(
     rf"scan\.toml|leds\.csv|angles\.txt|fields\.npy|{TRUTH}|images|(led|view|flat|dark)_\d+\.tif"
@@ -20,4 +19,10 @@ def _holds_only_a_simulation(location: str) -> bool:
     return (folder / TRUTH).is_dir() and all(_WRITTEN.fullmatch(entry.name) for entry in entries)
 
 
-SIMULATION = Product("simulated scan with nothing added", _holds_only_a_simulation)
+SIMULATION = OutputKind("simulated scan with nothing added", _holds_only_a_simulation)
+
+
+def check_truth_size(voxels: int) -> None:
+    """Refuse, within a record's validator, a truth that is too large to be made in memory."""
+    if voxels > _MOST_VOXELS:
+        raise ValueError(f"the truth would have over {_MOST_VOXELS:,} voxels; lower size or slices")

@@ -12,9 +12,9 @@ import numpy as np
 import scipy.fft
 from numpy.typing import NDArray
 
-from distrecon.modalities.common.simulation.beads import Bead, layer
+from distrecon.modalities.common.simulation.beads import Bead, layer_index
 
-Field = NDArray[np.complex64]
+ComplexField = NDArray[np.complex64]
 
 _LAYERS_PER_RADIUS = 4
 _THICKEST_LAYER = 0.5  # vacuum wavelengths
@@ -23,7 +23,10 @@ _BATCH_BYTES = 2**26
 
 
 class Microscope(NamedTuple):
-    """With one row, the beads stand for cylinders with their sections at y = 0."""
+    """The simulated optics, with a camera of `shape` (row, column) focused at depth `focus_um`.
+
+    With one row, the beads stand for cylinders with their sections at y = 0.
+    """
 
     shape: tuple[int, int]
     wavelength_um: float
@@ -33,9 +36,9 @@ class Microscope(NamedTuple):
     focus_um: float = 0.0
 
 
-def fields(
+def camera_fields(
     microscope: Microscope, beads: Sequence[Bead], leds: Sequence[tuple[float, float]]
-) -> Iterator[Field]:
+) -> Iterator[ComplexField]:
     """Yield the field in focus for each (na_row, na_col), relative to that wave itself."""
     m = microscope
     k0, margins = 2 * math.pi / m.wavelength_um, [_MARGIN * (side > 1) for side in m.shape]
@@ -61,7 +64,7 @@ def fields(
             gap = depth - previous
             step = one_layer if math.isclose(gap, thickness) else np.exp(1j * kz * gap)
             field = _filter(field, step)
-            index = layer(beads, depth, thickness, y_um, x_um)
+            index = layer_index(beads, depth, thickness, y_um, x_um)
             inside = index != 0
             field[:, inside] *= np.exp(1j * path[:, 0] * index[inside])
         pupil = na_squared <= m.objective_na**2 * (1 + 1e-6)
@@ -77,7 +80,7 @@ def _occupied_depths(beads: Sequence[Bead], thickness: float) -> list[float]:
     return [index * thickness for index in sorted(layers)]
 
 
-def _filter(field: Field, transfer: Field) -> Field:
+def _filter(field: ComplexField, transfer: ComplexField) -> ComplexField:
     spectrum = scipy.fft.fft2(field, workers=-1, overwrite_x=True)
     spectrum *= transfer
     return scipy.fft.ifft2(spectrum, workers=-1, overwrite_x=True)  # type: ignore[no-any-return]

@@ -1,1 +1,5 @@
-"""CT scans: beamline files and their keys, and the way from counts to attenuation."""
+"""Open a CT scan, and turn its counts into attenuation.
+
+keys.py opens a scan, with beamline.py for files that describe themselves. scan.py runs the import,
+whose steps are the other modules.
+"""

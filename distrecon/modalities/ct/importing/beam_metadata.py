@@ -11,7 +11,7 @@ import numpy as np
 
 from distrecon.errors import InputError
 from distrecon.feedback import Notes, SilentNotes
-from distrecon.io.readers.hdf5_tree import Tree
+from distrecon.io.readers.hdf5_tree import Hdf5Tree
 from distrecon.io.tables.text import read_text
 
 _MICROMETRES = {
@@ -50,7 +50,7 @@ _LAB_DISTANCE_UM = 2e6
 _FAR_IN_ANY_UNIT = 1e4
 
 
-def pixel_size_um(tree: Tree, root: str, notes: Notes) -> float | None:
+def pixel_size_um(tree: Hdf5Tree, root: str, notes: Notes) -> float | None:
     """Return the pixel's size, if the file gives a plausible one with its unit."""
     for key in (f"{root}/{name}" for name in _PIXEL_KEYS):
         if (value := _size(tree, key)) is None:
@@ -71,7 +71,7 @@ def pixel_size_um(tree: Tree, root: str, notes: Notes) -> float | None:
     return None
 
 
-def refuse_cone_beam(tree: Tree, root: str, notes: Notes, columns: int) -> None:
+def refuse_cone_beam(tree: Hdf5Tree, root: str, notes: Notes, columns: int) -> None:
     """Refuse a file that names a divergent beam, or whose source is near enough to make one."""
     keys = list(tree.within(root).shapes)
     groups = {str(group) for key in keys for group in PurePosixPath(key).parents}
@@ -144,14 +144,14 @@ def _unsupported(finding: str) -> InputError:
     )
 
 
-def _size(tree: Tree, key: str) -> float | None:
-    """Return a length's magnitude. Zero, NaN and text are placeholders."""
+def _size(tree: Hdf5Tree, key: str) -> float | None:
+    """Return the magnitude of a length, or None for a placeholder: zero, NaN or text."""
     values = tree.numbers(key)
     size = 0.0 if values is None else abs(float(values[0]))
     return size if size and np.isfinite(size) else None
 
 
-def _in_um(tree: Tree, key: str) -> float | None:
-    unit = tree.text(key, "units") or tree.text(key, "unit") or key.rpartition("_")[2]
+def _in_um(tree: Hdf5Tree, key: str) -> float | None:
+    unit = tree.unit(key) or key.rpartition("_")[2]
     size, scale = _size(tree, key), _MICROMETRES.get(unit.removesuffix("s"))
     return size * scale if size and scale else None

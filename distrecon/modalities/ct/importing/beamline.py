@@ -13,7 +13,7 @@ from distrecon.errors import InputError
 from distrecon.feedback import Notes, counted, listing
 from distrecon.io.read_errors import reading
 from distrecon.io.readers.hdf5 import open_hdf5
-from distrecon.io.readers.hdf5_tree import Tree, open_tree
+from distrecon.io.readers.hdf5_tree import Hdf5Tree, open_tree
 from distrecon.io.stack import Stack, stack_of
 from distrecon.modalities.common.importing.angles import to_degrees
 from distrecon.modalities.ct.importing.beam_metadata import pixel_size_um, refuse_cone_beam
@@ -25,21 +25,23 @@ _ANGLE = re.compile(r"theta|angle|omega|(?<![a-z])rot")
 _NOT_THE_SAMPLE = re.compile(r"two_?theta|dcm|mono|bragg")
 
 
-class Known(NamedTuple):
-    """What the user has given, so that the file is not asked."""
+class GivenKeys(NamedTuple):
+    """Which facts the user has given as keys, so that they are not read from the file."""
 
     angles: bool
     pixel: bool
     parallel: bool
 
 
-def read_beamline(path: Path, group: str | None, known: Known, notes: Notes) -> Recording | None:
-    """Read the scan that a file, or a group in it, describes. None if it is of no known layout."""
+def read_beamline(
+    path: Path, group: str | None, given: GivenKeys, notes: Notes
+) -> Recording | None:
+    """Return the scan that a file or a group in it describes, or None for an unknown layout."""
     with reading(path), open_tree(path) as tree:
-        root, recording = _scan(tree, "" if group is None else "/" + group.strip("/"), known, notes)
-        if not known.parallel:
+        root, recording = _scan(tree, "" if group is None else "/" + group.strip("/"), given, notes)
+        if not given.parallel:
             refuse_cone_beam(tree, root, notes, recording.frames.frame_shape[1] if recording else 0)
-        if recording is None or known.pixel:
+        if recording is None or given.pixel:
             return recording
         return dataclasses.replace(recording, pixel_um=pixel_size_um(tree, root, notes))
 
@@ -54,19 +56,21 @@ def unknown_layout(path: Path) -> InputError:
         )
 
 
-def _scan(tree: Tree, root: str, known: Known, notes: Notes) -> tuple[str, Recording | None]:
+def _scan(
+    tree: Hdf5Tree, root: str, given: GivenKeys, notes: Notes
+) -> tuple[str, Recording | None]:
     """Return the group that describes the scan, and the scan."""
     if tree.dataset(root or "/") is not None:  # the frames alone are named
         return "", None
     exchange = root if re.search(r"/exchange[^/]*$", root) else f"{root}/exchange"
     if tree.dataset(f"{exchange}/data") is not None:
-        return exchange.rpartition("/")[0], _exchange(tree, exchange, notes, known.angles)
+        return exchange.rpartition("/")[0], _exchange(tree, exchange, notes, given.angles)
     if (entry := _entry(tree, root)) is not None:
-        return entry, _nexus(tree, entry, notes, known.angles)
+        return entry, _nexus(tree, entry, notes, given.angles)
     return root, None
 
 
-def _exchange(tree: Tree, group: str, notes: Notes, has_angles: bool) -> Recording:
+def _exchange(tree: Hdf5Tree, group: str, notes: Notes, has_angles: bool) -> Recording:
     def stack(name: str) -> Stack | None:
         if (dataset := tree.dataset(key := f"{group}/{name}")) is None or not dataset.size:
             return None
@@ -78,16 +82,15 @@ def _exchange(tree: Tree, group: str, notes: Notes, has_angles: bool) -> Recordi
         raise InputError(f"{tree.path}: {group}/data is empty. Check that the scan was finished.")
     angles = None
     if not has_angles and tree.dataset(key := f"{group}/theta") is not None:
-        angles = to_degrees(tree.numbers(key), _unit(tree, key), f"{tree.path}: {key}", notes)
+        angles = to_degrees(tree.numbers(key), tree.unit(key), f"{tree.path}: {key}", notes)
     elif not has_angles:
-        angles = np.linspace(
-            0, 180, max(frames.frame_shape[0] if len(frames) == 1 else 0, len(frames))
-        )
+        count = frames.frame_shape[0] if len(frames) == 1 else len(frames)  # it may be a sinogram
+        angles = np.linspace(0, 180, count)
         notes.add(f"{group}/theta is missing, so the angles are taken to run from 0° to 180°.")
     return Recording(frames, angles, stack("data_white"), stack("data_dark"))
 
 
-def _entry(tree: Tree, root: str) -> str | None:
+def _entry(tree: Hdf5Tree, root: str) -> str | None:
     """Return the one group that holds a NeXus scan."""
     keys = tree.within(root).keys
     entries = {
@@ -105,7 +108,7 @@ def _entry(tree: Tree, root: str) -> str | None:
     return entries.pop() if entries else None
 
 
-def _nexus(tree: Tree, entry: str, notes: Notes, has_angles: bool) -> Recording:
+def _nexus(tree: Hdf5Tree, entry: str, notes: Notes, has_angles: bool) -> Recording:
     keys = list(tree.within(entry).shapes)
     data = _frames_key(tree, entry)
     stack = stack_of(tree.path, open_hdf5(tree.path, data))
@@ -120,26 +123,27 @@ def _nexus(tree: Tree, entry: str, notes: Notes, has_angles: bool) -> Recording:
         key = _angles_key(tree, entry, keys, data, (len(stack), len(chosen)))
         values = tree.numbers(key)
         values = values[chosen] if values is not None and len(values) == len(stack) else values
-        angles = to_degrees(values, _unit(tree, key), f"{tree.path}: {key}", notes)
+        angles = to_degrees(values, tree.unit(key), f"{tree.path}: {key}", notes)
     if moving := moving_axes(tree, entry, chosen, len(stack)):
         notes.add(
             f"The sample moves during the scan ({listing(moving)}), which is not allowed for."
         )
-    seconds = exposure_times(tree, entry, data, len(stack))
+    seconds = flat_seconds = None
+    if (times := exposure_times(tree, entry, data, len(stack))) is not None:
+        seconds = times[chosen].tolist()
+        flat_seconds = float(np.median(times[flats])) if len(flats) else None
     return Recording(
         stack.select(chosen.tolist()),
         angles,
         stack.select(flats.tolist()) if len(flats) else None,
         stack.select(darks.tolist()) if len(darks) else None,
         flat_times=np.searchsorted(chosen, flats).tolist(),
-        seconds=None if seconds is None else seconds[chosen].tolist(),
-        flat_seconds=None
-        if seconds is None or not len(flats)
-        else float(np.median(seconds[flats])),
+        seconds=seconds,
+        flat_seconds=flat_seconds,
     )
 
 
-def _frames_key(tree: Tree, entry: str) -> str:
+def _frames_key(tree: Hdf5Tree, entry: str) -> str:
     for key in (f"{entry}/instrument/detector/data", f"{entry}/data/data"):
         if (dataset := tree.dataset(key)) is not None and dataset.ndim >= 3:
             return key
@@ -159,8 +163,8 @@ def _frames_key(tree: Tree, entry: str) -> str:
     return stacks[0]
 
 
-def _image_keys(tree: Tree, entry: str, data: str, count: int) -> NDArray[np.float64]:
-    """Return what each frame is. Alignment frames, which the control key marks −1, are invalid."""
+def _image_keys(tree: Hdf5Tree, entry: str, data: str, count: int) -> NDArray[np.float64]:
+    """Return each frame's NeXus image_key. Alignment frames, marked −1, count as invalid."""
     found = _named(tree.within(entry).keys, "image_key")
     if not found:
         return np.zeros(count)
@@ -181,7 +185,9 @@ def _image_keys(tree: Tree, entry: str, data: str, count: int) -> NDArray[np.flo
     return np.where((kinds == -1) | (control == -1), _INVALID, kinds)
 
 
-def _angles_key(tree: Tree, entry: str, keys: list[str], data: str, counts: tuple[int, int]) -> str:
+def _angles_key(
+    tree: Hdf5Tree, entry: str, keys: list[str], data: str, counts: tuple[int, int]
+) -> str:
     for key in (f"{entry}/sample/rotation_angle", f"{entry}/data/rotation_angle"):
         if tree.dataset(key) is not None:
             return key
@@ -211,14 +217,10 @@ def _is_angle(key: str) -> bool:
     return bool(_ANGLE.search(key.lower())) and not _NOT_THE_SAMPLE.search(key.lower())
 
 
-def _unit(tree: Tree, key: str) -> str:
-    return tree.text(key, "units") or tree.text(key, "unit")
-
-
 def _named(keys: Iterable[str], *names: str) -> list[str]:
     return [key for key in keys if PurePosixPath(key).name in names]
 
 
-def _held(tree: Tree) -> str:
+def _held(tree: Hdf5Tree) -> str:
     largest = sorted(tree.listing.shapes.items(), key=lambda item: -np.prod(item[1], dtype=float))
     return listing((f"{key} {shape}" for key, shape in largest), 20)

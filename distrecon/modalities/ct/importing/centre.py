@@ -12,7 +12,7 @@ from distrecon.modalities.common.rotation import Angles, covers_full_turn
 
 Lines = NDArray[np.float64]
 Read = Callable[[int], Lines]
-"""Returns a view as a few lines (line, column), without NaN."""
+"""A function that returns the view at an index as a few lines (line, column), without NaN."""
 
 _MOST_PAIRS = 24
 _MOST_MASSES = 64
@@ -23,8 +23,8 @@ _GOOD_MISMATCH, _WORST_MISMATCH = 0.25, 0.6  # 0 for mirror images, and 1 for un
 _AGREEMENT = 1.5  # pixels
 
 
-class Found(NamedTuple):
-    """A centre, and the reason to doubt it if there is one."""
+class Estimate(NamedTuple):
+    """The rotation axis's column, and the reason to doubt it if there is one."""
 
     centre: float
     doubt: str | None = None
@@ -35,7 +35,9 @@ class _Match(NamedTuple):
     mismatch: float
 
 
-def find_centre(angles: Angles, read: Read, columns: int, shadow: tuple[int, int] | None) -> Found:
+def find_centre(
+    angles: Angles, read: Read, columns: int, shadow: tuple[int, int] | None
+) -> Estimate:
     """Return the axis's column. `shadow` is the first and last column that the sample covers.
 
     Opposite views are mirror images about the axis. A half turn without its last view has no such
@@ -43,14 +45,14 @@ def find_centre(angles: Angles, read: Read, columns: int, shadow: tuple[int, int
     With a wide seam it is better to follow the centre of mass, if the sample stays in view.
     """
     if shadow is None or columns < 8 or len(angles) < 2:
-        return Found((columns - 1) / 2, "the frames show too little")
+        return Estimate((columns - 1) / 2, "the frames show too little")
     found = _estimate(angles, read, columns, shadow)
     if _ends_as_it_began(angles, read):
         return found._replace(doubt="the last view repeats the first, as if it were a full turn")
     return found
 
 
-def _estimate(angles: Angles, read: Read, columns: int, shadow: tuple[int, int]) -> Found:
+def _estimate(angles: Angles, read: Read, columns: int, shadow: tuple[int, int]) -> Estimate:
     middle = (columns - 1) / 2
     in_view = shadow[0] > 0 and shadow[1] < columns - 1
     by_mass = _by_mass(angles, read, *shadow) if in_view else None
@@ -59,16 +61,16 @@ def _estimate(angles: Angles, read: Read, columns: int, shadow: tuple[int, int])
         match, seam = _across_the_seam(angles, read)
     if match is None or match.mismatch > _GOOD_MISMATCH or seam > _NARROW_SEAM_DEG:
         if by_mass is not None:
-            return Found(by_mass, None if match else "no two views are nearly opposite")
+            return Estimate(by_mass, None if match else "no two views are nearly opposite")
         if match is None:
-            return Found(middle, "no two views are nearly opposite")
+            return Estimate(middle, "no two views are nearly opposite")
         if match.mismatch > _GOOD_MISMATCH:
             best = match.centre if match.mismatch < _WORST_MISMATCH else middle
-            return Found(best, "opposite views are not mirror images")
-        return Found(match.centre, f"the most nearly opposite views are {seam:.0f}° off")
+            return Estimate(best, "opposite views are not mirror images")
+        return Estimate(match.centre, f"the most nearly opposite views are {seam:.0f}° off")
     if by_mass is not None and abs(by_mass - match.centre) > max(_AGREEMENT, 0.004 * columns):
-        return Found(match.centre, f"the sample's centre of mass turns about {by_mass:.1f}")
-    return Found(match.centre)
+        return Estimate(match.centre, f"the sample's centre of mass turns about {by_mass:.1f}")
+    return Estimate(match.centre)
 
 
 def _ends_as_it_began(angles: Angles, read: Read) -> bool:
@@ -104,7 +106,7 @@ def _by_opposites(angles: Angles, read: Read) -> _Match | None:
 
 
 def _across_the_seam(angles: Angles, read: Read) -> tuple[_Match | None, float]:
-    """Return the match, and by how many degrees the best pair misses being opposite."""
+    """Match the views at a half turn's ends, and return by how many degrees they miss 180°."""
     distinct, views = np.unique(angles % 360, return_index=True)
     start = int(np.diff(distinct, prepend=distinct[-1] - 360).argmax())
     turned, views = (np.roll(distinct, -start) - distinct[start]) % 360, np.roll(views, -start)
@@ -142,7 +144,7 @@ def _mirror(views: Lines, others: Lines, least_overlap: float) -> _Match:
 
 
 def _by_mass(angles: Angles, read: Read, first: int, last: int) -> float | None:
-    """Fit a sinusoid to the shadow's centre of mass. None if the angles cannot pin it down."""
+    """Return the column that the centre of mass turns about, or None if that is undetermined."""
     views = np.argsort(angles)[:: -(-len(angles) // _MOST_MASSES)]
     lines = np.array([read(view).mean(0) for view in views.tolist()])
     places = np.arange(lines.shape[1])

@@ -13,12 +13,12 @@ from distrecon.errors import InputError
 from distrecon.feedback import Notes, Progress, counted
 from distrecon.io.streaming import mean_frame
 from distrecon.modalities.common.importing.darks import mean_dark
-from distrecon.modalities.common.importing.frame_statistics import saturation_level, survey
+from distrecon.modalities.common.importing.frame_statistics import measure_frame, saturation_level
 from distrecon.modalities.ct.importing.flats import FlatField, estimate_beam, measure_beam
 from distrecon.modalities.ct.importing.recording import Recording
 from distrecon.numerics.arrays import Floats
 
-Values = Literal["counts", "transmission", "attenuation"]
+ValueKind = Literal["counts", "transmission", "attenuation"]
 
 _PROBED_FRAMES = 7
 _DEAD = 0.01  # of the beam's usual level
@@ -35,11 +35,11 @@ class Correction:
     """What is needed to correct any projection of a scan."""
 
     beam: FlatField | None
-    """None if the frames hold attenuations already."""
+    """The beam without a sample, or None if the frames hold attenuations already."""
     dark: Floats
     saturation: float = np.inf
     exposures: Floats | None = None
-    """Each projection's, over the beam's."""
+    """Each projection's exposure time over that of the flats, or None if all are alike."""
 
     def attenuation(self, index: int, raw: Floats) -> Floats:
         """Return a projection's attenuation, with NaN at bad pixels."""
@@ -49,12 +49,12 @@ class Correction:
                 beam = self.beam.at(index)
                 beam = beam if self.exposures is None else beam * self.exposures[index]
                 light[(raw >= self.saturation) | (raw == _FULL_SCALE) | self._dead] = np.nan
-                self._feed_starved(light, beam)
+                self._fill_starved(light, beam)
                 light = np.log(beam / light)
         light[np.isinf(light)] = np.nan
         return light
 
-    def _feed_starved(self, light: Floats, beam: Floats) -> None:
+    def _fill_starved(self, light: Floats, beam: Floats) -> None:
         """Give a fraction of a count to pixels that are dark because all around them is.
 
         To drop them would drop just the rays with the most attenuation. A lone one is a fault.
@@ -79,16 +79,19 @@ class Correction:
         return ~(least > max(_DEAD * self._usual, 0))
 
 
-def probes(count: int) -> list[int]:
-    """Return a few frames from all through a scan."""
+def probed_frames(count: int) -> list[int]:
+    """Return the indices of a few frames, spread evenly through a scan of `count`."""
     return sorted(set(np.linspace(0, count - 1, _PROBED_FRAMES).round().astype(int).tolist()))
 
 
-def calibrate(recording: Recording, values: Values, notes: Notes, progress: Progress) -> Correction:
-    """Read the flats and darks."""
+def find_correction(
+    recording: Recording, values: ValueKind, notes: Notes, progress: Progress
+) -> Correction:
+    """Read the flats, the darks and a few projections, and return the scan's correction."""
     frames, flats, darks = recording.frames, recording.flats, recording.darks
     dark = np.zeros(frames.frame_shape, np.float32)
-    some = [frames.read(i, i + 1)[0] for i in probes(len(frames))]
+    probed = probed_frames(len(frames))
+    some = [frames.frame(i) for i in probed]
     if values == "attenuation":
         ends = float(np.median([np.nan_to_num(raw[:, [0, -1]]) for raw in some]))
         if abs(ends - 1) < 0.05 and _brightest(some) < 1.05 * ends:
@@ -101,14 +104,14 @@ def calibrate(recording: Recording, values: Values, notes: Notes, progress: Prog
                 'them so that air is 1, or give values = "counts".'
             )
         return Correction(FlatField([0], [dark + 1]), dark)
-    some_flats = [flats.read(i, i + 1)[0] for i in probes(len(flats))] if flats else []
+    some_flats = [flats.frame(i) for i in probed_frames(len(flats))] if flats else []
     # Frames without noise heap up at the air's value, which is not the camera's limit.
-    saturation = saturation_level([survey(raw) for raw in (*some, *some_flats)], heaps=False)
+    saturation = saturation_level([measure_frame(raw) for raw in (*some, *some_flats)], heaps=False)
     if darks is not None:
         dark = mean_dark(darks, max(_brightest(some), _brightest(some_flats)), notes, progress)
     lit, beam, exposures = [raw - dark for raw in some], None, _exposures(recording, notes)
     if exposures is not None:
-        lit = [light / exposures[i] for light, i in zip(lit, probes(len(frames)), strict=True)]
+        lit = [light / exposures[i] for light, i in zip(lit, probed, strict=True)]
     if flats is not None:
         times = recording.flat_times
         beam = measure_beam(flats, times, dark, saturation, _brightest(lit), notes, progress)

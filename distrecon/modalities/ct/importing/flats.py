@@ -27,7 +27,7 @@ class FlatField:
     """The flat less the dark, at some moments of the scan. NaN marks a pixel that is unknown."""
 
     times: Sequence[float]
-    """How many projections came before each."""
+    """For each of `planes`, the number of projections that were taken before it."""
     planes: Sequence[Floats]
 
     def at(self, frame: int) -> Floats:
@@ -51,14 +51,12 @@ def measure_beam(
     notes: Notes,
     progress: Progress,
 ) -> FlatField | None:
-    """Average the flats of each moment, without the outliers. None if none is of use.
+    """Average the flats of each moment without the outliers, or return None if none is of use.
 
     `bright_level` is the brightest light in the projections, above the dark.
     """
     moments = np.zeros(len(flats)) if times is None else np.array(times, float)
-    thumbnails = map_frames(
-        lambda _, flat: _thumbnail(flat - dark), flats, "Reading flats", progress
-    )
+    thumbnails = map_frames(lambda _, raw: _thumbnail(raw - dark), flats, "Reading flats", progress)
     good = _ordinary(np.array(thumbnails), moments, bright_level)
     if not good.all():
         names = [name for name, keep in zip(flats.names, good, strict=True) if not keep]

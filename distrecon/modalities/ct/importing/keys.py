@@ -7,7 +7,6 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, StrictBool, model_validator
 
-from distrecon.errors import InputError
 from distrecon.feedback import Notes
 from distrecon.io.files import resolve, split_name
 from distrecon.io.readers import is_hdf5
@@ -15,8 +14,8 @@ from distrecon.io.stack import Stack, open_stack
 from distrecon.modalities.common.importing.angles import RotationKeys
 from distrecon.modalities.ct.geometry import CtGeometry, PixelSize
 from distrecon.modalities.ct.importing.beam_metadata import refuse_cone_keys, refuse_cone_sidecars
-from distrecon.modalities.ct.importing.beamline import Known, read_beamline, unknown_layout
-from distrecon.modalities.ct.importing.counts import Values
+from distrecon.modalities.ct.importing.beamline import GivenKeys, read_beamline, unknown_layout
+from distrecon.modalities.ct.importing.counts import ValueKind
 from distrecon.modalities.ct.importing.recording import Recording
 from distrecon.modalities.ct.importing.scan import CtScan
 from distrecon.validation import Whole
@@ -29,7 +28,7 @@ class _Keys(RotationKeys):
     flats: Any = None
     darks: Any = None
     pixel_um: PixelSize | None = None
-    values: Values = "counts"
+    values: ValueKind = "counts"
     geometry: Literal["parallel"] | None = None
     remove_rings: StrictBool = True
 
@@ -53,22 +52,19 @@ def open_ct_scan(values: Mapping[str, Any], where: str, folder: Path, notes: Not
     """Check a scan. If its frames are a beamline file, its other keys overrule what that says."""
     refuse_cone_keys(values, where)
     keys = _Keys.checked(values, where)
-    recording = _with_frames_as_angles(_record(keys, where, folder, notes), keys.frame_axis)
+    recording = _split_sinogram(_read_recording(keys, where, folder, notes), keys.frame_axis)
     frames, angles = recording.frames, recording.angles_deg
     assert angles is not None
-    keys.check_against(angles, (len(frames), *frames.frame_shape), where)
+    keys.check_against(angles, frames.shape, where)
     for name, stack in (("flats", recording.flats), ("darks", recording.darks)):
-        if stack is not None and stack.frame_shape != frames.frame_shape:
-            raise InputError(
-                f"{stack.where}: the {name} have the shape {stack.frame_shape}, but the frames "
-                f"have {frames.frame_shape}. Save them with the same size and the same frame_axis."
-            )
+        if stack is not None:
+            stack.check_like(frames, f"the {name} have")
     pixel_um = keys.pixel_um or recording.pixel_um
     geometry = CtGeometry(angles_deg=tuple(angles.tolist()), centre=keys.centre, pixel_um=pixel_um)
     return CtScan(geometry, recording, keys.values, keys.remove_rings, notes)
 
 
-def _record(keys: _Keys, where: str, folder: Path, notes: Notes) -> Recording:
+def _read_recording(keys: _Keys, where: str, folder: Path, notes: Notes) -> Recording:
     given: dict[str, Any] = {
         name: open_stack(name, value, folder, keys.frame_axis, notes, lines=True)
         for name in ("flats", "darks")
@@ -76,11 +72,10 @@ def _record(keys: _Keys, where: str, folder: Path, notes: Notes) -> Recording:
     }
     if (recording := _from_beamline(keys, folder, notes)) is None:
         taken = {path for stack in given.values() for path in stack.paths}
-        recording = Recording(
-            open_stack("frames", keys.frames, folder, keys.frame_axis, notes, taken)
-        )
+        frames = open_stack("frames", keys.frames, folder, keys.frame_axis, notes, taken)
+        recording = Recording(frames)
         if isinstance(keys.frames, str | Path) and keys.geometry is None:
-            refuse_cone_sidecars({path.parent for path in recording.frames.paths})
+            refuse_cone_sidecars({path.parent for path in frames.paths})
     if "flats" in given:
         given["flat_times"] = given["flat_seconds"] = None
     if keys.has_angles or recording.angles_deg is None:
@@ -94,8 +89,8 @@ def _from_beamline(keys: _Keys, folder: Path, notes: Notes) -> Recording | None:
     name, group = split_name(str(keys.frames))
     if not ((path := resolve(folder, name)).is_file() and is_hdf5(path)):
         return None
-    known = Known(keys.has_angles, keys.pixel_um is not None, keys.geometry is not None)
-    found = read_beamline(path, group, known, notes)
+    given = GivenKeys(keys.has_angles, keys.pixel_um is not None, keys.geometry is not None)
+    found = read_beamline(path, group, given, notes)
     if found is None and group is None and not keys.has_angles:
         raise unknown_layout(path)
     if found is not None and keys.values != "counts":
@@ -103,7 +98,7 @@ def _from_beamline(keys: _Keys, folder: Path, notes: Notes) -> Recording | None:
     return found
 
 
-def _with_frames_as_angles(recording: Recording, frame_axis: int) -> Recording:
+def _split_sinogram(recording: Recording, frame_axis: int) -> Recording:
     """Take a lone picture for a sinogram, unless there is only one angle."""
     assert recording.angles_deg is not None
     if len(recording.frames) > 1 or len(recording.angles_deg) == 1:

@@ -10,7 +10,7 @@ from distrecon.modalities.common.rotation import Angles
 
 @dataclass(frozen=True)
 class Recording:
-    """What was recorded. None stands for what the file does not say."""
+    """The stacks and metadata of a CT scan. None stands for what the file does not say."""
 
     frames: Stack
     angles_deg: Angles | None = None

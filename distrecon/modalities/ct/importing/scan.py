@@ -14,11 +14,11 @@ from distrecon.io.scan import Imported, Scan
 from distrecon.io.stack import Stack
 from distrecon.io.streaming import map_frames
 from distrecon.losses.exposure import Exposure
-from distrecon.modalities.common.importing.notes import losses
+from distrecon.modalities.common.importing.notes import left_out_notes
 from distrecon.modalities.common.rotation import RotationOptions
 from distrecon.modalities.ct.geometry import CtGeometry
 from distrecon.modalities.ct.importing.centre import Lines, find_centre
-from distrecon.modalities.ct.importing.counts import Correction, Values, calibrate
+from distrecon.modalities.ct.importing.counts import Correction, ValueKind, find_correction
 from distrecon.modalities.ct.importing.recording import Recording
 from distrecon.modalities.ct.importing.ring_removal import find_stripes
 from distrecon.modalities.ct.importing.screening import first_pass
@@ -43,14 +43,14 @@ class CtScan(Scan):
 
     geometry: CtGeometry
     recording: Recording
-    values: Values
+    values: ValueKind
     remove_rings: bool
     notes: Notes
     kept_rows: slice | None = None
 
     @property
     def shape(self) -> tuple[int, int, int]:
-        return (len(self.recording.frames), *self.recording.frames.frame_shape)
+        return self.recording.frames.shape
 
     @property
     def rows(self) -> slice:
@@ -62,13 +62,9 @@ class CtScan(Scan):
 
     def preprocess(self, write: Callable[[int, Floats], None], progress: Progress) -> Imported:
         recording = self.recording.of_rows(self.rows)
-        frames, correction = (
-            recording.frames,
-            calibrate(recording, self.values, self.notes, progress),
-        )
-        sectors, left_out = first_pass(
-            frames, self.geometry.angles_deg, correction, self.notes, progress
-        )
+        frames, angles = recording.frames, self.geometry.angles_deg
+        correction = find_correction(recording, self.values, self.notes, progress)
+        sectors, left_out = first_pass(frames, angles, correction, self.notes, progress)
         shadow = find_shadow(sectors)
         usable = [index for index in range(len(frames)) if index not in left_out]
         if (centre := self.geometry.centre) is None:
@@ -81,12 +77,10 @@ class CtScan(Scan):
         beam = None if correction.beam is None else correction.beam.mean
         mean = np.asarray(sum(sectors) / len(sectors))
         del sectors
-        # Values that are counts themselves have no beam, and their own mean is their level.
-        level = (
-            float(np.nanmean(mean + correction.dark))
-            if beam is None
-            else typical_counts(mean, beam)
-        )
+        if beam is None:  # values that are counts themselves have their own mean as their level
+            level = float(np.nanmean(mean + correction.dark))
+        else:
+            level = typical_counts(mean, beam)
         names, background = frames.names, 1.0 if beam is None else float(np.nan_to_num(beam).mean())
 
         def correct(index: int, raw: Floats) -> FrameRecord:
@@ -104,20 +98,22 @@ class CtScan(Scan):
 
         records = map_frames(correct, frames, "Importing frames", progress)
         geometry = self.geometry.model_copy(update={"centre": centre, "shadow": shadow})
-        self.notes.add(*losses(records, "flat"), *self._remarks(geometry, stripes, records))
+        self.notes.add(
+            *left_out_notes(records, "flat"), *self._warnings(geometry, stripes, records)
+        )
         return Imported(geometry, records, Exposure(beam, np.nan_to_num(correction.dark), level))
 
     def _centre(
         self,
         frames: Stack,
         correction: Correction,
-        usable: Sequence[int],
+        usable: list[int],
         shadow: tuple[int, int] | None,
     ) -> float:
         @functools.cache
         def read(view: int) -> Lines:
             index = usable[view]
-            bridge_gaps(values := correction.attenuation(index, frames.read(index, index + 1)[0]))
+            bridge_gaps(values := correction.attenuation(index, frames.frame(index)))
             return in_bands(values).astype(np.float64)
 
         found = find_centre(self.geometry.angles_of(usable), read, self.shape[2], shadow)
@@ -129,7 +125,7 @@ class CtScan(Scan):
             )
         return centre
 
-    def _remarks(
+    def _warnings(
         self, geometry: CtGeometry, stripes: Floats, records: Sequence[FrameRecord]
     ) -> Iterator[str]:
         noise = float(np.median([record.noise for record in records]))

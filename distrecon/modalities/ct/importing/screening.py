@@ -10,26 +10,26 @@ from distrecon.errors import InputError
 from distrecon.feedback import Notes, Progress, counted, listing
 from distrecon.io.stack import Stack
 from distrecon.io.streaming import fold_frames
-from distrecon.modalities.ct.importing.counts import Correction, probes
+from distrecon.modalities.common.importing.frame_statistics import MOST_BAD
+from distrecon.modalities.ct.importing.counts import Correction, probed_frames
 from distrecon.numerics.arrays import Floats
 from distrecon.numerics.row_filters import bridge_gaps
 
 _SECTORS = 8
 _SAMPLE = 2**14  # pixels
-_MOST_BAD = 1 / 3  # of a frame's pixels, beyond those that are bad in most frames
 _LEAST_SHARE = 0.2  # of the usual frame's light, and of its attenuation
 _STEADY = 0.8
 
 
-class _Look(NamedTuple):
-    """A frame, from a sample of its pixels."""
+class _Summary(NamedTuple):
+    """The statistics of one projection, from a sample of its pixels."""
 
     bad: float
-    """Their share."""
+    """The share of the pixels that are bad."""
     light: float
-    """The mean transmission of the others."""
+    """The mean transmission of the good pixels."""
     depth: float
-    """Their mean attenuation."""
+    """The mean attenuation of the good pixels."""
 
 
 class _Sector(NamedTuple):
@@ -40,29 +40,28 @@ class _Sector(NamedTuple):
 def first_pass(
     frames: Stack, angles: Sequence[float], correction: Correction, notes: Notes, progress: Progress
 ) -> tuple[list[Floats], dict[int, str]]:
-    """Return the mean attenuation in each sector, and why frames are left out."""
-    looks, dead_rows = [], np.ones(frames.frame_shape[0], bool)
-    for index in probes(len(frames)):
-        looks.append(
-            _look(values := correction.attenuation(index, frames.read(index, index + 1)[0]))
-        )
+    """Return the mean attenuation in each sector of angle, and each left-out frame's reason."""
+    summaries, dead_rows = [], np.ones(frames.frame_shape[0], bool)
+    for index in probed_frames(len(frames)):
+        values = correction.attenuation(index, frames.frame(index))
+        summaries.append(_summarise(values))
         dead_rows &= np.isnan(values).all(1)
-    usual = _Look(*np.median(looks, axis=0).tolist())
+    usual = _Summary(*np.median(summaries, axis=0).tolist())
     # A sample that stays in view casts the same total shadow from every side.
-    least_depth = float(np.quantile([look.depth for look in looks], 0.3))
+    least_depth = float(np.quantile([frame.depth for frame in summaries], 0.3))
     is_steady = usual.depth > 0.02 and least_depth > _STEADY * usual.depth
 
-    def reason(look: _Look) -> str | None:
-        if look.bad > min(usual.bad + _MOST_BAD, 0.99):
+    def reason(frame: _Summary) -> str | None:
+        if frame.bad > min(usual.bad + MOST_BAD, 0.99):  # beyond those that are bad in most frames
             return "spoilt"
-        if correction.beam is not None and look.light < _LEAST_SHARE * usual.light:
+        if correction.beam is not None and frame.light < _LEAST_SHARE * usual.light:
             return "dark"
-        return "empty" if is_steady and look.depth < _LEAST_SHARE * usual.depth else None
+        return "empty" if is_steady and frame.depth < _LEAST_SHARE * usual.depth else None
 
     def average(numbered: Iterator[tuple[int, Floats]]) -> _Sector:
         total, count, left_out = np.zeros(frames.frame_shape, np.float32), 0, {}
         for index, raw in numbered:
-            if why := reason(_look(values := correction.attenuation(index, raw))):
+            if why := reason(_summarise(values := correction.attenuation(index, raw))):
                 left_out[index] = why
             else:
                 bridge_gaps(values)
@@ -88,9 +87,9 @@ def first_pass(
     return [sector.mean for sector in sectors if sector.mean is not None], left_out
 
 
-def _look(attenuation: Floats) -> _Look:
+def _summarise(attenuation: Floats) -> _Summary:
     sample = attenuation.reshape(-1)[:: attenuation.size // _SAMPLE | 1]
     if not len(known := sample[~np.isnan(sample)]):
-        return _Look(1.0, 0.0, 0.0)
+        return _Summary(1.0, 0.0, 0.0)
     light = float(np.exp(-known.clip(-1, 30)).mean())
-    return _Look(1 - len(known) / len(sample), light, float(known.mean()))
+    return _Summary(1 - len(known) / len(sample), light, float(known.mean()))

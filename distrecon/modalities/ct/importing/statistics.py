@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.ndimage
 
+from distrecon.modalities.common.importing.frame_statistics import NOISE_QUANTILE, NORMAL_QUANTILE
 from distrecon.numerics.arrays import Floats
 
 _BANDS = 16
@@ -13,11 +14,10 @@ _FAINTEST = 0.01  # of the strongest shadow
 _DEVIATIONS = 5.0
 _NOISE_ROWS = 32
 _SHARED_LIGHT = 2.0
-_QUANTILE, _QUANTILE_OF_NORMAL = 0.25, 0.3186  # of |noise|; low, to pass over the sample's edges
 
 
 def in_bands(frame: Floats) -> Floats:
-    """Return the means of a few bands of rows."""
+    """Average a frame's rows in a few bands, and return (band, column)."""
     return np.stack([band.mean(0) for band in np.array_split(frame, min(_BANDS, len(frame)))])
 
 
@@ -52,10 +52,10 @@ def frame_noise(values: Floats, beam: Floats | None, level: float) -> float:
     rows = values[tops]
     if len(values) > 1 and np.nan_to_num(change := rows - values[tops + 1]).any():
         rows = change / np.sqrt(2)  # the next row shows nearly the same sample
-    with np.errstate(all="ignore"):
-        scale: Floats | float = (
-            1.0 if beam is None else np.sqrt(beam[tops] / level * np.exp(-values[tops]))[:, 2:-2]
-        )
+    scale: Floats | float = 1.0
+    if beam is not None:
+        with np.errstate(all="ignore"):
+            scale = np.sqrt(beam[tops] / level * np.exp(-values[tops]))[:, 2:-2]
     wide = (rows[:, :-4] - 2 * rows[:, 2:-2] + rows[:, 4:]) / np.sqrt(6)
     close = np.diff(rows, 4) / np.sqrt(70)
     return min(_deviation(scale * wide), _SHARED_LIGHT * _deviation(scale * close))
@@ -63,4 +63,4 @@ def frame_noise(values: Floats, beam: Floats | None, level: float) -> float:
 
 def _deviation(noise: Floats) -> float:
     sizes = abs(noise[np.isfinite(noise)])
-    return float(np.quantile(sizes, _QUANTILE)) / _QUANTILE_OF_NORMAL if len(sizes) else 0.0
+    return float(np.quantile(sizes, NOISE_QUANTILE)) / NORMAL_QUANTILE if len(sizes) else 0.0

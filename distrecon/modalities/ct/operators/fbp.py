@@ -33,7 +33,7 @@ class FilteredBackProjection:
     oversampling: ClassVar = 1.0
 
     arcs_rad: Mapping[int, float]
-    """What each frame stands for."""
+    """The arc that each frame stands for, by its index."""
     centre: float
     two_sided: bool
     """Whether the two half turns each see a side of the sample. Their overlap is then blended."""
@@ -43,16 +43,15 @@ class FilteredBackProjection:
         columns = operator.columns
         widest = _WIDEST * max(self.centre + 0.5, columns - 0.5 - self.centre) * self.truncated
         reach = max(widest, operator.basis.side / math.sqrt(2)) + 2
-        before, after = (
-            max(math.ceil(reach - t), 0) for t in (self.centre, columns - 1 - self.centre)
-        )
+        before = max(math.ceil(reach - self.centre), 0)
+        after = max(math.ceil(reach - (columns - 1 - self.centre)), 0)
         rows = arrays.zeros((*frames.shape[:2], before + columns + after)).numpy()
         seen = rows[..., before : before + columns]
         seen[:] = frames.cpu().numpy()
         bridge_gaps(seen)
         if self.truncated:
-            _carry_on(seen, rows[..., before + columns :], columns - 1 - self.centre, widest)
-            _carry_on(seen[..., ::-1], rows[..., :before][..., ::-1], self.centre, widest)
+            _extrapolate(seen, rows[..., before + columns :], columns - 1 - self.centre, widest)
+            _extrapolate(seen[..., ::-1], rows[..., :before][..., ::-1], self.centre, widest)
         if self.two_sided:
             rows *= self._blend(np.arange(-before, columns + after), columns)
         rows *= np.array([self.arcs_rad[f] for f in operator.frames], np.float32)[:, None, None]
@@ -67,9 +66,8 @@ class FilteredBackProjection:
         rows = unexplained.cpu().numpy()
         bridge_gaps(rows)
         columns = rows.shape[-1]
-        powers = np.polynomial.legendre.legvander(
-            np.linspace(-1, 1, columns), min(_DEGREE, columns // 8)
-        )
+        degree = min(_DEGREE, columns // 8)
+        powers = np.polynomial.legendre.legvander(np.linspace(-1, 1, columns), degree)
         smooth = np.linalg.qr(powers).Q.astype(np.float32)
         return torch.from_numpy(rows @ smooth @ smooth.T).to(unexplained.device)
 
@@ -80,18 +78,17 @@ class FilteredBackProjection:
         return np.asarray((1 + np.sin(np.pi / 2 * across.clip(-1, 1))) / 2, np.float32)
 
 
-def _carry_on(seen: Floats, beyond: Floats, end: float, widest: float) -> None:
-    """Fill in what follows rows whose last pixel lies `end` from the axis."""
+def _extrapolate(seen: Floats, beyond: Floats, end: float, widest: float) -> None:
+    """Extrapolate the rows `seen` into `beyond`. Their last pixel lies `end` from the axis."""
     columns = seen.shape[-1]
     width, inward = math.ceil(_EDGE * columns), min(math.ceil(_INWARD * columns), columns // 2)
     height = seen[..., -width:].mean(-1, keepdims=True)
     inner = seen[..., : columns - inward][..., -width:].mean(-1, keepdims=True)
     # The square of a cylinder's shadow falls in proportion to the square of the distance.
     at = end - (width - 1) / 2
+    span = max(at**2 - (at - inward) ** 2, 1)
     with np.errstate(all="ignore"):
-        fall = np.nan_to_num((inner / height) ** 2 - 1, posinf=1e6) / max(
-            at**2 - (at - inward) ** 2, 1
-        )
+        fall = np.nan_to_num((inner / height) ** 2 - 1, posinf=1e6) / span
     distances = end + 1 + np.arange(beyond.shape[-1], dtype=np.float32)
     share = 1 - np.maximum(fall, 1 / (widest**2 - at**2)) * (distances**2 - at**2)
     np.multiply(height, np.sqrt(share.clip(0, 1)), out=beyond)

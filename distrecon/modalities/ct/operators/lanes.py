@@ -11,7 +11,7 @@ from distrecon.numerics.simd import LANES
 
 
 @dataclass(frozen=True)
-class Lanes:
+class LaneLayout:
     """The `Basis` that turns (1, z, y, x) into (group, y, x, lane).
 
     A group holds no more lanes than it needs, so that a thin slab takes little memory. Kernels load
@@ -56,7 +56,7 @@ class Lanes:
         return packed
 
     def unpack(self, packed: Tensor, planes: Tensor, offset: int = 0) -> None:
-        """Undo `pack`, into `planes`."""
+        """Copy (group, i, offset + j, lane) into `planes`, whose axes are (z, i, j)."""
         _, count, length = planes.shape
         if packed.is_cpu:
             threads.for_ranges(

@@ -10,14 +10,14 @@ import torch
 from torch import Tensor
 
 from distrecon.modalities.common.rotation import shares_rad
+from distrecon.modalities.common.rotation_model import RotationModel
 from distrecon.modalities.ct.geometry import CtGeometry
 from distrecon.modalities.ct.operators.fbp import FilteredBackProjection
-from distrecon.modalities.ct.operators.lanes import Lanes
-from distrecon.modalities.ct.operators.projector import NumbaProjector, Projector, views_of
+from distrecon.modalities.ct.operators.lanes import LaneLayout
+from distrecon.modalities.ct.operators.projector import NumbaProjector, Projector, view_table
 from distrecon.numerics import arrays
 from distrecon.numerics.simd import LANES
 from distrecon.operators.grid import Grid
-from distrecon.operators.protocols import Model, Window
 
 CHANNELS = ("mu",)
 
@@ -25,41 +25,26 @@ _BEYOND = 1.2  # the grid's radius over the detector's reach, for a sample that 
 _VOXEL_GAIN = 0.85  # ‖B·e‖ in one view, on average
 
 
-def volume_grid(pixel_um: float | None, side: int, first_row: int = 0, binning: int = 1) -> Grid:
-    """Return the grid of a volume this wide."""
-    return Grid.around_axis(CHANNELS, pixel_um, side, first_row, binning)
-
-
 @dataclass(frozen=True)
-class ParallelModel(Model):
+class ParallelModel(RotationModel):
     """The model in which voxel (y, x) falls on column (x − c)·cos θ − (y − c)·sin θ + centre.
 
     The unknowns are attenuations per voxel. `finish` turns them into the user's unit.
     """
 
     geometry: CtGeometry
-    region: Window
-    """The part of the detector that is used, in its own pixels. Its sides divide by `binning`."""
-    binning: int = 1
-
-    def __post_init__(self) -> None:
-        self.geometry.centre_in(self.region[1], self.binning)
-
-    @property
-    def centre(self) -> float:
-        """The axis's column in the cropped and binned frames. The middle, while it is unknown."""
-        return self.geometry.centre_in(self.region[1], self.binning)
 
     @functools.cached_property
     def side(self) -> int:
         """The width of the finished volume."""
         near, far = self._reaches
-        off_centre = near < self._columns / 4 and self.geometry.is_full_turn
-        return math.ceil(2 * far - 0.25) if off_centre else self._columns
+        off_centre = near < self.frame_columns / 4 and self.geometry.is_full_turn
+        return math.ceil(2 * far - 0.25) if off_centre else self.frame_columns
 
     @property
     def grid(self) -> Grid:
-        return volume_grid(self.geometry.pixel_um, self.side, self.region[0].start, self.binning)
+        pixel_um, first_row = self.geometry.pixel_um, self.region[0].start
+        return Grid.around_axis(CHANNELS, pixel_um, self.side, first_row, self.binning)
 
     @property
     def finished_size(self) -> tuple[int, int]:
@@ -68,15 +53,15 @@ class ParallelModel(Model):
     @functools.cached_property
     def volume_shape(self) -> tuple[int, int, int, int]:
         side = self.side + 2 * max(math.ceil(self._sample_radius - self.side / 2), 0)
-        return 1, (self.region[0].stop - self.region[0].start) // self.binning, side, side
+        return 1, self.frame_rows, side, side
 
     @property
-    def basis(self) -> Lanes:
-        return Lanes(*self.volume_shape[1:3])
+    def basis(self) -> LaneLayout:
+        return LaneLayout(*self.volume_shape[1:3])
 
     @property
     def frame_pixels(self) -> int:
-        return self.volume_shape[1] * self._columns
+        return self.frame_rows * self.frame_columns
 
     @property
     def work(self) -> int:
@@ -84,9 +69,10 @@ class ParallelModel(Model):
         return (self.basis.slices + LANES * self.basis.groups) * self.basis.side**2
 
     def operator(self, frames: Sequence[int], device: torch.device) -> Projector:
-        views = views_of(np.radians(self.geometry.angles_of(frames)), self.basis.side, self.centre)
+        angles_rad = np.radians(self.geometry.angles_of(frames))
+        views = view_table(angles_rad, self.basis.side, self.centre)
         kind = NumbaProjector if device.type == "cpu" else Projector
-        return kind(self.basis, tuple(frames), views, self._columns)
+        return kind(self.basis, tuple(frames), views, self.frame_columns)
 
     def inverse(self, frames: Sequence[int]) -> FilteredBackProjection:
         near, far = self._reaches
@@ -109,16 +95,9 @@ class ParallelModel(Model):
         return torch.div(inside, voxel, out=arrays.empty(inside.shape))
 
     @property
-    def _columns(self) -> int:
-        return int(self.region[1].stop - self.region[1].start) // self.binning
-
-    def _column(self, unbinned: float) -> float:
-        return (unbinned - int(self.region[1].start) + 0.5) / self.binning - 0.5
-
-    @property
     def _reaches(self) -> list[float]:
         """How far the detector reaches from the axis: on its short side, and on its long one."""
-        return sorted((self.centre + 0.5, self._columns - 0.5 - self.centre))
+        return sorted((self.centre + 0.5, self.frame_columns - 0.5 - self.centre))
 
     @property
     def _is_truncated(self) -> bool:
@@ -132,4 +111,5 @@ class ParallelModel(Model):
         far = self._reaches[1]
         if self._is_truncated:
             return _BEYOND * far
-        return min(max(abs(self._column(end) - self.centre) for end in self.geometry.shadow), far)
+        ends = map(self.binned_column, self.geometry.shadow)
+        return min(max(abs(end - self.centre) for end in ends), far)

@@ -4,8 +4,8 @@ import numpy as np
 from torch import Tensor
 
 from distrecon.modalities.ct.operators.fbp import FilteredBackProjection
-from distrecon.modalities.ct.operators.lanes import Lanes
-from distrecon.modalities.ct.operators.projector import NumbaProjector, views_of
+from distrecon.modalities.ct.operators.lanes import LaneLayout
+from distrecon.modalities.ct.operators.projector import NumbaProjector, view_table
 from distrecon.numerics import arrays
 
 
@@ -17,14 +17,14 @@ class Projections:
 
     def __init__(self, shape: tuple[int, ...], views: int, bins: int, turn: float = 0.0) -> None:
         side, frames, centre = shape[-1], tuple(range(views)), (bins - 1) / 2
-        self._shape, self._basis = shape, Lanes(int(np.prod(shape[:-2])), side)
-        table = views_of((np.arange(views) + turn) * np.pi / views, side, centre)
+        self._shape, self._basis = shape, LaneLayout(int(np.prod(shape[:-2])), side)
+        table = view_table((np.arange(views) + turn) * np.pi / views, side, centre)
         self._projector = NumbaProjector(self._basis, frames, table, bins)
         shares = dict.fromkeys(frames, np.pi / views)
         self._inverse = FilteredBackProjection(shares, centre, False, False)
 
     def forward(self, x: Tensor) -> Tensor:
-        """Return (view, picture, bin)."""
+        """Return the line integrals of the pictures, as (view, picture, bin)."""
         return self._projector.forward(self._basis.analyse(x.reshape(1, -1, *x.shape[-2:])))
 
     def adjoint(self, y: Tensor) -> Tensor:

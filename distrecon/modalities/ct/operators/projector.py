@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from distrecon.modalities.ct.operators import projector_kernels as kernels
-from distrecon.modalities.ct.operators.lanes import Lanes
+from distrecon.modalities.ct.operators.lanes import LaneLayout
 from distrecon.modalities.ct.operators.projector_kernels import AFTER, BEFORE
 from distrecon.numerics import arrays, threads
 from distrecon.numerics.arrays import Floats
@@ -24,7 +24,7 @@ from distrecon.numerics.simd import LANES
 from distrecon.operators.protocols import PreconditionedOperator
 
 
-def views_of(angles_rad: NDArray[np.float64], side: int, centre: float) -> Floats:
+def view_table(angles_rad: NDArray[np.float64], side: int, centre: float) -> Floats:
     """Return, for each view: cos θ, sin θ, the column of voxel (0, 0), and 1 / a shadow's width."""
     cos, sin = np.cos(angles_rad), np.sin(angles_rad)
     corner = centre - (side - 1) / 2 * (cos - sin)
@@ -35,7 +35,7 @@ def views_of(angles_rad: NDArray[np.float64], side: int, centre: float) -> Float
 class Projector(PreconditionedOperator):
     """The projector of some views, in torch alone. Lengths are in pixels."""
 
-    basis: Lanes
+    basis: LaneLayout
     frames: tuple[int, ...]
     """The views' indices in the scan."""
     views: Floats
@@ -57,9 +57,8 @@ class Projector(PreconditionedOperator):
         return frames
 
     def add_adjoint(self, frames: Tensor, total: Tensor) -> None:
-        self._back_project(
-            self.basis.pack(frames.transpose(0, 1), self._lines_shape, BEFORE), total
-        )
+        lines = self.basis.pack(frames.transpose(0, 1), self._lines_shape, BEFORE)
+        self._back_project(lines, total)
 
     def precondition(self, frames: Tensor, gamma: float) -> Tensor:
         # A ray meets itself along its length, and evenly spread views meet as 1/|f|.

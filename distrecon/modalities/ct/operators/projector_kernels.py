@@ -1,6 +1,6 @@
 """Numba kernels of the projector. All slices share each weight, so they lie innermost.
 
-Volumes are as `lanes.Lanes` lays them out. Lines are (group, view, bin, LANES), with `BEFORE` bins
+Volumes are as `LaneLayout` arranges them. Lines are (group, view, bin, LANES), with `BEFORE` bins
 in front of the detector's and `AFTER` behind them, which take whatever misses it. A line's spare
 lanes come out of `project` as rubbish, and must go into `back_project` as zeros.
 """
@@ -107,7 +107,7 @@ def to_lanes(
 def from_lanes(
     start: int, stop: int, packed: Floats, lanes: int, offset: int, planes: Floats
 ) -> None:
-    """Undo `to_lanes`."""
+    """Set planes[z, i, j] = packed[group, i, offset + j, lane] in a range of i."""
     slices, _, length = planes.shape
     for group in range(len(packed)):
         for i in range(start, stop):

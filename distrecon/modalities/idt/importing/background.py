@@ -8,23 +8,23 @@ from distrecon.numerics.arrays import Floats
 
 _DIMMEST_BACKGROUND = 0.02  # of its mean; dividing by less would only amplify noise
 
-Light = NDArray[np.float64]
+Intensity = NDArray[np.float64]
 """A frame above the dark level, with NaN at bad pixels."""
 
 
-def light(raw: Floats, dark: Floats | float, saturation: float) -> Light:
-    """Take off the dark frame, and mark saturated and non-finite pixels."""
+def above_dark(raw: Floats, dark: Floats | float, saturation: float) -> Intensity:
+    """Return a raw frame minus the dark frame, with NaN at saturated and non-finite pixels."""
     frame = raw.astype(np.float64) - dark
     frame[(raw >= saturation) | np.isinf(frame)] = np.nan
     return frame
 
 
-def positive(frame: Light) -> Light:
-    """Mark the pixels that got no light. Against a bright background, they are dead."""
+def positive(frame: Intensity) -> Intensity:
+    """Return the frame with NaN where it got no light: in a bright frame, such pixels are dead."""
     return np.where(frame > 0, frame, np.nan)
 
 
-def box_background(frame: Light) -> Light:
+def box_background(frame: Intensity) -> Intensity:
     """Return the mean of the good pixels in a box of half the frame's height and width."""
     size = [max(side // 2, 1) for side in frame.shape]
     good = ~np.isnan(frame)
@@ -35,7 +35,7 @@ def box_background(frame: Light) -> Light:
     return np.divide(total, share, out=np.full_like(frame, np.nan), where=good)  # type: ignore[no-any-return]
 
 
-def scaled_background(frame: Light, measured: Light) -> Light:
+def scaled_background(frame: Intensity, measured: Intensity) -> Intensity:
     """Return a measured background at the frame's brightness.
 
     LEDs differ and drift, and one background may serve them all. The factor loses only the mean
@@ -47,6 +47,6 @@ def scaled_background(frame: Light, measured: Light) -> Light:
     return background * (frame[both].sum() / background[both].sum() if both.any() else np.nan)
 
 
-def contrast(frame: Light, background: Light | float) -> Floats:
+def contrast(frame: Intensity, background: Intensity | float) -> Floats:
     """Return I/B − 1. The ratio is rounded first, so that a blank frame gives exactly zero."""
     return (frame / background).astype(np.float32) - np.float32(1)

@@ -15,12 +15,15 @@ _MILLIMETRES = "give it in millimetres"
 
 
 class Board(Record):
-    """A board before the sample. Directions on it are those of the frames: x right, y down."""
+    """A flat grid of LEDs before the sample. Its directions are the frames': x right, y down."""
 
     pitch_mm: Annotated[Number, plausible(0.05, 100, _MILLIMETRES)]
     distance_mm: Annotated[Number, plausible(1, 2000, _MILLIMETRES)]
     order: Literal["spiral", "rows", "columns", "snake"]
-    """A spiral starts in the middle and goes +x, then +y. The others start at the least x and y."""
+    """The order in which the LEDs are lit.
+
+    A spiral starts in the middle and goes +x, then +y. The others start at the least x and y.
+    """
     rows: Whole = Field(ge=1, le=1000)
     columns: Whole = Field(ge=1, le=1000)
     radius_mm: Number | None = Field(None, ge=0)
@@ -30,7 +33,7 @@ class Board(Record):
     flip_x: bool = False
     flip_y: bool = False
     rotation_deg: Number = 0
-    """From +x toward +y, after any flip."""
+    """The board's rotation from +x toward +y, after any flip."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:

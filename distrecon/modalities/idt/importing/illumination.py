@@ -24,7 +24,7 @@ _SIGNED_OR_DECIMAL = re.compile(r"(^|[_ ,=xy])-\d|\d\.\d")
 
 
 class _Columns(Record):
-    """The table, written in the scan file itself."""
+    """The table of LEDs, when it is written in the scan file itself."""
 
     na_row: list[Number]
     na_col: list[Number]
@@ -52,14 +52,10 @@ def match_leds(
         return leds[_rows_by_name(files, frames, where)]
     if len(leds) != len(frames):
         turned = len(frames.paths) == 1 and len(leds) in frames.frame_shape
+        fix = "Set frame_axis to the axis of the frames." if turned else "Each frame needs one LED."
         raise InputError(
             f"{where}: there are {counted(len(leds), 'LED')}, but {frames.where} has "
-            f"{counted(len(frames), 'frame')} of shape {frames.frame_shape}. "
-            + (
-                "Set frame_axis to the axis of the frames."
-                if turned
-                else "Each frame needs one LED."
-            )
+            f"{counted(len(frames), 'frame')} of shape {frames.frame_shape}. {fix}"
         )
     if files is not None:
         _check_order_of_stack(files, frames, where, notes)
@@ -72,7 +68,7 @@ def match_leds(
 
 
 def _check_order_of_stack(files: Sequence[str], frames: Stack, where: str, notes: Notes) -> None:
-    """Refuse if the rows and the names disagree: the stack could follow either."""
+    """Refuse a table whose file names are out of order, because one stack could follow either."""
     if len(files) == 1:
         return
     names = list(files)
@@ -88,9 +84,8 @@ def _from_file(path: Path, notes: Notes) -> tuple[NDArray[np.float64], list[str]
     rows = read_table(path, ("na_row", "na_col"), notes)
     leds = np.array([(row.number("na_row"), row.number("na_col")) for row in rows])
     columns = {name for row in rows for name, cell in row.cells.items() if cell}
-    file_like = [
-        name for name, cell in rows[0].cells.items() if cell.lower().endswith(tuple(READERS))
-    ]
+    endings = tuple(READERS)
+    file_like = [name for name, cell in rows[0].cells.items() if cell.lower().endswith(endings)]
     named = next((name for name in (*_FILE_COLUMNS, *file_like) if name in columns), None)
     if unused := sorted(columns - {"na_row", "na_col", named or "", ""}):
         notes.add(f"{path.name}: passed over {counted(len(unused), 'column')}: {listing(unused)}.")
@@ -127,11 +122,10 @@ def _rows_by_name(files: Sequence[str], frames: Stack, where: str) -> list[int]:
             "frames. Remove the file column, and list the LEDs in the frames' order."
         )
     depth = 1 + (len({path.name for path in frames.paths}) < len(frames))  # one folder for each LED
-    listed, present = (
-        [_key(str(name), depth) for name in names] for names in (files, frames.paths)
-    )
+    listed = [_key(name, depth) for name in files]
+    present = [_key(str(path), depth) for path in frames.paths]
     rows, known, uses = {key: row for row, key in enumerate(listed)}, set(present), Counter(listed)
-    faults = {
+    mismatches = {
         "Missing": [
             name or "(no name)" for name, key in zip(files, listed, strict=True) if key not in known
         ],
@@ -140,11 +134,11 @@ def _rows_by_name(files: Sequence[str], frames: Stack, where: str) -> list[int]:
         ],
         "Listed twice": [files[rows[key]] for key, count in uses.items() if count > 1],
     }
-    if any(faults.values()) or len(files) != len(frames):
+    if any(mismatches.values()) or len(files) != len(frames):
         raise InputError(
             f"{where}: there are {counted(len(files), 'LED')}, and {frames.where} has "
             f"{counted(len(frames), 'frame')}. "
-            + "".join(f"{fault}: {listing(names)}. " for fault, names in faults.items() if names)
+            + "".join(f"{kind}: {listing(names)}. " for kind, names in mismatches.items() if names)
             + "Each frame needs one row."
         )
     return [rows[key] for key in present]

@@ -19,14 +19,13 @@ from distrecon.io.streaming import map_frames
 from distrecon.modalities.common.importing.darks import mean_dark
 from distrecon.modalities.common.importing.frame_statistics import (
     FrameStatistics,
+    measure_frame,
     saturation_level,
-    survey,
 )
 from distrecon.modalities.idt.geometry import IdtGeometry, IdtOptics
 from distrecon.modalities.idt.importing import background as correction
 from distrecon.modalities.idt.importing.illumination import match_leds
-from distrecon.modalities.idt.importing.notes import remarks
-from distrecon.modalities.idt.importing.screening import BAD_BACKGROUND, screen
+from distrecon.modalities.idt.importing.screening import BAD_BACKGROUND, import_notes, screen
 from distrecon.numerics.arrays import Floats
 from distrecon.validation import Whole
 
@@ -44,7 +43,7 @@ class _Keys(IdtOptics):
 def open_idt_scan(values: Mapping[str, Any], where: str, folder: Path, notes: Notes) -> "IdtScan":
     """Check a scan's keys, the headers of its files and its LEDs."""
     keys = _Keys.checked(values, where)
-    last_um = keys.z_um.start + (keys.z_um.count - 1) * keys.z_um.step
+    last_um = keys.z_um.last
     if keys.z_um.stop - last_um > 1e-3 * keys.z_um.step:
         notes.add(f"z_um's steps do not reach its stop exactly: the last slice is at {last_um:g}.")
     extras = {
@@ -56,11 +55,7 @@ def open_idt_scan(values: Mapping[str, Any], where: str, folder: Path, notes: No
     frames = open_stack("frames", keys.frames, folder, keys.frame_axis, notes, taken)
     leds = match_leds(keys.illumination, frames, where, folder, notes)
     for key, stack in extras.items():
-        if stack.frame_shape != frames.frame_shape:
-            raise InputError(
-                f"{stack.where}: {key} has the shape {stack.frame_shape}, but the frames have "
-                f"{frames.frame_shape}. Save them with the same size and the same frame_axis."
-            )
+        stack.check_like(frames, f"{key} has")
         if key == "background" and len(stack) not in (1, len(frames)):
             raise InputError(
                 f"{stack.where}: there are {len(stack)} backgrounds for {len(frames)} frames. "
@@ -87,26 +82,24 @@ class IdtScan(Scan):
 
     @property
     def shape(self) -> tuple[int, int, int]:
-        return (len(self.frames), *self.frames.frame_shape)
+        return self.frames.shape
 
     def preprocess(self, write: Callable[[int, Floats], None], progress: Progress) -> Imported:
         dark = self._dark(progress)
-        surveys = map_frames(
-            lambda _, raw: survey(raw, dark), self.frames, "Checking frames", progress
-        )
-        measured = []
-        if self.backgrounds:
-            measured = map_frames(
-                lambda _, raw: survey(raw, dark), self.backgrounds, "Checking backgrounds", progress
-            )
-        saturation = saturation_level([*surveys, *measured])
-        reasons = screen(self.geometry, surveys, measured, saturation)
+
+        def measure(stack: Stack, stage: str) -> list[FrameStatistics]:
+            return map_frames(lambda _, raw: measure_frame(raw, dark), stack, stage, progress)
+
+        statistics = measure(self.frames, "Checking frames")
+        measured = measure(self.backgrounds, "Checking backgrounds") if self.backgrounds else []
+        saturation = saturation_level([*statistics, *measured])
+        reasons = screen(self.geometry, statistics, measured, saturation)
         names = self.frames.names
-        usual_level = self._usual_level(surveys, reasons)
+        usual_level = self._usual_level(statistics, reasons)
         background_of = self._background_finder(dark, saturation)
 
         def correct(index: int, raw: Floats) -> FrameRecord:
-            frame = correction.light(raw, dark, saturation)
+            frame = correction.above_dark(raw, dark, saturation)
             background = np.full((1, 1), usual_level)
             if reasons[index] is None:
                 frame = correction.positive(frame)
@@ -119,12 +112,12 @@ class IdtScan(Scan):
                 name=names[index],
                 left_out=reasons[index],
                 background=level,
-                noise=surveys[index].noise / level,
+                noise=statistics[index].noise / level,
                 bad_pixels=int(np.isnan(values).sum()),
             )
 
         records = map_frames(correct, self.frames, "Importing frames", progress)
-        self.notes.add(*remarks(records, surveys, measured, usual_level))
+        self.notes.add(*import_notes(records, statistics, measured, usual_level))
         if self.backgrounds and BAD_BACKGROUND in reasons:
             named = zip(self.backgrounds.names, reasons, strict=True)
             faulty = listing(name for name, reason in named if reason == BAD_BACKGROUND)
@@ -135,26 +128,26 @@ class IdtScan(Scan):
         if self.darks is None:
             return 0.0
         on_axis = np.argsort(self.geometry.led_na)[:_PROBED_FRAMES].tolist()
-        levels = [survey(self.frames.read(i, i + 1)[0]).level for i in on_axis]
+        levels = [measure_frame(self.frames.frame(i)).level for i in on_axis]
         return mean_dark(self.darks, float(np.nan_to_num(levels).max()), self.notes, progress)
 
     def _background_finder(
         self, dark: Floats | float, saturation: float
-    ) -> Callable[[int, correction.Light], correction.Light]:
+    ) -> Callable[[int, correction.Intensity], correction.Intensity]:
         """Return the function that gives B for a frame and its index."""
         if (stack := self.backgrounds) is None:
             return lambda _, frame: correction.box_background(frame)
 
         @functools.lru_cache(maxsize=1)  # one background may serve all frames
-        def measured(index: int) -> correction.Light:
-            return correction.light(stack.read(index, index + 1)[0], dark, saturation)
+        def measured(index: int) -> correction.Intensity:
+            return correction.above_dark(stack.frame(index), dark, saturation)
 
         return lambda i, frame: correction.scaled_background(frame, measured(i % len(stack)))
 
     def _usual_level(
-        self, surveys: Sequence[FrameStatistics], reasons: Sequence[str | None]
+        self, statistics: Sequence[FrameStatistics], reasons: Sequence[str | None]
     ) -> float:
-        levels = [s.level for s, reason in zip(surveys, reasons, strict=True) if reason is None]
+        levels = [s.level for s, reason in zip(statistics, reasons, strict=True) if reason is None]
         if not levels:
             causes = listing(f"{reason} ({count})" for reason, count in Counter(reasons).items())
             raise InputError(

@@ -24,7 +24,7 @@ class Constants(NamedTuple):
     z_start: float
     z_step: float
     gain: float
-    """|first| is gain over the wave's axial NA, sqrt(n0² − λ²|u_i ± u|²)."""
+    """The scale of `first`: its size is gain over the axial NA, sqrt(n0² − λ²|u_i ± u|²)."""
 
 
 class _Transfer(NamedTuple):
@@ -35,7 +35,7 @@ class _Transfer(NamedTuple):
     first: Floats
     ratio: Floats
     turns: Floats
-    """ratio = exp(2πi·turns)."""
+    """The phase of `ratio` in turns: ratio = exp(2πi·turns)."""
 
 
 @helper
@@ -141,7 +141,7 @@ def _geometric_sum(turns: Real, count: int) -> simd.Complex:
 
 
 @kernel
-def add_prox_step_by_frames(
+def add_step_by_frames(
     start: int,
     stop: int,
     frequencies: Floats,
@@ -191,7 +191,7 @@ def add_prox_step_by_frames(
 
 
 @kernel
-def add_prox_step_by_unknowns(
+def add_step_by_unknowns(
     start: int,
     stop: int,
     frequencies: Floats,
@@ -202,7 +202,10 @@ def add_prox_step_by_unknowns(
     gamma: float,
     total: Floats,
 ) -> None:
-    """Add (I/γ + BᴴB)⁻¹Bᴴ(y − Bv) to `total`: the same step, with one row for each unknown."""
+    """Add (I/γ + BᴴB)⁻¹Bᴴ(y − Bv) to `total`, by a system with one row for each unknown.
+
+    The step equals that of `add_step_by_frames`, and `y` and `total` are treated as they are there.
+    """
     h = _new_transfer(len(leds))
     slices = v.shape[2]
     size = 2 * slices

@@ -1,4 +1,4 @@
-"""One block's Born operator, twice: Numba kernels for CPUs, and plain torch for any device."""
+"""One block's Born operator, as Numba kernels for CPUs and in plain torch for any device."""
 
 import math
 from abc import abstractmethod
@@ -26,7 +26,7 @@ class BornOperator(ClosedFormOperator):
     passband: Passband
     constants: kernels.Constants
     leds: Floats
-    """(frame, na_row or na_col)."""
+    """The LEDs' directions, with the axes (frame, na_row or na_col)."""
     window: Window
 
     @property
@@ -75,11 +75,8 @@ class NumbaOperator(BornOperator):
         self._run(kernels.add_product, x.numpy(), total.numpy())
 
     def _step(self, v: Tensor, spectra: Floats, gamma: float, total: Tensor | None) -> None:
-        kernel = (
-            kernels.add_prox_step_by_unknowns
-            if self._fewer_unknowns_than_frames
-            else kernels.add_prox_step_by_frames
-        )
+        by_unknowns = self._fewer_unknowns_than_frames
+        kernel = kernels.add_step_by_unknowns if by_unknowns else kernels.add_step_by_frames
         sums = v.new_empty((0, *v.shape[1:])) if total is None else total
         self._run(kernel, v.numpy(), spectra, float(gamma), sums.numpy())
 

@@ -6,13 +6,12 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from distrecon.modalities.common.multislice.model import in_groups
+from distrecon.modalities.common.multislice.model import SMALL_PHASE, in_groups
 from distrecon.modalities.common.multislice.propagator import Optics, Propagator
 from distrecon.modalities.idt.operators.born_model import BornModel
 from distrecon.numerics import arrays, threads
 from distrecon.operators.protocols import Comparison
 
-_SMALL_PHASE = 0.02  # rad
 _FLOOR = 0.02  # of the background
 _DAMPING = 0.3  # of the gain on a frequency that all slices pass
 
@@ -28,47 +27,49 @@ class IntensityOperator:
         g, depths = born.geometry, born.geometry.z_um
         self._born, self._frames, self._device = born, frames, device
         self._tilts = torch.tensor([g.illumination_na[frame] for frame in frames], device=device)
-        self._bench = Optics(
+        self._optics = Optics(
             shape=born.volume_shape[2:],
             pixel=g.pixel_um / g.wavelength_um,
             medium_index=g.medium_index,
             thickness=depths.step / g.wavelength_um,
-            last_depth=(depths.start + (depths.count - 1) * depths.step) / g.wavelength_um,
+            last_depth=depths.last / g.wavelength_um,
             pupil_na=math.sqrt(born.pupil_squared),
         )
-        self._groups = in_groups(len(frames), self._bench.shape)
+        self._groups = in_groups(len(frames), self._optics.shape)
         self._seen = (..., *born.window)
-        self.small_change = _SMALL_PHASE / (math.tau * self._bench.thickness * depths.count)
+        self.small_change = SMALL_PHASE / (math.tau * self._optics.thickness * depths.count)
 
     def compare(self, x: Tensor, frames: Tensor) -> Comparison:
         layers = x[:, :, None]
-        exits = arrays.complex_zeros((len(frames), *self._bench.shape), x.device)
+        exits = arrays.complex_zeros((len(frames), *self._optics.shape), x.device)
         fields = exits.new_empty(frames.shape)
 
-        def shine(group: slice) -> None:
-            exits[group], camera = Propagator.on(self._bench, self._tilts[group]).through(layers)
+        def propagate(group: slice) -> None:
+            exits[group], camera = Propagator.on(self._optics, self._tilts[group]).through(layers)
             fields[group] = camera[self._seen]
 
-        def add_adjoint(slope: Tensor, total: Tensor) -> None:
-            def trace(number: int, turn: threads.Turn) -> None:
+        def add_adjoint(gradient: Tensor, total: Tensor) -> None:
+            def propagate_back(number: int, turn: threads.Turn) -> None:
                 group = self._groups[number]
-                pull = arrays.complex_zeros(exits[group].shape, x.device)
-                pull[self._seen] = fields[group] * (2 * slope[group] / _amplitude(fields[group]))
-                beam = Propagator.on(self._bench, self._tilts[group])
-                beam.back(layers, exits[group], pull, total[:, :, None], turn)
+                cotangent = arrays.complex_zeros(exits[group].shape, x.device)
+                cotangent[self._seen] = fields[group] * (
+                    2 * gradient[group] / _amplitude(fields[group])
+                )
+                propagator = Propagator.on(self._optics, self._tilts[group])
+                propagator.back(layers, exits[group], cotangent, total[:, :, None], turn)
 
-            threads.in_turns(trace, len(self._groups))
+            threads.in_turns(propagate_back, len(self._groups))
 
-        threads.for_each(shine, self._groups)
+        threads.for_each(propagate, self._groups)
         measured = frames + 1
         misfit = _intensity(fields).sub_(measured)
         residual = _amplitude(fields).sub_(measured.clamp_(min=0).add_(_FLOOR).sqrt_()).mul_(2)
         return Comparison(residual, misfit, add_adjoint)
 
     def precondition(self, frames: Tensor, gamma: float) -> Tensor:
-        """Use the Born model's, which is damped for all that multiple scattering adds."""
+        """Apply the Born model's (I + γBBᵀ)⁻¹, damped to allow for multiple scattering."""
         born, g = self._born, self._born.geometry
-        gain = g.z_um.count * (2 * math.tau * self._bench.thickness) ** 2
+        gain = g.z_um.count * (2 * math.tau * self._optics.thickness) ** 2
         damping = 1 + gamma * _DAMPING * gain
         operator = born.operator(self._frames, self._device)
         padded = frames.new_zeros(operator.frames_shape)

@@ -1,4 +1,4 @@
-"""The normal equations of many frames at once. They too act on each lateral frequency alone."""
+"""The Born model's normal equations for many frames, which act on each frequency alone."""
 
 from collections.abc import Callable
 
@@ -11,7 +11,7 @@ from distrecon.numerics import arrays
 
 
 class BornNormalEquations:
-    """`NormalEquations` that need no pixels.
+    """The `NormalEquations` of the Born model. They depend on the LEDs, and not on the pixels.
 
     One slice has a 2 × 2 system at each frequency. Its inverse is kept, so that a solve costs the
     same for any number of frames. With more slices, that would take far more memory than a volume.
@@ -40,7 +40,7 @@ class BornNormalEquations:
         return self._basis.synthesise(result)
 
     def _responses(self, gamma: float | None, device: torch.device) -> list[Tensor]:
-        """Return the result for a 1 on each side, at every frequency."""
+        """Return the result of `_compute` for a 1 on each side, at every frequency."""
         if self._kept is None or self._kept[0] != gamma:
             units = [arrays.zeros(self._basis.shape, device) for _ in range(2)]
             for side, unit in enumerate(units):

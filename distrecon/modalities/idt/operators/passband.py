@@ -63,10 +63,8 @@ class Passband:
         return math.ceil(math.prod(self._half_shape) / LANES) * LANES
 
     def _half_plane(self) -> Floats:
-        cycles = np.meshgrid(
-            np.fft.fftfreq(self.rows), np.fft.rfftfreq(self.columns), indexing="ij"
-        )
-        flat = np.reshape(cycles, (2, -1))
+        rows, columns = np.fft.fftfreq(self.rows), np.fft.rfftfreq(self.columns)
+        flat = np.reshape(np.meshgrid(rows, columns, indexing="ij"), (2, -1))
         na = np.full((2, self._length), _UNSEEN, np.float32)
         # The grid cannot tell u from −u at the Nyquist frequency, so the model leaves it out.
         na[:, : flat.shape[1]] = np.where(abs(flat) > 0.5 - 1e-9, _UNSEEN, flat * self.na_per_cycle)
@@ -100,27 +98,27 @@ class Passband:
         return volume
 
     def new_spectra(self, frames: int) -> Floats:
-        """Return room for frames' spectra: (tile, frame, real or imaginary part, lane)."""
+        """Return an empty array for frames' spectra: (tile, frame, real or imaginary, lane)."""
         return arrays.empty((len(self.starts), frames, 2, LANES)).numpy()
 
     def to_spectra(self, frames: Tensor) -> Floats:
-        """Transform frames on the CPU, to the layout of `new_spectra`."""
+        """Return the spectra of frames on the CPU, as (tile, frame, real or imaginary, lane)."""
         planes = frames.numpy()
         spectra = self.new_spectra(len(planes))
         threads.for_each(
-            lambda i: packing.gather(self._spectrum(planes[i]), self.starts, i, spectra),
+            lambda i: packing.to_tiles(self._spectrum(planes[i]), self.starts, i, spectra),
             range(len(planes)),
         )
         return spectra
 
     def to_frames(self, spectra: Floats) -> Tensor:
-        """Transform back what `to_spectra` returns."""
+        """Return the frames (frame, row, column) of spectra laid out as `to_spectra` gives them."""
         frames = arrays.empty((spectra.shape[1], self.rows, self.columns))
         planes = frames.numpy()
 
         def transform(i: int) -> None:
             spectrum = np.zeros(self._length, np.complex64)
-            packing.scatter(spectra, self.starts, i, spectrum)
+            packing.from_tiles(spectra, self.starts, i, spectrum)
             planes[i] = self._plane(spectrum)
 
         threads.for_each(transform, range(len(planes)))
@@ -137,12 +135,12 @@ class Passband:
         return scipy.fft.irfft(half, self.columns, norm="ortho")  # type: ignore[no-any-return]
 
     def analyse_with_torch(self, volume: Tensor) -> Tensor:
-        """Do what `analyse` does, on any device."""
+        """Return a volume's coefficients, as `analyse` does, on any device."""
         delta_n, kappa = self.fft(volume)
         return self.pack(torch.stack([1j * delta_n - kappa, -1j * delta_n - kappa]) / math.sqrt(2))
 
     def synthesise_with_torch(self, coefficients: Tensor) -> Tensor:
-        """Do what `synthesise` does, on any device."""
+        """Return the volume of these coefficients, as `synthesise` does, on any device."""
         plus, minus = self.unpack(coefficients)
         return self.ifft(torch.stack([1j * (minus - plus), -(plus + minus)]) / math.sqrt(2))
 
@@ -153,7 +151,7 @@ class Passband:
         return flat[..., self._positions(planes.device)]
 
     def ifft(self, spectra: Tensor) -> Tensor:
-        """Transform back what `fft` returns."""
+        """Return the real planes (..., row, column) of complex spectra (..., frequency)."""
         flat = spectra.new_zeros((*spectra.shape[:-1], self._length))
         flat[..., self._positions(spectra.device)] = spectra
         half = flat[..., : math.prod(self._half_shape)].unflatten(-1, self._half_shape)
@@ -170,7 +168,6 @@ class Passband:
 
     @staticmethod
     def pack(sides: Tensor) -> Tensor:
-        """Undo `unpack`."""
-        return (
-            torch.view_as_real(sides.unflatten(2, (-1, LANES))).permute(2, 0, 1, 4, 3).contiguous()
-        )
+        """Return a complex tensor (side, slice, frequency) as coefficients in tiles."""
+        parts = torch.view_as_real(sides.unflatten(2, (-1, LANES)))
+        return parts.permute(2, 0, 1, 4, 3).contiguous()

@@ -1,1 +1,1 @@
-"""From complex fields as they were saved, to the Rytov data at the rotation axis."""
+"""Open an ODT scan, and turn its complex fields into Rytov data at the rotation axis."""

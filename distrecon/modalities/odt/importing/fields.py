@@ -11,24 +11,24 @@ from distrecon.modalities.odt.geometry import OdtOptics
 from distrecon.modalities.odt.importing.unwrap import Phase, unwrapped
 from distrecon.numerics.row_filters import bridge_gaps
 
-Field = NDArray[np.complex64]
+ComplexField = NDArray[np.complex64]
 
 _EDGE = 0.03  # of the width, on each side: what is taken for the medium
 _MOST_OFFSET = 0.3  # of |log(the field there)|; a sample's own diffraction does less
 _FAINTEST = 1e-3  # amplitude; its logarithm stays finite
 
 
-class Rytov(NamedTuple):
-    """One frame."""
+class RytovData(NamedTuple):
+    """One frame's Rytov data, at the rotation axis."""
 
-    values: Field
-    """log(amplitude) + i·phase, with NaN at bad pixels."""
+    values: ComplexField
+    """The array (row, column) of log(amplitude) + i·phase, with NaN at bad pixels."""
     background: complex
-    """What the field was divided by. It is 1 if that had been done."""
+    """The constant that the field was divided by, or 1 if it was normalised already."""
 
 
-def to_rytov(field: Field, optics: OdtOptics, phase: Phase | None = None) -> Rytov:
-    """Refocus a field to the axis, and unwrap it. A `phase` is one that is unwrapped already."""
+def to_rytov(field: ComplexField, optics: OdtOptics, phase: Phase | None = None) -> RytovData:
+    """Refocus a field to the axis, and unwrap it. Give its `phase` if that is unwrapped already."""
     bad = ~np.isfinite(field) | (field == 0)
     field = _bridged(field, bad)
     background = complex(*(np.median(_edges(part)) for part in (field.real, field.imag)))
@@ -41,11 +41,11 @@ def to_rytov(field: Field, optics: OdtOptics, phase: Phase | None = None) -> Ryt
     phase -= math.tau * round(float(np.median(_edges(phase))) / math.tau)
     values = (np.log(np.maximum(abs(field), _FAINTEST)) + 1j * phase).astype(np.complex64)
     values[bad] = complex(np.nan, np.nan)
-    return Rytov(values, background)
+    return RytovData(values, background)
 
 
-def refocused(field: Field, optics: OdtOptics) -> Field:
-    """Carry a field back to the axis, by its angular spectrum. Evanescent waves are left alone."""
+def refocused(field: ComplexField, optics: OdtOptics) -> ComplexField:
+    """Propagate a field back to the axis by its angular spectrum. Evanescent waves stay."""
     # The edges are carried on, because the sample may go on beyond them.
     pads = [
         (n // 2, scipy.fft.next_fast_len(2 * n) - n - n // 2) if n > 1 else (0, 0)
@@ -61,7 +61,7 @@ def refocused(field: Field, optics: OdtOptics) -> Field:
     return np.array(scipy.fft.ifft2(spectrum, overwrite_x=True)[seen])
 
 
-def _bridged(field: Field, bad: NDArray[np.bool_]) -> Field:
+def _bridged(field: ComplexField, bad: NDArray[np.bool_]) -> ComplexField:
     parts = np.where(bad, np.float32(np.nan), np.stack([field.real - 1, field.imag]))
     bridge_gaps(parts)
     return np.asarray(1 + parts[0] + 1j * parts[1], np.complex64)

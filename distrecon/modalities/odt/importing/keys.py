@@ -8,7 +8,7 @@ from pydantic import Field, model_validator
 
 from distrecon.errors import InputError
 from distrecon.feedback import Notes
-from distrecon.io.stack import Stack, open_stack
+from distrecon.io.stack import open_stack
 from distrecon.modalities.common.importing.angles import RotationKeys
 from distrecon.modalities.odt.geometry import OdtGeometry, OdtOptics
 from distrecon.modalities.odt.importing.scan import OdtScan
@@ -51,26 +51,20 @@ def open_odt_scan(values: Mapping[str, Any], where: str, folder: Path, notes: No
             "frames, or phase and amplitude in their place. For intensities alone, see the "
             "modality idt."
         )
-    if amplitudes is not None and _shape(amplitudes) != _shape(frames):
+    if amplitudes is not None and amplitudes.shape != frames.shape:
         raise InputError(
-            f"{amplitudes.where}: amplitude has the shape {_shape(amplitudes)}, but phase has "
-            f"{_shape(frames)}. Give one amplitude for each phase, of the same size."
+            f"{amplitudes.where}: amplitude has the shape {amplitudes.shape}, but phase has "
+            f"{frames.shape}. Give one amplitude for each phase, of the same size."
         )
     if "phase" in stacks and amplitudes is None:
         notes.add("There is no amplitude, so it is taken to be 1.")
     angles = keys.read_angles(where, folder, notes, frames.names)
     if len(frames) == 1 and len(angles) > 1:  # a sinogram
         transposed = keys.frame_axis in (1, -1)
-        frames, amplitudes = (
-            frames.as_lines(transposed),
-            amplitudes and amplitudes.as_lines(transposed),
-        )
-    keys.check_against(angles, _shape(frames), where)
+        frames = frames.as_lines(transposed)
+        amplitudes = amplitudes and amplitudes.as_lines(transposed)
+    keys.check_against(angles, frames.shape, where)
     optics = {key: getattr(keys, key) for key in OdtOptics.model_fields}
     centre = (frames.frame_shape[1] - 1) / 2 if keys.centre is None else keys.centre
     geometry = OdtGeometry(**optics, angles_deg=tuple(angles.tolist()), centre=centre)
     return OdtScan(geometry, frames, amplitudes, notes)
-
-
-def _shape(stack: Stack) -> tuple[int, int, int]:
-    return (len(stack), *stack.frame_shape)

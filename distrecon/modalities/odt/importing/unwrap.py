@@ -1,4 +1,4 @@
-"""Phase unwrapping."""
+"""Unwrap the phase of a two-dimensional field."""
 
 import math
 

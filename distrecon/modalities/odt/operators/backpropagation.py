@@ -14,7 +14,7 @@ from distrecon.numerics.row_filters import bridge_gaps
 
 @dataclass(frozen=True)
 class Backpropagation:
-    """An `Inverse`: each sample of the spectrum counts by the area that it stands for.
+    """The `Inverse` that weights each sample of the spectrum by the area that it stands for.
 
     Devaney, "A Filtered Backpropagation Algorithm for Diffraction Tomography".
     """
@@ -22,13 +22,13 @@ class Backpropagation:
     truncated: ClassVar = False
 
     arcs_rad: Mapping[int, float]
-    """What each frame stands for. They add up to π."""
+    """The arc that each frame stands for, by its index. The arcs add up to π."""
     resolution: float
     oversampling: float
 
     def add_share(self, operator: EwaldOperator, frames: Tensor, total: Tensor) -> None:
         bridge_gaps(planes := frames.cpu().numpy().copy())
-        spectra, cap = operator.to_spectra(torch.from_numpy(planes), carry_on=True), operator.cap
+        cap, spectra = operator.cap, operator.to_spectra(torch.from_numpy(planes), extend_rows=True)
         spectra *= cap.spacing * (cap.cosines / cap.phase_per_voxel) ** 2
         spectra *= np.array([self.arcs_rad[frame] for frame in operator.frames])[:, None, None]
         operator.add_spectra(spectra, total)

@@ -27,16 +27,16 @@ _ACCURACY = 1e-4
 
 
 @dataclass(frozen=True)
-class Cap:
+class EwaldCap:
     """The part of the Ewald sphere that a frame samples. Frequencies are in cycles a pixel."""
 
     basis: AxialSpectra
     width: int
-    """Of the frames' transform: enough for the volume's corners not to wrap around."""
+    """The width of the frames' transform: enough for the volume's corners not to wrap around."""
     cycles: float
-    """The light's."""
+    """The light's frequency in the medium."""
     phase_per_voxel: float
-    """k0 times a voxel's side."""
+    """The phase in radians that a unit of delta_n adds across one voxel: k0 times its side."""
 
     @functools.cached_property
     def across(self) -> Reals:
@@ -44,7 +44,7 @@ class Cap:
 
     @functools.cached_property
     def cosines(self) -> Reals:
-        """Of each (row, column) frequency's angle to the light; 0 where it is not sampled."""
+        """The cosine of each (row, column) frequency's angle to the light, or 0 if unsampled."""
         upward = np.fft.fftfreq(self.basis.slices)[:, None]
         sines = np.hypot(upward, self.across) / self.cycles
         cosines = np.sqrt(np.maximum(1 - sines**2, 0))
@@ -53,7 +53,7 @@ class Cap:
 
     @functools.cached_property
     def gains(self) -> Reals:
-        """k0·dz/cos, and 0 where nothing is sampled."""
+        """The gain k0·dz/cos of each (row, column) frequency, or 0 if it is not sampled."""
         seen = self.cosines > 0
         return np.where(seen, self.phase_per_voxel / np.where(seen, self.cosines, 1), 0)
 
@@ -72,12 +72,12 @@ class EwaldOperator(PreconditionedOperator):
     Fourier Transform Library Based on an 'Exponential of Semicircle' Kernel". It runs on the CPU.
     """
 
-    cap: Cap
+    cap: EwaldCap
     frames: tuple[int, ...]
     angles_rad: Reals
     centre: float
     rows: slice
-    """Those of the volume that the camera sees."""
+    """The slices of the volume that the camera's rows face."""
     columns: int
 
     @property
@@ -103,7 +103,7 @@ class EwaldOperator(PreconditionedOperator):
         self.add_spectra(self.to_spectra(frames), total)
 
     def add_spectra(self, spectra: Complexes, total: Tensor) -> None:
-        """Add the adjoint of frames that are given by their spectra."""
+        """Add the adjoint of frames to `total`, given their spectra from `to_spectra`."""
 
         def spread(k: int) -> None:
             plan, where, factors = self._samples(k)
@@ -119,13 +119,16 @@ class EwaldOperator(PreconditionedOperator):
         response = (1 / (1 + gamma * gains)).astype(np.float32)
         return self._to_frames(self.to_spectra(frames) * response).to(frames.device)
 
-    def to_spectra(self, frames: Tensor, carry_on: bool = False) -> Complexes:
-        """Pad and transform frames. With `carry_on`, the first and last rows fill the margins."""
+    def to_spectra(self, frames: Tensor, extend_rows: bool = False) -> Complexes:
+        """Return the complex spectra (frame, row, column) of the frames, padded with zeros.
+
+        With `extend_rows`, the first and last rows fill the margins above and below.
+        """
         planes = frames.cpu().numpy()
         fields = np.zeros((len(self.frames), *self.cap.gains.shape), np.complex64)
         seen = fields[:, self.rows, : self.columns]
         seen.real, seen.imag = planes[::2], planes[1::2]
-        if carry_on:
+        if extend_rows:
             fields[:, : self.rows.start, : self.columns] = seen[:, :1]
             fields[:, self.rows.stop :, : self.columns] = seen[:, -1:]
         workers = torch.get_num_threads()
@@ -163,7 +166,7 @@ class EwaldOperator(PreconditionedOperator):
 
 @functools.lru_cache(maxsize=256)
 def _plan(side: int, thread: int) -> finufft.Plan:
-    """Return this thread's own, because a plan holds its points."""
+    """Return a non-uniform FFT's plan. Each thread has its own, because a plan holds its points."""
     return finufft.Plan(
         2, (side, side), eps=_ACCURACY, dtype="complex64", nthreads=1, upsampfac=1.25
     )

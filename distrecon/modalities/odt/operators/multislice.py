@@ -6,14 +6,13 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from distrecon.modalities.common.multislice.model import in_groups
+from distrecon.modalities.common.multislice.model import SMALL_PHASE, in_groups
 from distrecon.modalities.common.multislice.propagator import Optics, Propagator
 from distrecon.modalities.odt.operators.ewald import STEEPEST
 from distrecon.modalities.odt.operators.rytov_model import RytovModel
 from distrecon.numerics import threads
 from distrecon.operators.protocols import Comparison
 
-_SMALL_PHASE = 0.02  # rad
 _BILINEAR, _ZEROS = 0, 0  # as torch numbers its modes
 
 
@@ -27,8 +26,8 @@ class FieldOperator:
         g, (_, slices, side, _) = rytov.geometry, rytov.volume_shape
         voxel = rytov.binning * g.pixel_um / g.wavelength_um
         shape, last_depth = (slices, rytov.cap.width), voxel * (side - 1) / 2
-        bench = Optics(shape, voxel, g.medium_index, voxel, last_depth, STEEPEST * g.medium_index)
-        self._beam = Propagator.on(bench, torch.zeros((1, 2), device=device))
+        optics = Optics(shape, voxel, g.medium_index, voxel, last_depth, STEEPEST * g.medium_index)
+        self._propagator = Propagator.on(optics, torch.zeros((1, 2), device=device))
         self._groups = in_groups(len(frames), shape)
         self._linear = rytov.operator(frames, device)
         self._angles = torch.tensor(self._linear.angles_rad, dtype=torch.float32, device=device)
@@ -36,35 +35,35 @@ class FieldOperator:
         self._seen = (..., rytov.rows, slice(first, first + side))
         self._across = torch.arange(shape[1], device=device) - (first + rytov.centre)
         self._along = torch.arange(side, device=device) - (side - 1) / 2
-        self.small_change = _SMALL_PHASE / (math.tau * voxel * side)
+        self.small_change = SMALL_PHASE / (math.tau * voxel * side)
 
     def compare(self, x: Tensor, frames: Tensor) -> Comparison:
         measured = torch.complex(frames[::2], frames[1::2])
         unwind = torch.polar(torch.ones_like(measured.real), -measured.imag.nan_to_num())
-        exits = measured.new_empty((len(measured), *self._beam.shape))
+        exits = measured.new_empty((len(measured), *self._propagator.shape))
         fields = torch.empty_like(measured)
 
-        def shine(group: slice) -> None:
-            exits[group], camera = self._beam.through(_turned(x, self._places(group)))
+        def propagate(group: slice) -> None:
+            exits[group], camera = self._propagator.through(_rotated(x, self._places(group)))
             fields[group] = camera[self._seen] * unwind[group]
 
-        def add_adjoint(slope: Tensor, total: Tensor) -> None:
-            pulls = torch.complex(slope[::2], slope[1::2]) * unwind.conj()
+        def add_adjoint(gradient: Tensor, total: Tensor) -> None:
+            cotangents = torch.complex(gradient[::2], gradient[1::2]) * unwind.conj()
 
-            def trace(number: int, turn: threads.Turn) -> None:
+            def propagate_back(number: int, turn: threads.Turn) -> None:
                 group = self._groups[number]
-                layers = _turned(x, places := self._places(group))
-                pull, slopes = torch.zeros_like(exits[group]), x.new_zeros(layers.shape)
-                pull[self._seen] = pulls[group]
-                self._beam.back(layers, exits[group], pull, slopes)
+                layers = _rotated(x, places := self._places(group))
+                cotangent, gradients = torch.zeros_like(exits[group]), x.new_zeros(layers.shape)
+                cotangent[self._seen] = cotangents[group]
+                self._propagator.back(layers, exits[group], cotangent, gradients)
                 del layers
-                turned_back = _turned_back(slopes, x, places)
+                rotated_back = _rotated_back(gradients, x, places)
                 with turn():
-                    total.add_(turned_back)
+                    total.add_(rotated_back)
 
-            threads.in_turns(trace, len(self._groups))
+            threads.in_turns(propagate_back, len(self._groups))
 
-        threads.for_each(shine, self._groups)
+        threads.for_each(propagate, self._groups)
         unseen = 0 * frames  # NaN in either part
         residual = _planes(fields - measured.real.exp()) + unseen
         return Comparison(residual, _planes(fields.log() - measured.real) + unseen, add_adjoint)
@@ -80,15 +79,15 @@ class FieldOperator:
         return places.mul_(2 / len(self._along))
 
 
-def _turned(x: Tensor, places: Tensor) -> Tensor:
-    """Return the layers that a `Propagator` takes."""
+def _rotated(x: Tensor, places: Tensor) -> Tensor:
+    """Interpolate the volume at `places`, into layers (2, depth, frame, row, column)."""
     grid = places.flatten(1, 2)[None]
     values = torch.grid_sampler_2d(x.flatten(0, 1)[None], grid, _BILINEAR, _ZEROS, False)
     return values.view(*x.shape[:2], *places.shape[:3]).movedim(1, 3)
 
 
-def _turned_back(layers: Tensor, x: Tensor, places: Tensor) -> Tensor:
-    """Be the adjoint of `_turned`."""
+def _rotated_back(layers: Tensor, x: Tensor, places: Tensor) -> Tensor:
+    """Apply the adjoint of `_rotated` to layers, and return a volume of the shape of x."""
     grid, values = places.flatten(1, 2)[None], layers.movedim(3, 1).flatten(3).flatten(0, 1)[None]
     volume, _ = torch.ops.aten.grid_sampler_2d_backward(
         values, x.flatten(0, 1)[None], grid, _BILINEAR, _ZEROS, False, (True, False)

@@ -11,25 +11,20 @@ from torch import Tensor
 
 from distrecon.modalities.common.light import CHANNELS, fast_length, phase_caution
 from distrecon.modalities.common.rotation import shares_rad
-from distrecon.modalities.odt.geometry import OdtGeometry, OdtOptics
+from distrecon.modalities.common.rotation_model import RotationModel
+from distrecon.modalities.odt.geometry import OdtGeometry
 from distrecon.modalities.odt.operators.backpropagation import Backpropagation
-from distrecon.modalities.odt.operators.ewald import STEEPEST, Cap, EwaldOperator
+from distrecon.modalities.odt.operators.ewald import STEEPEST, EwaldCap, EwaldOperator
 from distrecon.modalities.odt.operators.spectra import AxialSpectra
 from distrecon.numerics.arrays import Floats
 from distrecon.operators.grid import Grid
-from distrecon.operators.protocols import Model, Window
 
 _CORNERS = 1.25  # the frames' transform over their width; a corner then wraps into the margin
 _LEAST_MARGIN = 4  # rows
 
 
-def volume_grid(optics: OdtOptics, side: int, first_row: int = 0, binning: int = 1) -> Grid:
-    """Return the grid of a volume this wide."""
-    return Grid.around_axis(CHANNELS, optics.pixel_um, side, first_row, binning)
-
-
 @dataclass(frozen=True)
-class RytovModel(Model):
+class RytovModel(RotationModel):
     """The model that is linear in log(amplitude) + i·phase at the axis.
 
     Voxel (y, x) lies at (x − c)·cos θ + (y − c)·sin θ across the detector, and at
@@ -37,45 +32,30 @@ class RytovModel(Model):
     """
 
     geometry: OdtGeometry
-    region: Window
-    """The part of the camera that is used, in its own pixels. Its sides divide by `binning`."""
-    binning: int = 1
-
-    def __post_init__(self) -> None:
-        self.geometry.centre_in(self.region[1], self.binning)
-
-    @property
-    def centre(self) -> float:
-        """The axis's column in the cropped and binned frames."""
-        return self.geometry.centre_in(self.region[1], self.binning)
 
     @property
     def grid(self) -> Grid:
-        return volume_grid(self.geometry, self._side, self.region[0].start, self.binning)
-
-    @property
-    def finished_size(self) -> tuple[int, int]:
-        return self._side, self._side
+        pixel_um, first_row = self.geometry.pixel_um, self.region[0].start
+        return Grid.around_axis(CHANNELS, pixel_um, self.frame_columns, first_row, self.binning)
 
     @functools.cached_property
     def volume_shape(self) -> tuple[int, int, int, int]:
         # One row is a sample that does not change along the axis.
-        slices = 1 if self._rows == 1 else fast_length(self._rows + 2 * self.reach)
-        return len(CHANNELS), slices, self._side, self._side
+        slices = 1 if self.frame_rows == 1 else fast_length(self.frame_rows + 2 * self.reach)
+        return len(CHANNELS), slices, self.frame_columns, self.frame_columns
 
     @property
     def rows(self) -> slice:
         """The slices that the camera's rows face."""
-        start = (self.volume_shape[1] - self._rows) // 2
-        return slice(start, start + self._rows)
+        start = (self.volume_shape[1] - self.frame_rows) // 2
+        return slice(start, start + self.frame_rows)
 
     @functools.cached_property
-    def cap(self) -> Cap:
-        g = self.geometry
-        cycles = g.cycles * self.binning
-        basis = AxialSpectra(self.volume_shape[1], self._side, STEEPEST * cycles)
-        width = fast_length(_CORNERS * self._side + abs(2 * self.centre + 1 - self._side))
-        return Cap(basis, width, cycles, math.tau * cycles / g.medium_index)
+    def cap(self) -> EwaldCap:
+        side, cycles = self.frame_columns, self.geometry.cycles * self.binning
+        basis = AxialSpectra(self.volume_shape[1], side, STEEPEST * cycles)
+        width = fast_length(_CORNERS * side + abs(2 * self.centre + 1 - side))
+        return EwaldCap(basis, width, cycles, math.tau * cycles / self.geometry.medium_index)
 
     @property
     def basis(self) -> AxialSpectra:
@@ -88,12 +68,13 @@ class RytovModel(Model):
     @property
     def reach(self) -> int:
         # The radius of the first Fresnel zone, from the volume's rim.
-        zone = math.sqrt(self._side / 2 / (self.geometry.cycles * self.binning))
+        zone = math.sqrt(self.frame_columns / 2 / (self.geometry.cycles * self.binning))
         return max(math.ceil(zone), _LEAST_MARGIN)
 
     def operator(self, frames: Sequence[int], device: torch.device) -> EwaldOperator:
         angles = np.radians(self.geometry.angles_of(frames))
-        return EwaldOperator(self.cap, tuple(frames), angles, self.centre, self.rows, self._side)
+        columns = self.frame_columns
+        return EwaldOperator(self.cap, tuple(frames), angles, self.centre, self.rows, columns)
 
     def inverse(self, frames: Sequence[int]) -> Backpropagation:
         # Opposite views see different things, so each counts for half.
@@ -116,20 +97,12 @@ class RytovModel(Model):
         return phase_caution(self._phase(finished), math.tau, "rytov", "multislice")
 
     def _phase(self, finished: Tensor) -> Tensor:
-        """Return what the light gains on its way through, in two views."""
+        """Return the phase in radians that the light gains in the volume, along y and along x."""
         return self.cap.phase_per_voxel * torch.cat([finished[0].sum(1), finished[0].sum(2)])
-
-    @property
-    def _rows(self) -> int:
-        return int(self.region[0].stop - self.region[0].start) // self.binning
-
-    @property
-    def _side(self) -> int:
-        return int(self.region[1].stop - self.region[1].start) // self.binning
 
 
 class FieldBornModel(RytovModel):
-    """The same operator, for the field less 1. It needs no unwrapping, but a small phase."""
+    """Rytov's operator, fitted to the field minus 1. It needs a small phase, but no unwrapping."""
 
     def caution(self, finished: Tensor) -> str | None:
         # The phase that it recovers levels off near 1 rad, however large the true one is.
@@ -137,6 +110,6 @@ class FieldBornModel(RytovModel):
 
 
 def scattered_field(planes: Floats) -> Floats:
-    """Turn frames as they are stored into those of `FieldBornModel`."""
+    """Turn stored Rytov data Ψ into exp(Ψ) − 1, which `FieldBornModel` predicts."""
     field = np.expm1(planes[::2] + 1j * planes[1::2])
     return np.stack([field.real, field.imag], 1).reshape(planes.shape)

@@ -22,7 +22,7 @@ class AxialSpectra:
 
     @functools.cached_property
     def kept(self) -> NDArray[np.intp]:
-        """The places of the frequencies in the FFT."""
+        """The indices, in the FFT along z, of the frequencies that are kept."""
         return np.flatnonzero(abs(np.fft.fftfreq(self.slices)) < self.most_cycles)
 
     @property
