@@ -14,6 +14,7 @@ from benchmarks import (
     deepinv_race,
     denoisers,
     engines,
+    fused_fft,
     icnn_paper,
     idt_operator,
     ipa_paper,
@@ -39,7 +40,15 @@ BENCHMARKS = {
         *(accuracy, choices, denoisers, ipa_paper, deepinv_race, pde_paper, icnn_paper, sgp_paper),
         *(restoring, idt_operator, total_variation, engines, memory, out_of_core, scaling),
         *(tooth, ct_projector, svmbir_race, ct_memory),
-        *(scattering, multislice_gradient, large_multislice, odt, auto_strength, start_up),
+        *(
+            scattering,
+            multislice_gradient,
+            fused_fft,
+            large_multislice,
+            odt,
+            auto_strength,
+            start_up,
+        ),
     )
 }
 
