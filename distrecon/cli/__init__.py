@@ -17,6 +17,7 @@ from distrecon.cli import (
     simulate,
     train,
 )
+from distrecon.cli.run_options import GroupedCommand
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -24,9 +25,9 @@ app = typer.Typer(
     rich_markup_mode=None,
     pretty_exceptions_enable=False,
 )
-app.command("reconstruct")(reconstruct.command)
-app.command("plan")(plan.command)
-app.command("submit")(jobs.submit)
+app.command("reconstruct", cls=GroupedCommand)(reconstruct.command)
+app.command("plan", cls=GroupedCommand)(plan.command)
+app.command("submit", cls=GroupedCommand)(jobs.submit)
 app.command("import")(import_scan.command)
 app.command("info")(info.command)
 app.command("export")(export.command)

@@ -16,16 +16,16 @@ from distrecon.feedback import in_time
 app = typer.Typer(no_args_is_help=True, help="Look after the jobs that were submitted.")
 
 Dashboard = Annotated[
-    str, typer.Option(metavar="URL", envvar="RAY_API_SERVER_ADDRESS", help="The head's dashboard.")
+    str, typer.Option(metavar="URL", envvar="RAY_API_SERVER_ADDRESS", help="The dashboard's URL.")
 ]
-JobId = Annotated[str, typer.Argument(metavar="JOB", help="As submit printed it.")]
+JobId = Annotated[str, typer.Argument(metavar="JOB", help="The id that submit printed.")]
 
 
 @with_run_options
 def submit(
     context: typer.Context,
     source: Input,
-    output: Annotated[str, output("The volume to write, where the cluster can.")],
+    output: Annotated[str, output("The volume to write, at a path that every node sees.")],
     cluster: Dashboard,
     wait: Annotated[bool, flag("--wait", "Stay until the job has ended.")] = False,
     resume: Resume = False,

@@ -28,32 +28,37 @@ def flag(name: str, description: str) -> Any:
     return typer.Option(name, help=description)
 
 
-Strength = Annotated[str | None, option("Multiplies the prior's weight. [1]", "X")]
-Weights = Annotated[str | None, option("A network's weights. [the shipped ones]", "FILE")]
-Precision = Annotated[str | None, option("Of a network: float32 or bfloat16. [float32]", "NAME")]
-Iterations = Annotated[int | None, option("The most iterations. [by solver]")]
+Strength = Annotated[str | None, option("Multiply the prior's weight by X. [1]", "X")]
+Weights = Annotated[str | None, option("Load a network's weights. [the shipped ones]", "FILE")]
+Precision = Annotated[str | None, option("Run a network in float32 or bfloat16. [float32]", "NAME")]
+Iterations = Annotated[int | None, option("Stop after N iterations. [depends on the solver]")]
 Tolerance = Annotated[
     float | None,
     option(
-        "Stop at this relative change in an epoch (pde: of a pixel); 0: never. [by solver]", "X"
+        "Stop when a pass over the data changes the result by less than this share (for pde: "
+        "when no pixel changes by this much). 0 never stops early. [depends on the solver]",
+        "X",
     ),
 ]
-Gamma = Annotated[float | None, option("Penalty of IPA and ADMM. [from the data]", "X")]
+Gamma = Annotated[float | None, option("Set the penalty of IPA and ADMM. [from the data]", "X")]
 Step = Annotated[
-    float | None, option("Step of the gradient solvers and of pdhg. [from the data]", "X")
+    float | None, option("Set a gradient solver's or pdhg's step. [from the data]", "X")
 ]
-Tau = Annotated[float | None, option("RED's weight on x − D(x). [from the data]", "X")]
+Tau = Annotated[float | None, option("Set the τ of the solver red. [from the data]", "X")]
 Scheme = Annotated[
     str | None,
     option(
-        "Of pde: second-order, first-order, semi-implicit or gradient-descent. [second-order]",
+        "Choose how pde steps in time: second-order, first-order, semi-implicit or "
+        "gradient-descent. [second-order]",
         "NAME",
     ),
 ]
-Damping = Annotated[str | None, option("Of pde: a number, or nesterov. [from the data]", "X")]
-Diminishing = Annotated[bool, flag("--diminishing", "Of subgradient: step k is --step over k.")]
-Continuation = Annotated[bool, flag("--continuation", "Of fista: start with a high weight.")]
-Scaling = Annotated[str | None, option("Of sgp-learned: diagonal or scalar. [diagonal]", "NAME")]
+Damping = Annotated[str | None, option("Damp pde by a number, or nesterov. [from the data]", "X")]
+Diminishing = Annotated[bool, flag("--diminishing", "Divide the k-th step of subgradient by k.")]
+Continuation = Annotated[
+    bool, flag("--continuation", "Start fista, ista or sgd with a high weight, and lower it.")
+]
+Scaling = Annotated[str | None, option("Learned steps are diagonal or scalar. [diagonal]", "NAME")]
 
 
 def sharing(declarations: Callable[..., None]) -> Callable[[Command], Command]:

@@ -6,28 +6,9 @@ from typing import Annotated
 import typer
 
 import distrecon
+from distrecon.cli import options
 from distrecon.cli.console import Result, execute
-from distrecon.cli.options import (
-    Continuation,
-    Damping,
-    Diminishing,
-    Gamma,
-    Iterations,
-    Json,
-    Overwrite,
-    Precision,
-    Scaling,
-    Scheme,
-    Step,
-    Strength,
-    Tau,
-    Tolerance,
-    Weights,
-    given,
-    option,
-    output,
-    sharing,
-)
+from distrecon.cli.options import Json, Overwrite, given, option, output, sharing
 from distrecon.feedback import counted
 
 app = typer.Typer(no_args_is_help=True, help="Restore a picture or a stack.")
@@ -39,31 +20,31 @@ Output = Annotated[str, output("The image to write: .png, .jpg, .tif or .npy.")]
 @sharing
 def _with_restore_options(
     sigma: Annotated[
-        float | None, option("The noise; integer pixels count as 0..1. [estimated]", "X")
+        float | None, option("The noise's deviation; integers count as 0..1. [estimated]", "X")
     ] = None,
-    strength: Strength = None,
+    strength: options.Strength = None,
     prior: Annotated[
         str | None,
-        option("cnn, dncnn, icnn, bm3d, beltrami, tv, wavelet or quadratic. [by task]", "NAME"),
+        option("Use cnn, dncnn, icnn, bm3d, beltrami, tv, wavelet or quadratic. [by task]", "NAME"),
     ] = None,
-    weights: Weights = None,
-    precision: Precision = None,
+    weights: options.Weights = None,
+    precision: options.Precision = None,
     solver: Annotated[
-        str | None, option("pde, pdhg, admm, or any other of reconstruct. [by prior]", "NAME")
+        str | None, option("Use pde, admm, or any solver of reconstruct. [by prior]", "NAME")
     ] = None,
-    loss: Annotated[str | None, option("l2; l1 for salt and pepper. [l2]", "NAME")] = None,
-    fidelity: Annotated[float | None, option("λ of the energy. [from the noise]", "X")] = None,
-    beta: Annotated[float | None, option("β of the energy. [1 with --fidelity]", "X")] = None,
-    scheme: Scheme = None,
-    damping: Damping = None,
-    diminishing: Diminishing = False,
-    continuation: Continuation = False,
-    scaling: Scaling = None,
-    step: Step = None,
-    gamma: Gamma = None,
-    tau: Tau = None,
-    iterations: Iterations = None,
-    tolerance: Tolerance = None,
+    loss: Annotated[str | None, option("Choose l1 for salt and pepper. [l2]", "NAME")] = None,
+    fidelity: Annotated[float | None, option("Set the energy's λ. [from the noise]", "X")] = None,
+    beta: Annotated[float | None, option("Set the energy's β. [1 with --fidelity]", "X")] = None,
+    scheme: options.Scheme = None,
+    damping: options.Damping = None,
+    diminishing: options.Diminishing = False,
+    continuation: options.Continuation = False,
+    scaling: options.Scaling = None,
+    step: options.Step = None,
+    gamma: options.Gamma = None,
+    tau: options.Tau = None,
+    iterations: options.Iterations = None,
+    tolerance: options.Tolerance = None,
     overwrite: Overwrite = False,
     as_json: Json = False,
 ) -> None:
@@ -86,7 +67,7 @@ def deblur(
     blur_sigma: Annotated[
         float | None, option("The deviation of a Gaussian blur, in pixels.", "X")
     ] = None,
-    kernel: Annotated[str | None, option("The image of one point.", "FILE")] = None,
+    kernel: Annotated[str | None, option("The point spread function.", "FILE")] = None,
     **_: object,
 ) -> None:
     """Undo a known blur."""

@@ -1,102 +1,114 @@
-"""The options that reconstruct, plan and submit share."""
+"""The options that reconstruct, plan and submit share, and the headings of their --help."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
-import typer
+import typer.core
 
-from distrecon.cli.options import (
-    Continuation,
-    Damping,
-    Diminishing,
-    Gamma,
-    Iterations,
-    Precision,
-    Scaling,
-    Scheme,
-    Step,
-    Tau,
-    Tolerance,
-    Weights,
-    flag,
-    option,
-    sharing,
-)
+from distrecon.cli import options
+from distrecon.cli.options import flag, option, sharing
 
 Input = Annotated[
-    str,
-    typer.Argument(
-        metavar="INPUT", help="A scan.toml, a Data Exchange or NeXus file, or a dataset."
-    ),
+    str, typer.Argument(metavar="INPUT", help="A scan.toml, a beamline file or a dataset.")
 ]
-Resume = Annotated[bool, flag("--resume", "Go on from the checkpoint beside the output.")]
-Head = Annotated[str | None, option("Use the Ray that runs there.", "HOST:PORT")]
+Resume = Annotated[bool, flag("--resume", "Continue from the checkpoint beside the output.")]
+Head = Annotated[str | None, option("Use the Ray cluster whose head is there.", "HOST:PORT")]
+
+_HEADINGS = {
+    "Arguments": "source",
+    "Everyday options": "output strength holdout model crop bin centre max_na resume overwrite "
+    "wait as_json help",
+    "Method": "solver prior loss nonnegative weights iterations tolerance",
+    "Large scans and clusters": "memory cache regions checkpoint_every workers cluster device",
+}
+
+
+class GroupedCommand(typer.core.TyperCommand):
+    """A command whose --help has headings. Options that no heading names come last."""
+
+    def format_options(self, ctx: Any, formatter: Any) -> None:
+        rows = {each.name: each.get_help_record(ctx) for each in self.get_params(ctx)}
+        for heading, names in (*_HEADINGS.items(), ("Expert solver options", "")):
+            with formatter.section(heading):
+                listed = [rows.pop(name, None) for name in names.split()] or rows.values()
+                formatter.write_dl(list(filter(None, listed)))
 
 
 @sharing
 def with_run_options(
     strength: Annotated[
-        str | None, option("Multiplies the prior's weight; auto lets the data choose. [1]", "X")
+        str | None, option("Smooth more (above 1) or less; auto lets the data choose. [1]", "X")
     ] = None,
     prior: Annotated[
         str | None,
-        option("tv, beltrami, quadratic, wavelet, cnn, dncnn, icnn, bm3d or none. [tv]", "NAME"),
+        option(
+            "Choose the regulariser: tv (total variation), beltrami, quadratic, wavelet, cnn, "
+            "dncnn, icnn, bm3d or none. [tv]",
+            "NAME",
+        ),
     ] = None,
-    weights: Weights = None,
-    precision: Precision = None,
+    weights: options.Weights = None,
+    precision: options.Precision = None,
     solver: Annotated[
         str | None,
         option(
-            "ipa-vr, ipa, admm, fista, ista, sgd, red, sgp, sgp-learned, pde, pdhg, subgradient "
-            "or direct. [ipa-vr]",
+            "For a quick look choose direct, which is FBP for CT, backpropagation for ODT and "
+            "Tikhonov for IDT. The iterative solvers are ipa-vr, ipa, admm, fista, ista, sgd, red, "
+            "sgp, sgp-learned, pde, pdhg and subgradient. [ipa-vr]",
             "NAME",
         ),
     ] = None,
     loss: Annotated[
-        str | None, option("l2; l1 for hot pixels and dust; poisson for few counts. [l2]", "NAME")
+        str | None, option("Choose l1 for hot pixels, or poisson for few counts. [l2]", "NAME")
     ] = None,
     nonnegative: Annotated[
-        bool, flag("--nonnegative", "CT, ODT: allow no value below zero.")
+        bool, flag("--nonnegative", "Forbid negative values (CT, ODT).")
     ] = False,
     model: Annotated[
         str | None,
-        option("IDT: born or multislice. ODT: rytov, born or multislice. [the first]", "NAME"),
+        option("Use born, rytov, or multislice for dense samples. [IDT: born; ODT: rytov]", "NAME"),
     ] = None,
-    periodic: Annotated[bool, flag("--periodic", "The sample repeats; add no margins.")] = False,
-    crop: Annotated[str | None, option("Use part of each frame.", "R0:R1,C0:C1")] = None,
-    bin: Annotated[int | None, option("CT, ODT: average N × N pixels into one. [1]")] = None,
-    centre: Annotated[float | None, option("CT, ODT: the axis's column. [the scan's]", "X")] = None,
-    max_na: Annotated[float | None, option("IDT: use only LEDs below this NA.", "X")] = None,
-    holdout: Annotated[int | None, option("Hold out every N-th frame, and predict it.")] = None,
-    iterations: Iterations = None,
-    tolerance: Tolerance = None,
+    periodic: Annotated[bool, flag("--periodic", "The IDT sample repeats; add no margin.")] = False,
+    crop: Annotated[str | None, option("Use only these rows and columns.", "R0:R1,C0:C1")] = None,
+    bin: Annotated[int | None, option("Average N × N pixels into one (CT, ODT). [1]")] = None,
+    centre: Annotated[
+        float | None, option("Put the rotation axis at this column (CT, ODT). [the scan's]", "X")
+    ] = None,
+    max_na: Annotated[float | None, option("Use only the LEDs below this NA (IDT).", "X")] = None,
+    holdout: Annotated[
+        int | None, option("Set every N-th frame aside, and report how well it is predicted.")
+    ] = None,
+    iterations: options.Iterations = None,
+    tolerance: options.Tolerance = None,
     warm_start: Annotated[
         bool | None,
-        flag("--warm-start/--no-warm-start", "Start from the direct solution. [for CT and ODT]"),
+        flag("--warm-start/--no-warm-start", "Start from the direct solution. [on for CT and ODT]"),
     ] = None,
     residual: Annotated[bool, flag("--residual", "Report the fixed-point residual.")] = False,
-    gamma: Gamma = None,
-    step: Step = None,
-    tau: Tau = None,
-    scheme: Scheme = None,
-    damping: Damping = None,
-    diminishing: Diminishing = False,
-    continuation: Continuation = False,
-    scaling: Scaling = None,
-    block_size: Annotated[int | None, option("The most frames in a block. [64; IDT: 20]")] = None,
-    minibatch: Annotated[int | None, option("Blocks in an iteration. [up to 8]")] = None,
-    selection: Annotated[str | None, option("Draw blocks by epoch or iid. [epoch]", "NAME")] = None,
-    seed: Annotated[int | None, option("Seeds the draws. [0]")] = None,
-    workers: Annotated[int | None, option("Ray workers; 0 runs in process. [0]")] = None,
-    memory: Annotated[str | None, option("Budget on each machine, like 2GB.", "SIZE")] = None,
-    cache: Annotated[
-        str | None, option("The most memory for frames and block state.", "SIZE")
+    gamma: options.Gamma = None,
+    step: options.Step = None,
+    tau: options.Tau = None,
+    scheme: options.Scheme = None,
+    damping: options.Damping = None,
+    diminishing: options.Diminishing = False,
+    continuation: options.Continuation = False,
+    scaling: options.Scaling = None,
+    block_size: Annotated[
+        int | None, option("Put up to N frames in a block. [64; IDT: 20]")
     ] = None,
-    device: Annotated[str | None, option("cpu or cuda. [GPUs if any]", "NAME")] = None,
+    minibatch: Annotated[int | None, option("Use N blocks in each iteration. [up to 8]")] = None,
+    selection: Annotated[str | None, option("Draw blocks by epoch or iid. [epoch]", "NAME")] = None,
+    seed: Annotated[int | None, option("Seed the random draws of blocks. [0]")] = None,
+    workers: Annotated[int | None, option("Start N Ray workers; 0 uses this process. [0]")] = None,
+    memory: Annotated[
+        str | None, option("Plan for this much on each machine, like 2GB. [available]", "SIZE")
+    ] = None,
+    cache: Annotated[str | None, option("Limit the memory that caches frames.", "SIZE")] = None,
+    device: Annotated[str | None, option("Compute on cpu or cuda. [GPUs if any]", "NAME")] = None,
     regions: Annotated[
-        str | None, option("Solve in overlapping regions. [what the memory asks for]", "RxC")
+        str | None, option("Solve the volume in R × C parts. [as the memory requires]", "RxC")
     ] = None,
     checkpoint_every: Annotated[
-        int | None, option("Iterations between checkpoints; 0: only on a signal. [timed]")
+        int | None, option("Save every N iterations; with 0, only on a signal. [each minute]")
     ] = None,
 ) -> None:
     """Declare the shared options."""

@@ -20,7 +20,7 @@ def idt(
     frames: Annotated[int | None, option("LEDs, on three rings. [48]")] = None,
     dark_field: Annotated[int | None, option("More LEDs, outside the pupil. [0]")] = None,
     beads: Annotated[int | None, option("The most beads; every third absorbs. [9]")] = None,
-    diameter_um: Annotated[float | None, option("Of a bead. [2]", "X")] = None,
+    diameter_um: Annotated[float | None, option("A bead's diameter. [2]", "X")] = None,
     contrast: Annotated[float | None, option("delta_n of a clear bead. [0.01]", "X")] = None,
     photons: Annotated[float | None, option("Photons in a pixel. [10000]", "X")] = None,
     seed: Annotated[int | None, option("Seeds the beads and the noise. [0]")] = None,
@@ -45,7 +45,7 @@ def ct(
     shapes: Annotated[int | None, option("The most grains and pores. [24]")] = None,
     photons: Annotated[float | None, option("Photons in a pixel. [10000]", "X")] = None,
     offset: Annotated[
-        float | None, option("Of the axis from the middle, in pixels. [0]", "X")
+        float | None, option("The axis's distance from the middle, in pixels. [0]", "X")
     ] = None,
     pixel_um: Annotated[float | None, option("The pixel's size. [10]", "X")] = None,
     seed: Annotated[int | None, option("Seeds the shapes and the noise. [0]")] = None,
@@ -63,7 +63,7 @@ def odt(
     context: typer.Context,
     output: Annotated[str, output("The folder to write.")],
     size: Annotated[int | None, option("Columns of the camera. [80]")] = None,
-    slices: Annotated[int | None, option("Its rows; 1 gives a 2D scan. [as many]")] = None,
+    slices: Annotated[int | None, option("Rows; 1 gives a 2D scan. [as --size]")] = None,
     frames: Annotated[int | None, option("Uneven views in a full turn. [60]")] = None,
     beads: Annotated[int | None, option("The most organelles. [8]")] = None,
     contrast: Annotated[float | None, option("delta_n of the cell's body. [0.02]", "X")] = None,
