@@ -3,14 +3,34 @@ use_directory_urls: false  # so that site/index.html opens without a server
 theme:
   name: readthedocs
   highlightjs: false  # it would come from the network
+extra_css: [tables.css]
 validation:
   anchors: warn
   omitted_files: warn
   unrecognized_links: warn
 nav:
-  - index.md
-  - Walk-throughs: [ct.md, idt.md, odt.md, multislice.md, restore.md]
-  - Choosing: [choosing.md, strength.md, combinations.md, solvers.md, priors.md]
-  - Running: [report.md, memory.md, ray.md, troubleshooting.md]
-  - Reference: [inputs.md, command-line.md, python.md, formats.md, benchmarks.md]
+  - User's guide:
+      - Overview and installation: index.md
+      - first-run.md
+      - ct.md
+      - idt.md
+      - odt.md
+      - multislice.md
+      - restore.md
+      - report.md
+      - choosing.md
+      - training.md
+      - memory.md
+      - ray.md
+      - troubleshooting.md
+  - Algorithms: [models.md, solvers.md, priors.md, losses.md, strength.md, memory-model.md]
+  - Reference:
+      - inputs.md
+      - command-line.md
+      - python.md
+      - combinations.md
+      - formats.md
+      - benchmarks.md
+      - glossary.md
+      - upgrading.md
   - Contributing: [extending.md, development.md]
