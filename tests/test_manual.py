@@ -1,6 +1,7 @@
 """The commands and code of the README and the manual, on small stand-ins for their files."""
 
 import re
+import runpy
 import shlex
 from pathlib import Path
 
@@ -14,7 +15,7 @@ from distrecon.cli import app
 from distrecon.priors import PRIORS
 from distrecon.solvers import SOLVERS
 from tests import discs
-from tests.processes import as_json
+from tests.processes import as_json, invoke
 from tests.scans import ScanFolder
 
 ROOT = Path(__file__).parents[1]
@@ -78,3 +79,44 @@ def test_the_manual_names_every_public_name_and_option():
     assert all(
         f"--{name.replace('_', '-')}" in commands for name in distrecon.Settings.model_fields
     )
+
+
+def help_sections(command):
+    """Return the options that --help lists under each heading, in their order."""
+    sections = re.findall(
+        r"^(\w[\w ]+):\n((?:  .*\n)+)", invoke(command, "--help").stdout, re.MULTILINE
+    )
+    return {
+        title: re.findall(r"^  (?:-o, )?(--[\w-]+)", rows, re.MULTILINE) for title, rows in sections
+    }
+
+
+@pytest.mark.parametrize("command", ["reconstruct", "plan", "submit"])
+def test_help_lists_every_option_once_with_the_everyday_ones_first(command):
+    arguments, everyday, *_, expert = sections = list(help_sections(command).items())
+    assert (arguments[0], everyday[0]) == ("Arguments", "Everyday options")
+    assert {"--strength", "--holdout", "--model", "--crop", "--centre"} <= set(everyday[1])
+    assert {"--gamma", "--step", "--tau", "--minibatch"} <= set(expert[1])
+    declared = typer.main.get_command(app).commands[command].params
+    shown = [p.opts[0] for p in declared if p.param_type_name == "option" and not p.hidden]
+    assert sorted(name for _, names in sections for name in names) == sorted([*shown, "--help"])
+
+
+def test_the_manual_groups_the_options_as_help_does():
+    page = (ROOT / "docs" / "command-line.md").read_text()
+    for title, names in list(help_sections("reconstruct").items())[1:]:
+        table = page.partition(f"### {title}\n")[2].partition("\n#")[0]
+        listed = re.findall(r"^\| (?:`-o`, )?`(--[\w-]+)", table, re.MULTILINE)
+        assert listed == [name for name in names if name != "--help"]
+
+
+def test_help_calls_the_direct_solver_fbp_and_keeps_defaults_in_brackets():
+    text = " ".join(invoke("reconstruct", "--help").stdout.split())
+    assert "direct, which is FBP for CT" in text
+    assert "[ipa-vr]" in text  # Rich would take this for markup, and drop it
+
+
+def test_the_script_draws_every_picture_of_the_manual():
+    drawn = runpy.run_path(str(ROOT / "examples" / "manual_pictures.py"))["PICTURES"]
+    manual = "".join(page.read_text() for page in PAGES)
+    assert set(re.findall(r"\(pictures/(\w+)\.png\)", manual)) == set(drawn)
