@@ -4,8 +4,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import scipy.fft
 import scipy.ndimage
-import scipy.signal
 from numpy.typing import NDArray
 
 from distrecon.modalities.common.rotation import Angles, covers_full_turn
@@ -128,11 +128,11 @@ def _mirror(views: Lines, others: Lines, least_overlap: float) -> _Match:
     a, b = (scipy.ndimage.gaussian_filter1d(each, 1.0, mode="nearest") for each in (views, others))
 
     def over_the_overlap(values: Lines) -> Lines:
-        return np.asarray(scipy.signal.fftconvolve(values.sum(0), np.ones(columns)))
+        return _convolved(values.sum(0), np.ones(columns))
 
     count = over_the_overlap(np.ones_like(a)).round()
     sums, squares = over_the_overlap(a + b), over_the_overlap(a * a + b * b)
-    misfit = (squares - 2 * scipy.signal.fftconvolve(a, b, axes=1).sum(0)) / count
+    misfit = (squares - 2 * _convolved(a, b).sum(0)) / count
     variance = (squares - sums**2 / (2 * count)) / count
     floor = 1e-3 * variance[columns - 1] + 1e-12  # so that air does not match air
     mismatch = (misfit + floor) / (variance + floor)
@@ -157,3 +157,11 @@ def _by_mass(angles: Angles, read: Read, first: int, last: int) -> float | None:
         return None
     centre = float(np.linalg.lstsq(basis, lines @ places[~air] / lines.sum(1))[0][0])
     return centre if first <= centre <= last else None
+
+
+def _convolved(a: Lines, b: Lines) -> Lines:
+    """Return the full convolution of rows. `scipy.signal` would add 0.7 s to every start-up."""
+    length = 2 * a.shape[-1]
+    return np.asarray(scipy.fft.irfft(scipy.fft.rfft(a, length) * scipy.fft.rfft(b, length)))[
+        ..., :-1
+    ]
