@@ -9,8 +9,7 @@ from collections.abc import Iterator
 import distrecon
 from benchmarks.harness import Figure, command, relative_error
 from benchmarks.pictures import DATA, absent
-
-YARDSTICK = {"max_na": 0.215, "crop": "128:384,128:384", "holdout": 8}
+from tests.measured import YARDSTICK
 
 
 def run() -> Iterator[Figure]:

@@ -5,9 +5,9 @@ import tempfile
 from collections.abc import Iterator
 
 import distrecon
-from benchmarks.accuracy import YARDSTICK
 from benchmarks.harness import Figure, best_on_grid, relative_error
 from benchmarks.pictures import DATA, absent
+from tests.measured import YARDSTICK
 
 SIMULATORS = {
     "IDT": (distrecon.simulate_idt, (200, 3000, 50_000)),

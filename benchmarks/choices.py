@@ -8,11 +8,11 @@ import tempfile
 from collections.abc import Iterator
 
 import distrecon
-from benchmarks.accuracy import YARDSTICK
 from benchmarks.harness import Figure, relative_error
 from benchmarks.pictures import DATA, absent
 from distrecon.priors import PRIORS
 from distrecon.solvers import SOLVERS
+from tests.measured import YARDSTICK
 
 # BM3D takes minutes for each iteration of the yardstick.
 LIMITS = {"bm3d": {"iterations": 1, "warm_start": True}}

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 import distrecon
-from benchmarks.fields import MEDIUM, PIXELS_PER_WAVELENGTH, fdtd, hl60
 from benchmarks.harness import Figure, race, relative_error
 from benchmarks.pictures import DATA, absent
+from tests.measured import MEDIUM, PIXELS_PER_WAVELENGTH, fdtd, hl60
 
 METHODS = {
     "direct": {"solver": "direct"},

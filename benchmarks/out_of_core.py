@@ -7,12 +7,11 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
-import numpy as np
-
 import distrecon
 from benchmarks.harness import Figure, command, relative_error
 from benchmarks.pictures import DATA, absent
 from benchmarks.scans import write_scan
+from tests.pictures import seam
 
 SHORT = ("--tolerance", 0, "--checkpoint-every")
 
@@ -28,16 +27,6 @@ def within_budget(name: str, scan: Path, gigabytes: float, *options: object) -> 
     yield Figure("  which is off by", error, "%", at_most=25)
     yield Figure("  its time", run["seconds"], "s")
     yield Figure("  planned", plan["seconds"], "s")
-
-
-def seam(parts: np.ndarray, whole: np.ndarray) -> float:
-    """Return the most that a line is rougher than in the whole, over the mean roughness."""
-
-    def roughness(volume: np.ndarray) -> np.ndarray:
-        steps = (np.square(np.diff(volume, axis=axis)).mean((0, 1, 5 - axis)) for axis in (2, 3))
-        return np.sqrt(np.concatenate(list(steps)))
-
-    return float((roughness(parts) - roughness(whole)).max() / roughness(whole).mean())
 
 
 def against_the_whole(name: str, scan: str | Path, truth: str | None = None) -> Iterator[Figure]:

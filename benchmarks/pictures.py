@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 
 import numpy as np
-from PIL import Image, ImageDraw
+from PIL import Image
 
 DATA = Path(os.environ.get("DISTRECON_DATA", Path(__file__).parents[2] / "shared" / "data"))
 
@@ -44,11 +44,3 @@ def psnr_db(estimate: np.ndarray, truth: np.ndarray) -> float:
 def with_noise(picture: np.ndarray, sigma: float) -> np.ndarray:
     """Add seeded white noise, and do not clip."""
     return picture + sigma * np.random.default_rng(0).standard_normal(picture.shape, np.float32)
-
-
-def scratches(shape: tuple[int, ...]) -> np.ndarray:
-    """Return where a picture is left whole by 20 seeded lines, each 2% of its side wide."""
-    sheet, generator = Image.new("1", shape[::-1], 1), np.random.default_rng(0)
-    for ends in generator.integers(0, min(shape), (20, 4)).tolist():
-        ImageDraw.Draw(sheet).line(ends, fill=0, width=round(0.02 * min(shape)))
-    return np.asarray(sheet)

@@ -7,7 +7,8 @@ import scipy.ndimage
 
 import distrecon
 from benchmarks.harness import Figure
-from benchmarks.pictures import absent, psnr_db, scratches, set12, with_noise
+from benchmarks.pictures import absent, psnr_db, set12, with_noise
+from tests.pictures import scratches
 
 HALF = np.random.default_rng(0).random((256, 256)) < 0.5
 SCRATCHED = scratches(HALF.shape)

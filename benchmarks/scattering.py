@@ -4,9 +4,9 @@ import tempfile
 from collections.abc import Iterator
 
 import distrecon
-from benchmarks.accuracy import YARDSTICK
 from benchmarks.harness import Figure, relative_error
 from benchmarks.pictures import DATA, absent
+from tests.measured import YARDSTICK
 
 DENSE = {"diameter_um": 5, "contrast": 0.04}
 MODELS = ("born", "multislice")

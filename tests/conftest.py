@@ -15,6 +15,7 @@ settings.load_profile("seeded")
 
 GUARD = Path(__file__).parent / "guard"
 DATA = Path(os.environ.get("DISTRECON_DATA", Path(__file__).parents[2] / "shared" / "data"))
+LONGEST_FILES = ["test_cluster.py", "test_ray.py", "test_combinations.py"]
 
 
 def pytest_configure(config):
@@ -26,6 +27,12 @@ def pytest_configure(config):
     os.environ[loopback_guard.LOG] = log.name
     os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(GUARD), os.getenv("PYTHONPATH")]))
     loopback_guard.install()
+
+
+def pytest_collection_modifyitems(items):
+    """Put the longest files first, so that each process starts with one and all end together."""
+    ranks = {name: rank for rank, name in enumerate(LONGEST_FILES)}
+    items.sort(key=lambda item: ranks.get(item.path.name, len(ranks)))
 
 
 @pytest.fixture(autouse=True)

@@ -11,8 +11,9 @@ import tifffile
 
 import distrecon
 from benchmarks.harness import Figure
-from benchmarks.pictures import DATA, psnr_db, scratches, set12, with_noise
+from benchmarks.pictures import DATA, psnr_db, set12, with_noise
 from distrecon.solvers.pde import Pde
+from tests.pictures import scratches
 
 TABLE_1 = {0.2: (124, 60, 50), 1: (183, 85, 71), 5: (273, 122, 101)}
 TABLE_2 = {None: 100, "nesterov": 250, 636: 400, 6.36: 1000, 1446: 1000}

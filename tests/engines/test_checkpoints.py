@@ -15,7 +15,6 @@ from distrecon.io.checkpoints import CheckpointStore
 from tests import cylinder, discs
 from tests.scans import in_memory, relative_error
 
-STORED = Path(__file__).parents[1] / "stored"
 SHORT = {"block_size": 2, "minibatch": 2, "iterations": 9, "tolerance": 0}
 BATCH = {"iterations": 9, "tolerance": 0}
 
@@ -239,24 +238,3 @@ def test_a_second_signal_does_not_wait(data, output):
     with pytest.raises(SystemExit, match="143"):
         distrecon.reconstruct(data, output, progress=press_twice)
     assert not shelf_of(output).exists()
-
-
-def resume_version_1(output, **options):
-    shutil.copytree(STORED / "checkpoint-1/checkpoint", shelf_of(output).parent)
-    resumed = distrecon.reconstruct(STORED / "checkpoint-1/dataset", output, resume=True, **options)
-    assert resumed.summary["resumed_from"] == 5
-    return resumed.volume.values
-
-
-def test_a_checkpoint_of_version_1_gives_its_own_volume(output):
-    stored = np.fromfile(STORED / "checkpoint-1/checkpoint/0/5-d0169e4a-x", "<f4")
-    seen = stored.reshape(2, 3, 48, 60)[..., 8:40, 10:50]
-    expected = seen - np.median(seen, axis=(2, 3), keepdims=True)
-    assert relative_error(resume_version_1(output, **{**SHORT, "iterations": 5}), expected) < 1e-6
-
-
-def test_a_checkpoint_of_version_1_goes_on_to_the_same_end(output):
-    """The way there depends on the method for TV's proximal map."""
-    options = {**SHORT, "iterations": 500}
-    expected = distrecon.reconstruct(STORED / "checkpoint-1/dataset", **options).volume.values
-    assert relative_error(resume_version_1(output, **options), expected) < 0.01

@@ -107,7 +107,6 @@ def test_a_submitted_job_gives_the_in_process_result(cluster, data, bucket):
     assert relative_error(distrecon.read_volume(output).values, local.volume.values) < 1e-4
 
 
-@pytest.mark.thorough
 def test_a_submitted_job_is_stopped_and_resumed_and_gives_the_in_process_result(
     cluster, data, bucket, expected
 ):
@@ -139,7 +138,6 @@ def test_a_submitted_job_is_stopped_and_resumed_and_gives_the_in_process_result(
     assert "Used 18 of 18 frames" in invoke("jobs", "status", done["job_id"], *url).stdout
 
 
-@pytest.mark.thorough
 def test_submit_reports_a_path_that_the_cluster_cannot_read(cluster, tmp_path):
     result = invoke(
         "submit", tmp_path / "none.zarr", "-o", tmp_path / "v", "--cluster", cluster.url
@@ -188,7 +186,6 @@ def test_a_wrong_token_a_wrong_address_and_an_unknown_job_are_refused(cluster, m
         distrecon.list_jobs(cluster=cluster.url)
 
 
-@pytest.mark.thorough
 def test_regions_are_spread_over_the_workers_and_outlive_one(cluster, data, tmp_path):
     options, killed = {**OPTIONS, "regions": "2x2"}, []
 
@@ -205,7 +202,6 @@ def test_regions_are_spread_over_the_workers_and_outlive_one(cluster, data, tmp_
     assert relative_error(on_ray.volume.values, local.volume.values) < 1e-4
 
 
-@pytest.mark.thorough
 def test_a_run_outlives_a_worker_and_the_denoiser(cluster, data, expected, tmp_path):
     blows = {
         3: lambda: actors("BlockActor")[0].kill(),

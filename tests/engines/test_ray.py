@@ -20,10 +20,6 @@ from tests.scans import relative_error
 RANDOM = {"block_size": 3, "minibatch": 3, "selection": "iid", "seed": 5, "iterations": 12}
 
 
-def thorough(*case):
-    return pytest.param(*case, marks=pytest.mark.thorough)
-
-
 def assert_same(on_ray, scan, **options):
     local = distrecon.reconstruct(scan, **options)
     assert relative_error(on_ray.volume.values, local.volume.values) < 1e-4
@@ -63,7 +59,6 @@ class TestOnARunningRay:
         probe = ray.remote(lambda: (os.environ["HOME"], sys.loopback_guard))
         assert ray.get(probe.remote()) == (str(Path.home()), True)
 
-    @pytest.mark.thorough
     def test_many_workers_sum_in_a_tree_and_the_callers_ray_stays_up(self, ray, beads):
         options = {"block_size": 2, "minibatch": 10, "iterations": 4, "prior": "none"}
         assert_same(distrecon.reconstruct(beads, workers=5, **options), beads, **options)
@@ -81,18 +76,16 @@ class TestOnARunningRay:
         ],
         ids=lambda options: options["solver"],
     )
-    @pytest.mark.thorough
     def test_other_solvers_and_priors_equal_in_process(self, ray, beads, options):
         assert_same(distrecon.reconstruct(beads, workers=2, **options), beads, **options)
 
-    @pytest.mark.parametrize("regions", ["1x1", thorough("2x1")])
+    @pytest.mark.parametrize("regions", ["1x1", "2x1"])
     def test_ct_of_a_wide_sample_equals_in_process(self, ray, regions):
         scan = discs.scan(discs.phantom(40), 24, rows=6, photons=1000)
         options = {"prior": "none", "loss": "poisson", "holdout": 5, "regions": regions}
         options |= {"minibatch": 2, "iterations": 6}
         assert_same(distrecon.reconstruct(scan, workers=2, **options), scan, **options)
 
-    @pytest.mark.thorough
     @pytest.mark.parametrize("modality", ["idt", "odt"])
     def test_multislice_equals_in_process(self, ray, beads, modality):
         scan = beads if modality == "idt" else cylinder.scan(0.02, range(0, 360, 30))
@@ -126,7 +119,6 @@ class TestOnARunningRay:
         with pytest.raises(distrecon.InputError, match="5 cores, too few for 6 workers"):
             distrecon.reconstruct(beads, workers=6)
 
-    @pytest.mark.thorough
     def test_a_workers_input_error_reaches_the_user_as_it_is(self, ray, beads, tmp_path):
         distrecon.import_scan(beads, tmp_path / "d.zarr")
         (tmp_path / "d.zarr/frames/c.3.0.0").unlink()
@@ -135,7 +127,6 @@ class TestOnARunningRay:
         ):
             distrecon.reconstruct(tmp_path / "d.zarr", workers=1, prior="none")
 
-    @pytest.mark.thorough
     def test_a_fault_in_the_users_code_is_not_taken_for_a_lost_worker(self, ray, beads):
         with pytest.raises(distrecon.RunError, match=r"(?s)worker failed.*ZeroDivisionError"):
             distrecon.reconstruct(beads, workers=1, prior=lambda x: 1 // 0)
@@ -150,7 +141,7 @@ def test_an_address_where_nothing_answers_is_refused(beads):
 
 @pytest.mark.parametrize(
     ("number", "code"),
-    [thorough(signal.SIGINT, 130), (signal.SIGTERM, 143), thorough(signal.SIGKILL, -9)],
+    [(signal.SIGINT, 130), (signal.SIGTERM, 143), (signal.SIGKILL, -9)],
 )
 def test_a_signal_leaves_no_process_and_the_earlier_result(beads, tmp_path, number, code):
     output, options = tmp_path / "v.zarr", {"prior": "none", "tolerance": 0}

@@ -141,7 +141,6 @@ def test_a_dataset_of_version_1_opens_whole():
     np.testing.assert_allclose(facts["geometry"]["illumination_na"], scans.LEDS[:3])
     values = Frames(str(STORED / "dataset-1")).read(range(3), (slice(None),) * 2)
     np.testing.assert_allclose(values, scans.box_contrast(ramp((3, 6, 8)) + 500), atol=1e-6)
-    assert distrecon.reconstruct(STORED / "dataset-1", iterations=1).summary["frames_used"] == 3
 
 
 def test_a_ct_dataset_of_version_1_opens_whole():
@@ -150,7 +149,6 @@ def test_a_ct_dataset_of_version_1_opens_whole():
     np.testing.assert_allclose(stored.frames.read(range(3), whole), expected, atol=1e-6)
     assert (stored.exposure(whole).beam == 1000).all()
     assert (stored.geometry.angles_deg, stored.geometry.centre) == ((0, 60, 120), 3.25)
-    assert distrecon.reconstruct(stored.frames.location, iterations=1).volume.voxel_um == (2, 2, 2)
 
 
 def test_an_odt_dataset_of_version_1_opens_whole():
@@ -159,14 +157,6 @@ def test_an_odt_dataset_of_version_1_opens_whole():
     np.testing.assert_allclose(planes[::2], -ramp((3, 2, 8)) / 1000, atol=1e-6)
     np.testing.assert_allclose(planes[1::2], ramp((3, 2, 8)) / 500, atol=1e-6)
     assert (stored.geometry.angles_deg, stored.geometry.centre) == ((0, 120, 240), 3.25)
-    assert distrecon.reconstruct(stored.frames.location, iterations=1).volume.voxel_um[0] == 0.2
-
-
-def test_a_volume_of_version_1_opens_whole():
-    stored = distrecon.read_volume(STORED / "volume-1")
-    assert np.array_equal(stored.values, ramp((2, 2, 3, 4)))
-    assert Grid(stored.channels, stored.voxel_um, stored.origin_um) == GRID
-    assert distrecon.info(STORED / "volume-1")["iterations"] == 3
 
 
 def ramp(shape):

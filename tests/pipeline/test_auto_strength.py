@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import distrecon
-from benchmarks.accuracy import YARDSTICK
 from tests import cylinder, discs
+from tests.measured import YARDSTICK
 from tests.scans import LEDS, counts, in_memory, relative_error
 
 ROD = discs.scan(discs.phantom(40), 24, rows=2, photons=1000)
@@ -104,7 +104,6 @@ def test_it_can_be_planned():
     assert distrecon.plan(ROD, strength="auto")["parameters"]["strength"] == "auto"
 
 
-@pytest.mark.thorough
 def test_the_algae_yardstick_is_reached(measured):
     run = distrecon.reconstruct(measured("idt-algae"), strength="auto", **YARDSTICK).summary
     assert run["holdout_explained"] > 0.875

@@ -7,10 +7,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import distrecon
-from benchmarks.out_of_core import seam
 from distrecon.io.checkpoints import CheckpointStore
 from distrecon.io.volume import gather
 from distrecon.modalities.common.regions.grid import Regions
+from tests.pictures import seam
 from tests.scans import relative_error
 
 

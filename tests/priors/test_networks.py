@@ -112,11 +112,6 @@ def test_the_shipped_weights_are_small_and_carry_their_recipe():
         assert recipe["seconds"] < 90 * 60
 
 
-def test_weights_of_version_1_open_and_denoise(clean):
-    stored = prior("cnn", weights=Path(__file__).parents[1] / "stored" / "weights-1.safetensors")
-    assert (stored(clean + 0.1 * torch.randn(clean.shape), 0.1) - clean).std() < 0.04
-
-
 def rewritten(path, change=None, **header):
     """Write the shipped cnn again, as the format is documented, with its checksum if it changes."""
     with safetensors.safe_open(SHIPPED / "cnn.safetensors", "pt") as file:

@@ -7,7 +7,6 @@ from typing import ClassVar
 
 import numpy as np
 import pytest
-from distrecon.solvers.passes import gradient, lipschitz
 from torch import Tensor
 
 import distrecon
@@ -15,6 +14,7 @@ from distrecon.priors import PRIORS
 from distrecon.priors.gaussian import GaussianDenoiser
 from distrecon.priors.protocols import Tiling
 from distrecon.solvers import SOLVERS
+from distrecon.solvers.passes import gradient, lipschitz
 from distrecon.solvers.protocols import Traits
 from tests.released import record
 from tests.scans import relative_error

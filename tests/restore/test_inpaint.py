@@ -6,10 +6,10 @@ import torch
 from PIL import Image
 
 import distrecon
-from benchmarks.pictures import scratches
 from distrecon.priors import ENERGIES
 from distrecon.solvers import SOLVERS
 from tests import variational
+from tests.pictures import scratches
 
 CLEAN = skimage.data.camera()[100:180, 190:286] / np.float32(255)
 COLOUR = skimage.data.astronaut()[60:124, 180:244] / np.float32(255)

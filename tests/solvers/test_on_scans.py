@@ -23,7 +23,6 @@ def truth(beads):
     return distrecon.read_volume(Path(beads).with_name("truth.ome.zarr")).values
 
 
-@pytest.mark.thorough
 def test_admm_fista_and_ipa_vr_reach_the_same_volume_with_tv(dataset):
     volumes = [
         distrecon.reconstruct(dataset, prior="tv", tolerance=0, **options).volume.values
@@ -67,7 +66,6 @@ def test_the_pde_and_ipa_vr_reach_the_same_volume(dataset, prior):
     assert relative_error(wave.volume.values, split.volume.values) < 0.02
 
 
-@pytest.mark.thorough
 def test_a_network_stays_stable_under_a_weak_weight_and_short_steps(dataset, truth):
     options = {"solver": "fista", "strength": 0.02, "iterations": 150, "tolerance": 0}
     plain, learned = (

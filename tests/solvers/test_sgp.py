@@ -1,7 +1,6 @@
 """The solvers of the wavelet prior: against cvxpy, and with networks that mislead them."""
 
 import functools
-from pathlib import Path
 
 import cvxpy
 import numpy as np
@@ -10,9 +9,10 @@ import skimage.data
 import torch
 
 import distrecon
-from benchmarks.tracing import objective, trace
 from distrecon.priors.networks.weights import SHIPPED
 from distrecon.priors.wavelet.transform import analyse
+from distrecon.solvers import SOLVERS
+from distrecon.solvers.data_term import value
 from distrecon.solvers.learned.network import StepNetwork
 from tests import convex
 from tests.scans import relative_error
@@ -107,11 +107,18 @@ NETWORKS = {
 @pytest.mark.parametrize("name", NETWORKS)
 def test_with_any_network_the_objective_never_rises_and_ends_at_fistas(monkeypatch, fistas, name):
     monkeypatch.setattr("distrecon.settings.algorithm.read_network", lambda *_: NETWORKS[name])
-    run = trace(solve, "sgp-learned", lambda problem, x: (objective(problem, x), x), iterations=400)
-    values, volumes = zip(*run.values, strict=True)
+    step, values = SOLVERS["sgp-learned"].step, []
+
+    def watched(solver, problem, state):
+        state = step(solver, problem, state)
+        values.append(value(problem, state.x) + problem.penalty(state.x))
+        return state
+
+    monkeypatch.setattr(SOLVERS["sgp-learned"], "step", watched)
+    found = solve(solver="sgp-learned", iterations=400, tolerance=0)
     assert (np.diff(values) <= 0).all()
     assert values[-1] == pytest.approx(fistas.summary["objective"], rel=1e-5)
-    assert relative_error(volumes[-1].numpy().ravel(), fistas.values.ravel()) < 0.005
+    assert relative_error(found.values, fistas.values) < 0.005
 
 
 @pytest.mark.parametrize(("scale", "offset"), [(1, 0), (1e-6, 0), (65535, 3e4)])
@@ -149,12 +156,3 @@ def test_the_network_takes_any_shape(shape):
 def test_what_cannot_work_is_refused(options, words):
     with pytest.raises(distrecon.InputError, match=words):
         solve(**{"solver": "sgp-learned", **options})
-
-
-def test_stored_weights_of_version_1_still_open_and_help():
-    weights = Path(__file__).parents[1] / "stored/stepsize-1.safetensors"
-    options = {"mask": KNOWN, "prior": "wavelet", "iterations": 8, "tolerance": 0}
-    learned = distrecon.inpaint(PHOTO, solver="sgp-learned", weights=weights, **options).summary
-    plain = distrecon.inpaint(PHOTO, solver="fista", **options).summary
-    assert learned["parameters"]["learned_iterations"] == 8
-    assert learned["objective"] < plain["objective"]

@@ -1,6 +1,3 @@
-import shutil
-from pathlib import Path
-
 import numpy as np
 import pytest
 import skimage.data
@@ -15,7 +12,6 @@ from tests.dense import operator_norm
 from tests.scans import relative_error
 
 CAMERA = skimage.data.camera()
-STORED = Path(__file__).parents[1] / "stored"
 
 
 @pytest.fixture
@@ -88,11 +84,3 @@ def test_any_parameters_give_a_dncnn_whose_convolutions_have_the_norm_one():
     assert relative_error(plain(x), trainee(x)) < 1e-4
     for layer in plain.layers:
         assert operator_norm(layer.weight, 16) == pytest.approx(1, abs=0.01)
-
-
-def test_a_checkpoint_of_version_1_resumes(tmp_path):
-    np.save(tmp_path / "squares.npy", np.kron(np.eye(8), np.ones((10, 10))))
-    shutil.copy(STORED / "training-checkpoint-1.safetensors", tmp_path / "w.checkpoint")
-    options = {"prior": "dncnn", "steps": 3, "resume": True}
-    run = distrecon.train_denoiser(tmp_path / "squares.npy", tmp_path / "w", **options)
-    assert run["resumed_from"] == 1

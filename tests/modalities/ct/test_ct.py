@@ -3,7 +3,6 @@ import numpy as np
 import pytest
 
 import distrecon
-from benchmarks.tooth import unseen_view_errors
 from distrecon.feedback import Notes
 from distrecon.modalities.sources import open_scan
 from distrecon.planning.planner import make_plan
@@ -11,6 +10,7 @@ from distrecon.settings import Settings
 from distrecon.solvers import SOLVERS
 from tests import discs
 from tests.discs import MU, error, levels, phantom, scan
+from tests.measured import unseen_view_errors
 
 FULL_TURN = np.arange(120) * 3.0
 

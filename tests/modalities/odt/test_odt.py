@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import distrecon
-from benchmarks.fields import fdtd, hl60
 from tests import cylinder
+from tests.measured import fdtd, hl60
 from tests.scans import relative_error
 
 UNEVEN = np.sort(np.random.default_rng(0).uniform(0, 360, 40))
@@ -77,7 +77,7 @@ def test_a_scan_can_be_planned(cell, model):
     assert planned["seconds"] > 0
 
 
-@pytest.mark.parametrize("every", [pytest.param(1, marks=pytest.mark.thorough), 5])
+@pytest.mark.parametrize("every", [1, 5])
 def test_the_full_wave_phantom_is_found_and_better_by_multislice(measured, every):
     scan, truth = fdtd(measured("odt-odtbrain"), every)
     rytov, multislice = (

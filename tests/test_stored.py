@@ -1,0 +1,110 @@
+"""Files that earlier releases wrote, opened as a user would open them."""
+
+import functools
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import skimage.data
+
+import distrecon
+from tests.scans import relative_error
+
+STORED = Path(__file__).parent / "stored"
+PHOTO = skimage.data.camera()[100:180, 190:286] / np.float32(255)
+NOISY = PHOTO + np.random.default_rng(0).normal(0, 0.1, PHOTO.shape)
+
+
+def reconstruct_dataset(path, folder, *, modality, shape, pixel_um):
+    facts = distrecon.info(path)
+    assert (facts["kind"], facts["modality"], facts["shape"]) == ("dataset", modality, shape)
+    found = distrecon.reconstruct(path, iterations=1)
+    assert found.summary["frames_used"] == shape[0]
+    assert found.volume.voxel_um[1:] == (pixel_um, pixel_um)
+    assert 0 < np.abs(found.volume.values).max() < np.inf
+
+
+def read_volume(path, folder):
+    volume = distrecon.read_volume(path)
+    assert np.array_equal(volume.values, np.arange(48).reshape(2, 2, 3, 4))
+    assert volume.channels == ("delta_n", "kappa")
+    assert (volume.voxel_um, volume.origin_um) == ((2, 0.5, 0.5), (-4, 8, 16))
+    assert distrecon.info(path)["iterations"] == 3
+
+
+def denoise_with_cnn(path, folder):
+    found = distrecon.denoise(NOISY, prior="cnn", weights=path, sigma=0.1)
+    assert (found.values - PHOTO).std() < 0.04
+
+
+def denoise_with_icnn(path, folder):
+    """It had five steps of training, so all that can be asked is that it has its own effect."""
+    stored, shipped = (
+        distrecon.denoise(NOISY, prior="icnn", weights=weights, sigma=0.1, iterations=10).values
+        for weights in (path, None)
+    )
+    assert relative_error(stored, NOISY) > 1e-3
+    assert relative_error(stored, shipped) > 1e-3
+
+
+def inpaint_with_learned_steps(path, folder):
+    known = np.random.default_rng(0).random(PHOTO.shape) < 0.5
+    options = {"mask": known, "prior": "wavelet", "iterations": 8, "tolerance": 0}
+    learned = distrecon.inpaint(PHOTO, solver="sgp-learned", weights=path, **options).summary
+    plain = distrecon.inpaint(PHOTO, solver="fista", **options).summary
+    assert learned["parameters"]["learned_iterations"] == 8
+    assert learned["objective"] < plain["objective"]
+
+
+def resume_training(path, folder):
+    np.save(folder / "squares.npy", np.kron(np.eye(8), np.ones((10, 10))))
+    shutil.copy(path, folder / "w.checkpoint")
+    options = {"prior": "dncnn", "steps": 3, "resume": True}
+    run = distrecon.train_denoiser(folder / "squares.npy", folder / "w", **options)
+    assert run["resumed_from"] == 1
+
+
+def resume_reconstruction(path, folder):
+    """With no iteration left it gives the stored volume, and with many an unbroken run's."""
+    options = {"block_size": 2, "minibatch": 2, "tolerance": 0}
+
+    def resumed(iterations):
+        output = folder / f"{iterations}.zarr"
+        shutil.copytree(path / "checkpoint", f"{output}.distrecon-work/checkpoint")
+        found = distrecon.reconstruct(
+            path / "dataset", output, resume=True, iterations=iterations, **options
+        )
+        assert found.summary["resumed_from"] == 5
+        return found.volume.values
+
+    stored = np.fromfile(path / "checkpoint/0/5-d0169e4a-x", "<f4")
+    seen = stored.reshape(2, 3, 48, 60)[..., 8:40, 10:50]
+    assert relative_error(resumed(5), seen - np.median(seen, axis=(2, 3), keepdims=True)) < 1e-6
+    # Only the ends agree: the way there depends on the method for TV's proximal map.
+    unbroken = distrecon.reconstruct(path / "dataset", iterations=500, **options).volume.values
+    assert relative_error(resumed(500), unbroken) < 0.01
+
+
+def dataset(modality, shape, pixel_um):
+    return functools.partial(reconstruct_dataset, modality=modality, shape=shape, pixel_um=pixel_um)
+
+
+OPENERS = {
+    "checkpoint-1": resume_reconstruction,
+    "dataset-1": dataset("idt", [3, 6, 8], 0.25),
+    "dataset-1-ct": dataset("ct", [3, 2, 8], 2),
+    "dataset-1-odt": dataset("odt", [3, 2, 8], 0.2),
+    "icnn-1.safetensors": denoise_with_icnn,
+    "stepsize-1.safetensors": inpaint_with_learned_steps,
+    "training-checkpoint-1.safetensors": resume_training,
+    "volume-1": read_volume,
+    "weights-1.safetensors": denoise_with_cnn,
+}
+"""For each entry, a function of its path and of an empty folder that opens it and checks it."""
+
+
+@pytest.mark.parametrize("name", sorted({*OPENERS, *(path.name for path in STORED.iterdir())}))
+def test_every_stored_entry_opens_through_the_public_interface(name, tmp_path):
+    assert name in OPENERS, f"add a way to open tests/stored/{name} to OPENERS"
+    OPENERS[name](STORED / name, tmp_path)
