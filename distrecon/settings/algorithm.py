@@ -161,8 +161,8 @@ class Algorithm(PriorSettings):
 
     @model_validator(mode="after")
     def _check_algorithm(self) -> Self:
-        if self.prior != NO_PRIOR:
-            self._need("a prior", lambda s: s.traits.prior_use is not None)
+        if self.prior != NO_PRIOR and not self.traits.prior_use:
+            self._need("a prior", lambda s: s.traits.prior_use in self.prior_traits.uses)
         loss = LOSSES[self.loss]
         if not loss.is_quadratic:
             self._need(

@@ -8,10 +8,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import distrecon
-from benchmarks.out_of_core import seam
 from distrecon.io.checkpoints import CheckpointStore
 from distrecon.io.volume import to_array
 from distrecon.modalities.common.regions.grid import RegionGrid
+from tests.pictures import seam
 from tests.scans import relative_error
 
 

@@ -6,10 +6,10 @@ import torch
 from PIL import Image
 
 import distrecon
-from benchmarks.pictures import scratches
 from distrecon.priors.protocols import PriorUse
 from distrecon.solvers import SOLVERS
 from tests import variational
+from tests.pictures import scratches
 from tests.variational import ENERGIES
 
 CLEAN = skimage.data.camera()[100:180, 190:286] / np.float32(255)
