@@ -11,7 +11,7 @@ from pathlib import Path
 import distrecon
 from benchmarks.harness import Figure, race
 from benchmarks.scans import SIZE, SLICES, write_scan
-from distrecon.engines.start import private_ray
+from distrecon.engines.launch import private_ray
 from distrecon.feedback import Notes, silent
 from distrecon.io.dataset import Dataset
 from distrecon.modalities.sources import open_source

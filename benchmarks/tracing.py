@@ -10,7 +10,7 @@ from unittest import mock
 from torch import Tensor
 
 from distrecon import RunError
-from distrecon.pipeline import custom
+from distrecon.pipeline import user_operators
 from distrecon.solvers import SOLVERS
 from distrecon.solvers.data_term import value
 from distrecon.solvers.problem import Problem
@@ -37,8 +37,10 @@ def objective(problem: Problem, x: Tensor) -> float:
 
 def posed_with(call: Callable, change: Callable[[Problem], Problem]) -> Callable:
     """Return a call of `distrecon.solve` whose `Problem` is changed before the solver sees it."""
-    usual = custom.build_problem
-    return mock.patch.object(custom, "build_problem", lambda *given: change(usual(*given)))(call)
+    usual = user_operators.build_problem
+    return mock.patch.object(user_operators, "build_problem", lambda *given: change(usual(*given)))(
+        call
+    )
 
 
 def trace(

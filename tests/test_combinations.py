@@ -142,11 +142,12 @@ def test_every_invalid_combination_is_refused_before_any_work(refusal):
     assert [str(each) for each in INVALID if not refusal(each)] == []
 
 
-def test_the_first_choice_that_a_refusal_advises_ends_a_conflict(refusal):
+def test_every_choice_that_a_refusal_advises_ends_a_conflict(refusal):
     for each in INVALID:
         _, advised = read(each, refusal(each))
         assert advised, f"{each}: {refusal(each)}"
-        assert each.conflicts - advised[0].conflicts, f"{each}: {refusal(each)}"
+        for choice in advised:
+            assert each.conflicts - choice.conflicts, f"{each}: {refusal(each)}"
 
 
 def test_no_choice_that_a_refusal_advises_is_refused_for_the_same_reason(refusal):

@@ -12,7 +12,7 @@ import torch
 import distrecon
 from benchmarks.pictures import with_noise
 from benchmarks.tracing import posed_with
-from distrecon.modalities.ct.operators.pictures import Projections
+from distrecon.modalities.ct.operators.picture_projector import Projections
 from distrecon.restore.channels import Channel
 
 Call = Callable[..., distrecon.Estimate]

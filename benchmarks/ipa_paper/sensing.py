@@ -16,8 +16,8 @@ from benchmarks.pictures import set12, snr_db
 from distrecon.feedback import silent
 from distrecon.losses.absolute import AbsoluteDeviations
 from distrecon.pipeline.problem import build_problem, open_surveyed
-from distrecon.planning.custom import plan_custom
 from distrecon.planning.resources import ClusterResources
+from distrecon.planning.user_operators import plan_custom
 from distrecon.settings import CustomSettings
 from distrecon.solvers.ipa import Ipa
 from distrecon.solvers.loop import solve

@@ -13,7 +13,7 @@ from distrecon.io.read_errors import reading
 from distrecon.io.stack import as_array
 from distrecon.numerics.arrays import Floats
 from distrecon.operators.custom import LinearOperator
-from distrecon.pipeline.custom import solve_custom
+from distrecon.pipeline.user_operators import solve_custom
 from distrecon.results import Estimate
 from distrecon.settings import CustomSettings
 

@@ -23,9 +23,10 @@ class LeastSquares(Term[Operator]):
     grow without bound, as it does under ring illumination.
     """
 
-    @property
+    @functools.cached_property
     def is_complete(self) -> bool:
-        return self.frames.shape == self.operator.frames_shape and self._bad is None
+        has_margins = self.frames.shape != self.operator.frames_shape
+        return not self.reduce.max(has_margins or self._bad is not None)
 
     def assess(self, x: Tensor) -> tuple[float, Tensor]:
         residual = self._residual(x)

@@ -11,7 +11,8 @@ from distrecon.numerics import arrays
 class Reductions:
     """Turns the arrays that this process holds into numbers that hold for the whole problem.
 
-    Solvers, losses and priors take every such number from here. In this class the process holds
+    Solvers and losses take every such number from here, and pass a prior's value through it. What
+    depends on one slice or patch alone stays with its owner. In this class the process holds
     everything. One that holds a shard needs only its own `sum`, `max`, `sample`, `frame_medians`
     and `random_normal`.
     """

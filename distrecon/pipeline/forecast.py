@@ -11,14 +11,14 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
+from distrecon.engines.launch import open_machines
 from distrecon.engines.local import LocalEngine
-from distrecon.engines.start import open_machines
 from distrecon.feedback import Notes, silent
 from distrecon.io.frame_set import FrameSet
 from distrecon.io.frame_sources import Binned, StandIn
 from distrecon.modalities.sources import Source, name_of, open_source
 from distrecon.numerics import arrays
-from distrecon.pipeline.choose_weight.trial_plan import plan_trials
+from distrecon.pipeline.choose_weight.trial_plan import with_trials
 from distrecon.pipeline.problem import build_problem, open_surveyed
 from distrecon.planning.disk import disk_bytes
 from distrecon.planning.memory_model import CacheBudget
@@ -38,19 +38,18 @@ def forecast(source: Source, settings: Settings) -> dict[str, Any]:
     """Return how a reconstruction would run, and what it would take. It reads no frame."""
     frames = open_source(source, notes := Notes())
     with open_machines(settings, notes, frames.shared_files) as resources:
-        plan = make_plan(frames, settings, resources)
+        plan = with_trials(frames, make_plan(frames, settings, resources), look=False)
     notes.add(*plan.notes)
     frames = frames.narrowed(plan.layout.whole[0], plan.options)
-    trials = plan_trials(frames, plan, notes)
     return {
         "input": name_of(source),
         "shape": list(plan.shape),
         "frames_used": len(plan.fitted_frames),
         "regions": len(plan.regions),
         "region_shape": list(plan.model.volume_shape),
-        "peak_memory_bytes": max(plan.memory.peak, (trials or plan).memory.peak),
+        "peak_memory_bytes": max(plan.memory.peak, (plan.trials or plan).memory.peak),
         "disk_bytes": disk_bytes(frames, plan),
-        **expected_seconds(frames, plan, measure_costs(frames, plan), trials),
+        **expected_seconds(frames, plan, measure_costs(frames, plan)),
         "parameters": plan.parameters(),
         "notes": list(notes),
     }

@@ -8,8 +8,8 @@ from dataclasses import replace
 import torch
 
 from distrecon.engines.checkpointer import Checkpointer
+from distrecon.engines.launch import open_engine
 from distrecon.engines.protocols import Engine, recall_nothing
-from distrecon.engines.start import open_engine
 from distrecon.feedback import Progress, renamed
 from distrecon.losses import LOSSES
 from distrecon.losses.weighted import keep_baseline

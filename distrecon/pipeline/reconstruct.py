@@ -4,14 +4,15 @@ import contextlib
 from dataclasses import replace
 from typing import Any
 
-from distrecon.engines.start import open_machines, private_ray
-from distrecon.feedback import Notes, Progress, SilentNotes
+from distrecon.engines.launch import open_machines, private_ray
+from distrecon.feedback import Notes, Progress
 from distrecon.io import checkpoints, stores
 from distrecon.io.frame_set import FrameSet
 from distrecon.io.stores import software
 from distrecon.modalities.sources import Source, name_of, open_source
+from distrecon.numerics import arrays
 from distrecon.pipeline.choose_weight.search import SEARCH, choose_weight
-from distrecon.pipeline.choose_weight.trial_plan import plan_trials
+from distrecon.pipeline.choose_weight.trial_plan import with_trials
 from distrecon.pipeline.destinations import Destination
 from distrecon.pipeline.profiling import Profiler
 from distrecon.pipeline.resume import check_resume, identify, with_saved_regions
@@ -20,6 +21,7 @@ from distrecon.pipeline.summary import summarise_frames, summarise_solve
 from distrecon.planning.disk import disk_bytes
 from distrecon.planning.plan import Plan
 from distrecon.planning.planner import make_plan
+from distrecon.planning.resources import ClusterResources
 from distrecon.results import Reconstruction
 from distrecon.settings.runs import Settings
 
@@ -40,32 +42,33 @@ def run_reconstruction(
 
         with open_machines(settings, notes, frames.shared_files, work) as resources:
             # Plan, and refuse all that can be seen to fail before the long work starts.
-            plan = make_plan(frames, settings, resources, work)
+            plan, identity, iteration = _plan(frames, settings, resources, work, resume)
             frames = frames.narrowed(plan.layout.whole[0], plan.options)
-            _check_feasible(frames, plan, work, resume)
+            stores.need_space(work, disk_bytes(frames, plan) - checkpoints.size(work))
             progress(STARTING, 0, None)
 
-            # Import. Only raw frames can change the plan, by what their pixels show.
+            # Import raw frames. Their pixels decide which are usable, and so change the plan.
             dataset = frames.imported(f"{work}/frames.zarr", name, notes, progress)
-            plan = plan if frames.is_imported else make_plan(dataset, settings, resources, work)
+            if dataset is not frames:
+                plan, identity, iteration = _plan(dataset, settings, resources, work, resume)
             notes.add(*plan.notes)
-            identity = identify(plan, dataset)
             if not resume:
                 checkpoints.discard(work)
-            elif (iteration := check_resume(identity, work)) is not None:
-                facts["resumed_from"] = iteration
-            else:
+            elif iteration is None:
                 notes.add("There is no checkpoint to resume, so this starts from the beginning.")
+            else:
+                facts["resumed_from"] = iteration
 
             # Choose the weight. Then solve each region, and check it against its frames.
             with private_ray(plan):
-                if search := choose_weight(dataset, plan, work, notes, progress):
+                if search := choose_weight(plan, work, notes, progress):
                     identity[SEARCH] = facts[SEARCH] = search.model_dump(mode="json")
                     plan = plan.with_strength(search.strength)
                 facts["recoveries"] = solve_regions(plan, identity, work, notes, progress)
 
         # Write the volume, with all that is known of how it was made.
         progress("Writing the volume", 0, None)
+        arrays.return_freed_memory()
         volume, regions, samples = join_regions(plan, work, [r.name for r in dataset.records])
         facts = summarise_solve(plan, regions, notes) | facts | summarise_frames(dataset, plan)
         summary = {"input": name, "shape": list(plan.shape), **facts, "notes": list(notes)}
@@ -75,9 +78,13 @@ def run_reconstruction(
         return replace(result, summary=result.summary | profiler.costs())
 
 
-def _check_feasible(frames: FrameSet, plan: Plan, work: str, resume: bool) -> None:
-    """Refuse trials that cannot fit, another run's checkpoint, and a disk that is too small."""
-    plan_trials(frames, plan, SilentNotes())
-    if resume:
-        check_resume(identify(plan, frames), work)
-    stores.need_space(work, disk_bytes(frames, plan) - checkpoints.size(work))
+def _plan(
+    frames: FrameSet, settings: Settings, resources: ClusterResources, work: str, resume: bool
+) -> tuple[Plan, dict[str, Any], int | None]:
+    """Return the plan, all that shapes its result, and the iteration that it resumes from, if any.
+
+    It refuses a run that cannot fit, and the checkpoint of another run.
+    """
+    plan = with_trials(frames, make_plan(frames, settings, resources, work), frames.is_imported)
+    identity = identify(plan, frames)
+    return plan, identity, check_resume(identity, work) if resume else None

@@ -25,7 +25,7 @@ def identify(plan: Plan, frames: FrameSet) -> dict[str, Any]:
     identity["weights"] = trained and trained.digest
     if frames.is_imported:
         return {"data": cast(Dataset, frames).digest, **identity}
-    unknown = {*_UNTIL_IMPORT, *(name for name, value in plan.options if value is None)}
+    unknown = *_UNTIL_IMPORT, *plan.options.found_by_import
     return {name: value for name, value in identity.items() if name not in unknown}
 
 

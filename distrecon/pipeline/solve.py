@@ -9,14 +9,14 @@ import torch
 
 from distrecon.engines.checkpointer import Checkpointer
 from distrecon.engines.interrupts import Stop
+from distrecon.engines.launch import open_region_pool
 from distrecon.engines.recovery import with_recovery
-from distrecon.engines.start import open_region_pool
 from distrecon.errors import DivergedError
 from distrecon.feedback import Notes, Progress
 from distrecon.io import checkpoints, stores
 from distrecon.io.checkpoints import ArrayFile, Checkpoint, CheckpointStore
 from distrecon.io.volume import FittedFrame, Planes
-from distrecon.pipeline.check import RegionSummary, check_solution, sample_titles
+from distrecon.pipeline.check_solution import RegionSummary, check_solution, sample_titles
 from distrecon.pipeline.problem import build_problem, open_surveyed, run_solver
 from distrecon.planning.plan import Plan
 from distrecon.solvers.default_parameters import Moments, Survey
@@ -28,32 +28,32 @@ def solve_regions(
     plan: Plan, identity: dict[str, Any], work: str, notes: Notes, progress: Progress
 ) -> int:
     """Leave each region's result in its checkpoint. Returns how often workers were lost."""
-    folders = [checkpoints.store_of(work, number) for number in range(len(plan.regions))]
+    region_stores = [checkpoints.store_of(work, number) for number in range(len(plan.regions))]
     surveys: list[_StoredSurvey] = []
 
     def attempt() -> None:
-        if len(folders) == 1:
-            _solve_region(folders[0], identity, None, plan, Stop(), progress)
+        if len(region_stores) == 1:
+            _solve_region(region_stores[0], identity, None, plan, Stop(), progress)
             return
         with open_region_pool(plan, progress) as run:
             if not surveys:  # a later attempt does not repeat them
-                store = CheckpointStore(f"{work}/surveys")
-                task = functools.partial(_survey_region, store)
-                surveys.extend(
-                    run("Measuring the data's scale", dict.fromkeys(range(len(folders)), task))
-                )
+                tasks = {
+                    n: functools.partial(_survey_region, store, work)
+                    for n, store in enumerate(region_stores)
+                }
+                surveys.extend(run("Measuring the data's scale", tasks))
             # All regions get the same scales, so that the prior has one weight everywhere.
-            moments, tasks = Moments.of_regions([each.moments for each in surveys]), {}
-            for number, (folder, own) in enumerate(zip(folders, surveys, strict=True)):
-                if (saved := folder.saved()) and saved.checksum != moments.checksum:
-                    raise folder.other_data()
+            moments, unsolved = Moments.of_regions([each.moments for each in surveys]), {}
+            for number, (store, own) in enumerate(zip(region_stores, surveys, strict=True)):
+                if (saved := store.saved()) and saved.checksum != moments.checksum:
+                    raise store.other_data()
                 if not (saved and saved.finished):
                     known = own._replace(moments=moments)
-                    tasks[number] = functools.partial(_solve_region, folder, identity, known)
-            run("Reconstructing regions", tasks)
+                    unsolved[number] = functools.partial(_solve_region, store, identity, known)
+            run("Reconstructing regions", unsolved)
 
     def iterations_saved() -> int:
-        return sum(saved.iteration for folder in folders if (saved := folder.saved()))
+        return sum(saved.iteration for store in region_stores if (saved := store.saved()))
 
     try:
         return with_recovery(attempt, notes, iterations_saved)[1]
@@ -66,12 +66,12 @@ def join_regions(
     plan: Plan, work: str, frame_names: Sequence[str]
 ) -> tuple[Planes, list[RegionSummary], list[FittedFrame]]:
     """Return the volume as it lies in the checkpoint, each region's summary, and some samples."""
-    folders = [checkpoints.store_of(work, number) for number in range(len(plan.regions))]
-    results = [(folder, cast(Checkpoint, folder.saved())) for folder in folders]
-    volume = plan.layout.join([(folder, saved.arrays[_VOLUME]) for folder, saved in results])
-    summaries = [RegionSummary.checked(saved.facts, folder.location) for folder, saved in results]
-    folder, saved = results[middle := len(results) // 2]
-    arrays = (folder.read(file) for name, file in saved.arrays.items() if name.startswith(_SAMPLE))
+    region_stores = [checkpoints.store_of(work, number) for number in range(len(plan.regions))]
+    results = [(store, cast(Checkpoint, store.saved())) for store in region_stores]
+    volume = plan.layout.join([(store, saved.arrays[_VOLUME]) for store, saved in results])
+    summaries = [RegionSummary.checked(saved.facts, store.location) for store, saved in results]
+    store, saved = results[middle := len(results) // 2]
+    arrays = (store.read(file) for name, file in saved.arrays.items() if name.startswith(_SAMPLE))
     titles = sample_titles(plan, middle, frame_names)
     return volume, summaries, list(map(FittedFrame, titles, arrays))
 
@@ -95,23 +95,24 @@ class _StoredSurvey(NamedTuple):
 
 
 def _survey_region(
-    store: CheckpointStore, plan: Plan, _: Stop, progress: Progress
+    store: CheckpointStore, work: str, plan: Plan, _: Stop, progress: Progress
 ) -> _StoredSurvey:
+    waiting, file = CheckpointStore(f"{work}/surveys"), None
     with open_surveyed(plan.for_scales, progress) as (_engine, found):
-        x = found.direct_solution
-        file = None if x is None else store.write(secrets.token_hex(8), x.cpu().numpy())
-        return _StoredSurvey(found.moments, store, file)
+        if found.direct_solution is not None and not ((saved := store.saved()) and saved.finished):
+            file = waiting.write(secrets.token_hex(8), found.direct_solution.cpu().numpy())
+        return _StoredSurvey(found.moments, waiting, file)
 
 
 def _solve_region(
-    folder: CheckpointStore,
+    store: CheckpointStore,
     identity: dict[str, Any],
     known: _StoredSurvey | None,
     plan: Plan,
     stop: Stop,
     progress: Progress,
 ) -> None:
-    checkpointer = Checkpointer(folder, identity, plan, stop)
+    checkpointer = Checkpointer(store, identity, plan, stop)
     with open_surveyed(plan, progress, known and known.read(plan.device), checkpointer) as (
         engine,
         found,

@@ -6,7 +6,7 @@ from typing import Any
 from distrecon.feedback import Notes
 from distrecon.io.dataset import Dataset
 from distrecon.modalities.common.regions.layout import as_crop
-from distrecon.pipeline.check import RegionSummary
+from distrecon.pipeline.check_solution import RegionSummary
 from distrecon.planning.plan import Plan
 from distrecon.solvers.fit import Fit
 

@@ -11,7 +11,7 @@ from distrecon.losses import LOSSES
 from distrecon.operators.protocols import Model
 from distrecon.planning.resources import ClusterResources
 from distrecon.priors.protocols import Prior
-from distrecon.settings import Method
+from distrecon.settings import RunSettings
 
 # Processes before any data: Python with torch and Numba, and Ray's own.
 _DRIVER_BYTES = 550 * 10**6
@@ -44,7 +44,7 @@ class Load(NamedTuple):
     plane_bytes: int = 0
     """The size of a whole frame, as the import and the output hold it."""
     closed_form: bool = True
-    """Whether a block's proximal map has one, and so needs no inner iterations."""
+    """Whether a block's proximal map has a closed form, and so needs no inner iterations."""
     has_start: bool = False
     """Whether the solver starts from a volume that is made beforehand, and holds on to it."""
     keeps_volume: bool = False
@@ -90,7 +90,7 @@ class MemoryModel:
     model: Model
     prior: Prior | None
     load: Load
-    settings: Method
+    settings: RunSettings
     resources: ClusterResources
     regional: bool = False
     """Whether `model` is one of several regions. Then each worker solves a region of its own."""

@@ -17,7 +17,7 @@ from distrecon.operators.protocols import Model, Window
 from distrecon.planning.memory_model import Load, MemoryPlan
 from distrecon.planning.resources import ClusterResources
 from distrecon.priors.protocols import Prior
-from distrecon.settings.runs import Method
+from distrecon.settings.runs import RunSettings
 from distrecon.solvers.minibatches import Schedule
 
 
@@ -35,7 +35,7 @@ class Plan:
     """How a run will go. It is small, and is sent to every worker."""
 
     regions: tuple[Region, ...]
-    """They all have the same size."""
+    """The parts of the volume, which all have the same size."""
     layout: Layout
     frames: FrameSource
     blocks: tuple[tuple[int, ...], ...]
@@ -44,7 +44,7 @@ class Plan:
     prior: Prior | None
     noise: float
     """The usual standard deviation of the noise in a pixel of the fitted frames."""
-    settings: Method
+    settings: RunSettings
     resources: ClusterResources
     load: Load
     memory: MemoryPlan
@@ -55,9 +55,11 @@ class Plan:
     start: "Plan | None" = None
     """The plan of a simpler model on the same regions, if the run starts from its solution."""
     options: ModelOptions = field(default_factory=ModelOptions)
-    """The settings that the model declares, with their blanks filled in."""
+    """The model's own settings, with the values that the scan gives for those not set."""
     is_linear: bool = True
     has_sinograms: bool = False
+    trials: "Plan | None" = None
+    """The plan of the small solves that choose the strength, if the settings ask for them."""
 
     @property
     def region(self) -> Region:
@@ -88,15 +90,10 @@ class Plan:
 
     @property
     def iterations(self) -> int:
-        """The most iterations."""
+        """The iteration at which the solver stops, if it has not converged before."""
         stopping = self.settings.traits.stopping
         usual = max(stopping.iterations, stopping.epochs * self.schedule.epoch)
         return self.settings.iterations or usual
-
-    @property
-    def tolerance(self) -> float:
-        """The tolerance, for a volume whose contrast is 1."""
-        return self.settings.tolerance_at(1.0)
 
     @property
     def fitted(self) -> range:
@@ -137,11 +134,11 @@ class Plan:
         return replace(self, settings=settings, start=start)
 
     def parameters(self) -> dict[str, Any]:
-        """Return the settings, with what was decided in place of their blanks."""
+        """Return the settings, with what was decided in place of those that were not set."""
         workers = self.resources.workers
         decided = {
             "iterations": self.iterations,
-            "tolerance": self.tolerance,
+            "tolerance": self.settings.tolerance_at(1.0),
             "block_size": len(self.blocks[0]),
             "minibatch": self.schedule.minibatch,
             "crop": as_crop(self.layout.whole),

@@ -16,7 +16,8 @@ from distrecon.modalities.common.options import ModelOptions
 from distrecon.modalities.common.regions.layout import Layout
 from distrecon.modalities.protocols import Modality, ModelKind
 from distrecon.operators.protocols import Model, Window
-from distrecon.planning.blocks import (
+from distrecon.planning.memory_model import Load, MemoryModel
+from distrecon.planning.partition import (
     count_block_arrays,
     count_blocks,
     cropped,
@@ -24,7 +25,6 @@ from distrecon.planning.blocks import (
     partition,
     split_off_holdout,
 )
-from distrecon.planning.memory_model import Load, MemoryModel
 from distrecon.planning.plan import Plan, Region
 from distrecon.planning.resources import ClusterResources
 from distrecon.priors.protocols import Prior

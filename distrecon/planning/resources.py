@@ -11,7 +11,7 @@ import torch
 
 from distrecon.errors import InputError
 from distrecon.feedback import Notes, counted
-from distrecon.settings import MAX_WORKERS, Method
+from distrecon.settings import MAX_WORKERS, RunSettings
 
 
 class Node(NamedTuple):
@@ -55,7 +55,7 @@ class ClusterResources(NamedTuple):
         )
 
     @staticmethod
-    def on(nodes: Sequence[Node], settings: Method, notes: Notes) -> "ClusterResources":
+    def on(nodes: Sequence[Node], settings: RunSettings, notes: Notes) -> "ClusterResources":
         """Choose the workers for these nodes, or refuse more than they can take."""
         gpus = sum(node.capacity(gpu=True) for node in nodes)
         gpu = settings.device == "cuda" or (

@@ -58,12 +58,10 @@ class Costs(NamedTuple):
         )
 
 
-def expected_seconds(
-    frames: FrameSet, plan: Plan, costs: Costs, trials: Plan | None = None
-) -> dict[str, float]:
+def expected_seconds(frames: FrameSet, plan: Plan, costs: Costs) -> dict[str, float]:
     """Return the time of an iteration and of the whole run, with the iterations that it assumes."""
     resources, iterations, rounds = plan.resources, plan.iterations, 1
-    if plan.tolerance >= _LOOSE_TOLERANCE:
+    if plan.settings.tolerance_at(1.0) >= _LOOSE_TOLERANCE:
         iterations = min(iterations, max(_USUAL_ITERATIONS, _USUAL_EPOCHS * plan.schedule.epoch))
     if len(plan.regions) > 1:
         resources, rounds = (
@@ -75,8 +73,8 @@ def expected_seconds(
     files = output_bytes(plan) / _OUTPUT_BYTES_PER_CORE_SECOND
     files += frames.import_bytes / 4 / _IMPORT_PIXELS_PER_CORE_SECOND
     fixed = files / torch.get_num_threads() + _RAY_START_SECONDS * bool(plan.resources.workers)
-    if trials is not None:
-        fixed += _AUTO_ITERATIONS * step * trials.model.work / plan.model.work
+    if plan.trials is not None:
+        fixed += _AUTO_ITERATIONS * step * plan.trials.model.work / plan.model.work
     return {
         "seconds": fixed + rounds * (iterations * step + passes),
         "seconds_per_iteration": step,

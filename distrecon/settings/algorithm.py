@@ -93,7 +93,7 @@ class PriorSettings(Record):
         return self
 
 
-class Algorithm(PriorSettings):
+class SolverSettings(PriorSettings):
     """The options that choose a prior and a solver. None stands for a value from the data."""
 
     solver: Annotated[str, one_of(SOLVERS)] = "ipa-vr"

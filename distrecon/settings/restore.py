@@ -10,7 +10,7 @@ from distrecon.losses import LOSSES
 from distrecon.priors import priors_that, traits_of
 from distrecon.priors.convex.weights import Purpose
 from distrecon.priors.protocols import PriorUse
-from distrecon.settings.algorithm import Algorithm, PriorSettings
+from distrecon.settings.algorithm import PriorSettings, SolverSettings
 from distrecon.settings.values import AnyPrior, Positive, name_prior
 from distrecon.solvers import SOLVERS
 from distrecon.validation import Number, one_of
@@ -25,7 +25,7 @@ _DEFAULT_PRIORS = {
 _TOLERANCE = 1e-3  # the start is the image itself, so all changes are small
 
 
-class RestoreSettings(Algorithm):
+class RestoreSettings(SolverSettings):
     """The keyword options of `inpaint`, and those that the other two share."""
 
     unsuited_solver: ClassVar[str | None] = None

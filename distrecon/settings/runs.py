@@ -14,7 +14,7 @@ from distrecon.modalities import MODALITIES, all_models
 from distrecon.modalities.common.options import ModelOptions
 from distrecon.modalities.protocols import ModelKind
 from distrecon.operators.protocols import Window
-from distrecon.settings.algorithm import Algorithm, PriorSettings
+from distrecon.settings.algorithm import PriorSettings, SolverSettings
 from distrecon.settings.values import Bytes, Count, Crop, RowsAndColumns
 from distrecon.solvers.minibatches import Selection
 from distrecon.validation import Number, Record, Whole, nearest
@@ -26,7 +26,7 @@ MACHINES = frozenset({"workers", "cluster", "memory", "cache", "device", "checkp
 _TOLERANCE_FROM_AN_INVERSE = 0.004  # it is near the end already, so all changes are small
 
 
-class Method(Algorithm):
+class RunSettings(SolverSettings):
     """The options that apply to any operator."""
 
     nonnegative: bool = False
@@ -62,18 +62,21 @@ class Method(Algorithm):
             return True
         return bool(self.workers or self.cluster)
 
-    def with_start(self, has_inverse: bool) -> Self:
-        """Return the settings with the start decided, for a model with or without an inverse."""
-        if self.warm_start and not (has_inverse or LOSSES[self.loss].is_quadratic):
+    def with_start(self, has_good_start: bool) -> Self:
+        """Return the settings with the start decided, for a model with or without a good one.
+
+        A good start is the model's own inverse, or the solution of a simpler model.
+        """
+        if self.warm_start and not (has_good_start or LOSSES[self.loss].is_quadratic):
             raise InputError(
                 f"warm_start fits by l2, and so would start {self.loss} from the outliers. Drop it."
             )
         decided: dict[str, Any] = {}
-        if has_inverse and self.tolerance is None and not self.traits.stopping.by_voxel:
+        if has_good_start and self.tolerance is None and not self.traits.stopping.by_voxel:
             decided["tolerance"] = min(self.traits.stopping.tolerance, _TOLERANCE_FROM_AN_INVERSE)
         if self.warm_start is None:
-            decided["warm_start"] = has_inverse and self.traits.prior_use is not None
-        if has_inverse and not self.traits.prior_use:
+            decided["warm_start"] = has_good_start and self.traits.prior_use is not None
+        if has_good_start and not self.traits.prior_use:
             decided["iterations"] = 1
         return self.model_copy(update=decided)
 
@@ -111,7 +114,7 @@ def _model_options() -> dict[str, Any]:
 _ModelOptions: Any = pydantic.create_model("ModelOptions", __base__=Record, **_model_options())
 
 
-class Settings(Method, _ModelOptions):  # type: ignore[misc]
+class Settings(_ModelOptions, RunSettings):  # type: ignore[misc]
     """The keyword options of `reconstruct`: these, and those that the models declare."""
 
     model_config = ConfigDict(extra="allow")  # for a model that joins the table after the import
@@ -159,7 +162,7 @@ class Settings(Method, _ModelOptions):  # type: ignore[misc]
     def options_of(self, kind: ModelKind) -> ModelOptions:
         """Return the options that this model declares, as they were given."""
         return kind.options.checked(
-            self.model_dump(include={*kind.options.model_fields}), "Options"
+            self.model_dump(include={*kind.options.model_fields}, exclude_unset=True), "Options"
         )
 
     def for_start(self, model: str, regions: tuple[int, int]) -> "Settings":
@@ -205,7 +208,7 @@ class Settings(Method, _ModelOptions):  # type: ignore[misc]
         return self
 
 
-class CustomSettings(Method):
+class CustomSettings(RunSettings):
     """The keyword options of `solve`."""
 
     shape: tuple[Count, ...] = Field(min_length=1, max_length=4)

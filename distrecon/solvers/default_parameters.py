@@ -100,7 +100,7 @@ def survey(
         return Survey(Moments(energy, pixels, 0.0, peak, checksum), direct_solution=image)
     peak = reduce.max(max(image.max(), -image.min()))
     moments = Moments(energy, pixels, reduce.norm(image) ** 2, peak, checksum)
-    return Survey(moments, None if reduce.max(incomplete) else image)
+    return Survey(moments, None if incomplete else image)
 
 
 def _survey_block(inverse: Inverse | None, term: Term[Any], total: Total) -> tuple[float, ...]:

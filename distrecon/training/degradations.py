@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from numpy.random import Generator
 
-from distrecon.modalities.ct.operators.pictures import Projections
+from distrecon.modalities.ct.operators.picture_projector import Projections
 from distrecon.numerics.arrays import Floats
 from distrecon.priors.convex.weights import Purpose
 

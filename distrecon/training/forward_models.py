@@ -10,7 +10,7 @@ import torch
 from numpy.random import Generator
 from torch import Tensor
 
-from distrecon.modalities.ct.operators.pictures import Projections
+from distrecon.modalities.ct.operators.picture_projector import Projections
 from distrecon.numerics import krylov
 from distrecon.operators.custom import LinearOperator
 from distrecon.operators.imaging.blur import Blur

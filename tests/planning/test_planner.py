@@ -5,8 +5,8 @@ import pytest
 import torch
 
 import distrecon
+from distrecon.engines.launch import open_machines
 from distrecon.engines.local import LocalEngine
-from distrecon.engines.start import open_machines
 from distrecon.feedback import Notes
 from distrecon.io.dataset import Frames
 from distrecon.modalities.sources import open_source

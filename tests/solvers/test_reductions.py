@@ -20,7 +20,7 @@ from distrecon.losses.huber import RoundedDeviations
 from distrecon.losses.poisson import Poisson
 from distrecon.modalities.sources import open_source
 from distrecon.numerics.reductions import Reductions
-from distrecon.pipeline.check import check_solution
+from distrecon.pipeline.check_solution import check_solution
 from distrecon.pipeline.problem import build_problem, run_solver
 from distrecon.planning.planner import make_plan
 from distrecon.solvers import SOLVERS

@@ -28,7 +28,7 @@ class ConjugateGradientMap(ProximalMap):
     term: Term[Operator]
     target: Tensor
     pixel_weights: Tensor | None = None
-    """w. None stands for 1 everywhere."""
+    """The weight w of each pixel. None stands for 1 everywhere."""
 
     def add_step(self, v: Tensor, gamma: float, total: Tensor) -> None:
         self._solve(v, gamma * self.term.weight, total)
@@ -46,7 +46,7 @@ class ConjugateGradientMap(ProximalMap):
         return self.target - self._solve(v, gamma * self.term.weight, total)
 
     def _solve(self, v: Tensor, gamma: float, total: Tensor | None) -> Tensor:
-        """Return d, and add z − v to `total` if there is one."""
+        """Return the solution d of the linear system, and add z − v to `total` if there is one."""
         operator, state = self.term.operator, self.term.state
         if (last := state.get(BlockArray.SOLUTION)) is not None:
             operator.add_adjoint(gamma * last, step := arrays.zeros(v.shape, v.device))

@@ -26,6 +26,8 @@ _TOLERABLE_WEDGE_DEG = 10
 class RotationOptions(ModelOptions):
     """The options of a model in which the sample turns about an axis."""
 
+    found_by_import: ClassVar = ("centre",)
+
     bin: Whole = Field(1, ge=1, le=64)
     """Average this many rows and columns of the frames into one."""
     centre: Number | None = None

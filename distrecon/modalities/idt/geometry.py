@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from pydantic import Field, model_validator
 
 from distrecon.io.frame_set import Geometry
-from distrecon.modalities.common.light import MICROMETRES, Depth, MediumIndex, Pixel, Wavelength
+from distrecon.modalities.common.optics import MICROMETRES, Depth, MediumIndex, Pixel, Wavelength
 from distrecon.validation import Number, Record, plausible
 
 MAX_SLICES = 4096

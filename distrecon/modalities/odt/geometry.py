@@ -2,7 +2,7 @@
 
 from typing import Literal
 
-from distrecon.modalities.common.light import Depth, MediumIndex, Pixel, Wavelength
+from distrecon.modalities.common.optics import Depth, MediumIndex, Pixel, Wavelength
 from distrecon.modalities.common.rotation import Rotation
 from distrecon.validation import Record
 

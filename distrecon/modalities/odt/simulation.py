@@ -11,7 +11,7 @@ from pydantic import Field, model_validator
 
 from distrecon.feedback import Progress
 from distrecon.io.volume import write_volume
-from distrecon.modalities.common.light import CHANNELS
+from distrecon.modalities.common.optics import CHANNELS
 from distrecon.modalities.common.simulation.beads import Bead, layer_index
 from distrecon.modalities.common.simulation.folder import TRUTH, check_truth_size
 from distrecon.modalities.common.simulation.propagation import Microscope, camera_fields

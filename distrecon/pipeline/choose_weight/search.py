@@ -6,13 +6,12 @@ from dataclasses import replace
 from typing import cast
 
 from distrecon.engines.interrupts import Stop, StoppedError
+from distrecon.engines.launch import open_region_pool
 from distrecon.engines.recovery import with_recovery
-from distrecon.engines.start import open_region_pool
 from distrecon.feedback import Notes, Progress
-from distrecon.io.dataset import Dataset
 from distrecon.modalities.common.regions.layout import as_crop
 from distrecon.pipeline.choose_weight.rule import MOST_DOUBLINGS, Trial, Trials, choose, is_wanted
-from distrecon.pipeline.choose_weight.trial_plan import DIRECTIONS, plan_trials
+from distrecon.pipeline.choose_weight.trial_plan import DIRECTIONS
 from distrecon.pipeline.problem import build_problem, open_surveyed, with_warm_start
 from distrecon.pipeline.resume import saved_identity
 from distrecon.planning.plan import Plan
@@ -39,14 +38,12 @@ class Search(Record):
     """Each `strength`, with its `misfit` over the least."""
 
 
-def choose_weight(
-    dataset: Dataset, plan: Plan, work: str, notes: Notes, progress: Progress
-) -> Search | None:
+def choose_weight(plan: Plan, work: str, notes: Notes, progress: Progress) -> Search | None:
     """Return the strength that held-out frames choose, or None if the settings leave no choice.
 
     A run that resumes keeps the choice of its checkpoint.
     """
-    if (trial_plan := plan_trials(dataset, plan, notes, look=True)) is None:
+    if (trial_plan := plan.trials) is None:
         return None
     if saved := saved_identity(work).get(SEARCH):
         return Search.checked(saved, work)
@@ -114,7 +111,7 @@ def _solve_from(last: Solution | None, plan: Plan, problem: Problem, stop: Stop)
         solver,
         problem,
         (state.iteration if state else 0) + more,
-        plan.tolerance,
+        plan.settings.tolerance_at(1.0),
         resume=lambda: Position(state, state.x) if state else None,
         on_step=obey_stop,
     )

@@ -3,13 +3,14 @@
 import contextlib
 import functools
 import math
+from dataclasses import replace
 from typing import cast
 
 import numpy as np
 import scipy.ndimage
 
 from distrecon.errors import InputError
-from distrecon.feedback import Notes, counted
+from distrecon.feedback import counted
 from distrecon.io.frame_set import FrameSet
 from distrecon.modalities import MODALITIES
 from distrecon.numerics.arrays import Floats
@@ -26,18 +27,18 @@ _FRAMES_SEEN = 6
 _GRAIN = 4  # pixels; finer detail is mostly noise
 
 
-def plan_trials(frames: FrameSet, plan: Plan, notes: Notes, look: bool = False) -> Plan | None:
-    """Return a plan with one region for each direction, or None if there is nothing to choose.
+def with_trials(frames: FrameSet, plan: Plan, look: bool) -> Plan:
+    """Return the plan with that of its trials, which has one region for each direction.
 
-    It uses only the frames that `plan` fits. With `look`, it reads a few to find the part with the
-    most detail. Otherwise it takes a corner, which costs as much to solve.
+    Trials use only the frames that `plan` fits. With `look`, a few of those are read to find the
+    part with the most detail. Otherwise trials take a corner, which costs as much to solve.
     """
     settings, fitted = cast(Settings, plan.settings), plan.fitted_frames
     if settings.strength != "auto":
-        return None
+        return plan
     if plan.prior is None and (settings.traits.prior_use or plan.model.inverse(fitted)):
-        notes.add("This run has no prior to weigh, so --strength auto has nothing to choose.")
-        return None
+        note = "This run has no prior to weigh, so --strength auto has nothing to choose."
+        return replace(plan, notes=(*plan.notes, note))
     shared = plan.for_scales.fitted_frames
     if len(shared) < _LEAST_FRAMES:
         raise InputError(
@@ -46,10 +47,11 @@ def plan_trials(frames: FrameSet, plan: Plan, notes: Notes, look: bool = False) 
         )
     modality = MODALITIES[frames.geometry.modality]
     if modality.has_missing_cone and plan.shape[1] > 1 and settings.prior_traits.collapses_depth:
-        notes.add(
+        note = (
             f"A stronger {settings.prior} can squeeze objects into one slice, which held-out "
             "frames cannot see. Compare this volume with that of --strength 1, or use --prior tv."
         )
+        plan = replace(plan, notes=(*plan.notes, note))
     held_out = sorted(plan.model.by_direction(shared)[_HOLD_OUT_EVERY // 2 :: _HOLD_OUT_EVERY])
     split = sorted(set(fitted).difference(held_out)), held_out
     resources = plan.resources._replace(
@@ -64,7 +66,8 @@ def plan_trials(frames: FrameSet, plan: Plan, notes: Notes, look: bool = False) 
             top, left = _busiest(plan, shared, size)
         window = slice(top, top + size[0]), slice(left, left + size[1])
         trial = settings.for_trials(window)
-        return make_plan(frames, trial, resources, plan.scratch, split, DIRECTIONS)
+        trials = make_plan(frames, trial, resources, plan.scratch, split, DIRECTIONS)
+        return replace(plan, trials=trials)
 
     for size in larger:
         with contextlib.suppress(InputError):  # it does not fit in memory

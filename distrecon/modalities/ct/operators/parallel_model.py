@@ -13,7 +13,7 @@ from distrecon.modalities.common.rotation import shares_rad
 from distrecon.modalities.common.rotation_model import RotationModel
 from distrecon.modalities.ct.geometry import CtGeometry
 from distrecon.modalities.ct.operators.fbp import FilteredBackProjection
-from distrecon.modalities.ct.operators.lanes import LaneLayout
+from distrecon.modalities.ct.operators.memory_layout import LaneLayout
 from distrecon.modalities.ct.operators.projector import NumbaProjector, Projector, view_table
 from distrecon.numerics import arrays
 from distrecon.numerics.simd import LANES

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from distrecon.modalities.ct.operators import projector_kernels as kernels
-from distrecon.modalities.ct.operators.lanes import LaneLayout
+from distrecon.modalities.ct.operators.memory_layout import LaneLayout
 from distrecon.modalities.ct.operators.projector_kernels import AFTER, BEFORE
 from distrecon.numerics import arrays, threads
 from distrecon.numerics.arrays import Floats

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from distrecon.modalities.common.light import CHANNELS, fast_length, phase_caution
+from distrecon.modalities.common.optics import CHANNELS, fast_length, phase_caution
 from distrecon.modalities.idt.geometry import IdtGeometry, IdtOptics
 from distrecon.modalities.idt.operators.born_kernels import Constants
 from distrecon.modalities.idt.operators.born_operator import (

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from distrecon.modalities.common.light import CHANNELS, fast_length, phase_caution
+from distrecon.modalities.common.optics import CHANNELS, fast_length, phase_caution
 from distrecon.modalities.common.rotation import shares_rad
 from distrecon.modalities.common.rotation_model import RotationModel
 from distrecon.modalities.odt.geometry import OdtGeometry

@@ -14,8 +14,8 @@ from distrecon.modalities.common.regions.layout import Layout
 from distrecon.numerics.arrays import Floats
 from distrecon.operators.custom import CustomModel, LinearOperator
 from distrecon.operators.protocols import Window
-from distrecon.planning.blocks import count_block_arrays, make_schedule, split_off_holdout
 from distrecon.planning.memory_model import Load, MemoryModel
+from distrecon.planning.partition import count_block_arrays, make_schedule, split_off_holdout
 from distrecon.planning.plan import Plan, Region
 from distrecon.planning.resources import ClusterResources
 from distrecon.settings import CustomSettings
@@ -41,7 +41,7 @@ def plan_custom(
 ) -> Plan:
     """Check the operators, and make each a block."""
     model = CustomModel(operators, settings.shape, [block.shape for block in measurements])
-    settings = settings.with_start(has_inverse=False)
+    settings = settings.with_start(has_good_start=False)
     prior, loss = settings.build_prior(), LOSSES[settings.loss]
     fitted, held_out = split_off_holdout(list(range(len(operators))), settings)
     kept, notes = count_block_arrays(settings, model.has_closed_forms), SilentNotes()

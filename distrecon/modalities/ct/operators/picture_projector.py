@@ -4,7 +4,7 @@ import numpy as np
 from torch import Tensor
 
 from distrecon.modalities.ct.operators.fbp import FilteredBackProjection
-from distrecon.modalities.ct.operators.lanes import LaneLayout
+from distrecon.modalities.ct.operators.memory_layout import LaneLayout
 from distrecon.modalities.ct.operators.projector import NumbaProjector, view_table
 from distrecon.numerics import arrays
 

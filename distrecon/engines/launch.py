@@ -15,12 +15,12 @@ from distrecon.feedback import Notes, Progress
 from distrecon.numerics import arrays
 from distrecon.planning.plan import Plan
 from distrecon.planning.resources import ClusterResources, this_machine
-from distrecon.settings.runs import Method
+from distrecon.settings.runs import RunSettings
 
 
 @contextlib.contextmanager
 def open_machines(
-    settings: Method, notes: Notes, readable: Sequence[str] = (), writable: str | None = None
+    settings: RunSettings, notes: Notes, readable: Sequence[str] = (), writable: str | None = None
 ) -> Iterator[ClusterResources]:
     """Look at the machines that will do the work, and stay connected to their cluster if any.
 

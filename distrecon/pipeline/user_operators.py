@@ -4,16 +4,16 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
+from distrecon.engines.launch import open_machines, private_ray
 from distrecon.engines.recovery import with_recovery
-from distrecon.engines.start import open_machines, private_ray
 from distrecon.feedback import Notes, Progress
 from distrecon.numerics.arrays import Floats
 from distrecon.operators.custom import LinearOperator
-from distrecon.pipeline.check import RegionSummary, check_solution
+from distrecon.pipeline.check_solution import RegionSummary, check_solution
 from distrecon.pipeline.problem import build_problem, open_surveyed, run_solver
 from distrecon.pipeline.profiling import Profiler
 from distrecon.pipeline.summary import summarise_solve
-from distrecon.planning.custom import plan_custom
+from distrecon.planning.user_operators import plan_custom
 from distrecon.results import Estimate
 from distrecon.settings.runs import CustomSettings
 

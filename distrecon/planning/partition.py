@@ -7,7 +7,7 @@ from distrecon.errors import InputError
 from distrecon.feedback import Notes, counted
 from distrecon.losses import LOSSES
 from distrecon.operators.protocols import Window
-from distrecon.settings.runs import Method
+from distrecon.settings.runs import RunSettings
 from distrecon.settings.values import Crop
 from distrecon.solvers.minibatches import Schedule
 
@@ -53,7 +53,7 @@ def partition(frames: Sequence[int], count: int) -> tuple[tuple[int, ...], ...]:
     return tuple(tuple(frames[first::count]) for first in range(count))
 
 
-def split_off_holdout(frames: list[int], settings: Method) -> tuple[list[int], list[int]]:
+def split_off_holdout(frames: list[int], settings: RunSettings) -> tuple[list[int], list[int]]:
     """Return the frames to fit, and those to hold out."""
     if settings.holdout is None:
         return frames, []
@@ -66,7 +66,7 @@ def split_off_holdout(frames: list[int], settings: Method) -> tuple[list[int], l
     return sorted(set(frames).difference(held_out)), held_out
 
 
-def make_schedule(blocks: int, settings: Method, workers: int, notes: Notes) -> Schedule:
+def make_schedule(blocks: int, settings: RunSettings, workers: int, notes: Notes) -> Schedule:
     """Decide how many of the fitted blocks an iteration uses. `workers` share them."""
     notes.add(*settings.remarks())
     minibatch = blocks if settings.traits.batch else min(settings.minibatch or _MINIBATCH, blocks)
@@ -80,7 +80,7 @@ def make_schedule(blocks: int, settings: Method, workers: int, notes: Notes) -> 
     return Schedule(blocks, minibatch, settings.selection, settings.seed)
 
 
-def count_block_arrays(settings: Method, closed_form: bool) -> int:
+def count_block_arrays(settings: RunSettings, closed_form: bool) -> int:
     """Return how many arrays the size of its frames each block keeps for the solver and loss.
 
     Without a closed form, a block's proximal map keeps a warm start.
