@@ -7,7 +7,7 @@ from distrecon.errors import InputError
 from distrecon.feedback import Progress, silent
 from distrecon.io.outputs import VOLUME, Output
 from distrecon.modalities.sources import Location, Source, name_of
-from distrecon.pipeline.destinations import InMemory, OnDisk
+from distrecon.pipeline.destinations import Destination, OnDisk
 from distrecon.pipeline.forecast import forecast
 from distrecon.pipeline.reconstruct import run_reconstruction
 from distrecon.results import Reconstruction
@@ -33,7 +33,7 @@ def reconstruct(
     if resume and output is None:
         raise InputError("resume needs the output beside which the checkpoint lies. Give it.")
     if output is None:
-        return run_reconstruction(source, settings, InMemory(), resume, progress)
+        return run_reconstruction(source, settings, Destination(), resume, progress)
     target = Output(output, VOLUME, overwrite, name_of(source))
     is_repeatable = isinstance(settings.prior, str) and not isinstance(source, Mapping)
     destination = OnDisk(target, resume or overwrite, settings if is_repeatable else None)

@@ -7,7 +7,7 @@ import tempfile
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
 from distrecon.errors import InputError
 from distrecon.io import checkpoints
@@ -22,34 +22,24 @@ from distrecon.settings.arguments import as_arguments
 from distrecon.settings.runs import Settings
 
 
-class Destination(Protocol):
-    """The place for a run's work, and for its result."""
+class Destination:
+    """The place for a run's work and for its result. This one leaves nothing on disk."""
 
     def writing(self) -> contextlib.AbstractContextManager[str]:
         """Provide the work folder. What was written is published if the block succeeds."""
-
-    def write(
-        self, volume: Planes, grid: Grid, summary: dict[str, Any], samples: Sequence[FittedFrame]
-    ) -> Reconstruction:
-        """Take the volume out of the work folder. The summary that is returned says where to."""
-
-
-class InMemory:
-    """The `Destination` of a run without an output. It leaves nothing on disk."""
-
-    def writing(self) -> contextlib.AbstractContextManager[str]:
         return tempfile.TemporaryDirectory()
 
     def write(
         self, volume: Planes, grid: Grid, summary: dict[str, Any], samples: Sequence[FittedFrame]
     ) -> Reconstruction:
+        """Take the volume out of the work folder. The summary that is returned says where to."""
         whole = Volume(to_array(volume), **vars(grid))
         return Reconstruction(lambda: whole, summary)
 
 
 @dataclass(frozen=True)
-class OnDisk:
-    """The `Destination` that is an OME-Zarr volume."""
+class OnDisk(Destination):
+    """The destination that is an OME-Zarr volume."""
 
     output: Output
     may_replace_checkpoint: bool

@@ -4,7 +4,6 @@ import contextlib
 import threading
 import time
 from collections import defaultdict
-from types import TracebackType
 from typing import Any, Self
 
 import psutil
@@ -67,9 +66,7 @@ class Profiler:
         self._sampler.start()
         return self
 
-    def __exit__(
-        self, kind: type[BaseException] | None, error: BaseException | None, _: TracebackType | None
-    ) -> None:
+    def __exit__(self, *_: object) -> None:
         self._stop.set()
         self._sampler.join()
 

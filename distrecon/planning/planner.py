@@ -89,31 +89,32 @@ class _Planner:
         regions = [Region(each, self._model(each), self._term_builder(each)) for each in windows]
         sharing = self.resources.workers if len(regions) * self.copies == 1 else 0
         schedule = make_schedule(count, settings, sharing, notes)
-        start, records = None, self.frames.records
-        if self.kind.start is not None:
-            simpler = settings.for_start(self.kind.start, layout.counts)
-            start = make_plan(
-                self.frames, simpler, self.resources, scratch, (start_frames, []), self.copies
-            )
+        records = self.frames.records
         return Plan(
-            tuple(regions * self.copies),
-            layout,
-            self._frame_source(),
-            blocks,
-            schedule,
-            prior,
-            statistics.median(records[frame].noise for frame in start_frames) / binning,
-            settings,
-            self.resources,
-            load,
-            memory,
-            tuple(notes),
-            scratch,
-            start,
-            self.options,
-            self.kind.is_linear,
-            self.modality.has_sinograms,
+            regions=tuple(regions * self.copies),
+            layout=layout,
+            frames=self._frame_source(),
+            blocks=blocks,
+            schedule=schedule,
+            prior=prior,
+            noise=statistics.median(records[frame].noise for frame in start_frames) / binning,
+            settings=settings,
+            resources=self.resources,
+            load=load,
+            memory=memory,
+            notes=tuple(notes),
+            scratch=scratch,
+            start=self._start_plan(layout, start_frames, scratch),
+            options=self.options,
+            is_linear=self.kind.is_linear,
+            has_sinograms=self.modality.has_sinograms,
         )
+
+    def _start_plan(self, layout: Layout, fitted: list[int], scratch: str | None) -> Plan | None:
+        if self.kind.start is None:
+            return None
+        settings = self.settings.for_start(self.kind.start, layout.counts)
+        return make_plan(self.frames, settings, self.resources, scratch, (fitted, []), self.copies)
 
     def _start_frames(self, fitted: list[int]) -> list[int]:
         """Return the fitted frames that the model which the run starts from can use."""

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import safetensors.torch
 import skimage.data
 import torch
 from PIL import Image
@@ -84,3 +85,14 @@ def test_any_parameters_give_a_dncnn_whose_convolutions_have_the_norm_one():
     assert relative_error(plain(x), trainee(x)) < 1e-4
     for layer in plain.layers:
         assert operator_norm(layer.weight, 16) == pytest.approx(1, abs=0.01)
+
+
+def test_a_checkpoint_holds_muons_momentum_in_each_kernels_shape_as_version_1_does(
+    images, tmp_path
+):
+    stopped(images, tmp_path / "w", 1, prior="cnn", steps=5)
+    stored = safetensors.torch.load_file(tmp_path / "w.checkpoint")
+    muons = {name: tensor for name, tensor in stored.items() if name.startswith("0/")}
+    assert {name.rpartition("/")[2] for name in muons} == {"momentum"}
+    assert muons["0/0/momentum"].shape == stored["module/network.before.first.weight"].shape
+    assert all(momentum.any() for momentum in muons.values())
