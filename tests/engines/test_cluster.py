@@ -127,7 +127,7 @@ def test_a_submitted_job_is_stopped_and_resumed_and_gives_the_in_process_result(
     assert stopped["status"] == "stopped"
     assert "--resume" in stopped["error"]
 
-    iterations = checkpoints.shelf(f"{output}.distrecon-work", 0).saved().iteration + 3
+    iterations = checkpoints.store_of(f"{output}.distrecon-work", 0).saved().iteration + 3
     done = as_json(*line, f"--iterations={iterations}", "--resume", "--wait", "--workers=3")
     assert (done["status"], done["result"]["resumed_from"]) == ("succeeded", iterations - 3)
     assert done["result"]["parameters"]["workers"] == 3  # two of them sum on their node
