@@ -62,11 +62,11 @@ def test_the_commands_of_a_page_run_in_turn(page):
 
 
 def test_the_example_solver_and_prior_work(beads, monkeypatch):
+    monkeypatch.setitem(SOLVERS, "descent", None)  # so that the page's entries are taken out again
+    monkeypatch.setitem(PRIORS, "shrinkage", None)
     names = {"__name__": __name__}
     for block in blocks(ROOT / "docs" / "extending.md", "python"):
         exec(compile(block, "extending.md", "exec"), names)
-    monkeypatch.setitem(SOLVERS, "descent", names["Descent"])
-    monkeypatch.setitem(PRIORS, "shrinkage", lambda _: names["Shrinkage"]())
     run = distrecon.reconstruct(beads, solver="descent", prior="shrinkage", iterations=30)
     assert run.summary["fit_explained"] > 0.5
 

@@ -81,7 +81,9 @@ def with_run_options(
     tolerance: options.Tolerance = None,
     warm_start: Annotated[
         bool | None,
-        flag("--warm-start/--no-warm-start", "Start from the direct solution. [on for CT and ODT]"),
+        flag(
+            "--warm-start/--no-warm-start", "Begin with a quick solve. [on, but not for IDT's Born]"
+        ),
     ] = None,
     residual: Annotated[bool, flag("--residual", "Report the fixed-point residual.")] = False,
     gamma: options.Gamma = None,
