@@ -1,7 +1,7 @@
 """Multiply the spectra of complex fields by transfer functions, on any device.
 
-The CPU's kernel is written by hand because it pays on a whole command: a multi-slice run takes 1.28
-times as long with `torch.fft`, and 1.22 times with `scipy.fft`. docs/benchmarks.md has the method.
+The CPU's kernel is written by hand because it pays on a whole command: with `torch.fft` or
+`scipy.fft`, a multi-slice run takes at least a fifth longer. docs/benchmarks.md has the figures.
 """
 
 import functools
