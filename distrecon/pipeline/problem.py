@@ -54,10 +54,8 @@ def open_surveyed(
 def build_problem(engine: Engine, plan: Plan, found: Survey) -> Problem:
     """Return the problem. The prior's weight is its default for these data, times the strength."""
     model, settings, prior = plan.model, plan.settings, plan.prior
-    scales, is_quadratic = (
-        _scales(plan.for_scales, found.moments),
-        LOSSES[settings.loss].is_quadratic,
-    )
+    scales = _scales(plan.for_scales, found.moments)
+    is_quadratic = LOSSES[settings.loss].is_quadratic
     if (
         found.direct_solution is not None
         and (inverse := model.inverse(plan.fitted_frames))

@@ -28,7 +28,7 @@ def solve_regions(
     plan: Plan, identity: dict[str, Any], work: str, notes: Notes, progress: Progress
 ) -> int:
     """Leave each region's result in its checkpoint. Returns how often workers were lost."""
-    region_stores = [checkpoints.store_of(work, number) for number in range(len(plan.regions))]
+    region_stores = _region_stores(plan, work)
     surveys: list[_StoredSurvey] = []
 
     def attempt() -> None:
@@ -66,14 +66,17 @@ def join_regions(
     plan: Plan, work: str, frame_names: Sequence[str]
 ) -> tuple[Planes, list[RegionSummary], list[FittedFrame]]:
     """Return the volume as it lies in the checkpoint, each region's summary, and some samples."""
-    region_stores = [checkpoints.store_of(work, number) for number in range(len(plan.regions))]
-    results = [(store, cast(Checkpoint, store.saved())) for store in region_stores]
+    results = [(store, cast(Checkpoint, store.saved())) for store in _region_stores(plan, work)]
     volume = plan.layout.join([(store, saved.arrays[_VOLUME]) for store, saved in results])
     summaries = [RegionSummary.checked(saved.facts, store.location) for store, saved in results]
     store, saved = results[middle := len(results) // 2]
     arrays = (store.read(file) for name, file in saved.arrays.items() if name.startswith(_SAMPLE))
     titles = sample_titles(plan, middle, frame_names)
     return volume, summaries, list(map(FittedFrame, titles, arrays))
+
+
+def _region_stores(plan: Plan, work: str) -> list[CheckpointStore]:
+    return [checkpoints.store_of(work, number) for number in range(len(plan.regions))]
 
 
 class _StoredSurvey(NamedTuple):

@@ -118,11 +118,8 @@ class _Planner:
 
     def _start_frames(self, fitted: list[int]) -> list[int]:
         """Return the fitted frames that the model which the run starts from can use."""
-        kind, frames = (
-            self.modality.models[self.kind.start or str(self.settings.model)],
-            self.frames,
-        )
-        options = self.settings.options_of(kind)
+        kind = self.modality.models[self.kind.start] if self.kind.start else self.kind
+        frames, options = self.frames, self.settings.options_of(kind)
         usable = kind.usable_frames(frames.geometry, frames.records, options, SilentNotes())
         if not (shared := sorted(set(fitted).intersection(usable))):
             raise InputError(

@@ -64,10 +64,8 @@ def expected_seconds(frames: FrameSet, plan: Plan, costs: Costs) -> dict[str, fl
     if plan.settings.tolerance_at(1.0) >= _LOOSE_TOLERANCE:
         iterations = min(iterations, max(_USUAL_ITERATIONS, _USUAL_EPOCHS * plan.schedule.epoch))
     if len(plan.regions) > 1:
-        resources, rounds = (
-            plan.of_region(0).resources,
-            math.ceil(len(plan.regions) / max(resources.workers, 1)),
-        )
+        rounds = math.ceil(len(plan.regions) / max(resources.workers, 1))
+        resources = plan.of_region(0).resources
     step = sum(costs.iteration(plan.schedule.minibatch, resources))
     passes = 2 * costs.iteration(len(plan.blocks), resources).blocks  # for the scale and the fit
     files = output_bytes(plan) / _OUTPUT_BYTES_PER_CORE_SECOND
