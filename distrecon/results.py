@@ -37,7 +37,7 @@ class Reconstruction:
 
     @functools.cached_property
     def volume(self) -> Volume:
-        """The volume. One that was solved in regions is read from the output on first use."""
+        """The volume. One that was solved in parts is read from the output on first use."""
         return self._load()
 
 

@@ -25,6 +25,9 @@ def verdict(run: Mapping[str, Any]) -> Iterator[str]:
         yield f"Held-out frames chose the strength {run['parameters']['strength']:g}."
     if "regions" in run:
         yield f"It was solved in {len(run['regions'])} regions ({run['parameters']['regions']})."
+    if shards := run.get("shard_traffic_bytes"):
+        sent = in_bytes(run["traffic_bytes"])
+        yield f"It was solved in {counted(len(shards), 'shard')}, which exchanged {sent}."
     if "resumed_from" in run:
         yield f"It went on from the checkpoint at iteration {run['resumed_from']}."
     for key, frames in (("fit_explained", "fitted"), ("holdout_explained", "held-out")):

@@ -15,7 +15,7 @@ settings.load_profile("seeded")
 
 GUARD = Path(__file__).parent / "guard"
 DATA = Path(os.environ.get("DISTRECON_DATA", Path(__file__).parents[2] / "shared" / "data"))
-LONGEST_FILES = ["test_cluster.py", "test_ray.py", "test_combinations.py"]
+LONGEST_FILES = ["test_cluster.py", "test_ray.py", "test_combinations.py", "test_shards.py"]
 
 
 def pytest_configure(config):

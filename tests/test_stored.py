@@ -10,6 +10,7 @@ import skimage.data
 
 import distrecon
 from tests.scans import relative_error
+from tests.shards import use_threads_for_shards
 
 STORED = Path(__file__).parent / "stored"
 PHOTO = skimage.data.camera()[100:180, 190:286] / np.float32(255)
@@ -86,12 +87,24 @@ def resume_reconstruction(path, folder):
     assert relative_error(resumed(500), unbroken) < 0.01
 
 
+def resume_shards(path, folder):
+    """Three workers wrote it. In one process it goes on to the volume of an unbroken run."""
+    options = {"block_size": 4, "minibatch": 2, "tolerance": 0, "iterations": 9}
+    shutil.copytree(path / "checkpoint", f"{folder}/v.distrecon-work/checkpoint")
+    data = STORED / "checkpoint-1" / "dataset"
+    found = distrecon.reconstruct(data, folder / "v", resume=True, **options)
+    unbroken = distrecon.reconstruct(data, **options)
+    assert found.summary["resumed_from"] == 4
+    assert relative_error(found.volume.values, unbroken.volume.values) < 1e-4
+
+
 def dataset(modality, shape, pixel_um):
     return functools.partial(reconstruct_dataset, modality=modality, shape=shape, pixel_um=pixel_um)
 
 
 OPENERS = {
     "checkpoint-1": resume_reconstruction,
+    "checkpoint-2": resume_shards,
     "dataset-1": dataset("idt", [3, 6, 8], 0.25),
     "dataset-1-ct": dataset("ct", [3, 2, 8], 2),
     "dataset-1-odt": dataset("odt", [3, 2, 8], 0.2),
@@ -108,3 +121,18 @@ OPENERS = {
 def test_every_stored_entry_opens_through_the_public_interface(name, tmp_path):
     assert name in OPENERS, f"add a way to open tests/stored/{name} to OPENERS"
     OPENERS[name](STORED / name, tmp_path)
+
+
+def test_a_checkpoint_of_version_1_resumes_on_shards_as_in_one_process(tmp_path, monkeypatch):
+    use_threads_for_shards(monkeypatch)
+    options = {"block_size": 2, "minibatch": 2, "iterations": 9, "tolerance": 0, "resume": True}
+    path, volumes = STORED / "checkpoint-1", []
+    for workers in (0, 3):
+        output = tmp_path / f"{workers}.zarr"
+        shutil.copytree(path / "checkpoint", f"{output}.distrecon-work/checkpoint")
+        run = distrecon.reconstruct(
+            path / "dataset", output, workers=workers, distribute="volume", **options
+        )
+        assert run.summary["resumed_from"] == 5
+        volumes.append(run.volume.values)
+    assert relative_error(*volumes) < 1e-4

@@ -11,6 +11,7 @@ from distrecon.cli.options import Json, given
 from distrecon.cli.run_options import Head, Input, with_run_options
 from distrecon.feedback import counted, in_bytes, in_time
 
+_HELD = {"volume": "a shard of the volume", "blocks": "some blocks of frames"}
 _OF_THE_OUTPUT = ("output", "resume", "overwrite")  # taken, so that a whole command can be tried
 
 
@@ -37,11 +38,19 @@ def _lines(plan: Result) -> Iterator[str]:
     yield f"Volume:  {shape} (c, z, y, x), from {counted(plan['frames_used'], 'frame')}"
     yield f"Regions: {used['regions']}, of {region} with margins"
     yield f"Blocks:  {used['blocks']} of {used['block_size']} frames, {used['minibatch']} at a time"
+    if used["workers"]:
+        held = "whole regions" if plan["regions"] > 1 else _HELD[used["distribute"]]
+        workers += f", each with {held}"
     yield f"Runs on: {workers} ({used['device']})"
     yield (
         f"Memory:  {in_bytes(plan['peak_memory_bytes'])} of {in_bytes(used['memory'])}, with "
         f"{in_bytes(used['cache'])} of cache"
     )
+    if used["workers"]:
+        yield (
+            f"Worker:  up to {in_bytes(plan['worker_memory_bytes'])} of memory, and "
+            f"{in_bytes(plan['worker_traffic_bytes'])} of traffic in each iteration"
+        )
     yield f"Disk:    up to {in_bytes(plan['disk_bytes'])} beside the output"
     iterations = counted(plan["iterations"], "iteration")
     yield f"Time:    about {in_time(plan['seconds'])}, if it takes {iterations}"

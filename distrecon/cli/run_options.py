@@ -18,7 +18,8 @@ _HEADINGS = {
     "Everyday options": "output strength holdout model crop bin centre max_na resume overwrite "
     "wait as_json help",
     "Method": "solver prior loss nonnegative weights iterations tolerance",
-    "Large scans and clusters": "memory cache regions checkpoint_every workers cluster device",
+    "Large scans and clusters": "memory cache regions checkpoint_every workers distribute "
+    "cluster device",
 }
 
 
@@ -101,6 +102,13 @@ def with_run_options(
     selection: Annotated[str | None, option("Draw blocks by epoch or iid. [epoch]", "NAME")] = None,
     seed: Annotated[int | None, option("Seed the random draws of blocks. [0]")] = None,
     workers: Annotated[int | None, option("Start N Ray workers; 0 uses this process. [0]")] = None,
+    distribute: Annotated[
+        str | None,
+        option(
+            "Give each worker a shard (volume) or some frames (blocks), or let auto choose. [auto]",
+            "NAME",
+        ),
+    ] = None,
     memory: Annotated[
         str | None, option("Plan for this much on each machine, like 2GB. [available]", "SIZE")
     ] = None,

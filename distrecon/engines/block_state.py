@@ -1,14 +1,15 @@
 """A worker's store for what its blocks keep between iterations. It can be as large as the data."""
 
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 from typing import IO, NamedTuple
 
 import torch
 from torch import Tensor
 
-from distrecon.engines.protocols import Recall, Write
-from distrecon.io.checkpoints import ArrayFile
+from distrecon.engines.protocols import Write
+from distrecon.io.checkpoints import SavedArray
 from distrecon.losses.term import BlockArray, BlockState
 from distrecon.numerics import arrays
 
@@ -27,7 +28,11 @@ class BlockStateStore:
     """
 
     def __init__(
-        self, room_bytes: int, folder: str | None, device: torch.device, recall: Recall
+        self,
+        room_bytes: int,
+        folder: str | None,
+        device: torch.device,
+        recall: Callable[[str], Tensor | None],
     ) -> None:
         self._room = room_bytes
         self._folder = folder if folder and Path(folder).is_dir() else None  # not on every node
@@ -58,7 +63,7 @@ class BlockStateStore:
         self._changed.add(key)
         self._put(key, value)
 
-    def save(self, write: Write) -> dict[str, ArrayFile]:
+    def save(self, write: Write) -> dict[str, SavedArray]:
         """Write the tensors that were stored since the last call."""
         changed, self._changed = self._changed, set()
         values = ((_name(key), self.load(key)) for key in changed)

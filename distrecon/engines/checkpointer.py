@@ -2,7 +2,8 @@
 
 import functools
 import secrets
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Callable, Mapping, Sequence
 from time import monotonic
 from typing import Any, cast
 
@@ -11,13 +12,20 @@ from torch import Tensor
 
 from distrecon.engines.interrupts import Stop, StoppedError
 from distrecon.engines.protocols import Engine, Recall, Write
-from distrecon.io.checkpoints import ArrayFile, Checkpoint, CheckpointStore
+from distrecon.io.checkpoints import Checkpoint, CheckpointStore, SavedArray
+from distrecon.numerics.communicator import Communicator
+from distrecon.numerics.sharding import SLICES, Sharding, narrowed
 from distrecon.planning.disk import checkpoint_bytes
 from distrecon.planning.plan import Plan
+from distrecon.priors.protocols import ConvexPrior
+from distrecon.priors.sharded.formula import formula_sharding
 from distrecon.settings.runs import Settings
 from distrecon.solvers import SOLVERS
 from distrecon.solvers.loop import Epoch, Position
-from distrecon.solvers.protocols import state_type, tensor_fields
+from distrecon.solvers.protocols import lifted_fields, state_type, tensor_fields
+
+VOLUME, SAMPLE = "volume", "sample-"
+"""The names of a finished region's arrays. Samples are numbered."""
 
 _LEAST_PAUSE_SECONDS = 60
 _PAUSE_PER_SAVE = 30  # so that checkpoints take about 3% of the time
@@ -25,7 +33,11 @@ _BYTES_PER_SECOND = 200e6  # assumed until a checkpoint has been timed
 
 
 class Checkpointer:
-    """Keeps one region's checkpoint up to date."""
+    """Keeps one region's checkpoint up to date.
+
+    Each worker that holds a shard has one, which reads and writes that worker's parts. The leader's
+    decides when a checkpoint is due.
+    """
 
     def __init__(
         self, store: CheckpointStore, identity: dict[str, Any], plan: Plan, stop: Stop
@@ -34,6 +46,9 @@ class Checkpointer:
         self._store, self._identity, self._stop = store, identity, stop
         self._device, self._every = plan.device, cast(Settings, plan.settings).checkpoint_every
         self._solver = SOLVERS[plan.settings.solver]
+        self._communicator = plan.model.communicator
+        self._shardings = _state_shardings(plan)
+        self._pictures = plan.model.volume_shape[:2]
         self._saved = self._store.saved()
         self._checksum = 0
         self._save_seconds = checkpoint_bytes(plan) / _BYTES_PER_SECOND
@@ -50,7 +65,7 @@ class Checkpointer:
     @property
     def recall(self) -> Recall:
         """Reads the checkpoint's arrays. Workers call it for what they own, when they need it."""
-        return functools.partial(_recall, self._store, self._files)
+        return functools.partial(_recall, self._store, self._files, self._communicator.rank)
 
     def check_data(self, checksum: int) -> None:
         """Note the frames' checksum, and refuse a checkpoint that was made from other pixels."""
@@ -62,19 +77,19 @@ class Checkpointer:
         """Return where the solver had come to, if it had begun."""
         if self._saved is None:
             return None
-        names = {name: self._files[name] for name in (*tensor_fields(self._solver), "epoch_start")}
-        read = functools.cache(
-            lambda file: torch.from_numpy(self._store.read(file)).to(self._device)
-        )
-        volumes, facts = {name: read(file) for name, file in names.items()}, self._saved.facts
+        read = functools.cache(self._read)  # an epoch often starts at x itself
+        volumes = {name: read(self._files[name], each) for name, each in self._shardings.items()}
+        facts = self._saved.facts
         epoch_start = volumes.pop("epoch_start")
         history = tuple(Epoch(*line) for line in facts["history"])
         return Position(state_type(self._solver)(**volumes, **facts["state"]), epoch_start, history)
 
     def after_step(self, engine: Engine, position: Position[Any]) -> None:
         """Write a checkpoint if one is due. Raises `StoppedError` after it, if asked to stop."""
-        stopping = self._stop.requested
-        if stopping or self._is_due(position.state.iteration):
+        asked = self._stop.requested
+        due = self._communicator.is_leader and self._is_due(position.state.iteration)
+        stopping, due = self._communicator.all_reduce(torch.tensor([asked, due]).int()).tolist()
+        if stopping or due:
             started = monotonic()
             self._save(engine, position)
             self._saved_at = monotonic()
@@ -82,14 +97,24 @@ class Checkpointer:
         if stopping:
             raise StoppedError
 
-    def finish(self, iteration: int, arrays: Mapping[str, Tensor], facts: Any) -> None:
+    def finish(self, iteration: int, volume: Tensor, samples: Sequence[Tensor], facts: Any) -> None:
         """Replace the checkpoint by the region's result, whose `facts` are JSON's values."""
         write = self._writer(iteration)
-        files = {name: write(name, values) for name, values in arrays.items()}
-        self._commit(iteration, files, facts, finished=True)
+        files = {VOLUME: _along(write(VOLUME, volume), self._shardings["x"])}
+        files |= {f"{SAMPLE}{n}": write(f"{SAMPLE}{n}", each) for n, each in enumerate(samples)}
+        self._commit(iteration, gather_saved(self._communicator, files), facts, finished=True)
+
+    def _read(self, saved: SavedArray, sharding: Sharding) -> Tensor:
+        if self._communicator.size == 1:
+            return torch.from_numpy(self._store.read(saved)).to(self._device)
+        own = self._communicator.own(sharding)
+        if len(saved.shape) == 2:  # version 1 has a row of icnn's variables for each picture
+            whole = torch.from_numpy(self._store.read(saved)).view(*self._pictures, 1, -1)
+            return narrowed(whole, SLICES, own).contiguous().to(self._device)
+        return torch.from_numpy(self._store.read(saved, sharding.axis, own)).to(self._device)
 
     @property
-    def _files(self) -> dict[str, ArrayFile]:
+    def _files(self) -> dict[str, SavedArray]:
         return {} if self._saved is None else self._saved.arrays
 
     def _is_due(self, iteration: int) -> bool:
@@ -100,13 +125,16 @@ class Checkpointer:
 
     def _save(self, engine: Engine, position: Position[Any]) -> None:
         state, write = position.state, self._writer(position.state.iteration)
-        files, numbers = {**self._files, **engine.save(write)}, {}
-        written: dict[int, ArrayFile] = {}  # an epoch often starts at x itself
+        files, numbers = {}, {}
+        written: dict[int, SavedArray] = {}  # an epoch often starts at x itself
         for name, value in {**vars(state), "epoch_start": position.epoch_start}.items():
             if isinstance(value, Tensor):
-                files[name] = written[id(value)] = written.get(id(value)) or write(name, value)
+                files[name] = written[id(value)] = written.get(id(value)) or _along(
+                    write(name, value), self._shardings[name]
+                )
             else:
                 numbers[name] = value
+        files = {**self._files, **engine.save(write), **gather_saved(self._communicator, files)}
         self._commit(state.iteration, files, {"state": numbers, "history": position.history})
 
     def _writer(self, iteration: int) -> Write:
@@ -114,7 +142,7 @@ class Checkpointer:
         return functools.partial(_write, self._store, f"{iteration}-{secrets.token_hex(4)}")
 
     def _commit(
-        self, iteration: int, files: dict[str, ArrayFile], facts: Any, finished: bool = False
+        self, iteration: int, files: dict[str, SavedArray], facts: Any, finished: bool = False
     ) -> None:
         self._saved = Checkpoint(
             run=self._identity,
@@ -124,12 +152,48 @@ class Checkpointer:
             arrays=files,
             facts=facts,
         )
-        self._store.commit(self._saved)
+        if self._communicator.is_leader:
+            # By the driver, so that a leader that was given up for lost can commit nothing more.
+            self._communicator.in_driver(functools.partial(self._store.commit, self._saved))
 
 
-def _recall(store: CheckpointStore, files: Mapping[str, ArrayFile], name: str) -> Tensor | None:
-    return torch.from_numpy(store.read(files[name])) if name in files else None
+def gather_saved(communicator: Communicator, own: dict[str, SavedArray]) -> dict[str, SavedArray]:
+    """Return the arrays whose parts the workers have written. Only the leader gets them."""
+    shards = defaultdict(list)
+    for written in communicator.gather_json({n: each.model_dump() for n, each in own.items()}):
+        for name, fields in written.items():
+            shards[name].append(SavedArray(**fields))
+    return {name: SavedArray.joined(parts) for name, parts in shards.items()}
 
 
-def _write(store: CheckpointStore, prefix: str, name: str, value: Tensor) -> ArrayFile:
+def _state_shardings(plan: Plan) -> dict[str, Sharding]:
+    """Return how the workers share each tensor that the solver's loop must save."""
+    solver, model = SOLVERS[plan.settings.solver], plan.model
+    volume = lifted = model.shardings(model.communicator.size).volume
+    if plan.is_sharded and plan.prior and lifted_fields(solver) and plan.settings.factor:
+        lifted = formula_sharding(cast(ConvexPrior, plan.prior), volume, model.volume_shape[1])
+    volumes = dict.fromkeys([*tensor_fields(solver), "epoch_start"], volume)
+    return volumes | dict.fromkeys(lifted_fields(solver), lifted)
+
+
+def _along(saved: SavedArray, sharding: Sharding) -> SavedArray:
+    return saved if len(sharding.spans) == 1 else saved.model_copy(update={"axis": sharding.axis})
+
+
+def _recall(
+    store: CheckpointStore,
+    files: Mapping[str, SavedArray],
+    rank: int,
+    name: str,
+    sharding_of: Callable[[Sequence[int]], Sharding] | None = None,
+) -> Tensor | None:
+    if name not in files:
+        return None
+    if sharding_of is None:
+        return torch.from_numpy(store.read(files[name]))
+    sharding = sharding_of(files[name].shape)
+    return torch.from_numpy(store.read(files[name], sharding.axis, sharding.spans[rank]))
+
+
+def _write(store: CheckpointStore, prefix: str, name: str, value: Tensor) -> SavedArray:
     return store.write(f"{prefix}-{name}", value.cpu().numpy())

@@ -20,6 +20,8 @@ class Stop:
 
     def __init__(self) -> None:
         self.requested = False
+        self.is_awaited = False
+        """Whether the work is at a stage in which it answers a request with a checkpoint."""
 
     @contextlib.contextmanager
     def on_signals(self) -> Iterator[None]:
@@ -41,12 +43,14 @@ class Stop:
 
         for number in before:
             signal.signal(number, catch)
+        self.is_awaited = True
         try:
             yield
         except (StoppedError, WorkerLostError):  # a scheduler may end the workers too
             if not caught:
                 raise
         finally:
+            self.is_awaited = False
             for number, handler in before.items():
                 signal.signal(number, handler)
         if caught:

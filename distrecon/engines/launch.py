@@ -4,15 +4,25 @@ Ray reads its environment on import, so its modules are imported only once a ses
 """
 
 import contextlib
-from collections.abc import Iterator, Mapping, Sequence
+import functools
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 from distrecon.engines.interrupts import Stop
 from distrecon.engines.local import LocalEngine
 from distrecon.engines.on_ray.session import connected_ray, embedded_ray, is_connected
-from distrecon.engines.protocols import Engine, Recall, RegionTask, RunTasks, recall_nothing
+from distrecon.engines.protocols import (
+    Engine,
+    Recall,
+    RegionTask,
+    RunTasks,
+    SolverHost,
+    recall_nothing,
+)
+from distrecon.engines.shard import ShardEngine
 from distrecon.feedback import Notes, Progress
 from distrecon.numerics import arrays
+from distrecon.planning.distribution import on_remaining_workers
 from distrecon.planning.plan import Plan
 from distrecon.planning.resources import ClusterResources, this_machine
 from distrecon.settings.runs import RunSettings
@@ -50,8 +60,9 @@ def open_engine(plan: Plan, recall: Recall = recall_nothing) -> Iterator[Engine]
     """Start the engine for a plan of one region. Its workers, if any, need a running Ray."""
     arrays.return_freed_memory()
     if not plan.resources.workers:
+        given = plan, plan.device, plan.memory.cache, recall
         with contextlib.closing(
-            LocalEngine(plan, plan.device, plan.memory.cache, recall)
+            (ShardEngine if plan.is_sharded else LocalEngine)(*given)
         ) as engine:
             yield engine
         return
@@ -63,22 +74,45 @@ def open_engine(plan: Plan, recall: Recall = recall_nothing) -> Iterator[Engine]
 
 
 @contextlib.contextmanager
-def open_region_pool(plan: Plan, progress: Progress) -> Iterator[RunTasks]:
-    """Start the workers that take whole regions: Ray's actors, or else this process alone."""
+def open_solver_host(plan: Plan) -> Iterator[SolverHost]:
+    """Start a sharded plan's workers. The loop of any other plan runs in this process."""
+    if not plan.is_sharded:
+        yield SolverHost(lambda task, progress: task(plan, Stop(), progress))
+        return
+    from distrecon.engines.on_ray.actor_group import open_actor_group
+    from distrecon.engines.on_ray.shard_group import ShardGroup
 
-    def run_in_turn(stage: str, tasks: Mapping[int, RegionTask]) -> list[Any]:
+    with open_actor_group(plan) as group:
+        shards = ShardGroup(on_remaining_workers(plan, group.workers), group)
+        yield SolverHost(shards.run, shards.map)
+
+
+@contextlib.contextmanager
+def open_region_pool(plan: Plan, progress: Progress) -> Iterator[RunTasks]:
+    """Start the workers that take whole regions: Ray's actors, or else this process alone.
+
+    Shards take each task together, and so one after the other.
+    """
+
+    def run_in_turn(
+        run: Callable[[int, RegionTask, Progress], Any], stage: str, tasks: Mapping[int, RegionTask]
+    ) -> list[Any]:
         results: list[Any] = []
 
         def report(*_: object) -> None:
             progress(stage, len(plan.regions) - len(tasks) + len(results), len(plan.regions))
 
         for number, task in tasks.items():
-            results.append(task(plan.of_region(number), Stop(), report))
+            results.append(run(number, task, report))
         report()
         return results
 
     if not plan.resources.workers:
-        yield run_in_turn
+        yield functools.partial(run_in_turn, lambda n, task, p: task(plan.of_region(n), Stop(), p))
+        return
+    if plan.is_sharded:
+        with open_solver_host(plan) as host:
+            yield functools.partial(run_in_turn, lambda _, task, report: host.run(task, report))
         return
     from distrecon.engines.on_ray.actor_group import open_actor_group
     from distrecon.engines.on_ray.region_pool import RegionPool

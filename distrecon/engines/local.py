@@ -1,6 +1,6 @@
 """The in-process engine: the default, the reference for the others, and what Ray's actors run."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
@@ -9,12 +9,13 @@ from torch import Tensor
 
 from distrecon.engines.block_state import BlockStateStore
 from distrecon.engines.protocols import Recall, Write, recall_nothing
-from distrecon.io.checkpoints import ArrayFile
-from distrecon.numerics.reductions import UNSHARDED, Reductions
+from distrecon.io.checkpoints import SavedArray
+from distrecon.numerics.reductions import UNSHARDED
 from distrecon.operators.protocols import Basis
 from distrecon.planning.memory_model import CacheBudget
 from distrecon.planning.plan import Plan
 from distrecon.priors.patches import PatchedDenoiser
+from distrecon.priors.protocols import Formula, Prior
 from distrecon.solvers.blocks import BlockFunction, Mean, Total
 
 
@@ -26,6 +27,8 @@ class LocalEngine:
     """
 
     workers = 0
+    reduce = UNSHARDED
+    formula: Formula | None = None
 
     def __init__(
         self,
@@ -33,17 +36,20 @@ class LocalEngine:
         device: torch.device,
         cache: CacheBudget,
         recall: Recall = recall_nothing,
-        reduce: Reductions = UNSHARDED,
     ) -> None:
-        self.device, self.reduce = str(device), reduce
+        self.device = str(device)
         self._plan, self._device = plan, device
         self._cache: dict[int, Tensor] = {}
         self._cache_room = cache.frames
-        self._states = BlockStateStore(cache.kept, plan.scratch, device, recall)
+        self._states = BlockStateStore(cache.kept, plan.scratch, device, self._own_parts(recall))
         self.denoiser = None
         if plan.prior is not None:
-            self.denoiser = PatchedDenoiser(plan.prior, recall=lambda n: recall(_patch_name(n)))
+            self.denoiser = self._make_denoiser(plan.prior, lambda n: recall(_patch_name(n)))
         self._reader = ThreadPoolExecutor(1, thread_name_prefix="distrecon-read")
+
+    @property
+    def sent_bytes(self) -> int:
+        return self._plan.model.communicator.sent_bytes
 
     def mean(self, function: BlockFunction, blocks: Sequence[int], *volumes: Tensor) -> Mean:
         basis = self._plan.model.basis
@@ -62,14 +68,14 @@ class LocalEngine:
         for block, frames in zip(blocks, self._prefetched(first, blocks[1:]), strict=True):
             operator = plan.model.operator(plan.blocks[block], self._device)
             given = frames.to(self._device), len(plan.fitted), self._states.of(block), plan.noise
-            term = plan.region.build_term(operator, *given, self.reduce, block)
+            term = plan.region.term(operator, *given, self.reduce, block)
             results[block] = function(term, total, *points)
         return total.coefficients, results
 
     def denoise(self, x: Tensor, sigma: float) -> Tensor:
         return x if self.denoiser is None else self.denoiser(x, sigma)
 
-    def save(self, write: Write) -> dict[str, ArrayFile]:
+    def save(self, write: Write) -> dict[str, SavedArray]:
         """Write the blocks' states that have changed, and the patches' warm starts."""
         files = self._states.save(write)
         for patch, state in self.denoiser.warm_starts.items() if self.denoiser else ():
@@ -80,6 +86,18 @@ class LocalEngine:
     def close(self) -> None:
         self._reader.shutdown(cancel_futures=True)
         self._states.close()
+
+    def _make_denoiser(
+        self, prior: Prior, recall: Callable[[int], Tensor | None]
+    ) -> PatchedDenoiser:
+        return PatchedDenoiser(prior, recall=recall)
+
+    def _own_parts(self, recall: Recall) -> Callable[[str], Tensor | None]:
+        """Return what reads this engine's part of a block's saved array.
+
+        It must not refer to the engine, or the cache would stay until the next garbage collection.
+        """
+        return recall
 
     def _prefetched(self, upcoming: Future[Tensor], rest: Sequence[int]) -> Iterator[Tensor]:
         """Yield each block's frames, and read the next while they are in use."""
@@ -93,7 +111,7 @@ class LocalEngine:
         if block in self._cache:
             return self._cache[block]
         plan = self._plan
-        frames = torch.from_numpy(plan.frames.read(plan.blocks[block], plan.region.window))
+        frames = torch.from_numpy(plan.frames.read(plan.blocks[block], plan.own_window))
         if frames.nbytes <= self._cache_room:
             self._cache[block] = frames
             self._cache_room -= frames.nbytes

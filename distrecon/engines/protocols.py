@@ -1,20 +1,34 @@
 """What an engine offers, and what a worker can be asked to do."""
 
-from collections.abc import Callable, Mapping
-from typing import Any, Protocol
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, Protocol
 
 from torch import Tensor
 
 from distrecon.engines.interrupts import Stop
 from distrecon.feedback import Progress
-from distrecon.io.checkpoints import ArrayFile
+from distrecon.io.checkpoints import SavedArray
+from distrecon.io.streaming import Map, in_threads
 from distrecon.numerics.reductions import Reductions
+from distrecon.numerics.sharding import Sharding
 from distrecon.planning.plan import Plan
+from distrecon.priors.protocols import Formula
 from distrecon.solvers.blocks import Blocks
 
-Recall = Callable[[str], Tensor | None]
-"""Returns the array of this name from the checkpoint that a run goes on from, if it has one."""
-Write = Callable[[str, Tensor], ArrayFile]
+
+class Recall(Protocol):
+    """Reads the checkpoint that a run goes on from."""
+
+    def __call__(
+        self, name: str, sharding: Callable[[Sequence[int]], Sharding] | None = None, /
+    ) -> Tensor | None:
+        """Return the array of this name, if there is one.
+
+        With a function that gives its sharding from its shape, only this worker's part is read.
+        """
+
+
+Write = Callable[[str, Tensor], SavedArray]
 """Writes an array under this name, for the next checkpoint."""
 
 
@@ -24,7 +38,16 @@ RunTasks = Callable[[str, Mapping[int, RegionTask]], list[Any]]
 """run(stage, tasks) does the task of each numbered region, and returns the results in order."""
 
 
-def recall_nothing(name: str) -> None:
+class SolverHost(NamedTuple):
+    """Where the solver's loop of one region runs: in this process, or on every shard."""
+
+    run: Callable[[RegionTask, Progress], Any]
+    """run(task, progress) returns the task's result, which on shards is the leader's."""
+    map: Map = in_threads
+    """Shares other work out among the same processes."""
+
+
+def recall_nothing(name: str, sharding: object = None, /) -> None:
     """Return no array, as a run that starts afresh must."""
 
 
@@ -32,6 +55,8 @@ class Engine(Blocks, Protocol):
     """A region's blocks and its denoiser, ready to run."""
 
     reduce: Reductions
+    formula: Formula | None
+    """What stands in for a convex prior, if the solver holds only a shard."""
 
     @property
     def workers(self) -> int:
@@ -41,8 +66,15 @@ class Engine(Blocks, Protocol):
     def device(self) -> str:
         """Where the blocks are computed."""
 
-    def save(self, write: Write) -> dict[str, ArrayFile]:
-        """Write what has changed in the blocks' and patches' states since the last call."""
+    @property
+    def sent_bytes(self) -> int:
+        """The size of the arrays that this engine has moved between processes so far."""
+
+    def save(self, write: Write) -> dict[str, SavedArray]:
+        """Write what has changed in the blocks' and patches' states since the last call.
+
+        On shards, only the leader is told of the files.
+        """
 
     def denoise(self, x: Tensor, sigma: float) -> Tensor:
         """Apply the plan's prior, as a `Denoiser`."""

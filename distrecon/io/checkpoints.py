@@ -5,11 +5,12 @@ and that file is replaced in one step. So a run that dies at any moment leaves a
 """
 
 import contextlib
+import itertools
 import json
 import math
 import os
 import zlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
@@ -22,11 +23,12 @@ from distrecon.io import stores
 from distrecon.io.read_errors import retrying
 from distrecon.numerics import arrays
 from distrecon.numerics.arrays import Floats
+from distrecon.numerics.sharding import as_slice, overlap, shifted
 from distrecon.validation import Record
 
 FOLDER = "checkpoint"
 """The name of the checkpoint's folder, within the work folder."""
-VERSION = 1
+VERSION = 2
 START_AGAIN = "use --overwrite in place of --resume to start again."
 
 _STATE = "state.json"
@@ -41,6 +43,26 @@ class ArrayFile(Record):
     crc32: tuple[int, ...]
 
 
+class SavedArray(Record):
+    """An array whose parts lie side by side along one axis, each in a file of one writer."""
+
+    axis: int = Field(-1, lt=0)
+    """The axis, counted from the end."""
+    parts: tuple[ArrayFile, ...]
+
+    @staticmethod
+    def joined(shards: Sequence["SavedArray"]) -> "SavedArray":
+        """Return the array whose shards these are, in the order of their ranges."""
+        parts = tuple(part for each in shards for part in each.parts)
+        return SavedArray(axis=shards[0].axis, parts=parts)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        shape = list(self.parts[0].shape)
+        shape[self.axis] = sum(part.shape[self.axis] for part in self.parts)
+        return tuple(shape)
+
+
 class Checkpoint(Record):
     """The saved state of one region's solve, as `state.json` holds it."""
 
@@ -50,7 +72,7 @@ class Checkpoint(Record):
     """The sum of the CRC-32s of the fitted blocks' pixels."""
     iteration: int
     finished: bool
-    arrays: dict[str, ArrayFile]
+    arrays: dict[str, SavedArray]
     facts: dict[str, Any]
 
 
@@ -60,23 +82,26 @@ class CheckpointStore:
 
     location: str
 
-    def write(self, name: str, values: Floats) -> ArrayFile:
+    def write(self, name: str, values: Floats) -> SavedArray:
         """Write an array, under a name that the committed checkpoint does not use."""
+        if not values.size:
+            return SavedArray(parts=())
         planes = [values[index] for index in np.ndindex(*values.shape[:-2])]
         sums = self._write(name, (np.ascontiguousarray(plane, "<f4").data for plane in planes))
-        return ArrayFile(name=name, shape=values.shape, crc32=sums)
+        return SavedArray(parts=(ArrayFile(name=name, shape=values.shape, crc32=sums),))
 
-    def read(self, file: ArrayFile) -> Floats:
-        """Return a whole array."""
-        values = arrays.empty(file.shape).numpy()
-        self._read(file, 0, values.reshape(-1, *file.shape[-2:]))
-        return values
+    def read(self, saved: SavedArray, axis: int = -1, span: range | None = None) -> Floats:
+        """Return an array, or only this range of it along an axis."""
+        box = [range(side) for side in saved.shape]
+        box[axis] = box[axis] if span is None else span
+        return self._read(saved, box)
 
-    def read_plane(self, file: ArrayFile, index: tuple[int, ...]) -> Floats:
+    def read_plane(self, saved: SavedArray, index: tuple[int, ...]) -> Floats:
         """Return the plane at this index of the leading axes."""
-        plane = np.empty(file.shape[-2:], np.float32)
-        self._read(file, int(np.ravel_multi_index(index, file.shape[:-2])), plane[None])
-        return plane
+        sides = saved.shape[-2:]
+        return self._read(saved, [*(range(i, i + 1) for i in index), *map(range, sides)]).reshape(
+            sides
+        )
 
     def commit(self, saved: Checkpoint) -> None:
         """Make this the checkpoint, and remove the files that it does not name."""
@@ -88,7 +113,7 @@ class CheckpointStore:
         else:
             self._write(f"{_STATE}.partial", [memoryview(text)])
             Path(path, f"{_STATE}.partial").replace(Path(path, _STATE))
-        named = {_STATE, *(file.name for file in saved.arrays.values())}
+        named = {_STATE, *(file.name for each in saved.arrays.values() for file in each.parts)}
         for file in stores.files_under(self.location):
             if file.rpartition("/")[2] not in named:
                 system.rm_file(file)
@@ -103,12 +128,15 @@ class CheckpointStore:
             return None
         except (TypeError, ValueError):
             raise _damaged(where) from None
-        if contents.get("version") != VERSION:
+        if contents.get("version") not in (1, VERSION):
             raise InputError(
                 f"{where}: this checkpoint has format version {contents.get('version')}, and this "
-                f"release reads version {VERSION}. Upgrade distrecon."
+                f"release reads up to version {VERSION}. Upgrade distrecon."
             )
-        with contextlib.suppress(ValueError, KeyError):
+        with contextlib.suppress(ValueError, KeyError, AttributeError):
+            if contents["version"] == 1:  # each array was one file
+                files = contents["arrays"].items()
+                contents = {**contents, "arrays": {name: {"parts": [file]} for name, file in files}}
             return Checkpoint(**{name: contents[name] for name in Checkpoint.model_fields})
         raise _damaged(where)
 
@@ -133,20 +161,36 @@ class CheckpointStore:
                 os.fsync(file.fileno())
         return tuple(sums)
 
-    def _read(self, file: ArrayFile, first: int, planes: Floats) -> None:
-        where = f"{self.location}/{file.name}"
+    def _read(self, saved: SavedArray, box: Sequence[range]) -> Floats:
+        """Return the part of an array that has this range along each axis."""
+        values, start = arrays.empty(list(map(len, box))).numpy(), 0
+        for file in saved.parts:
+            held = [range(side) for side in file.shape]
+            held[saved.axis] = range(start, start := start + file.shape[saved.axis])
+            shared = list(map(overlap, box, held))
+            source, target = (
+                [shifted(span, -side.start) for span, side in zip(shared, sides, strict=True)]
+                for sides in (held, box)
+            )
+            indices = (itertools.product(*spans[:-2]) for spans in (source, target))
+            for at, to in zip(*indices, strict=True) if all(shared) else ():
+                plane = self._read_plane(file, at)[*map(as_slice, source[-2:])]
+                values[*to, *map(as_slice, target[-2:])] = plane
+        return values
+
+    def _read_plane(self, file: ArrayFile, index: tuple[int, ...]) -> Floats:
+        where, size = f"{self.location}/{file.name}", 4 * math.prod(file.shape[-2:])
         system, path = stores.file_system(where)
-        size = 4 * math.prod(file.shape[-2:])
-        for number, plane in enumerate(planes, first):
-            try:
-                data = retrying(
-                    where, system.cat_file, path, start=number * size, end=(number + 1) * size
-                )
-            except FileNotFoundError:
-                raise _damaged(where) from None
-            if len(data) != size or (zlib.crc32(data),) != file.crc32[number : number + 1]:
-                raise _damaged(where)
-            plane[:] = np.frombuffer(data, "<f4").reshape(plane.shape)
+        number = int(np.ravel_multi_index(index, file.shape[:-2])) if index else 0
+        try:
+            data = retrying(
+                where, system.cat_file, path, start=number * size, end=(number + 1) * size
+            )
+        except FileNotFoundError:
+            raise _damaged(where) from None
+        if len(data) != size or (zlib.crc32(data),) != file.crc32[number : number + 1]:
+            raise _damaged(where)
+        return np.frombuffer(data, "<f4").reshape(file.shape[-2:])
 
 
 def store_of(work: str, region: int) -> CheckpointStore:

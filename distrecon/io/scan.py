@@ -17,7 +17,7 @@ from distrecon.io.frame_set import FrameRecord, FrameSet, Geometry
 from distrecon.io.frame_sources import StandIn
 from distrecon.losses.exposure import Exposure
 
-_CHUNK_SIDE = 512
+_CHUNK_PIXELS, _WIDEST_CHUNK = 2**18, 2048
 _BAND_PIXELS, _LEAST_BAND_ROWS = 2**16, 16
 
 
@@ -35,7 +35,7 @@ class Scan(FrameSet):
     is_imported = False
     is_complex: ClassVar[bool] = False
     is_read_by_rows: ClassVar[bool] = False
-    """Whether runs read a few whole rows at a time, so that chunks are bands and not squares."""
+    """Whether runs read a few whole rows at a time, so that chunks are narrow bands in one file."""
 
     @abstractmethod
     def preprocess(
@@ -91,7 +91,8 @@ class Scan(FrameSet):
     def _create(self, group: zarr.Group, name: str, count: int) -> Any:
         """Create an array of so many frames."""
         _, rows, columns = self.shape
-        chunks = 1, stores.even_chunk(rows, _CHUNK_SIDE), stores.even_chunk(columns, _CHUNK_SIDE)
+        width = stores.even_chunk(columns, _WIDEST_CHUNK)  # wide, because a shard reads whole rows
+        chunks = 1, stores.even_chunk(rows, _CHUNK_PIXELS // width), width
         shards = None
         if self.is_read_by_rows:
             band = min(max(_BAND_PIXELS // columns, _LEAST_BAND_ROWS), rows)

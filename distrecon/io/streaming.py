@@ -6,7 +6,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
 from itertools import starmap
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import dask.threaded
 import numpy as np
@@ -17,6 +17,9 @@ from distrecon.io.stack import Stack
 from distrecon.numerics.arrays import Floats
 
 Result = TypeVar("Result")
+
+Map = Callable[[Callable[[Any], Any], Sequence[Any]], list[Any]]
+"""map(function, items) returns the small result of each item. The function may run elsewhere."""
 
 _BATCH_PIXELS = 2**21
 _BATCH_FRAMES = 16
@@ -32,6 +35,12 @@ def thread_count() -> int:
 def dask_threads() -> ThreadPoolExecutor:
     """Return a pool for Dask. Leaving it waits for its tasks, so none writes after a failure."""
     return ThreadPoolExecutor(thread_count())
+
+
+def in_threads(function: Callable[[Any], Result], items: Sequence[Any]) -> list[Result]:
+    """Return the function's result for each item, a few at a time. This is a `Map`."""
+    with dask_threads() as pool:
+        return list(pool.map(function, items))
 
 
 def map_frames(

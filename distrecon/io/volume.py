@@ -11,7 +11,7 @@ import zarr
 from distrecon.errors import InputError
 from distrecon.io import stores
 from distrecon.io.read_errors import reading, retrying
-from distrecon.io.streaming import dask_threads
+from distrecon.io.streaming import Map, in_threads
 from distrecon.numerics.arrays import Floats
 from distrecon.operators.grid import Grid
 
@@ -123,6 +123,7 @@ def write_volume(
     location: str,
     record: Mapping[str, Any],
     fit: Sequence[FittedFrame] = (),
+    map_slices: Map = in_threads,
 ) -> None:
     """Write a volume a few slices at a time, with a pyramid that halves y and x at each level."""
     group = stores.create(location, "volume")
@@ -155,8 +156,7 @@ def write_volume(
             level[index] = plane = halved(plane)
         return sample
 
-    with dask_threads() as pool:
-        samples = np.reshape(list(pool.map(write, _indices(values))), (channels, -1))
+    samples = np.reshape(map_slices(write, _indices(values)), (channels, -1))
     stores.mark_complete(group, dict(record), ome=_ome_metadata(samples, grid, len(levels)))
 
 

@@ -26,10 +26,20 @@ class LossKind(NamedTuple):
     """The term for a non-linear operator, if there is one."""
     is_smooth: bool = True
     is_quadratic: bool = False
+    runs_on_shards: bool = False
+    """Whether its terms take every number about a whole block from their `reduce`."""
 
 
 LOSSES = {
-    "l2": LossKind(LeastSquares, WeightedSquares, NonlinearSquares, is_quadratic=True),
-    "l1": LossKind(AbsoluteDeviations, RoundedDeviations, NonlinearDeviations, is_smooth=False),
-    "poisson": LossKind(None, Poisson),
+    "l2": LossKind(
+        LeastSquares, WeightedSquares, NonlinearSquares, is_quadratic=True, runs_on_shards=True
+    ),
+    "l1": LossKind(
+        AbsoluteDeviations,
+        RoundedDeviations,
+        NonlinearDeviations,
+        is_smooth=False,
+        runs_on_shards=True,
+    ),
+    "poisson": LossKind(None, Poisson, runs_on_shards=True),
 }

@@ -10,7 +10,8 @@ from distrecon.losses.proximal.closed_form import ClosedFormMap
 from distrecon.losses.proximal.conjugate_gradients import ConjugateGradientMap
 from distrecon.losses.term import BlockArray, ProximalMap, Term
 from distrecon.numerics import arrays
-from distrecon.operators.protocols import Operator
+from distrecon.numerics.sharding import as_slice
+from distrecon.operators.protocols import Margins, Operator
 
 
 @dataclass(frozen=True)
@@ -126,19 +127,15 @@ class LeastSquares(Term[Operator]):
     @property
     def _margin_weights(self) -> Tensor:
         """The weights w as (1, row, column), bad pixels aside. They must not be written to."""
-        seen = tuple((span.start, span.stop) for span in self.operator.visible)
-        return _margin_weights(self.operator.frames_shape[1:], seen, self.frames.device)
+        return _margin_weights(self.operator.margins, self.frames.device)
 
 
 @functools.lru_cache(maxsize=1)  # all blocks of a run share them
-def _margin_weights(
-    sides: tuple[int, ...], seen: tuple[tuple[int, int], ...], device: torch.device
-) -> Tensor:
+def _margin_weights(margins: Margins, device: torch.device) -> Tensor:
     depths = []
-    for size, (start, stop) in zip(sides, seen, strict=True):
+    for size, seen in zip(margins.sides, margins.visible, strict=True):
         place = torch.arange(size, device=device)
-        before, after = (start - place) / max(start, 1), (place + 1 - stop) / max(size - stop, 1)
-        depths.append(torch.maximum(before, after))
-    weights = torch.maximum(depths[0][:, None], depths[1])[None]
-    weights[:, *(slice(*span) for span in seen)] = 1
-    return weights
+        before = (seen.start - place) / max(seen.start, 1)
+        depths.append(torch.maximum(before, (place + 1 - seen.stop) / max(size - seen.stop, 1)))
+    weights = torch.maximum(depths[0][as_slice(margins.rows), None], depths[1])[None]
+    return weights.masked_fill_(weights <= 0, 1)

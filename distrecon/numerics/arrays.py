@@ -44,6 +44,16 @@ def complex_zeros(shape: Sequence[int], device: torch.device = CPU) -> Tensor:
     return torch.view_as_complex(zeros((*shape, 2), device))
 
 
+def empty_like(values: Tensor, shape: Sequence[int]) -> Tensor:
+    """Return an uninitialised tensor of this shape, with the type and device of `values`."""
+    floats = empty([math.ceil(math.prod(shape) * values.element_size() / 4)], values.device)
+    return (
+        floats.view(values.dtype)[: math.prod(shape)].view(tuple(shape))
+        if len(floats)
+        else values.new_empty(tuple(shape))
+    )
+
+
 def add(first: Tensor, second: Tensor, alpha: float = 1.0) -> Tensor:
     """Return first + alpha·second as a new tensor."""
     return torch.add(first, second, alpha=alpha, out=empty(first.shape, first.device))

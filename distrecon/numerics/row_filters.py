@@ -45,6 +45,12 @@ def filtered(frames: Tensor, response: NDArray[np.float64]) -> Tensor:
     return result
 
 
+def without_gaps(frames: Tensor) -> Floats:
+    """Return a copy of the frames on the CPU, after `bridge_gaps`."""
+    bridge_gaps(copy := frames.cpu().numpy().copy())
+    return copy
+
+
 def bridge_gaps(frames: Floats) -> None:
     """Replace each NaN by a straight line along its row, in place.
 

@@ -8,12 +8,14 @@ are the B_i: they map coefficients to frames. All tensors are float32.
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Protocol, Self
 
 import torch
 from torch import Tensor
 
+from distrecon.numerics.communicator import SINGLE_PROCESS, Communicator
+from distrecon.numerics.sharding import ROWS, SLICES, Sharding, Shardings
 from distrecon.operators.grid import Grid
 
 Window = tuple[slice, slice]
@@ -47,6 +49,15 @@ class Voxels:
         return coefficients.clone()
 
 
+class Margins(NamedTuple):
+    """Where the camera's view lies in a whole frame with its margins."""
+
+    sides: tuple[int, ...]
+    visible: tuple[range, ...]
+    rows: range
+    """The rows of that frame which this worker holds."""
+
+
 class Operator(ABC):
     """The linear map B from coefficients to one block's frames (frame, row, column), with margins.
 
@@ -63,6 +74,13 @@ class Operator(ABC):
     def visible(self) -> Window:
         """The part of each frame that the camera sees. The rest is margin."""
         return slice(0, self.frames_shape[1]), slice(0, self.frames_shape[2])
+
+    @property
+    def margins(self) -> Margins:
+        """The margins of whole frames. On a shard, the other properties are of its own rows."""
+        sides = self.frames_shape[1:]
+        visible = tuple(range(span.start, span.stop) for span in self.visible)
+        return Margins(sides, visible, range(sides[0]))
 
     @abstractmethod
     def forward(self, x: Tensor) -> Tensor:
@@ -176,8 +194,23 @@ class NormalEquations(Protocol):
         """Return the volume AᵀA·x, as a new tensor."""
 
 
+class Traffic(NamedTuple):
+    """The bytes that all shards of a model send to each other."""
+
+    volume: float = 0.0
+    """For one transform of a volume to or from the basis."""
+    frame: float = 0.0
+    """For one frame, in one pass through the operator or its adjoint."""
+
+
 class Model(ABC):
-    """The forward model of all frames of one region. It is small, and is sent to every worker."""
+    """The forward model of all frames of one region. It is small, and is sent to every worker.
+
+    A model that can be sharded is a dataclass with the field `communicator`. Its shapes stay those
+    of the whole, but its basis, operators and methods then take and return this worker's shard.
+    """
+
+    communicator: Communicator = SINGLE_PROCESS
 
     @property
     @abstractmethod
@@ -210,7 +243,7 @@ class Model(ABC):
     @property
     def basis(self) -> Basis:
         """The transform that all blocks share."""
-        return Voxels(self.volume_shape)
+        return Voxels(self.shard_shape)
 
     @property
     def work(self) -> int:
@@ -221,6 +254,32 @@ class Model(ABC):
     def reach(self) -> int:
         """How many pixels beyond its own region a voxel still shows in the frames."""
         return 0
+
+    @property
+    def most_shards(self) -> int:
+        """How many shards the volume can be cut into. It is 0 if the model cannot be sharded."""
+        return 0
+
+    def shardings(self, workers: int) -> Shardings:
+        """Return how so many workers share the arrays. By default each row sees its own slice."""
+        slices, rows = (
+            Sharding.even(axis, self.volume_shape[1], workers) for axis in (SLICES, ROWS)
+        )
+        return Shardings(slices, rows, rows, slices)
+
+    def traffic(self, workers: int) -> Traffic:
+        """Estimate what so many shards send to each other for the data term."""
+        return Traffic()
+
+    def on_shard(self, communicator: Communicator) -> Self:
+        """Return the model for one of the workers that share the volume."""
+        return replace(self, communicator=communicator)  # type: ignore[type-var]
+
+    @property
+    def shard_shape(self) -> tuple[int, ...]:
+        """The shape of the part of the volume that this process holds."""
+        volume = self.shardings(self.communicator.size).volume
+        return volume.shape(self.volume_shape, self.communicator.rank)
 
     def normal_equations(self, frames: Sequence[int]) -> NormalEquations | None:
         """Return the normal equations of these frames together, if they have a closed form."""

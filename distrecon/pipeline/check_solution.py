@@ -39,6 +39,8 @@ class RegionSummary(Record):
     objective: float | None
     residual: float | None
     caution: str | None = None
+    sent_bytes: tuple[int, ...] = ()
+    """What each shard has sent to the others, or else all that has moved between processes."""
 
 
 def check_solution(
@@ -79,6 +81,7 @@ def check_solution(
         objective=objective(problem, solution, fit),
         residual=residual,
         caution=plan.model.caution(finished),
+        sent_bytes=plan.model.communicator.all_gather(torch.tensor(engine.sent_bytes)).tolist(),
     )
     return finished, summary, [torch.tensor(sample) for some in samples for sample in some]
 
@@ -115,7 +118,12 @@ def _assess_block(
         each.unflatten(0, (len(blocks[term.block]), -1))[:, -1] for each in (term.frames, misfit)
     ]
     for frame in (frame for block, frame in sampled if block == term.block):
-        pictures = [each[:, each.shape[1] // 2] if frame is None else each[frame] for each in both]
+        whole = [
+            term.reduce.whole_frames(each if frame is None else each[frame, None]) for each in both
+        ]
+        if not whole[0].numel():  # another worker has them
+            continue
+        pictures = [each[:, each.shape[1] // 2] if frame is None else each[0] for each in whole]
         step = math.ceil(max(pictures[0].shape) / _MOST_SAMPLE_SIDE)
         shown = slice(None, None, 1 if frame is None else step), slice(None, None, step)
         samples.append(torch.stack([picture[shown] for picture in pictures]).cpu().numpy())

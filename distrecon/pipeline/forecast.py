@@ -25,6 +25,7 @@ from distrecon.planning.memory_model import CacheBudget
 from distrecon.planning.plan import Plan
 from distrecon.planning.planner import make_plan
 from distrecon.planning.time_model import Costs, expected_seconds
+from distrecon.planning.traffic import iteration_traffic, run_traffic
 from distrecon.priors.patches import PatchedDenoiser
 from distrecon.settings.runs import Settings
 from distrecon.solvers.blocks import BlockFunction, Mean
@@ -41,6 +42,7 @@ def forecast(source: Source, settings: Settings) -> dict[str, Any]:
         plan = with_trials(frames, make_plan(frames, settings, resources), look=False)
     notes.add(*plan.notes)
     frames = frames.narrowed(plan.layout.whole[0], plan.options)
+    timing = expected_seconds(frames, plan, measure_costs(frames, plan))
     return {
         "input": name_of(source),
         "shape": list(plan.shape),
@@ -49,7 +51,10 @@ def forecast(source: Source, settings: Settings) -> dict[str, Any]:
         "region_shape": list(plan.model.volume_shape),
         "peak_memory_bytes": max(plan.memory.peak, (plan.trials or plan).memory.peak),
         "disk_bytes": disk_bytes(frames, plan),
-        **expected_seconds(frames, plan, measure_costs(frames, plan)),
+        "worker_memory_bytes": plan.memory.worker,
+        "worker_traffic_bytes": round(iteration_traffic(plan).worker),
+        "traffic_bytes": run_traffic(plan, int(timing["iterations"])),
+        **timing,
         "parameters": plan.parameters(),
         "notes": list(notes),
     }

@@ -69,12 +69,14 @@ def build_problem(engine: Engine, plan: Plan, found: Survey) -> Problem:
         unit = prior.unit * scales.contrast
     if not settings.traits.prior_use:
         scales = scales._replace(ridge=scales.ridge * settings.factor)
-    zero = torch.zeros((), device=plan.device).expand(model.volume_shape)
+    zero = torch.zeros((), device=plan.device).expand(model.shard_shape)
     back_projection = found.back_projection if is_quadratic else None
     return Problem(
         engine,
         plan.schedule,
-        ScaledPrior(prior, engine.denoise, scales.contrast, unit, settings.nonnegative),
+        ScaledPrior(
+            prior, engine.denoise, scales.contrast, unit, settings.nonnegative, engine.formula
+        ),
         weight,
         scales,
         zero if found.initial is None else found.initial,

@@ -40,31 +40,42 @@ def run_reconstruction(
         work = writing.enter_context(destination.writing())
         settings = with_saved_regions(settings, work) if resume else settings
 
-        with open_machines(settings, notes, frames.shared_files, work) as resources:
-            # Plan, and refuse all that can be seen to fail before the long work starts.
-            plan, identity, iteration = _plan(frames, settings, resources, work, resume)
-            frames = frames.narrowed(plan.layout.whole[0], plan.options)
-            stores.need_space(work, disk_bytes(frames, plan) - checkpoints.size(work))
-            progress(STARTING, 0, None)
+        machines = writing.enter_context(contextlib.ExitStack())
+        resources = machines.enter_context(
+            open_machines(settings, notes, frames.shared_files, work)
+        )
 
-            # Import raw frames. Their pixels decide which are usable, and so change the plan.
-            dataset = frames.imported(f"{work}/frames.zarr", name, notes, progress)
-            if dataset is not frames:
-                plan, identity, iteration = _plan(dataset, settings, resources, work, resume)
-            notes.add(*plan.notes)
-            if not resume:
-                checkpoints.discard(work)
-            elif iteration is None:
-                notes.add("There is no checkpoint to resume, so this starts from the beginning.")
-            else:
-                facts["resumed_from"] = iteration
+        # Plan, and refuse all that can be seen to fail before the long work starts.
+        plan, identity, iteration = _plan(frames, settings, resources, work, resume)
+        frames = frames.narrowed(plan.layout.whole[0], plan.options)
+        stores.need_space(work, disk_bytes(frames, plan) - checkpoints.size(work))
+        destination.check(plan)
+        progress(STARTING, 0, None)
 
-            # Choose the weight. Then solve each region, and check it against its frames.
-            with private_ray(plan):
-                if search := choose_weight(plan, work, notes, progress):
-                    identity[SEARCH] = facts[SEARCH] = search.model_dump(mode="json")
-                    plan = plan.with_strength(search.strength)
-                facts["recoveries"] = solve_regions(plan, identity, work, notes, progress)
+        # Import raw frames. Their pixels decide which are usable, and so change the plan.
+        dataset = frames.imported(f"{work}/frames.zarr", name, notes, progress)
+        if dataset is not frames:
+            plan, identity, iteration = _plan(dataset, settings, resources, work, resume)
+        notes.add(*plan.notes)
+        if not resume:
+            checkpoints.discard(work)
+        elif iteration is None:
+            notes.add("There is no checkpoint to resume, so this starts from the beginning.")
+        else:
+            facts["resumed_from"] = iteration
+
+        # Choose the weight. Then solve each region, and check it against its frames.
+        if plan.resources.workers:
+            progress("Starting the workers", 0, None)
+        machines.enter_context(private_ray(plan))
+        if search := choose_weight(plan, work, notes, progress):
+            identity[SEARCH] = facts[SEARCH] = search.model_dump(mode="json")
+            plan = plan.with_strength(search.strength)
+        map_slices, facts["recoveries"] = solve_regions(
+            plan, identity, work, notes, progress, machines
+        )
+        if not destination.is_written_by_shards(plan):
+            machines.close()
 
         # Write the volume, with all that is known of how it was made.
         progress("Writing the volume", 0, None)
@@ -73,7 +84,7 @@ def run_reconstruction(
         facts = summarise_solve(plan, regions, notes) | facts | summarise_frames(dataset, plan)
         summary = {"input": name, "shape": list(plan.shape), **facts, "notes": list(notes)}
         summary |= {"software": software(), **profiler.costs()}
-        result = destination.write(volume, plan.model.grid, summary, samples)
+        result = destination.write(volume, plan.model.grid, summary, samples, map_slices)
         writing.close()
         return replace(result, summary=result.summary | profiler.costs())
 

@@ -38,6 +38,11 @@ def saved_identity(work: str) -> dict[str, Any]:
 def with_saved_regions(settings: Settings, work: str) -> Settings:
     """Return the settings, with the checkpoint's regions in place of those the memory asks for."""
     saved = Settings.checked({"regions": saved_identity(work).get("regions")}, work)
+    if settings.distribute == "volume" and saved.regions not in (None, (1, 1)):
+        raise InputError(
+            f"{work}: this checkpoint was made in regions, which cannot go on as shards. Drop "
+            f"--distribute volume, or {START_AGAIN}"
+        )
     return settings.model_copy(update={"regions": settings.regions or saved.regions})
 
 

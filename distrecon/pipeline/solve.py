@@ -1,5 +1,6 @@
 """Solve every region of a plan, from its checkpoint if it has one, and join the results."""
 
+import contextlib
 import functools
 import secrets
 from collections.abc import Sequence
@@ -7,34 +8,47 @@ from typing import Any, NamedTuple, cast
 
 import torch
 
-from distrecon.engines.checkpointer import Checkpointer
+from distrecon.engines.checkpointer import SAMPLE, VOLUME, Checkpointer
 from distrecon.engines.interrupts import Stop
-from distrecon.engines.launch import open_region_pool
+from distrecon.engines.launch import open_region_pool, open_solver_host
 from distrecon.engines.recovery import with_recovery
 from distrecon.errors import DivergedError
 from distrecon.feedback import Notes, Progress
 from distrecon.io import checkpoints, stores
-from distrecon.io.checkpoints import ArrayFile, Checkpoint, CheckpointStore
+from distrecon.io.checkpoints import Checkpoint, CheckpointStore, SavedArray
+from distrecon.io.streaming import Map, in_threads
 from distrecon.io.volume import FittedFrame, Planes
 from distrecon.pipeline.check_solution import RegionSummary, check_solution, sample_titles
 from distrecon.pipeline.problem import build_problem, open_surveyed, run_solver
 from distrecon.planning.plan import Plan
 from distrecon.solvers.default_parameters import Moments, Survey
 
-_VOLUME, _SAMPLE = "volume", "sample-"  # the arrays of a finished region; samples are numbered
-
 
 def solve_regions(
-    plan: Plan, identity: dict[str, Any], work: str, notes: Notes, progress: Progress
-) -> int:
-    """Leave each region's result in its checkpoint. Returns how often workers were lost."""
+    plan: Plan,
+    identity: dict[str, Any],
+    work: str,
+    notes: Notes,
+    progress: Progress,
+    workers: contextlib.ExitStack,
+) -> tuple[Map, int]:
+    """Leave each region's result in its checkpoint.
+
+    It returns a way to share out the work on the result, and how often workers were lost. The
+    shards' workers stay for that, until `workers` is closed.
+    """
     region_stores = _region_stores(plan, work)
     surveys: list[_StoredSurvey] = []
 
-    def attempt() -> None:
+    def attempt() -> Map:
         if len(region_stores) == 1:
-            _solve_region(region_stores[0], identity, None, plan, Stop(), progress)
-            return
+            with contextlib.ExitStack() as started:
+                host = started.enter_context(open_solver_host(plan))
+                host.run(
+                    functools.partial(_solve_region, region_stores[0], identity, None), progress
+                )
+                workers.enter_context(started.pop_all())
+                return host.map
         with open_region_pool(plan, progress) as run:
             if not surveys:  # a later attempt does not repeat them
                 tasks = {
@@ -51,12 +65,13 @@ def solve_regions(
                     known = own._replace(moments=moments)
                     unsolved[number] = functools.partial(_solve_region, store, identity, known)
             run("Reconstructing regions", unsolved)
+        return in_threads
 
     def iterations_saved() -> int:
         return sum(saved.iteration for store in region_stores if (saved := store.saved()))
 
     try:
-        return with_recovery(attempt, notes, iterations_saved)[1]
+        return with_recovery(attempt, notes, iterations_saved)
     except DivergedError:
         checkpoints.discard(work)
         raise
@@ -67,10 +82,10 @@ def join_regions(
 ) -> tuple[Planes, list[RegionSummary], list[FittedFrame]]:
     """Return the volume as it lies in the checkpoint, each region's summary, and some samples."""
     results = [(store, cast(Checkpoint, store.saved())) for store in _region_stores(plan, work)]
-    volume = plan.layout.join([(store, saved.arrays[_VOLUME]) for store, saved in results])
+    volume = plan.layout.join([(store, saved.arrays[VOLUME]) for store, saved in results])
     summaries = [RegionSummary.checked(saved.facts, store.location) for store, saved in results]
     store, saved = results[middle := len(results) // 2]
-    arrays = (store.read(file) for name, file in saved.arrays.items() if name.startswith(_SAMPLE))
+    arrays = (store.read(file) for name, file in saved.arrays.items() if name.startswith(SAMPLE))
     titles = sample_titles(plan, middle, frame_names)
     return volume, summaries, list(map(FittedFrame, titles, arrays))
 
@@ -84,7 +99,7 @@ class _StoredSurvey(NamedTuple):
 
     moments: Moments
     store: CheckpointStore
-    direct_solution: ArrayFile | None
+    direct_solution: SavedArray | None
 
     def read(self, device: torch.device) -> Survey:
         if self.direct_solution is None:
@@ -93,8 +108,8 @@ class _StoredSurvey(NamedTuple):
         return Survey(self.moments, direct_solution=values.to(device))
 
     def discard(self) -> None:
-        if self.direct_solution is not None:
-            stores.remove(f"{self.store.location}/{self.direct_solution.name}")
+        for file in self.direct_solution.parts if self.direct_solution else ():
+            stores.remove(f"{self.store.location}/{file.name}")
 
 
 def _survey_region(
@@ -128,7 +143,8 @@ def _solve_region(
             solution = run_solver(engine, plan, problem, progress, checkpointer)
             volume, summary, samples = check_solution(engine, plan, problem, solution, progress)
             del problem, solution
-            arrays = {_VOLUME: volume, **{f"{_SAMPLE}{n}": each for n, each in enumerate(samples)}}
-            checkpointer.finish(summary.iterations, arrays, summary.model_dump(mode="json"))
+            checkpointer.finish(
+                summary.iterations, volume, samples, summary.model_dump(mode="json")
+            )
     if known:
         known.discard()

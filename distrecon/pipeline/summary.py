@@ -29,6 +29,9 @@ def summarise_solve(plan: Plan, regions: Sequence[RegionSummary], notes: Notes) 
         "parameters": {**plan.parameters(), **slowest.parameters},
         "history": [epoch._asdict() for epoch in slowest.history],
     }
+    facts["traffic_bytes"] = sum(sent for region in regions for sent in region.sent_bytes)
+    if plan.is_sharded:
+        facts["shard_traffic_bytes"] = list(slowest.sent_bytes)
     if holdouts := [region.holdout for region in regions if region.holdout]:
         facts["holdout_explained"] = Fit.of_regions(holdouts).explained
     if residuals := [region.residual for region in regions if region.residual is not None]:

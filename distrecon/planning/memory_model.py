@@ -1,25 +1,28 @@
 """How much memory a run will take."""
 
-import dataclasses
+import functools
 import math
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from distrecon.errors import InputError
-from distrecon.feedback import in_bytes
+from distrecon.feedback import counted, in_bytes
 from distrecon.io.streaming import thread_count
 from distrecon.losses import LOSSES
 from distrecon.operators.protocols import Model
+from distrecon.planning.prior_on_shards import prior_shares
 from distrecon.planning.resources import ClusterResources
-from distrecon.priors.protocols import Prior
+from distrecon.priors.protocols import Prior, Tiling
 from distrecon.settings import RunSettings
 
 # Processes before any data: Python with torch and Numba, and Ray's own.
-_DRIVER_BYTES = 550 * 10**6
+DRIVER_BYTES = 550 * 10**6
 _ACTOR_BYTES = 300 * 10**6
 _RAY_BYTES = 400 * 10**6
 _HEAPS_BYTES = 500 * 10**6  # what the heaps of a process's threads can hoard
+_WITH_GAPS = 1.2  # a heap that keeps all that it has freed, over what is in use
 _LEAST_OBJECT_STORE = 100 * 2**20
-_USUAL_CACHE = 300 * 10**6  # the system's own cache serves the rest almost as fast
+_USUAL_CACHE = 300 * 10**6  # from a local disk, the system's cache serves the rest almost as fast
 
 # Arrays that are alive at once, in volumes.
 _TEMPORARY_VOLUMES = 1.0  # temporary arrays of a slice or a frame, and what the heap keeps of them
@@ -29,6 +32,9 @@ _BATCH_VOLUMES = 10.0  # for a warm start or a residual
 _WORKER_BLOCKS = 4.5
 _BLOCKS_PER_KEPT = 2.5
 _INNER_BLOCKS = 8.0
+_GATHERED_BLOCKS = 6.0  # the fields that the last worker of a multi-slice pipeline holds
+_TRANSPOSED_VOLUMES = 1.5  # of a shard, where a whole one is transposed at once
+_EXCHANGE_BYTES = 80 * 10**6  # what a shard's process holds of the others' rows and planes
 _STREAMED_PLANES = 8  # whole frames or slices for each thread, in the import and the output
 
 
@@ -51,6 +57,7 @@ class Load(NamedTuple):
     """Whether each block also keeps an array of the volume's size."""
     volumes_per_thread: float = 0.0
     """What an operator holds while it works."""
+    is_linear: bool = True
 
 
 class CacheBudget(NamedTuple):
@@ -65,7 +72,7 @@ class CacheBudget(NamedTuple):
         return CacheBudget(self.frames // workers, self.kept // workers)
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclass(frozen=True)
 class MemoryPlan:
     """How a run's memory is shared out. Sizes are in bytes, for the fullest machine."""
 
@@ -76,14 +83,21 @@ class MemoryPlan:
     spilled: int
     """What blocks keep on disk, because the cache has no room for it."""
     object_store: int
+    worker: int = 0
+    """The most that one worker's process holds, with its part of the cache."""
 
     @property
     def is_tight(self) -> bool:
         """Whether each Ray worker must keep to one heap, which costs some speed."""
         return self.budget - self.peak < _HEAPS_BYTES
 
+    @property
+    def is_ample(self) -> bool:
+        """Whether there is room for the gaps in heaps that give nothing back to the system."""
+        return not self.is_tight and self.budget > _WITH_GAPS * self.peak
 
-@dataclasses.dataclass(frozen=True)
+
+@dataclass(frozen=True)
 class MemoryModel:
     """The one model of a run's memory. Sizes are in bytes, for the fullest machine."""
 
@@ -94,6 +108,8 @@ class MemoryModel:
     resources: ClusterResources
     regional: bool = False
     """Whether `model` is one of several regions. Then each worker solves a region of its own."""
+    sharded: bool = False
+    """Whether each worker holds a shard of the volume."""
 
     @property
     def budget(self) -> int:
@@ -111,8 +127,10 @@ class MemoryModel:
         spare, resources, load = self.budget - self._solving, self.resources, self.load
         if self.settings.cache is not None:
             room = min(spare, self.settings.cache)
+        elif self.settings.memory is None and not (self.sharded and resources.has_several_nodes):
+            room = min(spare // 2, _USUAL_CACHE)
         else:
-            room = min(spare // 2, _USUAL_CACHE) if self.settings.memory is None else spare // 2
+            room = spare // 2
         frames = (
             load.frames
             * resources.workers_per_node
@@ -124,13 +142,14 @@ class MemoryModel:
         kept = min(room, to_keep)
         cache = CacheBudget(min(room - kept, math.ceil(frames * load.frame_bytes)), kept)
         # Two points, two estimates, the denoiser's input, and each worker's sum.
-        shared = 0 if self.regional else (5 + resources.workers) * self._volume
+        shared = 0 if self.regional or self.sharded else (5 + resources.workers) * self._volume
         return MemoryPlan(
             self.budget,
             max(self._solving + sum(cache), self._streaming),
             cache,
             to_keep - kept,
             max(int(1.2 * shared), _LEAST_OBJECT_STORE),
+            int(self._processes[1][0]) + sum(cache) // resources.workers_per_node,
         )
 
     @property
@@ -139,48 +158,112 @@ class MemoryModel:
 
     @property
     def _solving(self) -> int:
-        settings, resources, volume = self.settings, self.resources, self._volume
-        inner, quadratic = not self.load.closed_form, LOSSES[settings.loss].is_quadratic
-        arrays = _WORKER_BLOCKS + _BLOCKS_PER_KEPT * self.load.kept + 2 * (not quadratic)
-        blocks = (
-            (arrays + _INNER_BLOCKS * inner) * self.load.block_frames * 4 * self.model.frame_pixels
-        )
-        blocks += inner * volume  # they back-project into an array of their own
-        blocks += (
-            2 * self.load.keeps_volume + self.load.volumes_per_thread * resources.threads
-        ) * volume
-        start = self.load.has_start
-        batch = _BATCH_VOLUMES * ((settings.warm_start and not start) or settings.residual)
-        solver = (max(settings.traits.volumes, batch) + start + _TEMPORARY_VOLUMES) * volume
-        threads = resources.threads * (1 if self.regional else resources.workers_per_node)
-        denoiser = 0 if self.prior is None else self.prior.working_bytes(volume, threads)
+        others, workers = self._processes
+        return int(others + sum(workers))
+
+    @functools.cached_property
+    def _processes(self) -> tuple[float, list[float]]:
+        """The bytes of the driver with its helpers, and of the fullest machine's workers."""
+        resources, volume, count = self.resources, self._volume, self.resources.workers_per_node
+        if self.sharded:
+            return DRIVER_BYTES + _RAY_BYTES, sorted(self._shards, reverse=True)[:count]
+        threads = resources.threads * (1 if self.regional else count)
+        denoiser = self._prior_bytes(volume, threads)
+        alone = self._solver + self._blocks + denoiser
         if not resources.workers:
-            return int(_DRIVER_BYTES + solver + blocks + denoiser)
+            return 0, [DRIVER_BYTES + alone]
         if self.regional:
-            actors = resources.workers_per_node * (_ACTOR_BYTES + solver + blocks + denoiser)
-        else:
-            actors = resources.workers_per_node * (_ACTOR_BYTES + blocks + _ACTOR_VOLUMES * volume)
-            has_actor = self.prior is not None and settings.traits.denoises
-            actors += solver + has_actor * _ACTOR_BYTES + denoiser
-        return int(_DRIVER_BYTES + _RAY_BYTES + actors)
+            return DRIVER_BYTES + _RAY_BYTES, [_ACTOR_BYTES + alone] * count
+        has_actor = self.prior is not None and self.settings.traits.denoises
+        others = DRIVER_BYTES + _RAY_BYTES + self._solver + has_actor * _ACTOR_BYTES + denoiser
+        return others, [_ACTOR_BYTES + self._blocks + _ACTOR_VOLUMES * volume] * count
+
+    @property
+    def _shards(self) -> list[float]:
+        """The bytes of each worker that holds a shard."""
+        workers, load, volume = self.resources.workers, self.load, self._volume
+        shardings = self.model.shardings(workers)
+        blocks = self._blocks + _TRANSPOSED_VOLUMES * volume * (
+            not load.closed_form and any(self.model.traffic(workers))
+        )
+        blocks *= max(shardings.padded_frames.largest_share, shardings.kept_volume.largest_share)
+        always = _ACTOR_BYTES + _EXCHANGE_BYTES + self._solver * shardings.volume.largest_share
+        gathered = _GATHERED_BLOCKS * self._block * (not load.is_linear)
+        work, sent = prior_shares(self.model, self.prior, self.settings.traits, workers)
+        return [
+            always
+            + self._prior_bytes(int(share * volume), self.resources.threads)
+            # The blocks and the prior take turns.
+            + max(blocks + gathered * (rank == workers - 1), sent[rank].sum() + sent[:, rank].sum())
+            for rank, share in enumerate(work)
+        ]
+
+    def _prior_bytes(self, volume_bytes: int, threads: int) -> float:
+        return 0 if self.prior is None else self.prior.working_bytes(volume_bytes, threads)
+
+    @property
+    def _block(self) -> int:
+        """The size of a block's frames with their margins."""
+        return 4 * self.load.block_frames * self.model.frame_pixels
+
+    @property
+    def _blocks(self) -> float:
+        """What the work on one block takes."""
+        load, quadratic = self.load, LOSSES[self.settings.loss].is_quadratic
+        inner = not load.closed_form  # inner iterations back-project into an array of their own
+        arrays = _WORKER_BLOCKS + _BLOCKS_PER_KEPT * load.kept + 2 * (not quadratic)
+        volumes = inner + 2 * load.keeps_volume + load.volumes_per_thread * self.resources.threads
+        return (arrays + _INNER_BLOCKS * inner) * self._block + volumes * self._volume
+
+    @property
+    def _solver(self) -> float:
+        """What the solver's own volumes take."""
+        settings, start = self.settings, self.load.has_start
+        batch = _BATCH_VOLUMES * ((settings.warm_start and not start) or settings.residual)
+        return (max(settings.traits.volumes, batch) + start + _TEMPORARY_VOLUMES) * self._volume
 
     @property
     def _streaming(self) -> int:
-        return _DRIVER_BYTES + thread_count() * _STREAMED_PLANES * self.load.plane_bytes
+        return DRIVER_BYTES + thread_count() * _STREAMED_PLANES * self.load.plane_bytes
 
-    def _refusal(self) -> InputError:
+    def shortage(self) -> str:
+        """Say what the run needs and what there is, in a sentence."""
+        what, workers = "regions" if self.regional else "a volume", self.resources.workers
         limit = "is available" if self.settings.memory is None else "is allowed by --memory"
-        remedies = [f"--memory {math.ceil(self.least / 1e7) / 100:g}GB"]
-        alone = dataclasses.replace(
-            self, resources=ClusterResources.in_process()._replace(memory=self.resources.memory)
+        shards = f" in shards on {counted(workers, 'worker')}" * self.sharded
+        return (
+            f"This needs about {in_bytes(self.least)} of memory on a machine, for {what} of "
+            f"{' × '.join(map(str, self.model.volume_shape))} with margins{shards}, and "
+            f"{in_bytes(self.budget)} {limit}."
         )
-        if self.resources.workers and alone.least <= self.budget:
-            remedies.append("--workers 0")
-        return InputError(
-            f"This needs about {in_bytes(self.least)} of memory, for "
-            f"{'regions' if self.regional else 'a volume'} of "
-            f"{' × '.join(map(str, self.model.volume_shape))} with margins, and "
-            f"{in_bytes(self.budget)} {limit}. It would fit with {' or with '.join(remedies)}. To "
-            "need less, use --crop, a smaller --block-size, --bin for CT or ODT, or fewer slices "
-            "in z_um for IDT."
-        )
+
+    def _refusal(self) -> "TooLargeError":
+        remedies, resources = [memory_option(self.least)], self.resources
+        one_process = ClusterResources.in_process()._replace(memory=resources.memory)
+        # On one machine, each worker less saves the memory of its process.
+        is_crowded = self.sharded and not resources.has_several_nodes
+        fewer = map(resources.limited_to, range(resources.workers - 1, 0, -1) if is_crowded else ())
+        others = [replace(self, resources=each) for each in fewer]
+        others += [replace(self, resources=one_process, sharded=False)] * bool(resources.workers)
+        if fitting := next((each for each in others if each.least <= self.budget), None):
+            remedies.append(f"--workers {fitting.resources.workers}")
+        less = "use --crop, a smaller --block-size, --bin for CT or ODT, or fewer slices for IDT"
+        if self.sharded and self.prior and self.prior.tiling == Tiling():
+            less = "give the denoiser a halo, without which one worker takes the whole volume"
+        elif self.sharded:
+            less = f"add machines, or {less}"
+        advice = f"It would fit with {' or with '.join(remedies)}. To need less, {less}."
+        return TooLargeError(f"{self.shortage()} {advice}", self.least)
+
+
+class TooLargeError(InputError):
+    """The run does not fit in memory. It would in `least_bytes`."""
+
+    def __init__(self, message: str, least_bytes: int = 0) -> None:
+        super().__init__(message)
+        self.least_bytes = least_bytes
+
+
+def memory_option(size: int) -> str:
+    """Return the option that allows at least so many bytes."""
+    return f"--memory {math.ceil(size / 1e7) / 100:g}GB"

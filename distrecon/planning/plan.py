@@ -3,7 +3,7 @@
 Of everything that shapes the result, only the number of regions depends on the machines.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -11,8 +11,12 @@ import torch
 
 from distrecon.io.frame_sources import FrameSource
 from distrecon.losses import TermBuilder
+from distrecon.losses.exposure import Exposure
+from distrecon.losses.term import Term
 from distrecon.modalities.common.options import ModelOptions
 from distrecon.modalities.common.regions.layout import Layout, as_crop
+from distrecon.numerics.communicator import Communicator
+from distrecon.numerics.sharding import as_slice
 from distrecon.operators.protocols import Model, Window
 from distrecon.planning.memory_model import Load, MemoryPlan
 from distrecon.planning.resources import ClusterResources
@@ -28,6 +32,18 @@ class Region(NamedTuple):
     """The part of the frames that it is solved from."""
     model: Model
     build_term: TermBuilder
+    exposure: Exposure | None = None
+    """The counts behind this part of the frames, if its terms take them."""
+
+    def term(self, *fields: object) -> Term[Any]:
+        """Return a block's term, given the fields of `Term` in their order."""
+        return self.build_term(*fields, **({"exposure": self.exposure} if self.exposure else {}))
+
+    def on_shard(self, communicator: Communicator) -> "Region":
+        """Return the region for one of the workers that share it."""
+        rows = as_slice(communicator.own(self.model.shardings(communicator.size).frames))
+        exposure = self.exposure and self.exposure.of_rows(rows)
+        return self._replace(model=self.model.on_shard(communicator), exposure=exposure)
 
 
 @dataclass(frozen=True)
@@ -56,10 +72,11 @@ class Plan:
     """The plan of a simpler model on the same regions, if the run starts from its solution."""
     options: ModelOptions = field(default_factory=ModelOptions)
     """The model's own settings, with the values that the scan gives for those not set."""
-    is_linear: bool = True
     has_sinograms: bool = False
     trials: "Plan | None" = None
     """The plan of the small solves that choose the strength, if the settings ask for them."""
+    is_sharded: bool = False
+    """Whether each worker holds a shard of the volume."""
 
     @property
     def region(self) -> Region:
@@ -70,6 +87,20 @@ class Plan:
     def model(self) -> Model:
         """The first region's model."""
         return self.region.model
+
+    @property
+    def is_linear(self) -> bool:
+        return self.load.is_linear
+
+    @property
+    def own_window(self) -> Window:
+        """The part of the frames that this process reads."""
+        (rows, columns), communicator = self.region.window, self.model.communicator
+        if communicator.size == 1:
+            return rows, columns
+        own = communicator.own(self.model.shardings(communicator.size).frames)
+        binning = self.options.binning
+        return slice(rows.start + binning * own.start, rows.start + binning * own.stop), columns
 
     @property
     def for_scales(self) -> "Plan":
@@ -116,13 +147,29 @@ class Plan:
 
     def of_region(self, number: int) -> "Plan":
         """Return the plan of one region, for the process that solves it alone."""
+        return self._for_worker(lambda plan: plan.regions[number])
+
+    def on_shard(self, communicator: Communicator) -> "Plan":
+        """Return the plan for one of the workers that share the volume."""
+        return self._for_worker(lambda plan: plan.region.on_shard(communicator))
+
+    def on_device(self, device: torch.device) -> "Plan":
+        """Return a worker's plan, for the device that Ray has given it."""
+        return replace(
+            self,
+            resources=self.resources._replace(gpu=device.type == "cuda"),
+            settings=self.settings.model_copy(update={"device": None}),
+            start=self.start and self.start.on_device(device),
+        )
+
+    def _for_worker(self, region_of: Callable[["Plan"], Region]) -> "Plan":
         cache = self.memory.cache.share(self.resources.workers_per_node)
         return replace(
             self,
-            regions=(self.regions[number],),
+            regions=(region_of(self),),
             resources=self.resources._replace(workers=0, workers_per_node=1),
             memory=replace(self.memory, cache=cache),
-            start=self.start and self.start.of_region(number),
+            start=self.start and self.start._for_worker(region_of),
         )
 
     def with_strength(self, strength: float) -> "Plan":
@@ -144,6 +191,7 @@ class Plan:
             "crop": as_crop(self.layout.whole),
             "regions": str(self.layout),
             "workers": workers,
+            "distribute": "volume" if self.is_sharded else "blocks",
             "memory": self.memory.budget,
             "cache": sum(self.memory.cache),
             "device": "cuda" if workers and self.resources.gpu else str(self.device),

@@ -1,12 +1,11 @@
 """Turn a scan and its settings into a plan, or refuse a run that cannot work or cannot fit."""
 
-import functools
 import math
 import statistics
 from dataclasses import dataclass, field
 
 from distrecon.errors import InputError
-from distrecon.feedback import Notes, SilentNotes
+from distrecon.feedback import Notes, SilentNotes, counted
 from distrecon.io.frame_set import FrameSet
 from distrecon.io.frame_sources import Binned, Converted, FrameSource, binned
 from distrecon.losses import LOSSES, TermBuilder
@@ -16,6 +15,7 @@ from distrecon.modalities.common.options import ModelOptions
 from distrecon.modalities.common.regions.layout import Layout
 from distrecon.modalities.protocols import Modality, ModelKind
 from distrecon.operators.protocols import Model, Window
+from distrecon.planning.distribution import choose_distribution
 from distrecon.planning.memory_model import Load, MemoryModel
 from distrecon.planning.partition import (
     count_block_arrays,
@@ -50,12 +50,18 @@ def make_plan(
     options = settings.options_of(kind).resolved(frames.geometry)
     settings = settings.model_copy(update=dict(options))
     resources = resources or ClusterResources.in_process()
-    planner = _Planner(frames, modality, kind, options, settings, resources, copies)
-    usable = kind.usable_frames(frames.geometry, frames.records, options, planner.notes)
-    return planner.plan(*(split or split_off_holdout(usable, settings)), scratch)
+
+    def planned(sharded: bool) -> Plan:
+        planner = _Planner(frames, modality, kind, options, settings, resources, copies, sharded)
+        usable = kind.usable_frames(frames.geometry, frames.records, options, planner.notes)
+        return planner.plan(*(split or split_off_holdout(usable, settings)), scratch)
+
+    if not resources.workers or settings.regions not in (None, (1, 1)):
+        return planned(sharded=False)
+    return choose_distribution(settings.distribute, lambda: planned(False), lambda: planned(True))
 
 
-@dataclass(frozen=True)
+@dataclass
 class _Planner:
     frames: FrameSet
     modality: Modality
@@ -64,6 +70,7 @@ class _Planner:
     settings: Settings
     resources: ClusterResources
     copies: int
+    sharded: bool
     notes: Notes = field(default_factory=SilentNotes)
 
     def plan(self, fitted: list[int], held_out: list[int], scratch: str | None) -> Plan:
@@ -78,16 +85,25 @@ class _Planner:
         blocks = partition(whole.by_direction(fitted), count)
         blocks += partition(held_out, math.ceil(len(held_out) / size))
         prior = settings.build_prior(whole.grid.voxel_um)
+        self._fit_workers_to(whole, prior)
         load = self._load(whole, window, fitted, held_out, size)
         layout = self._choose_layout(
             self.modality.layout(window, whole, prior, self.options), prior, load
         )
         memory = self._memory_model(layout, prior, load).share_out()
         windows = [layout.window(number) for number in range(math.prod(layout.counts))]
+        if len(windows) > 1:
+            notes.add(
+                f"The volume is solved in {len(windows)} separate regions, which is an "
+                "approximation. One exact solve needs more memory, more machines, or fewer workers "
+                "on each."
+            )
         if 1 < len(windows) < self.resources.workers:
             notes.add(f"There are {len(windows)} regions, so some workers will stay idle.")
-        regions = [Region(each, self._model(each), self._term_builder(each)) for each in windows]
-        sharing = self.resources.workers if len(regions) * self.copies == 1 else 0
+        regions = [Region(each, self._model(each), *self._term_builder(each)) for each in windows]
+        sharing = (
+            self.resources.workers if len(regions) * self.copies == 1 and not self.sharded else 0
+        )
         schedule = make_schedule(count, settings, sharing, notes)
         records = self.frames.records
         return Plan(
@@ -106,14 +122,42 @@ class _Planner:
             scratch=scratch,
             start=self._start_plan(layout, start_frames, scratch),
             options=self.options,
-            is_linear=self.kind.is_linear,
             has_sinograms=self.modality.has_sinograms,
+            is_sharded=self.sharded,
         )
+
+    def _fit_workers_to(self, whole: Model, prior: Prior | None) -> None:
+        """Refuse what cannot be sharded, and use no more workers than there can be shards."""
+        if self.settings.distribute == "volume" and not self.resources.workers:
+            self.notes.add(
+                "--distribute needs --workers or --cluster, so this runs in one process."
+            )
+        if not self.sharded:
+            return
+        for kind, is_able in (
+            ("model", most := whole.most_shards),
+            ("solver", self.settings.traits.runs_on_shards),
+            ("loss", LOSSES[self.settings.loss].runs_on_shards),
+            ("prior", prior is None or prior.runs_on_shards),
+        ):
+            if not is_able:
+                raise InputError(
+                    f"The {kind} {getattr(self.settings, kind)} cannot work on shards of a volume. "
+                    "Use --distribute blocks."
+                )
+        if most < self.resources.workers:
+            self.notes.add(
+                f"This volume can be cut into only {counted(most, 'shard')}, so the run uses "
+                f"{most} of the {self.resources.workers} workers."
+            )
+            self.resources = self.resources.limited_to(most)
 
     def _start_plan(self, layout: Layout, fitted: list[int], scratch: str | None) -> Plan | None:
         if self.kind.start is None:
             return None
-        settings = self.settings.for_start(self.kind.start, layout.counts)
+        settings = self.settings.for_start(
+            self.kind.start, layout.counts, "volume" if self.sharded else "blocks"
+        )
         return make_plan(self.frames, settings, self.resources, scratch, (fitted, []), self.copies)
 
     def _start_frames(self, fitted: list[int]) -> list[int]:
@@ -151,15 +195,16 @@ class _Planner:
             has_start=bool(inverse or kind.start),
             keeps_volume=not (kind.is_linear or traits.batch or traits.needs_gradient),
             volumes_per_thread=kind.volumes_per_thread,
+            is_linear=kind.is_linear,
         )
 
     def _memory_model(self, layout: Layout, prior: Prior | None, load: Load) -> MemoryModel:
         window = layout.window(0)
         pixels = math.prod(side.stop - side.start for side in window) // self.options.binning**2
         load = load._replace(frame_bytes=4 * self.frames.planes * pixels)
-        regional = math.prod(layout.counts) * self.copies > 1
+        regional = math.prod(layout.counts) * self.copies > 1 and not self.sharded
         return MemoryModel(
-            self._model(window), prior, load, self.settings, self.resources, regional
+            self._model(window), prior, load, self.settings, self.resources, regional, self.sharded
         )
 
     def _choose_layout(self, whole: Layout, prior: Prior | None, load: Load) -> Layout:
@@ -170,6 +215,8 @@ class _Planner:
             rounds = math.ceil(math.prod(layout.counts) / max(self.resources.workers, 1))
             return max(memory.least - memory.budget, 0), rounds * memory.model.work
 
+        if self.sharded:
+            return whole
         if self.settings.regions is not None:
             return whole.cut(self.settings.regions)
         return min(whole.choices(), key=rank) if rank(whole)[0] else whole
@@ -179,14 +226,13 @@ class _Planner:
         source = source if self.kind.convert is None else Converted(source, self.kind.convert)
         return Binned(source, binning) if binning > 1 else source
 
-    def _term_builder(self, window: Window) -> TermBuilder:
+    def _term_builder(self, window: Window) -> tuple[TermBuilder, Exposure | None]:
         loss, binning = LOSSES[self.settings.loss], self.options.binning
         if loss.nonlinear and not self.kind.is_linear:
-            return loss.nonlinear
+            return loss.nonlinear, None
         if (exposure := self.frames.exposure(window)) is None:
             if loss.plain and self.kind.closed_form:
-                return loss.plain
-            return functools.partial(loss.counted, exposure=LINEAR)
+                return loss.plain, None
+            return loss.counted, LINEAR
         beam = None if exposure.beam is None else binned(exposure.beam, binning)
-        exposure = Exposure(beam, binned(exposure.dark, binning), exposure.level)
-        return functools.partial(loss.counted, exposure=exposure)
+        return loss.counted, Exposure(beam, binned(exposure.dark, binning), exposure.level)

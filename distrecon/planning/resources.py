@@ -1,6 +1,7 @@
 """Which machine each worker runs on, and with how much of it."""
 
 import contextlib
+import math
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
@@ -48,6 +49,10 @@ class ClusterResources(NamedTuple):
     memory: int
     """The memory of the smallest machine, in bytes."""
 
+    @property
+    def has_several_nodes(self) -> bool:
+        return self.workers > self.workers_per_node
+
     @staticmethod
     def in_process() -> "ClusterResources":
         return ClusterResources(
@@ -70,11 +75,22 @@ class ClusterResources(NamedTuple):
                 f"Ray has {counted(len(placed), 'GPU' if gpu else 'core')}, too few for "
                 f"{counted(workers, 'worker')}. Ask for fewer --workers, or add nodes."
             )
-        per_node = Counter(each.node for each in placed)
-        memory = min(node.memory for node in nodes if node.id in per_node)
-        return ClusterResources(
-            workers, max(per_node.values()), min(s.threads for s in placed), gpu, memory
-        )
+        memory = min(node.memory for node in nodes if node.id in {each.node for each in placed})
+        return ClusterResources(0, 0, 0, gpu, memory).of(placed)
+
+    def of(self, workers: Sequence[WorkerResources]) -> "ClusterResources":
+        """Return the resources of these workers alone."""
+        per_node = max(Counter(each.node for each in workers).values())
+        threads = min(each.threads for each in workers)
+        return self._replace(workers=len(workers), workers_per_node=per_node, threads=threads)
+
+    def limited_to(self, workers: int) -> "ClusterResources":
+        """Return the resources of at most so many workers, on the same machines."""
+        if workers >= self.workers:
+            return self
+        per_node = math.ceil(self.workers_per_node * workers / self.workers)
+        threads = self.threads * self.workers_per_node // per_node
+        return self._replace(workers=workers, workers_per_node=per_node, threads=threads)
 
     def place(self, nodes: Sequence[Node]) -> list[WorkerResources]:
         """Return each worker's share of these nodes. After a loss there may be fewer workers."""

@@ -8,9 +8,9 @@ import torch
 from distrecon.io.frame_set import FrameSet
 from distrecon.planning.disk import output_bytes
 from distrecon.planning.plan import Plan
+from distrecon.planning.prior_on_shards import prior_shares
 from distrecon.planning.resources import ClusterResources
-
-NETWORK_BYTES_PER_SECOND = 1.25e9  # assumed: 10 Gbit/s
+from distrecon.planning.traffic import count_transforms, iteration_traffic
 
 _STORE_COPIES = 5  # two points, a sum, and the denoiser's input and result
 _LOOSE_TOLERANCE = 0.004  # with a tighter one, a run is taken to reach its limit
@@ -19,6 +19,41 @@ _AUTO_ITERATIONS = 40  # of all trials of --strength auto
 _IMPORT_PIXELS_PER_CORE_SECOND = 5e6
 _OUTPUT_BYTES_PER_CORE_SECOND = 20e6
 _RAY_START_SECONDS = 10
+_RAY_CALL_SECONDS = 0.004
+_CALLS_ON_BLOCKS = 4  # in an iteration, one after the other; shards make one
+_REDUCTIONS, _INNER_REDUCTIONS = 3, 4  # in an iteration, and in each inner iteration of a block
+_UNSHARED_LAYERS = 3  # the work on a frame's propagator and camera, in multi-slice layers
+
+# Nominal seconds on one core, which are enough to compare the two distributions.
+_SECONDS_PER_VOXEL = 12e-9  # for the transforms and the solver's arithmetic, and for the prior
+_SECONDS_PER_PIXEL = 12e-9  # of a block's frames
+_SECONDS_PER_VOXEL_AND_FRAME, _NONLINEAR_FACTOR = 0.2e-9, 60
+_COPY_SECONDS_PER_BYTE = 0.3e-9
+
+
+class Hardware(NamedTuple):
+    """What the model assumes of the machines. The defaults are CPUs, joined at 10 Gbit/s."""
+
+    speed: float = 1.0
+    """How many times as fast a worker is as its cores."""
+    network_bytes_per_second: float = 1.25e9
+    """What a node can send to other nodes."""
+    worker_bytes_per_second: float = 0.8e9
+    """What a shard can pack and send, while it receives and unpacks as much."""
+    message_seconds: float = 2e-4
+    """The delay of one message between shards."""
+
+
+CPUS = Hardware()
+_GPU_IN_CORES = 100  # assumed, from the ratio of their memories' bandwidths
+
+
+def assumed_hardware(resources: ClusterResources) -> Hardware:
+    """Return what is assumed of these machines. The GPUs of a node are joined by PCIe 4."""
+    if not resources.gpu:
+        return CPUS
+    speed = _GPU_IN_CORES / resources.threads
+    return Hardware(speed, worker_bytes_per_second=25e9, message_seconds=2e-5)
 
 
 class Iteration(NamedTuple):
@@ -41,21 +76,56 @@ class Costs(NamedTuple):
     """The time of one copy of a volume into Ray's object store."""
     volume_bytes: float
 
-    def iteration(
-        self, minibatch: int, resources: ClusterResources, speed: float = 1.0
-    ) -> Iteration:
-        """Carry the costs to other machines. A worker is `speed` times as fast as its cores."""
-        workers = max(resources.workers, 1)
+    def iteration(self, plan: Plan, hardware: Hardware = CPUS) -> Iteration:
+        """Carry the costs to a plan's machines."""
+        if plan.is_sharded:
+            return self._on_shards(plan, hardware)
+        resources = plan.of_region(0).resources if len(plan.regions) > 1 else plan.resources
+        workers, power = max(resources.workers, 1), hardware.speed * resources.threads
         nodes = math.ceil(workers / resources.workers_per_node)
         # Two points spread by doubling, sums meet by fours, and patches go out and come back.
         crossings = 2 * math.log2(nodes) + 3 * math.log(nodes, 4) + 2 * (1 - 1 / nodes)
-        network = crossings * self.volume_bytes / NETWORK_BYTES_PER_SECOND
+        transfer = _STORE_COPIES * self.copy + _CALLS_ON_BLOCKS * _RAY_CALL_SECONDS
+        transfer += crossings * self.volume_bytes / hardware.network_bytes_per_second
         return Iteration(
-            math.ceil(minibatch / workers) * self.block / (speed * resources.threads),
+            math.ceil(plan.schedule.minibatch / workers) * self.block / power,
             self.driver / (resources.workers_per_node * resources.threads),
-            self.denoiser / (speed * workers * resources.threads),
-            _STORE_COPIES * self.copy + network if resources.workers else 0.0,
+            self.denoiser / (workers * power),
+            transfer if resources.workers else 0.0,
         )
+
+    def _on_shards(self, plan: Plan, hardware: Hardware) -> Iteration:
+        workers, minibatch = plan.resources.workers, plan.schedule.minibatch
+        power, shardings = hardware.speed * plan.resources.threads, plan.model.shardings(workers)
+        share = shardings.kept_volume.largest_share
+        if not plan.is_linear and workers > 1:  # a pipeline takes time to fill and to empty
+            share += _UNSHARED_LAYERS / shardings.kept_volume.size
+            share *= 1 + (workers - 1) * plan.resources.threads / plan.load.block_frames
+        prior = prior_shares(plan.model, plan.prior, plan.settings.traits, workers).work.max()
+        traffic, (volumes, passes) = iteration_traffic(plan), count_transforms(plan)
+        reductions = _REDUCTIONS + minibatch * (1 if plan.load.closed_form else _INNER_REDUCTIONS)
+        transposes = (volumes + minibatch * passes) * any(plan.model.traffic(workers))
+        messages = 2 * reductions * math.log2(workers) + transposes * (workers - 1)
+        sending = max(
+            traffic.worker / hardware.worker_bytes_per_second,
+            traffic.node / hardware.network_bytes_per_second,
+        )
+        return Iteration(
+            minibatch * self.block * share / power,
+            self.driver * shardings.volume.largest_share / power,
+            self.denoiser * float(prior) / power,
+            sending + messages * hardware.message_seconds + _RAY_CALL_SECONDS,
+        )
+
+
+def nominal_costs(plan: Plan) -> Costs:
+    """Return rough costs from a plan's sizes alone, so that a choice by them is always the same."""
+    voxels, model = math.prod(plan.model.volume_shape), plan.model
+    per_voxel = _SECONDS_PER_VOXEL_AND_FRAME * (1 if plan.is_linear else _NONLINEAR_FACTOR)
+    block = plan.load.block_frames * (per_voxel * voxels + _SECONDS_PER_PIXEL * model.frame_pixels)
+    driver = _SECONDS_PER_VOXEL * voxels
+    denoiser = 0 if plan.prior is None else driver
+    return Costs(block, driver, denoiser, _COPY_SECONDS_PER_BYTE * 4 * voxels, 4 * voxels)
 
 
 def expected_seconds(frames: FrameSet, plan: Plan, costs: Costs) -> dict[str, float]:
@@ -65,9 +135,9 @@ def expected_seconds(frames: FrameSet, plan: Plan, costs: Costs) -> dict[str, fl
         iterations = min(iterations, max(_USUAL_ITERATIONS, _USUAL_EPOCHS * plan.schedule.epoch))
     if len(plan.regions) > 1:
         rounds = math.ceil(len(plan.regions) / max(resources.workers, 1))
-        resources = plan.of_region(0).resources
-    step = sum(costs.iteration(plan.schedule.minibatch, resources))
-    passes = 2 * costs.iteration(len(plan.blocks), resources).blocks  # for the scale and the fit
+    parts = costs.iteration(plan)
+    step = sum(parts)
+    passes = 2 * parts.blocks * len(plan.blocks) / plan.schedule.minibatch  # for the scale and fit
     files = output_bytes(plan) / _OUTPUT_BYTES_PER_CORE_SECOND
     files += frames.import_bytes / 4 / _IMPORT_PIXELS_PER_CORE_SECOND
     fixed = files / torch.get_num_threads() + _RAY_START_SECONDS * bool(plan.resources.workers)

@@ -1,7 +1,6 @@
 """Plan the solution of a user's own operators and measurements."""
 
 import dataclasses
-import functools
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -46,10 +45,10 @@ def plan_custom(
     fitted, held_out = split_off_holdout(list(range(len(operators))), settings)
     kept, notes = count_block_arrays(settings, model.has_closed_forms), SilentNotes()
     load = Load(1, len(operators), 0, kept, closed_form=model.has_closed_forms)
-    exposure = replace(LINEAR, dark=LINEAR.dark + settings.background)
+    exposure = None if loss.plain else replace(LINEAR, dark=LINEAR.dark + settings.background)
     window = slice(0, 1), slice(0, model.frame_pixels)
     plan = Plan(
-        (Region(window, model, loss.plain or functools.partial(loss.counted, exposure=exposure)),),
+        (Region(window, model, loss.plain or loss.counted, exposure),),
         Layout(window),
         _Measurements(measurements, settings.background),
         tuple((index,) for index in (*fitted, *held_out)),

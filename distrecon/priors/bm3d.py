@@ -8,7 +8,7 @@ from torch import Tensor
 
 from distrecon.errors import InputError
 from distrecon.priors.gaussian import GaussianDenoiser
-from distrecon.priors.protocols import Box
+from distrecon.priors.protocols import Box, Tiling
 
 _LEAST_SIDE = 16  # the library refuses pictures that are not larger than its blocks
 _SIGMA = 0.1  # its thresholds are set for pictures in 0..1 with about this much noise
@@ -16,6 +16,8 @@ _SIGMA = 0.1  # its thresholds are set for pictures in 0..1 with about this much
 
 class Bm3d(GaussianDenoiser):
     """A `Prior` that calls the `bm3d` package on each slice. That has threads of its own."""
+
+    tiling = Tiling(by_slice=True)
 
     def __init__(self) -> None:
         if importlib.util.find_spec("bm3d") is None:

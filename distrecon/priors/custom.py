@@ -32,7 +32,8 @@ class CustomPrior(GaussianDenoiser):
         if halo is not None and (not isinstance(halo, int) or halo < 0):
             raise InputError(f"The prior's halo is {halo!r}. Give a whole number of pixels.")
         margin = -(-(halo or 0) // _STRIDE) * _STRIDE
-        self._tiling = Tiling() if halo is None else Tiling((0, margin, margin), _PATCH, _STRIDE)
+        tiling = Tiling() if halo is None else Tiling((0, margin, margin), _PATCH, _STRIDE)
+        self._tiling = tiling._replace(by_slice=isinstance(denoise, nn.Module))
 
     @property
     def tiling(self) -> Tiling:

@@ -8,7 +8,9 @@ from typing import NamedTuple
 from torch import Tensor
 
 from distrecon.numerics import arrays, threads
-from distrecon.priors.protocols import Box, Prior, Tiling
+from distrecon.priors.protocols import UNLIMITED, Box, Prior, Tiling
+
+_DEEP, _SIDE_IF_DEEP = 64, 256  # so that a patch of many slices is still a small part of a volume
 
 
 class Patch(NamedTuple):
@@ -23,11 +25,19 @@ class Patch(NamedTuple):
     """The core again, in the coordinates of the patch with its halo."""
 
 
+def fitted_to(depth: int, tiling: Tiling) -> Tiling:
+    """Return the tiling for a volume of so many slices. Deep patches are made narrower."""
+    z, y, x = tiling.largest
+    if min(depth, z) <= _DEEP or max(y, x) == UNLIMITED:
+        return tiling
+    return tiling._replace(largest=(z, min(y, _SIDE_IF_DEEP), min(x, _SIDE_IF_DEEP)))
+
+
 def cut(shape: Sequence[int], tiling: Tiling) -> list[Patch]:
     """Cover a volume of this shape (z, y, x) with patches of nearly equal size."""
-    axes = []
+    axes, largest = [], fitted_to(shape[0], tiling).largest
     strides = (1, tiling.stride, tiling.stride)
-    for size, margin, most, stride in zip(shape, tiling.halo, tiling.largest, strides, strict=True):
+    for size, margin, most, stride in zip(shape, tiling.halo, largest, strides, strict=True):
         steps = math.ceil(size / stride)
         count = math.ceil(steps / max(most // stride, 1))
         edges = (min(stride * (steps * i // count), size) for i in range(count + 1))
@@ -75,7 +85,9 @@ class PatchedDenoiser:
 
     def core(self, patch: Patch, outer: Tensor, sigma: float) -> Tensor:
         """Return one patch's denoised core, given its values with their halo."""
-        noisy = arrays.copy(outer, arrays.empty(outer.shape, outer.device))
+        return self._core(patch, arrays.copy(outer, arrays.empty(outer.shape, outer.device)), sigma)
+
+    def _core(self, patch: Patch, noisy: Tensor, sigma: float) -> Tensor:
         if patch.number not in self.warm_starts:
             state = self._recall(patch.number)
             self.warm_starts[patch.number] = (

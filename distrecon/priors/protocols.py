@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from enum import Enum, auto
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Protocol
 
 from torch import Tensor
 
@@ -23,6 +23,8 @@ class Tiling(NamedTuple):
     """The largest patch, without its halo."""
     stride: int = 1
     """Patches start at multiples of this along y and x."""
+    by_slice: bool = False
+    """Whether each slice is denoised alone and nothing is kept, so z can be cut anywhere."""
 
 
 class PriorUse(Enum):
@@ -74,6 +76,11 @@ class Prior(ABC):
         return Tiling()
 
     @property
+    def runs_on_shards(self) -> bool:
+        """Whether the prior can work on a sharded volume, as every denoiser can."""
+        return True
+
+    @property
     def digest(self) -> str | None:
         """A digest of the trained weights, if any. It does not depend on their file's name."""
         return None
@@ -103,6 +110,16 @@ class Prior(ABC):
 class ConvexPrior(Prior):
     """A prior whose denoiser is the proximal map of σ²·h, for a convex h."""
 
+    reach: ClassVar[tuple[int, int, int]] = (UNLIMITED, UNLIMITED, UNLIMITED)
+    """How far apart along (z, y, x) the voxels in one term of h can lie.
+
+    A volume can be sharded only if this is limited along z.
+    """
+
+    @property
+    def runs_on_shards(self) -> bool:
+        return self.reach[0] < UNLIMITED
+
     @abstractmethod
     def value(self, x: Tensor) -> float:
         """Return h(x), summed over the voxels that are given."""
@@ -117,7 +134,10 @@ class Liftable(ConvexPrior):
 
     @abstractmethod
     def lift(self, x: Tensor) -> Tensor:
-        """Return the variables v that a primal-dual solver starts from, at the volume x."""
+        """Return the variables v that a primal-dual solver starts from, at the volume x.
+
+        Their last three axes follow (z, y, x), wherever `reach` is limited.
+        """
 
     @abstractmethod
     def ascend(self, x: Tensor, lifted: Tensor, step: float) -> Tensor:
@@ -143,3 +163,19 @@ class Differentiable(Liftable):
     def stencil(self, x: Tensor) -> tuple[tuple[float, ...], float, float] | None:
         """Return the factors of the differences, and φ's floor and growth, for an `Energy`."""
         return None
+
+
+class Formula(Protocol):
+    """What solvers use of a convex prior besides its denoiser, on the voxels that they hold.
+
+    In one process that is the prior itself. It has the methods that its `traits` promise.
+    """
+
+    @property
+    def has_corners(self) -> bool: ...
+    def stiffness(self, x: Tensor) -> float: ...
+    def stencil(self, x: Tensor) -> tuple[tuple[float, ...], float, float] | None: ...
+    def value(self, x: Tensor) -> float: ...
+    def subgradient(self, x: Tensor) -> Tensor: ...
+    def lift(self, x: Tensor) -> Tensor: ...
+    def ascend(self, x: Tensor, lifted: Tensor, step: float) -> Tensor: ...

@@ -1,11 +1,13 @@
 """Choose what to show of a volume, which is read a slice at a time."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from distrecon.io.streaming import Map, in_threads
 from distrecon.io.volume import Planes, display_range, halved, sample_of
 from distrecon.numerics.arrays import Floats
 
@@ -36,13 +38,18 @@ class _Statistics(NamedTuple):
     row: int
 
 
-def views_of(values: Planes) -> list[View]:
+def views_of(values: Planes, map_slices: Map = in_threads) -> list[View]:
     """Return a view of each channel of a volume (c, z, y, x). All show the same slices."""
-    channels = [_statistics(values, channel) for channel in range(values.shape[0])]
-    most = min(_MOST_SLICES, _MOST_PIXELS // _shrunk(values[0, 0]).size)
+    channels = [_statistics(values, channel, map_slices) for channel in range(values.shape[0])]
+    most = min(
+        _MOST_SLICES,
+        _MOST_PIXELS // math.prod(side >> _halvings(values.shape) for side in values.shape[2:]),
+    )
     spread = np.linspace(0, values.shape[1] - 1, most).round().astype(int).tolist()
     shown = set(spread).union(*(found.busiest for found in channels))
-    return [_view(values, channel, found, shown) for channel, found in enumerate(channels)]
+    return [
+        _view(values, channel, found, shown, map_slices) for channel, found in enumerate(channels)
+    ]
 
 
 def to_levels(plane: Floats, shades: tuple[float, float]) -> NDArray[np.uint8]:
@@ -57,32 +64,43 @@ def bar_length(width: float) -> float:
     return max(n * decade for n in (1, 2, 5) if n * decade <= width / 3.99)
 
 
-def _statistics(values: Planes, channel: int) -> _Statistics:
-    _, count, rows, _ = values.shape
-    samples, detail, energy = [], np.zeros(count), np.zeros(rows)
-    for z in range(count):
+def _statistics(values: Planes, channel: int, map_slices: Map) -> _Statistics:
+    def measure(z: int) -> tuple[Floats, float, Floats]:
         plane = values[channel, z]
-        samples.append(sample_of(plane, count))
-        detail[z] = np.square(np.diff(plane)).sum()
-        energy += np.einsum("yx,yx->y", plane, plane)
-    return _Statistics(display_range(samples), _busiest(detail), int(energy.argmax()))
+        detail = float(np.square(np.diff(plane)).sum())
+        return sample_of(plane, values.shape[1]), detail, np.einsum("yx,yx->y", plane, plane)
+
+    samples, details, energies = zip(*map_slices(measure, range(values.shape[1])), strict=True)
+    row = int(np.sum(energies, axis=0, dtype=np.float64).argmax())
+    return _Statistics(display_range(samples), _busiest(np.array(details)), row)
 
 
-def _view(values: Planes, channel: int, found: _Statistics, shown: set[int]) -> View:
+def _view(
+    values: Planes, channel: int, found: _Statistics, shown: set[int], map_slices: Map
+) -> View:
     (_, count, _, columns), (shades, busiest, row) = values.shape, found
-    slices, section = {}, np.empty((count, columns), np.float32)
-    for z in range(count):
-        section[z] = (plane := values[channel, z])[row]
-        if z in shown:
-            slices[z] = to_levels(_shrunk(plane), shades)
-    down, across = (math.ceil(side / _MOST_SIDE) for side in section.shape)
-    return View(shades, slices, busiest, row, to_levels(section[::down, ::across], shades))
+    down, across = (math.ceil(side / _MOST_SIDE) for side in (count, columns))
+
+    def show(z: int) -> tuple[NDArray[np.uint8], NDArray[np.uint8] | None]:
+        line = to_levels((plane := values[channel, z])[row, ::across], shades)
+        if z not in shown:
+            return line, None
+        for _ in range(_halvings(plane.shape)):
+            plane = halved(plane)
+        return line, to_levels(plane, shades)
+
+    needed = sorted(shown.union(range(0, count, down)))
+    pictures = dict(zip(needed, map_slices(show, needed), strict=True))
+    section = np.stack([pictures[z][0] for z in range(0, count, down)])
+    return View(shades, {z: pictures[z][1] for z in sorted(shown)}, busiest, row, section)
 
 
-def _shrunk(plane: Floats) -> Floats:
-    while max(plane.shape) > _MOST_SIDE and min(plane.shape) > 1:
-        plane = halved(plane)
-    return plane
+def _halvings(shape: Sequence[int]) -> int:
+    """Return how often a slice is halved to be shown."""
+    sides, count = shape[-2:], 0
+    while max(sides) >> count > _MOST_SIDE and min(sides) >> count > 1:
+        count += 1
+    return count
 
 
 def _busiest(detail: NDArray[np.float64]) -> list[int]:

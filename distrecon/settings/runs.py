@@ -1,7 +1,7 @@
 """The options of a reconstruction, from a scan or from a user's own operators."""
 
 from collections.abc import Collection
-from typing import Any, ClassVar, Self
+from typing import Annotated, Any, ClassVar, Self
 
 import pydantic
 import torch
@@ -17,10 +17,13 @@ from distrecon.operators.protocols import Window
 from distrecon.settings.algorithm import PriorSettings, SolverSettings
 from distrecon.settings.values import Bytes, Count, Crop, RowsAndColumns
 from distrecon.solvers.minibatches import Selection
-from distrecon.validation import Number, Record, Whole, nearest
+from distrecon.validation import Number, Record, Whole, nearest, one_of
 
 MAX_WORKERS = 1024
-MACHINES = frozenset({"workers", "cluster", "memory", "cache", "device", "checkpoint_every"})
+DISTRIBUTIONS = ("auto", "blocks", "volume")
+MACHINES = frozenset(
+    {"workers", "cluster", "distribute", "memory", "cache", "device", "checkpoint_every"}
+)
 """The settings that say where and how a run works, and do not shape its result."""
 
 _TOLERANCE_FROM_AN_INVERSE = 0.004  # it is near the end already, so all changes are small
@@ -128,6 +131,8 @@ class Settings(_ModelOptions, RunSettings):  # type: ignore[misc]
     """The rows and columns to use, as "R0:R1,C0:C1" or ((R0, R1), (C0, C1))."""
     regions: RowsAndColumns | None = None
     """How many overlapping regions to solve in, as "RxC". By default what the memory asks for."""
+    distribute: Annotated[str, one_of(DISTRIBUTIONS)] = "auto"
+    """What each Ray worker holds: some blocks of frames, or a shard of the volume."""
     checkpoint_every: Whole | None = Field(None, ge=0)
     """The iterations between checkpoints. By default they are timed; 0 leaves them to signals."""
 
@@ -165,16 +170,17 @@ class Settings(_ModelOptions, RunSettings):  # type: ignore[misc]
             self.model_dump(include={*kind.options.model_fields}, exclude_unset=True), "Options"
         )
 
-    def for_start(self, model: str, regions: tuple[int, int]) -> "Settings":
+    def for_start(self, model: str, regions: tuple[int, int], distribute: str) -> "Settings":
         """Return the settings of the simpler model that a run starts from.
 
         It uses the default prior, and so takes the strength only from a run that does too.
         """
         shared = self.model_dump(include={"loss", "crop", "seed", *_model_options(), *MACHINES})
         strength = self.factor if self.prior == Settings.model_fields["prior"].default else 1.0
+        shared["distribute"] = distribute
         return Settings(**shared, model=model, regions=regions, strength=strength)
 
-    def for_trials(self, window: Window) -> "Settings":
+    def for_trials(self, window: Window, distribute: str) -> "Settings":
         """Return the settings of the solves that choose the strength on this part of the frames.
 
         The weight is the same for every solver, so they use the default one, which is quickest.
@@ -186,7 +192,9 @@ class Settings(_ModelOptions, RunSettings):  # type: ignore[misc]
         if self.solver_has_weights:
             shared["weights"] = None
         crop = tuple((side.start, side.stop) for side in window)
-        return Settings.model_validate({**shared, "crop": crop, "regions": (1, 1)})
+        return Settings.model_validate(
+            {**shared, "crop": crop, "regions": (1, 1), "distribute": distribute}
+        )
 
     def _refuse_other_models_options(self, modality: str, kind: ModelKind) -> None:
         given = dict(self)
@@ -205,6 +213,11 @@ class Settings(_ModelOptions, RunSettings):  # type: ignore[misc]
         if self.model not in (None, *(names := [name for _, name, _ in all_models()])):
             advice = nearest(str(self.model), dict.fromkeys(names))
             raise ValueError(f"model: {self.model!r} is not available; {advice}")
+        if self.distribute == "volume" and self.regions not in (None, (1, 1)):
+            raise ValueError(
+                "distribute volume solves the volume in one piece, and regions in several; drop "
+                "one of them"
+            )
         return self
 
 

@@ -32,7 +32,9 @@ class AdmmState(SplitState):
 class Admm:
     """Batch plug-and-play ADMM. With a convex prior, γ sets its speed and not its solution."""
 
-    traits: ClassVar = Traits(volumes=10, batch=True, splits=True, stopping=SPLIT_STOPPING)
+    traits: ClassVar = Traits(
+        volumes=10, runs_on_shards=True, batch=True, splits=True, stopping=SPLIT_STOPPING
+    )
 
     gamma: float | None = None
 

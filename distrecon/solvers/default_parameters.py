@@ -2,7 +2,6 @@
 
 import functools
 import math
-import zlib
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -96,7 +95,7 @@ def survey(
     image, results = blocks.mean(functools.partial(_survey_block, inverse), fitted)
     energy, pixels, checksum, incomplete = map(sum, zip(*results.values(), strict=True))
     if inverse:
-        peak = reduce.max(_contrast(image.mul_(len(fitted))))
+        peak = reduce.max(_contrast(reduce.to_slices(image.mul_(len(fitted)))))
         return Survey(Moments(energy, pixels, 0.0, peak, checksum), direct_solution=image)
     peak = reduce.max(max(image.max(), -image.min()))
     moments = Moments(energy, pixels, reduce.norm(image) ** 2, peak, checksum)
@@ -109,12 +108,13 @@ def _survey_block(inverse: Inverse | None, term: Term[Any], total: Total) -> tup
     else:
         term.add_back_projection(total.volume)
     pixels, _, energy = Sums.of(term.typical_frames, term.reduce)
-    checksum = zlib.crc32(term.frames.cpu().contiguous().numpy().data)
-    return energy, pixels, checksum, not term.is_complete
+    return energy, pixels, term.reduce.checksum(term.frames), not term.is_complete
 
 
 def _contrast(volume: Tensor) -> float:
     """Return the typical value of the matter in the densest slice, whatever share of it is air."""
+    if not volume.numel():
+        return 0.0
     side = min(_SMOOTHING, *volume.shape[2:])
     sizes = torch.nn.functional.avg_pool2d(volume, side).abs_().flatten(2).double()
     return float((sizes.pow(3).sum(2) / sizes.square().sum(2)).nan_to_num_().max())

@@ -26,7 +26,12 @@ class Direct:
     """The direct solver. Step 1 is the closed form, and later ones fill in unobserved pixels."""
 
     traits: ClassVar = Traits(
-        volumes=7, batch=True, needs_l2=True, prior_use=None, stopping=Stopping(4, epochs=1)
+        volumes=7,
+        runs_on_shards=True,
+        batch=True,
+        needs_l2=True,
+        prior_use=None,
+        stopping=Stopping(4, epochs=1),
     )
 
     def parameters(self, problem: Problem, state: DirectState) -> dict[str, float]:

@@ -56,6 +56,7 @@ class Fista:
 
     traits: ClassVar = Traits(
         volumes=9,
+        runs_on_shards=True,
         batch=True,
         needs_gradient=True,
         splits=True,

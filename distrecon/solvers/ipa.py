@@ -30,7 +30,7 @@ _GAMMA_RANDOM_BLOCKS = 15.0
 class Ipa:
     """Incremental ADMM. A larger γ converges sooner, but further from the batch solution."""
 
-    traits: ClassVar = Traits(volumes=7, splits=True, stopping=SPLIT_STOPPING)
+    traits: ClassVar = Traits(volumes=7, runs_on_shards=True, splits=True, stopping=SPLIT_STOPPING)
 
     gamma: float | None = None
 

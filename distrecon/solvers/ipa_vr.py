@@ -39,7 +39,11 @@ class VarianceReducedIpa:
     """IPA with variance reduction. With a convex prior, γ sets its speed and not its solution."""
 
     traits: ClassVar = Traits(
-        volumes=8, keeps_block_state=True, splits=True, stopping=SPLIT_STOPPING._replace(epochs=6)
+        volumes=8,
+        runs_on_shards=True,
+        keeps_block_state=True,
+        splits=True,
+        stopping=SPLIT_STOPPING._replace(epochs=6),
     )
 
     gamma: float | None = None

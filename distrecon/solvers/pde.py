@@ -10,13 +10,13 @@ until x comes to rest. A stable step goes with the root of E's curvature, not wi
 
 import math
 from dataclasses import dataclass
-from typing import ClassVar, Literal, cast
+from typing import ClassVar, Literal
 
 from torch import Tensor
 
 from distrecon.errors import InputError
 from distrecon.numerics import arrays
-from distrecon.priors.protocols import Differentiable, PriorUse
+from distrecon.priors.protocols import PriorUse
 from distrecon.priors.variational.energies import Quadratic
 from distrecon.priors.variational.wave import DataGradient, Wave, WaveStep
 from distrecon.solvers.data_term import gradient, lipschitz
@@ -60,6 +60,7 @@ class Pde:
 
     traits: ClassVar = Traits(
         volumes=7,
+        runs_on_shards=True,
         batch=True,
         needs_gradient=True,
         prior_use=PriorUse.GRADIENT,
@@ -127,7 +128,7 @@ class Pde:
 
 
 def _wave(problem: Problem) -> Wave:
-    energy = cast(Differentiable, problem.prior.definition or Quadratic())  # no prior: weight 0
+    energy = problem.prior.formula or Quadratic()  # no prior: weight 0
     unit = problem.prior.unit or problem.scales.contrast / _GREY_LEVELS
     return Wave(energy, problem.weight, unit)
 

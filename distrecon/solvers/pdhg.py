@@ -17,18 +17,18 @@ Hybrid Gradient Methods for Saddle-Point Problems".
 import functools
 import math
 from dataclasses import dataclass
-from typing import Any, ClassVar, cast
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
 from distrecon.losses.term import Term
 from distrecon.numerics import arrays
-from distrecon.priors.protocols import Liftable, PriorUse
+from distrecon.priors.protocols import Formula, PriorUse
 from distrecon.solvers.blocks import Total
 from distrecon.solvers.data_term import lipschitz
 from distrecon.solvers.problem import Problem
-from distrecon.solvers.protocols import Stopping, Traits
+from distrecon.solvers.protocols import Lifted, Stopping, Traits
 
 _SAFETY = 0.98
 _DATA_SHARE = 0.5  # the data term's share of the convergence bound, if there is a prior
@@ -45,7 +45,7 @@ class PdhgState:
     x: Tensor
     ahead: Tensor
     """The extrapolated estimate x̄."""
-    lifted: Tensor
+    lifted: Lifted
     """The prior's own variables v."""
     step: float
     """The final primal step τ, which the longer early steps decay to."""
@@ -59,6 +59,7 @@ class Pdhg:
 
     traits: ClassVar = Traits(
         volumes=8,
+        runs_on_shards=True,
         batch=True,
         prior_use=PriorUse.LIFTED,
         keeps_block_state=True,
@@ -77,7 +78,7 @@ class Pdhg:
 
     def start(self, problem: Problem) -> PdhgState:
         x, prior = problem.initial, _liftable(problem)
-        lifted = x.new_zeros(1) if prior is None else prior.lift(problem.prior.in_units(x))
+        lifted = problem.zero if prior is None else prior.lift(problem.prior.in_units(x))
         usual = _PRIOR_STEP * problem.scales.contrast / problem.weight if prior else math.inf
         if problem.closed_forms.target is not None:
             return PdhgState(x, x, lifted, self.step_size or (usual if prior else 1.0), 0.0)
@@ -106,8 +107,8 @@ class Pdhg:
         return PdhgState(x, ahead, state.lifted, state.step, state.dual_step, state.iteration + 1)
 
 
-def _liftable(problem: Problem) -> Liftable | None:
-    return cast(Liftable, problem.prior.definition) if problem.weight else None
+def _liftable(problem: Problem) -> Formula | None:
+    return problem.prior.formula if problem.weight else None
 
 
 def _prox_move(v: Tensor, step: float, target: Tensor, delta: float | None) -> Tensor:

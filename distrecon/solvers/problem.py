@@ -1,13 +1,12 @@
 """The problem that every solver is given."""
 
 from dataclasses import dataclass
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 from torch import Tensor
 
 from distrecon.numerics.reductions import UNSHARDED, Reductions
 from distrecon.operators.protocols import NormalEquations
-from distrecon.priors.protocols import ConvexPrior
 from distrecon.solvers.blocks import Blocks
 from distrecon.solvers.minibatches import Schedule
 from distrecon.solvers.scaled_prior import ScaledPrior
@@ -94,5 +93,5 @@ class Problem:
         """Return weight·h(x), for a convex prior or none."""
         if not self.weight:
             return 0.0
-        value = cast(ConvexPrior, self.prior.definition).value(self.prior.in_units(x))
+        value = self.prior.formula.value(self.prior.in_units(x))
         return self.weight * (self.prior.unit or 1) * self.reduce.sum(value)

@@ -1,7 +1,7 @@
 """What each solver offers, and what it declares of itself."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar, NamedTuple, Protocol, TypeVar, get_type_hints
+from typing import Annotated, Any, ClassVar, NamedTuple, Protocol, TypeVar, get_type_hints
 
 from torch import Tensor
 
@@ -22,6 +22,9 @@ class State(Protocol):
 
 
 S = TypeVar("S", bound=State)
+
+Lifted = Annotated[Tensor, "lifted"]
+"""The type of a state's field that holds a prior's own variables. Other tensors are volumes."""
 
 
 class Stopping(NamedTuple):
@@ -57,6 +60,8 @@ class Traits(NamedTuple):
     splits: bool = False
     """Whether the solver is a `SplittingSolver`."""
     stopping: Stopping = Stopping()
+    runs_on_shards: bool = False
+    """Whether it takes every number about a whole volume from `problem.reduce`."""
 
     @property
     def denoises(self) -> bool:
@@ -101,3 +106,9 @@ def state_type(solver: type[Solver[Any]]) -> Any:
 def tensor_fields(solver: type[Solver[Any]]) -> list[str]:
     """Return the names of the tensors in a solver's states. The other fields are numbers."""
     return [name for name, kind in get_type_hints(state_type(solver)).items() if kind is Tensor]
+
+
+def lifted_fields(solver: type[Solver[Any]]) -> list[str]:
+    """Return the names of the tensors in a solver's states that are `Lifted`."""
+    kinds = get_type_hints(state_type(solver), include_extras=True)
+    return [name for name, kind in kinds.items() if kind == Lifted]

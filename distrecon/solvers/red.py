@@ -33,7 +33,7 @@ class Red:
     """Stochastic RED, with σ² = weight/τ. So a larger τ smooths a convex prior h less."""
 
     traits: ClassVar = Traits(
-        volumes=6, needs_gradient=True, stopping=Stopping(300, tolerance=1e-3)
+        volumes=6, runs_on_shards=True, needs_gradient=True, stopping=Stopping(300, tolerance=1e-3)
     )
 
     step_size: float | None = None

@@ -3,11 +3,12 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import cast
 
 from torch import Tensor
 
 from distrecon.numerics import arrays
-from distrecon.priors.protocols import Prior
+from distrecon.priors.protocols import Formula, Prior
 
 # Where a network removes slightly more than all of a pattern, ADMM would oscillate for ever.
 _MOST_SHARE = 0.95
@@ -29,6 +30,13 @@ class ScaledPrior:
     unit: float = 0.0
     """If this is not zero, h(x) stands for unit·h(x / unit)."""
     nonnegative: bool = False
+    sharded_formula: Formula | None = None
+    """What stands in for a convex `definition`, if this process holds only a shard."""
+
+    @property
+    def formula(self) -> Formula:
+        """The value and the derivatives of a convex prior."""
+        return self.sharded_formula or cast(Formula, self.definition)
 
     @property
     def least_sigma(self) -> float:

@@ -52,6 +52,7 @@ class Sgp:
 
     traits: ClassVar = Traits(
         volumes=9,
+        runs_on_shards=True,
         batch=True,
         needs_gradient=True,
         prior_use=PriorUse.VALUE,

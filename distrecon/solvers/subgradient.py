@@ -4,11 +4,11 @@ x = x − step·(a subgradient of g + weight·h at x)
 """
 
 from dataclasses import dataclass
-from typing import ClassVar, cast
+from typing import ClassVar
 
 from torch import Tensor
 
-from distrecon.priors.protocols import Liftable, PriorUse
+from distrecon.priors.protocols import PriorUse
 from distrecon.solvers.data_term import add_block_gradient, lipschitz
 from distrecon.solvers.problem import Problem
 from distrecon.solvers.protocols import Stopping, Traits
@@ -31,7 +31,11 @@ class Subgradient:
     """The subgradient method, as a baseline. It takes `Liftable` priors and any loss."""
 
     traits: ClassVar = Traits(
-        volumes=6, batch=True, prior_use=PriorUse.LIFTED, stopping=Stopping(500, tolerance=2e-4)
+        volumes=6,
+        runs_on_shards=True,
+        batch=True,
+        prior_use=PriorUse.LIFTED,
+        stopping=Stopping(500, tolerance=2e-4),
     )
 
     step_size: float | None = None
@@ -48,7 +52,7 @@ class Subgradient:
     def step(self, problem: Problem, state: SubgradientState) -> SubgradientState:
         grad = problem.blocks.mean(add_block_gradient, problem.all_blocks, state.x).volume
         if problem.weight:
-            prior = cast(Liftable, problem.prior.definition)
+            prior = problem.prior.formula
             grad.add_(prior.subgradient(problem.prior.in_units(state.x)), alpha=problem.weight)
         count = state.iteration + 1
         x = grad.mul_(-state.step / (count if self.diminishing else 1)).add_(state.x)

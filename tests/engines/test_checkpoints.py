@@ -223,8 +223,8 @@ def test_a_damaged_checkpoint_is_refused(data, output, pattern, damage):
 def test_a_newer_checkpoint_is_refused(data, output):
     interrupt(data, output, **SHORT)
     state = shelf_of(output) / "state.json"
-    state.write_text(json.dumps({**json.loads(state.read_text()), "version": 2}))
-    with pytest.raises(distrecon.InputError, match=r"version 2.*Upgrade"):
+    state.write_text(json.dumps({**json.loads(state.read_text()), "version": 3}))
+    with pytest.raises(distrecon.InputError, match=r"version 3.*Upgrade"):
         distrecon.reconstruct(data, output, resume=True, **SHORT)
 
 

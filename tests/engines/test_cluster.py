@@ -1,4 +1,4 @@
-"""A head, two nodes and an S3 server, all on loopback. The tests share them, in this order."""
+"""A head, three nodes and an S3 server, all on loopback. The tests share them, in this order."""
 
 import contextlib
 import logging
@@ -51,7 +51,7 @@ def bucket(environment):
 
 @pytest.fixture(scope="module")
 def cluster(environment, bucket):
-    line = [sys.executable, SCRIPT, "--nodes=2", "--cores=2", "--gpus=2"]
+    line = [sys.executable, SCRIPT, "--nodes=3", "--cores=2", "--gpus=2"]
     with subprocess.Popen(line, stdout=subprocess.PIPE, text=True) as script:
         while (printed := script.stdout.readline()).startswith("export "):
             environment.setenv(*printed.split()[1].split("=", 1))
@@ -99,20 +99,24 @@ def test_on_s3_a_run_knows_its_own_preview_and_report(bucket, tmp_path):
     assert "Fitted: " in Path(page["output"]).read_text()
 
 
-def test_a_submitted_job_gives_the_in_process_result(cluster, data, bucket):
+def test_a_submitted_job_on_shards_gives_the_in_process_result(cluster, data, bucket):
     output, options = f"{bucket}/plain.zarr", {**OPTIONS, "prior": "none", "iterations": 3}
-    job = distrecon.submit(data, output, cluster=cluster.url, wait=True, workers=1, **options)
+    job = distrecon.submit(
+        data, output, cluster=cluster.url, wait=True, workers=2, distribute="volume", **options
+    )
     local = distrecon.reconstruct(data, **options)
     assert job["status"] == "succeeded"
     assert relative_error(distrecon.read_volume(output).values, local.volume.values) < 1e-4
 
 
-def test_a_submitted_job_is_stopped_and_resumed_and_gives_the_in_process_result(
+def test_a_job_that_is_stopped_on_shards_resumes_on_blocks_to_the_in_process_result(
     cluster, data, bucket, expected
 ):
     output, url = f"{bucket}/it's $(here) v.zarr", ("--cluster", cluster.url)
     line = ("submit", data, "-o", output, *url, *as_flags(OPTIONS))
-    job = as_json(*line, "--iterations=100000", "--workers=1", "--checkpoint-every=0")["job_id"]
+    job = as_json(
+        *line, "--iterations=100000", "--workers=2", "--distribute=volume", "--checkpoint-every=0"
+    )["job_id"]
     while "Reconstructing" not in as_json("jobs", "logs", job, *url)["logs"]:
         assert as_json("jobs", "status", job, *url)["status"] == "running"
         time.sleep(0.2)
@@ -128,9 +132,16 @@ def test_a_submitted_job_is_stopped_and_resumed_and_gives_the_in_process_result(
     assert "--resume" in stopped["error"]
 
     iterations = checkpoints.store_of(f"{output}.distrecon-work", 0).saved().iteration + 3
-    done = as_json(*line, f"--iterations={iterations}", "--resume", "--wait", "--workers=3")
+    done = as_json(
+        *line,
+        f"--iterations={iterations}",
+        "--resume",
+        "--wait",
+        "--workers=4",
+        "--distribute=blocks",
+    )
     assert (done["status"], done["result"]["resumed_from"]) == ("succeeded", iterations - 3)
-    assert done["result"]["parameters"]["workers"] == 3  # two of them sum on their node
+    assert done["result"]["parameters"]["workers"] == 4  # two of them sum on their node
     local = distrecon.reconstruct(data, **{**OPTIONS, "iterations": iterations})
     assert relative_error(distrecon.read_volume(output).values, local.volume.values) < 1e-4
     assert not fsspec.filesystem("s3").find(f"{output}.distrecon-work")
@@ -207,15 +218,24 @@ def test_a_run_outlives_a_worker_and_the_denoiser(cluster, data, expected, tmp_p
         3: lambda: actors("BlockActor")[0].kill(),
         7: lambda: actors("DenoiserActor")[0].kill(),
     }
-    assert survive(blows, cluster, data, expected, tmp_path)["recoveries"] == 2
+    assert survive(blows, "blocks", 2, cluster, data, expected, tmp_path)["recoveries"] == 2
 
 
-def test_a_run_outlives_a_whole_node(cluster, data, expected, tmp_path):
-    summary = survive({9: lambda: kill_a_node(cluster)}, cluster, data, expected, tmp_path)
+def test_shards_outlive_a_whole_node(cluster, data, expected, tmp_path):
+    summary = survive(
+        {9: lambda: kill_a_node(cluster)}, "volume", 3, cluster, data, expected, tmp_path
+    )
+    assert (summary["recoveries"], summary["parameters"]["workers"]) == (1, 2)
+
+
+def test_blocks_outlive_a_whole_node(cluster, data, expected, tmp_path):
+    summary = survive(
+        {9: lambda: kill_a_node(cluster)}, "blocks", 2, cluster, data, expected, tmp_path
+    )
     assert (summary["recoveries"], summary["parameters"]["workers"]) == (1, 1)
 
 
-def survive(blows, cluster, data, expected, tmp_path):
+def survive(blows, distribute, workers, cluster, data, expected, tmp_path):
     steps = []
 
     def strike(stage, done, total):
@@ -225,7 +245,8 @@ def survive(blows, cluster, data, expected, tmp_path):
 
     on_ray = distrecon.reconstruct(
         *(data, tmp_path / "v.zarr"),
-        **{"cluster": cluster.address, "workers": 2, "checkpoint_every": 2, **OPTIONS},
+        **{"cluster": cluster.address, "workers": workers, "checkpoint_every": 2, **OPTIONS},
+        distribute=distribute,
         progress=strike,
     )
     assert relative_error(on_ray.volume.values, expected) < 1e-4

@@ -4,6 +4,7 @@ import os
 import signal
 import socket
 import sys
+import time
 from pathlib import Path
 
 import loopback_guard
@@ -13,10 +14,12 @@ import torch
 
 import distrecon
 from distrecon.engines.on_ray.session import embedded_ray
+from distrecon.io import checkpoints
 from tests import cylinder, discs
 from tests.processes import actors, as_flags, assert_all_end, children, start
 from tests.scans import relative_error
 
+BLOCKS = {"workers": 2, "distribute": "blocks"}
 RANDOM = {"block_size": 3, "minibatch": 3, "selection": "iid", "seed": 5, "iterations": 12}
 
 
@@ -27,8 +30,16 @@ def assert_same(on_ray, scan, **options):
         assert on_ray.summary.get(key, 0) == pytest.approx(local.summary.get(key, 0), rel=1e-4)
 
 
-def test_the_embedded_ray_equals_in_process_on_loopback_and_leaves_nothing(beads):
-    workers, options = 2, {"holdout": 5, "prior": "beltrami", "iterations": 12}
+@pytest.mark.parametrize(
+    ("distribute", "kinds"),
+    [("blocks", {"BlockActor": 2, "DenoiserActor": 1}), ("volume", {"ShardActor": 2})],
+)
+def test_the_embedded_ray_equals_in_process_on_loopback_and_leaves_nothing(
+    beads, distribute, kinds, monkeypatch
+):
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "no-such-interface")  # as if meant for a cluster
+    machines = {"workers": 2, "distribute": distribute}
+    options = {"holdout": 5, "prior": "beltrami", "iterations": 12, "tolerance": 0}
     environment, before, started, addresses = dict(os.environ), children(), set(), set()
 
     def look(stage, done, total):
@@ -37,10 +48,11 @@ def test_the_embedded_ray_equals_in_process_on_loopback_and_leaves_nothing(beads
             for socket_ in psutil.net_connections("inet"):
                 if socket_.pid in {os.getpid(), *(process.pid for process in started)}:
                     addresses.update(end.ip for end in (socket_.laddr, socket_.raddr) if end)
-            assert len(actors("BlockActor", started)) == workers
-            assert len(actors("DenoiserActor", started)) == 1
+            assert {kind: len(actors(kind, started)) for kind in kinds} == kinds
 
-    on_ray = distrecon.reconstruct(beads, workers=workers, progress=look, **options)
+    on_ray = distrecon.reconstruct(beads, progress=look, **machines, **options)
+    planned = distrecon.plan(beads, **machines, **options)
+    assert on_ray.summary["traffic_bytes"] == pytest.approx(planned["traffic_bytes"], rel=0.2)
     assert_same(on_ray, beads, **options)
     assert addresses
     assert all(map(loopback_guard.is_local, addresses)), addresses
@@ -61,7 +73,11 @@ class TestOnARunningRay:
 
     def test_many_workers_sum_in_a_tree_and_the_callers_ray_stays_up(self, ray, beads):
         options = {"block_size": 2, "minibatch": 10, "iterations": 4, "prior": "none"}
-        assert_same(distrecon.reconstruct(beads, workers=5, **options), beads, **options)
+        assert_same(
+            distrecon.reconstruct(beads, workers=5, distribute="blocks", **options),
+            beads,
+            **options,
+        )
         assert ray.is_initialized()
 
     @pytest.mark.parametrize(
@@ -77,24 +93,48 @@ class TestOnARunningRay:
         ids=lambda options: options["solver"],
     )
     def test_other_solvers_and_priors_equal_in_process(self, ray, beads, options):
-        assert_same(distrecon.reconstruct(beads, workers=2, **options), beads, **options)
+        assert_same(distrecon.reconstruct(beads, **BLOCKS, **options), beads, **options)
 
     @pytest.mark.parametrize("regions", ["1x1", "2x1"])
     def test_ct_of_a_wide_sample_equals_in_process(self, ray, regions):
         scan = discs.scan(discs.phantom(40), 24, rows=6, photons=1000)
         options = {"prior": "none", "loss": "poisson", "holdout": 5, "regions": regions}
         options |= {"minibatch": 2, "iterations": 6}
-        assert_same(distrecon.reconstruct(scan, workers=2, **options), scan, **options)
+        assert_same(distrecon.reconstruct(scan, **BLOCKS, **options), scan, **options)
 
     @pytest.mark.parametrize("modality", ["idt", "odt"])
     def test_multislice_equals_in_process(self, ray, beads, modality):
         scan = beads if modality == "idt" else cylinder.scan(0.02, range(0, 360, 30))
         options = {"model": "multislice", "holdout": 5, "iterations": 4}
-        assert_same(distrecon.reconstruct(scan, workers=2, **options), scan, **options)
+        assert_same(distrecon.reconstruct(scan, **BLOCKS, **options), scan, **options)
+
+    def test_shards_write_the_volume_and_report_of_one_process(self, ray, tmp_path):
+        scan = distrecon.simulate_odt(tmp_path / "odt", size=22, slices=13, frames=10)["scan"]
+        options = {"model": "multislice", "holdout": 5, "iterations": 3}
+        on_ray = distrecon.reconstruct(
+            scan, tmp_path / "v", workers=3, distribute="volume", **options
+        )
+        assert_same(on_ray, scan, **options)
+        assert "solved in 3 shards" in Path(on_ray.summary["report"]).read_text()
+
+    def test_shards_of_ct_outlive_a_worker(self, ray, tmp_path):
+        scan = distrecon.simulate_ct(tmp_path / "ct", size=24, slices=70, frames=20)["scan"]
+        options, steps = {"iterations": 6, "tolerance": 0, "strength": "auto"}, []
+
+        def kill(stage, done, total):
+            if stage == "Reconstructing":
+                steps.append(done)
+                if steps == [0, 1, 2, 3]:
+                    actors("ShardActor")[-1].kill()
+
+        machines = {"workers": 3, "distribute": "volume", "checkpoint_every": 2}
+        on_ray = distrecon.reconstruct(scan, progress=kill, **machines, **options)
+        assert (on_ray.summary["recoveries"], steps[4]) == (1, 2)
+        assert_same(on_ray, scan, **options)
 
     def test_two_workers_choose_the_same_strength(self, ray, beads):
         options = {"strength": "auto", "iterations": 8}
-        on_ray = distrecon.reconstruct(beads, workers=2, **options)
+        on_ray = distrecon.reconstruct(beads, **BLOCKS, **options)
         assert len(on_ray.summary["strength_search"]["tried"]) >= 4  # both walks
         assert_same(on_ray, beads, **options)
 
@@ -125,11 +165,14 @@ class TestOnARunningRay:
         with pytest.raises(
             distrecon.InputError, match=r"^\S+d\.zarr: chunks of frames are missing"
         ):
-            distrecon.reconstruct(tmp_path / "d.zarr", workers=1, prior="none")
+            distrecon.reconstruct(tmp_path / "d.zarr", workers=1, prior="none", distribute="blocks")
 
-    def test_a_fault_in_the_users_code_is_not_taken_for_a_lost_worker(self, ray, beads):
+    @pytest.mark.parametrize(
+        "machines", [{**BLOCKS, "workers": 1}, {**BLOCKS, "distribute": "volume"}], ids=str
+    )
+    def test_a_fault_in_the_users_code_is_not_taken_for_a_lost_worker(self, ray, beads, machines):
         with pytest.raises(distrecon.RunError, match=r"(?s)worker failed.*ZeroDivisionError"):
-            distrecon.reconstruct(beads, workers=1, prior=lambda x: 1 // 0)
+            distrecon.reconstruct(beads, prior=lambda x: 1 // 0, **machines)
 
 
 def test_an_address_where_nothing_answers_is_refused(beads):
@@ -140,13 +183,17 @@ def test_an_address_where_nothing_answers_is_refused(beads):
 
 
 @pytest.mark.parametrize(
-    ("number", "code"),
-    [(signal.SIGINT, 130), (signal.SIGTERM, 143), (signal.SIGKILL, -9)],
+    ("number", "code", "machines"),
+    [
+        (signal.SIGINT, 130, {"workers": 1, "distribute": "blocks"}),
+        (signal.SIGTERM, 143, {"workers": 2, "distribute": "volume"}),
+        (signal.SIGKILL, -9, {"workers": 1, "distribute": "blocks"}),
+    ],
 )
-def test_a_signal_leaves_no_process_and_the_earlier_result(beads, tmp_path, number, code):
+def test_a_signal_leaves_no_process_and_the_earlier_result(beads, tmp_path, number, code, machines):
     output, options = tmp_path / "v.zarr", {"prior": "none", "tolerance": 0}
     distrecon.reconstruct(beads, output, iterations=1)
-    line = ["reconstruct", beads, "-o", output, "--overwrite", "--workers=1", *as_flags(options)]
+    line = ["reconstruct", beads, "-o", output, "--overwrite", *as_flags(options | machines)]
     with start(*line, "--iterations=100000") as run:
         try:
             assert any(text.startswith("Reconstructing") for text in run.stderr)
@@ -171,3 +218,27 @@ def test_a_signal_leaves_no_process_and_the_earlier_result(beads, tmp_path, numb
         "v.report.html",
         "v.zarr",
     ]
+
+
+def test_killed_shards_leave_the_earlier_result_and_resume_on_other_workers(beads, tmp_path):
+    output, options = tmp_path / "v.zarr", {"tolerance": 0, "distribute": "volume"}
+    distrecon.reconstruct(beads, output, iterations=1)
+    line = "reconstruct", beads, "-o", output, "--overwrite", "--workers=2", "--checkpoint-every=5"
+    store = checkpoints.store_of(f"{output}.distrecon-work", 0)
+    with start(*line, "--iterations=100000", *as_flags(options)) as run:
+        try:
+            while store.saved() is None:
+                assert run.poll() is None, run.stderr.read()
+                time.sleep(0.05)
+            started = psutil.Process(run.pid).children(recursive=True)
+        finally:
+            run.kill()
+    assert_all_end(started)
+    assert distrecon.info(output)["iterations"] == 1
+
+    options["iterations"] = (saved := store.saved().iteration) + 5
+    resumed = distrecon.reconstruct(
+        beads, output, overwrite=True, resume=True, workers=3, **options
+    )
+    assert resumed.summary["resumed_from"] == saved
+    assert_same(resumed, beads, **options)

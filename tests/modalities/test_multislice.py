@@ -154,8 +154,9 @@ def test_a_beam_stays_on_its_device():
         Optics((6, 8), 0.4, 1.33, 2.0, 1.0, 0.5), torch.zeros((3, 2), device="meta")
     )
     stack = torch.zeros((2, 4, 1, 6, 8), device="meta")
-    exits, camera = beam.through(stack)
-    beam.back(stack, exits, camera, torch.zeros_like(stack))
+    exits = beam.advance(stack.new_ones((3, 6, 8), dtype=torch.complex64), stack)
+    camera = beam.camera.apply(exits.clone())
+    beam.back(exits, camera, stack, torch.zeros_like(stack))
     assert (camera.device.type, camera.shape) == ("meta", (3, 6, 8))
 
 

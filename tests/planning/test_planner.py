@@ -96,8 +96,10 @@ def test_a_job_that_cannot_fit_is_refused_before_a_pixel_is_read(scan, options):
 
 
 def test_workers_that_would_stay_idle_get_a_warning(plan):
-    assert "idle" not in str(plan(workers=4).notes)
-    assert "4 blocks, so some workers will stay idle" in str(plan(workers=5).notes)
+    assert "idle" not in str(plan(workers=4, distribute="blocks").notes)
+    assert "4 blocks, so some workers will stay idle" in str(
+        plan(workers=5, distribute="blocks").notes
+    )
 
 
 def wide(side):

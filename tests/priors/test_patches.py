@@ -1,12 +1,17 @@
+import math
+
 import numpy as np
+import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
 import distrecon
 from distrecon.engines import local
+from distrecon.numerics.sharding import SLICES, Sharding
 from distrecon.priors.patches import PatchedDenoiser, cut
 from distrecon.priors.protocols import WHOLE, Tiling
+from distrecon.priors.sharded.denoiser import SharedPatches
 from distrecon.priors.variational.energies import TotalVariation
 from tests.scans import relative_error
 
@@ -55,3 +60,12 @@ def test_a_reconstruction_in_patches_is_within_a_percent_of_a_whole_one(tmp_path
     )
     whole = distrecon.reconstruct(scan, iterations=50, tolerance=0).volume.values
     assert 0 < relative_error(patched, whole) < 0.01
+
+
+@pytest.mark.parametrize("workers", [1, 2, 5])
+def test_shards_cut_a_slice_as_one_process_does_and_each_voxel_once(workers):
+    shape, tiling = (100, 512, 600), Tiling((0, 32, 32), (2**31, 512, 512), 32, by_slice=True)
+    shared = SharedPatches(shape, tiling, Sharding.even(SLICES, 100, workers))
+    patches = [patch for own in shared.by_worker for patch in own]
+    assert {str(p.outer[1:]) for p in patches} == {str(p.outer[1:]) for p in cut(shape, tiling)}
+    assert sum(math.prod(s.stop - s.start for s in p.core) for p in patches) == math.prod(shape)

@@ -1,6 +1,7 @@
 """Start actors on their nodes, end them afterwards, and say what their failures mean."""
 
 import contextlib
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -18,6 +19,16 @@ _START_SECONDS = 300
 # glibc gives each thread a heap of its own, and each can hold on to 64 MB that it has freed.
 # Without this setting, two workers under --memory 2.3GB went over that budget by 8%.
 _ONE_HEAP = {"env_vars": {"MALLOC_ARENA_MAX": "1"}}
+# A shard's worker frees and takes arrays of the same sizes in every iteration. If its heap keeps
+# them, it saves the page faults, which are a quarter of an iteration.
+_KEPT_HEAP = {
+    "env_vars": {
+        **_ONE_HEAP["env_vars"],
+        "MALLOC_MMAP_MAX_": "0",
+        "MALLOC_TRIM_THRESHOLD_": str(2**62),
+    }
+}
+_COLOUR = re.compile("\x1b\\[[0-9;]*m")  # Ray puts these into its tracebacks
 _OURS = (InputError, RunError, StoppedError, MemoryError, OSError)
 _LOSSES = {
     exceptions.OutOfMemoryError: "A worker was ended because its node ran out of memory.",
@@ -38,6 +49,8 @@ class ActorGroup:
             raise RunError("No node is left that could take a worker. Bring the cluster back.")
         self.actors: list[Any] = []
         self._options = {"runtime_env": _ONE_HEAP} if plan.memory.is_tight else {}
+        if plan.is_sharded and plan.memory.is_ample:
+            self._options = {"runtime_env": _KEPT_HEAP}
 
     def start(
         self, kind: type, worker: WorkerResources, *arguments: object, **options: object
@@ -48,8 +61,8 @@ class ActorGroup:
         self.actors.append(actor(kind).remote(worker, *arguments))
         return self.actors[-1]
 
-    def wait_until_ready(self) -> str:
-        """Return the device of the first actor."""
+    def wait_until_ready(self) -> list[str]:
+        """Return each actor's device."""
         try:
             devices = ray.get([a.device.remote() for a in self.actors], timeout=_START_SECONDS)
         except exceptions.GetTimeoutError:
@@ -59,7 +72,7 @@ class ActorGroup:
             ) from None
         if self.workers[0].gpus and "cpu" in devices[: len(self.workers)]:
             logger.warning("torch finds no CUDA on some workers, so those compute on CPUs.")
-        return str(devices[0])
+        return list(devices)
 
 
 @contextlib.contextmanager
@@ -89,4 +102,4 @@ def translated_errors() -> Iterator[None]:
             for kind, message in _LOSSES.items():
                 if isinstance(cause, kind):
                     raise WorkerLostError(message) from error
-        raise RunError(f"A Ray worker failed: {error}") from error
+        raise RunError(f"A Ray worker failed: {_COLOUR.sub('', str(error))}") from error

@@ -12,7 +12,7 @@ import torch
 
 from distrecon.engines.local import LocalEngine
 from distrecon.engines.protocols import Recall, Write
-from distrecon.io.checkpoints import ArrayFile
+from distrecon.io.checkpoints import SavedArray
 from distrecon.numerics import arrays, threads
 from distrecon.numerics.arrays import Floats
 from distrecon.planning.memory_model import CacheBudget
@@ -57,7 +57,7 @@ class _WorkerActor:
     def device(self) -> str:
         return str(self._device)
 
-    def save(self, write: Write) -> dict[str, ArrayFile]:
+    def save(self, write: Write) -> dict[str, SavedArray]:
         return self._engine.save(write)
 
 

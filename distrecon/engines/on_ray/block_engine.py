@@ -15,11 +15,12 @@ from distrecon.engines.local import to_mean
 from distrecon.engines.on_ray.actor_group import ActorGroup, translated_errors
 from distrecon.engines.on_ray.actors import BlockActor, DenoiserActor, add_sums
 from distrecon.engines.protocols import Recall, Write
-from distrecon.io.checkpoints import ArrayFile
+from distrecon.io.checkpoints import SavedArray
 from distrecon.numerics import arrays
 from distrecon.numerics.reductions import UNSHARDED
 from distrecon.planning.plan import Plan
 from distrecon.planning.resources import WorkerResources
+from distrecon.priors.protocols import Formula
 from distrecon.solvers.blocks import BlockFunction, Mean
 
 FAN_IN = 4
@@ -38,6 +39,7 @@ class BlockEngine:
     """An `Engine` whose actors share out the blocks, and each get the whole volume."""
 
     reduce = UNSHARDED
+    formula: Formula | None = None
 
     def __init__(self, plan: Plan, group: ActorGroup, recall: Recall) -> None:
         self._basis, self._pinned, self._group = plan.model.basis, plan.load.kept > 0, group
@@ -50,7 +52,8 @@ class BlockEngine:
                 DenoiserActor, worker, plan, recall, cycle, self._actors, num_cpus=0
             )
         self.workers = len(self._actors)
-        self.device = group.wait_until_ready()
+        self.device = group.wait_until_ready()[0]
+        self.sent_bytes = 0
 
     @translated_errors()
     def mean(self, function: BlockFunction, blocks: Sequence[int], *volumes: Tensor) -> Mean:
@@ -62,8 +65,12 @@ class BlockEngine:
             if own
         ]
         del points
+        busy = len(parts)
         parts = add_in_tree(parts, lambda actor, sums: actor.add.remote(*sums))
         coefficients, results = add_sums(*ray.get([part.sum for part in parts]))
+        self.sent_bytes += (
+            busy * (len(volumes) + (coefficients is not None)) * 4 * math.prod(self._basis.shape)
+        )
         total = None if coefficients is None else arrays.borrow(coefficients)
         return to_mean(total, results, len(blocks), self._basis)
 
@@ -71,10 +78,11 @@ class BlockEngine:
     def denoise(self, x: Tensor, sigma: float) -> Tensor:
         if self._denoiser is None:
             return x
+        self.sent_bytes += 2 * x.nbytes
         return arrays.borrow(ray.get(self._denoiser.denoise.remote(x.numpy(), sigma)))
 
     @translated_errors()
-    def save(self, write: Write) -> dict[str, ArrayFile]:
+    def save(self, write: Write) -> dict[str, SavedArray]:
         written = ray.get([actor.save.remote(write) for actor in self._group.actors])
         return {name: file for files in written for name, file in files.items()}
 

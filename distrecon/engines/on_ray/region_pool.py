@@ -2,7 +2,6 @@
 
 import contextlib
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
 from typing import Any
 
 import ray
@@ -29,10 +28,7 @@ class RegionActor:
         return str(set_up_process(self._worker))
 
     def work(self, task: RegionTask, plan: Plan) -> Any:
-        resources = plan.resources._replace(gpu=set_up_process(self._worker).type == "cuda")
-        settings = plan.settings.model_copy(update={"device": None})
-        plan = replace(plan, resources=resources, settings=settings)
-        return task(plan, self._stop, silent)
+        return task(plan.on_device(set_up_process(self._worker)), self._stop, silent)
 
     def stop(self) -> None:
         self._stop.requested = True

@@ -26,7 +26,8 @@ def fast_length(least: float) -> int:
 
 def phase_caution(phase: Tensor, limit: float, model: str, better: str) -> str | None:
     """Return a warning if the phase along many rays, in radians, is beyond a model's limit."""
-    sizes = phase.abs().flatten()
+    if not len(sizes := phase.abs().flatten()):  # another worker has gathered the rays
+        return None
     largest = float(sizes.kthvalue(math.ceil((1 - _STRAY_SHARE) * len(sizes))).values)
     if largest <= limit:
         return None

@@ -5,6 +5,7 @@ from typing import Self
 
 from distrecon.errors import InputError
 from distrecon.modalities.common.rotation import Rotation, RotationOptions
+from distrecon.numerics.communicator import SINGLE_PROCESS, Communicator
 from distrecon.operators.protocols import Model, Window
 
 
@@ -16,6 +17,7 @@ class RotationModel(Model):
     region: Window
     """The part of the detector that is used, in its own pixels. Its sides divide by `binning`."""
     binning: int = 1
+    communicator: Communicator = SINGLE_PROCESS
 
     def __post_init__(self) -> None:
         centre, columns = self.geometry.centre, self.region[1]

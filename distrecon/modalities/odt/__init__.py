@@ -31,7 +31,7 @@ ODT = Modality(
             FieldBornModel.build, RotationOptions, has_inverse=True, convert=scattered_field
         ),
         "multislice": ModelKind(
-            lambda *given: MultisliceModel(RytovModel.build(*given), FieldOperator),
+            lambda *given: MultisliceModel(RytovModel.build(*given), FieldOperator, rotates=True),
             RotationOptions,
             is_linear=False,
             start="rytov",

@@ -67,7 +67,7 @@ def _try_both_directions(plan: Plan, progress: Progress) -> dict[int, Trial]:
     progress(_STAGE, 0, DIRECTIONS)
     upward, downward = functools.partial(_try, 0, 1, {}), functools.partial(_try, -1, -1)
     with open_region_pool(plan, progress) as run:
-        if plan.resources.workers > 1:
+        if plan.resources.workers > 1 and not plan.is_sharded:
             up, down = run(_STAGE, {0: upward, 1: functools.partial(downward, {})})
         else:  # in turn, the second series can often be cut short
             (up,) = run(_STAGE, {0: upward})

@@ -54,10 +54,6 @@ def with_trials(frames: FrameSet, plan: Plan, look: bool) -> Plan:
         plan = replace(plan, notes=(*plan.notes, note))
     held_out = sorted(plan.model.by_direction(shared)[_HOLD_OUT_EVERY // 2 :: _HOLD_OUT_EVERY])
     split = sorted(set(fitted).difference(held_out)), held_out
-    resources = plan.resources._replace(
-        workers=min(plan.resources.workers, DIRECTIONS),
-        workers_per_node=min(plan.resources.workers_per_node, DIRECTIONS),
-    )
     *larger, smallest = plan.layout.trial_sizes()
 
     def planned(size: tuple[int, int]) -> Plan:
@@ -65,8 +61,11 @@ def with_trials(frames: FrameSet, plan: Plan, look: bool) -> Plan:
         if look:
             top, left = _busiest(plan, shared, size)
         window = slice(top, top + size[0]), slice(left, left + size[1])
-        trial = settings.for_trials(window)
-        trials = make_plan(frames, trial, resources, plan.scratch, split, DIRECTIONS)
+        # One worker takes each direction, unless it would have to hold the whole volume.
+        on_shards = plan.is_sharded and size == plan.layout.size
+        trial = settings.for_trials(window, "volume" if on_shards else "blocks")
+        workers = plan.resources if on_shards else plan.resources.limited_to(DIRECTIONS)
+        trials = make_plan(frames, trial, workers, plan.scratch, split, DIRECTIONS)
         return replace(plan, trials=trials)
 
     for size in larger:

@@ -11,7 +11,15 @@ from distrecon.priors.convex.epigraph import Epigraph
 from distrecon.priors.convex.step_sizes import StepSizes, step_sizes
 from distrecon.priors.convex.weights import ConvexWeights
 from distrecon.priors.networks.tensor_files import fingerprint
-from distrecon.priors.protocols import WHOLE, Box, Liftable, PriorTraits, PriorUse, Tiling
+from distrecon.priors.protocols import (
+    UNLIMITED,
+    WHOLE,
+    Box,
+    Liftable,
+    PriorTraits,
+    PriorUse,
+    Tiling,
+)
 
 _WEIGHT = 1.25  # over total variation's
 _HALO, _PATCH = 16, (2, 256, 256)
@@ -34,6 +42,7 @@ class Icnn(Liftable):
         collapses_depth=True,
     )
     unit = 1.0
+    reach = 0, UNLIMITED, UNLIMITED
 
     def __init__(self, weights: ConvexWeights, iterations: int = 6) -> None:
         self._weights, self._iterations = weights, iterations
@@ -67,16 +76,16 @@ class Icnn(Liftable):
         return _map_pictures(lambda _, picture: network.subgradient(picture), x)
 
     def lift(self, x: Tensor) -> Tensor:
-        """Return the epigraphical variables at x, with one row for each slice of each channel."""
+        """Return the epigraphical variables at x, as (channel, slice, 1, variable)."""
         epigraph = self._epigraph(x.device)
-        lifted = arrays.empty((math.prod(x.shape[:2]), epigraph.size(x.shape)), x.device)
-        pairs = list(zip(x.flatten(0, 1), lifted, strict=True))
+        lifted = arrays.empty((*x.shape[:2], 1, epigraph.size(x.shape)), x.device)
+        pairs = list(zip(x.flatten(0, 1), lifted.flatten(0, 2), strict=True))
         threads.for_each(lambda pair: epigraph.start(pair[0][None, None], pair[1]), pairs)
         return lifted
 
     def ascend(self, x: Tensor, lifted: Tensor, step: float) -> Tensor:
-        epigraph = self._epigraph(x.device)
-        return _map_pictures(lambda i, picture: epigraph.ascend(picture, lifted[i], step), x)
+        epigraph, rows = self._epigraph(x.device), lifted.flatten(0, -2)
+        return _map_pictures(lambda i, picture: epigraph.ascend(picture, rows[i], step), x)
 
     def warm_start(self, x: Tensor) -> Tensor:
         """Return the variables of a blank picture, and after them two estimates of ∇R.
@@ -84,7 +93,9 @@ class Icnn(Liftable):
         Those lead to the result and to its extrapolation, whatever x and σ the next call has.
         """
         blank = torch.zeros_like(x)
-        return torch.cat([self.lift(blank), *[blank.flatten(0, 1).flatten(1)] * 2], dim=1)
+        return torch.cat(
+            [self.lift(blank).flatten(0, 2), *[blank.flatten(0, 1).flatten(1)] * 2], dim=1
+        )
 
     def __call__(
         self, x: Tensor, sigma: float, state: Tensor | None = None, core: Box = WHOLE

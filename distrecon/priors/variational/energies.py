@@ -33,6 +33,7 @@ class Energy(Differentiable):
 
     floor: ClassVar[float]
     growth: ClassVar[float]
+    reach: ClassVar = 1, 1, 1
     traits: ClassVar = PriorTraits(
         frozenset(PriorUse) - {PriorUse.WAVELET},
         options=frozenset({"fidelity"}),

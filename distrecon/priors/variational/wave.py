@@ -12,7 +12,7 @@ from torch import Tensor
 
 from distrecon.numerics import arrays, threads
 from distrecon.numerics.simd import LANES
-from distrecon.priors.protocols import Differentiable
+from distrecon.priors.protocols import Formula
 from distrecon.priors.variational import wave_kernels
 
 _BAND_VOXELS = 2**18  # fewer are not worth waking a thread for
@@ -40,7 +40,7 @@ class WaveStep(NamedTuple):
 class Wave:
     """The time stepper for the objective g(x) + weight·unit·h(x / unit), where h is an energy."""
 
-    energy: Differentiable
+    energy: Formula
     weight: float
     unit: float
 

@@ -41,7 +41,7 @@ def band_gains(probe: Tensor, response: Tensor, reduce: Reductions = UNSHARDED) 
     """Return `StepInputs.gains`, given random signs and the curvature's response to them."""
     product = probe * response
     means = [
-        reduce.mean(part) if (part := product[..., *band]).numel() else 1
+        reduce.mean(part) if all((part := product[..., *band]).shape[-2:]) else 1
         for band in bands(probe.shape)
     ]
     return probe.new_tensor(means).clamp(min=_LEAST_GAIN)

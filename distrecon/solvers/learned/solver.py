@@ -80,8 +80,9 @@ class LearnedSgp:
 
     def start(self, problem: Problem) -> LearnedState:
         plain = Sgp().start(problem)
-        probe = problem.reduce.random_normal(plain.x).sign_()
-        response = analyse(curvature(problem, problem.all_blocks, plain.x, synthesise(probe)))
+        probe = problem.reduce.to_slices(problem.reduce.random_normal(plain.x).sign_())
+        direction = _to_volume(problem, probe)
+        response = _to_wavelets(problem, curvature(problem, problem.all_blocks, plain.x, direction))
         gains = band_gains(probe, response.mul_(plain.safe_step), problem.reduce)
         trust = 1.0 if problem.weight else 0.0
         return LearnedState(**vars(plain), gains=gains.tolist(), trust=trust)
@@ -101,24 +102,35 @@ class LearnedSgp:
     def _search_goal(self, problem: Problem, state: LearnedState) -> tuple[Tensor, float] | None:
         """Return x + z and the least descent to accept, or None once z₁ no longer counts."""
         unit, trust = problem.weight * state.safe_step, state.trust
-        now, grad = analyse(state.x).div_(unit), analyse(state.slope).div_(problem.weight)
+        now = _to_wavelets(problem, state.x).div_(unit)
+        grad = _to_wavelets(problem, state.slope).div_(problem.weight)
         safe = shrink(now - grad, 1).sub_(now)
-        proposal = synthesise(self._network_step(now, grad, safe, state).mul_(unit))
+        proposal = _to_volume(problem, self._network_step(now, grad, safe, state).mul_(unit))
         proposal.sub_(gradient(problem, problem.all_blocks, proposal), alpha=state.safe_step)
-        learned = shrink(analyse(proposal).div_(unit), 1).sub_(now)
+        learned = shrink(_to_wavelets(problem, proposal).div_(unit), 1).sub_(now)
         length, safe_length = problem.reduce.norm(learned), problem.reduce.norm(safe)
         if not math.inf > trust * length > _ALPHA * (1 - trust) * safe_length:
             return None
-        goal = synthesise(safe.lerp_(learned, trust).add_(now).mul_(unit))
+        goal = _to_volume(problem, safe.lerp_(learned, trust).add_(now).mul_(unit))
         safe_descent = (unit * safe_length) ** 2 / state.safe_step
         return problem.prior.constrain(goal), _LEAST_DESCENT * safe_descent
 
     def _network_step(self, now: Tensor, grad: Tensor, safe: Tensor, state: LearnedState) -> Tensor:
         """Return the wavelet coefficients of T_D(x), in the network's units."""
         result, gains = arrays.empty(now.shape, now.device), now.new_tensor(state.gains)
+        if not now.numel():  # a worker that has no slice
+            return result
         count = max(1, _BATCH_PIXELS // now[0, 0].numel())
         batches = (each.flatten(0, 1).split(count) for each in (now, grad, safe, result))
         for c, g, z, out in zip(*batches, strict=True):
             steps = self.network.to(c.device)(StepInputs(c, g, z, gains, state.iteration))
             out.copy_(shrink(c.addcmul(steps, g, value=-1), steps))
         return result
+
+
+def _to_wavelets(problem: Problem, volume: Tensor) -> Tensor:
+    return analyse(problem.reduce.to_slices(volume))
+
+
+def _to_volume(problem: Problem, coefficients: Tensor) -> Tensor:
+    return problem.reduce.from_slices(synthesise(coefficients))

@@ -5,12 +5,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from distrecon.modalities.common.simulation.beads import Bead
+from distrecon.modalities.idt.geometry import IdtGeometry
+from distrecon.modalities.idt.operators.born_model import BornModel
 from distrecon.modalities.idt.operators.born_operator import NumbaOperator, TorchOperator
 from distrecon.modalities.idt.operators.normal_equations import BornNormalEquations
 from distrecon.modalities.idt.simulation import intensities, truth
 from distrecon.numerics import arrays
+from tests import scans
 from tests.born_reference import dense_matrix, predict, small_model, whole_operator
 from tests.scans import relative_error, ring
+from tests.shards import on_threads
 
 both_paths = pytest.mark.parametrize("path", ["cpu", "meta"], ids=["numba", "torch"])
 sizes = given(
@@ -144,3 +148,25 @@ def test_the_normal_equations_equal_a_dense_solve(path, slices, leds):
         expected = np.linalg.solve(np.eye(a.shape[1]) + gamma * a.T @ a, right.numpy().ravel())
         assert relative_error(normal.solve(right, gamma).ravel(), expected) < 1e-4
     assert relative_error(normal.product(right).ravel(), a.T @ a @ right.numpy().ravel()) < 1e-4
+
+
+def test_the_torch_path_of_shards_equals_the_kernels_of_one_process():
+    geometry = IdtGeometry(**scans.OPTICS, illumination_na=scans.LEDS.tolist())
+    whole, frames = BornModel(geometry, (slice(0, 21), slice(0, 26))), range(5)
+    x, operator = torch.randn(whole.volume_shape), whole.operator(frames, torch.device("cpu"))
+    predicted = operator.forward(whole.basis.analyse(x))
+    operator.add_adjoint(predicted, total := torch.zeros(whole.basis.shape))
+
+    def on_shard(communicator):
+        basis, rows = (
+            whole.on_shard(communicator).basis,
+            communicator.own(whole.shardings(3).volume),
+        )
+        own = TorchOperator(basis, operator.constants, operator.leds, operator.window)
+        found = own.forward(basis.analyse_with_torch(x[:, :, rows.start : rows.stop]))
+        own.add_adjoint(found, total := torch.zeros(basis.shape))
+        return found, basis.synthesise_with_torch(total)
+
+    found, back = (torch.cat(parts, -2) for parts in zip(*on_threads(3, on_shard), strict=True))
+    assert relative_error(found, predicted) < 1e-5
+    assert relative_error(back, whole.basis.synthesise(total)) < 1e-5

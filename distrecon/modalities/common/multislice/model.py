@@ -2,21 +2,21 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Generic, TypeVar
+from dataclasses import dataclass, replace
+from typing import Generic, Self, TypeVar
 
 import torch
 from torch import Tensor
 
+from distrecon.numerics.communicator import Communicator
+from distrecon.numerics.sharding import SLICES, Sharding, Shardings
 from distrecon.operators.grid import Grid
-from distrecon.operators.protocols import Model, NonlinearOperator
+from distrecon.operators.protocols import Model, NonlinearOperator, Traffic
 
 Linear = TypeVar("Linear", bound=Model)
 
 SMALL_PHASE = 0.02
 """A phase shift through the whole volume, in radians, up to which the frames are linear in it."""
-
-_GROUP_PIXELS = 2**15  # enough for a step to outweigh Python's part in it
 
 
 @dataclass(frozen=True)
@@ -25,6 +25,8 @@ class MultisliceModel(Model, Generic[Linear]):
 
     linear: Linear
     build: Callable[[Linear, Sequence[int], torch.device], NonlinearOperator]
+    rotates: bool = False
+    """Whether each frame meets layers of its own, which shards must then send to each other."""
 
     @property
     def grid(self) -> Grid:
@@ -50,6 +52,34 @@ class MultisliceModel(Model, Generic[Linear]):
     def reach(self) -> int:
         return self.linear.reach
 
+    @property
+    def communicator(self) -> Communicator:  # type: ignore[override]
+        return self.linear.communicator
+
+    @property
+    def basis(self) -> "WholeSlices":
+        shardings = self.shardings(self.communicator.size)
+        shape = shardings.kept_volume.shape(self.volume_shape, self.communicator.rank)
+        return WholeSlices(shape, self.communicator, shardings)
+
+    @property
+    def most_shards(self) -> int:
+        return self.linear.most_shards
+
+    def shardings(self, workers: int) -> Shardings:
+        slices = Sharding.even(SLICES, self.volume_shape[1], workers)
+        return self.linear.shardings(workers)._replace(kept_volume=slices)
+
+    def traffic(self, workers: int) -> Traffic:
+        # The way back sends twice as much as the way forward, so a pass counts one and a half.
+        transpose = 4 * math.prod(self.volume_shape) * (1 - 1 / workers)
+        field = 4 * self.frame_pixels * (1 if self.rotates else 2)
+        frame = 1.5 * (field * (workers - 1) + self.rotates * transpose) + field * (1 - 1 / workers)
+        return Traffic(0 if self.rotates else transpose, frame)
+
+    def on_shard(self, communicator: Communicator) -> Self:
+        return replace(self, linear=self.linear.on_shard(communicator))
+
     def operator(self, frames: Sequence[int], device: torch.device) -> NonlinearOperator:
         return self.build(self.linear, frames, device)
 
@@ -63,10 +93,19 @@ class MultisliceModel(Model, Generic[Linear]):
         return self.linear.finish(volume)
 
 
-def in_groups(frames: int, shape: tuple[int, int]) -> list[slice]:
-    """Split so many frames of this shape into the groups that one thread propagates together.
+@dataclass(frozen=True)
+class WholeSlices:
+    """The `Basis` that only moves voxels between the workers, so that each holds whole slices."""
 
-    The groups do not depend on the number of threads, so neither does the result.
-    """
-    count = math.ceil(frames / max(_GROUP_PIXELS // math.prod(shape), 1))
-    return [slice(frames * i // count, frames * (i + 1) // count) for i in range(count)]
+    shape: tuple[int, ...]
+    communicator: Communicator
+    shardings: Shardings
+
+    def analyse(self, volume: Tensor) -> Tensor:
+        source, target = self.shardings.volume, self.shardings.kept_volume
+        return self.communicator.reshard(volume, source, target).contiguous()
+
+    def synthesise(self, coefficients: Tensor) -> Tensor:
+        source, target = self.shardings.kept_volume, self.shardings.volume
+        volume = self.communicator.reshard(coefficients, source, target)
+        return volume.clone() if volume is coefficients else volume

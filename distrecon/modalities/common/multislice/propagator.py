@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from distrecon.modalities.common.multislice.layers import transmit, transmit_back
-from distrecon.numerics import arrays
 from distrecon.numerics.fourier_filter import FourierFilter
 from distrecon.numerics.threads import Turn
 
@@ -35,7 +34,6 @@ class Propagator:
     fields, and none is stored. Layers are (2, depth, 1 or frame, row, column).
     """
 
-    shape: tuple[int, int]
     paths: Tensor
     """The phase k0·dz/cos θ that a unit of delta_n adds in one layer, for each frame."""
     step: FourierFilter
@@ -57,42 +55,43 @@ class Propagator:
         # kz less the wave's own, in a form that does not cancel.
         rate = growth.div_((axial**2 - growth).sqrt_().add_(axial)).mul_(-math.tau)
         return Propagator(
-            optics.shape,
             (math.tau * optics.thickness * optics.medium_index / axial).flatten(),
             FourierFilter(_phasor(rate * optics.thickness)),
             FourierFilter(_phasor(rate * -optics.last_depth).mul_(passed)),
         )
 
-    def through(self, layers: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the fields (frame, row, column) behind the last layer, and those at the camera."""
-        frames = max(len(self.paths), layers.shape[2])
-        fields = arrays.complex_zeros((frames, *self.shape), layers.device).add_(1)
-        paths = self.paths.expand(frames).contiguous()
+    def advance(self, fields: Tensor, layers: Tensor, first: int = 0) -> Tensor:
+        """Return the fields (frame, row, column) behind these layers. Those given are used up.
+
+        `first` counts the layers that the fields have already passed.
+        """
+        paths = self.paths.expand(len(fields)).contiguous()
         for z in range(layers.shape[1]):
-            fields = self.step.apply(fields) if z else fields
+            fields = self.step.apply(fields) if first + z else fields
             transmit(fields, _layer(layers, z), paths)
-        return fields, self.camera.apply(fields.clone())
+        return fields
 
     def back(
         self,
+        fields: Tensor,
+        adjoints: Tensor,
         layers: Tensor,
-        exits: Tensor,
-        cotangent: Tensor,
         total: Tensor,
+        first: int = 0,
         turn: Turn = nullcontext,
-    ) -> None:
-        """Add the gradient of Re⟨cotangent, the fields at the camera⟩ for the layers to `total`.
+    ) -> tuple[Tensor, Tensor]:
+        """Undo `advance` on the fields, and apply its adjoint to `adjoints`. Both are used up.
 
-        `exits` are the fields behind the last layer. They and `cotangent` are overwritten. Each
-        layer is added within one `turn`, and each channel of a layer of `total` must be contiguous.
+        The gradient of Re⟨adjoints, fields⟩ for each layer is added to `total` within one `turn`.
+        Each channel of a layer of `total` must be contiguous.
         """
-        fields, adjoints = exits, self.camera.apply(cotangent, adjoint=True)
-        paths = self.paths.expand(len(exits)).contiguous()
+        paths = self.paths.expand(len(fields)).contiguous()
         for z in reversed(range(layers.shape[1])):
             with turn():
                 transmit_back(fields, adjoints, _layer(layers, z), paths, total[:, z])
-            if z:
+            if first + z:
                 fields, adjoints = (self.step.apply(u, adjoint=True) for u in (fields, adjoints))
+        return fields, adjoints
 
 
 def _layer(layers: Tensor, z: int) -> Tensor:

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 from typing import ClassVar, Self
 
 from distrecon.errors import InputError
-from distrecon.io.checkpoints import ArrayFile, CheckpointStore
+from distrecon.io.checkpoints import CheckpointStore, SavedArray
 from distrecon.io.volume import Planes
 from distrecon.numerics.arrays import Floats
 from distrecon.operators.protocols import Window
 
-Pieces = Sequence[tuple[CheckpointStore, ArrayFile]]
+Pieces = Sequence[tuple[CheckpointStore, SavedArray]]
 """The store and the file that hold each region's finished volume, in the regions' order."""
 
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -14,7 +14,7 @@ from torch import Tensor
 from distrecon.modalities.ct.operators.projector import Projector
 from distrecon.numerics import arrays
 from distrecon.numerics.arrays import Floats
-from distrecon.numerics.row_filters import bridge_gaps, fft_length, filtered, ramp
+from distrecon.numerics.row_filters import fft_length, filtered, ramp, without_gaps
 
 _EDGE, _INWARD = 0.01, 0.1  # of the width: where a row's height and its slope are taken
 _DEGREE = 6
@@ -38,6 +38,8 @@ class FilteredBackProjection:
     two_sided: bool
     """Whether the two half turns each see a side of the sample. Their overlap is then blended."""
     truncated: bool
+    bridged: Callable[[Tensor], Floats] = without_gaps
+    """Returns frames with their bad pixels filled in."""
 
     def add_share(self, operator: Projector, frames: Tensor, total: Tensor) -> None:
         columns = operator.columns
@@ -47,8 +49,7 @@ class FilteredBackProjection:
         after = max(math.ceil(reach - (columns - 1 - self.centre)), 0)
         rows = arrays.zeros((*frames.shape[:2], before + columns + after)).numpy()
         seen = rows[..., before : before + columns]
-        seen[:] = frames.cpu().numpy()
-        bridge_gaps(seen)
+        seen[:] = self.bridged(frames)
         if self.truncated:
             _extrapolate(seen, rows[..., before + columns :], columns - 1 - self.centre, widest)
             _extrapolate(seen[..., ::-1], rows[..., :before][..., ::-1], self.centre, widest)
@@ -63,8 +64,7 @@ class FilteredBackProjection:
 
     def from_beyond(self, unexplained: Tensor) -> Tensor:
         # What lies far outside the view casts a smooth shadow.
-        rows = unexplained.cpu().numpy()
-        bridge_gaps(rows)
+        rows = self.bridged(unexplained)
         columns = rows.shape[-1]
         degree = min(_DEGREE, columns // 8)
         powers = np.polynomial.legendre.legvander(np.linspace(-1, 1, columns), degree)

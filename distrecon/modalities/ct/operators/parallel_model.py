@@ -16,6 +16,9 @@ from distrecon.modalities.ct.operators.fbp import FilteredBackProjection
 from distrecon.modalities.ct.operators.memory_layout import LaneLayout
 from distrecon.modalities.ct.operators.projector import NumbaProjector, Projector, view_table
 from distrecon.numerics import arrays
+from distrecon.numerics.arrays import Floats
+from distrecon.numerics.row_filters import without_gaps
+from distrecon.numerics.sharding import as_slice
 from distrecon.numerics.simd import LANES
 from distrecon.operators.grid import Grid
 
@@ -57,7 +60,11 @@ class ParallelModel(RotationModel):
 
     @property
     def basis(self) -> LaneLayout:
-        return LaneLayout(*self.volume_shape[1:3])
+        return LaneLayout(*self.shard_shape[1:3])
+
+    @property
+    def most_shards(self) -> int:
+        return self.frame_rows
 
     @property
     def frame_pixels(self) -> int:
@@ -79,7 +86,9 @@ class ParallelModel(RotationModel):
         two_sided = self.geometry.is_full_turn and near < 0.98 * min(far, self._sample_radius)
         arcs = shares_rad(self.geometry.angles_of(frames), 360 if two_sided else 180)
         arcs_rad = dict(zip(frames, arcs.tolist(), strict=True))
-        return FilteredBackProjection(arcs_rad, self.centre, two_sided, self._is_truncated)
+        return FilteredBackProjection(
+            arcs_rad, self.centre, two_sided, self._is_truncated, self._bridged
+        )
 
     def voxel_gain(self, frames: Sequence[int]) -> float:
         return _VOXEL_GAIN * math.sqrt(len(frames))
@@ -93,6 +102,12 @@ class ParallelModel(RotationModel):
         inside = volume[..., margin : margin + self.side, margin : margin + self.side].cpu()
         voxel = self.binning * (1.0 if pixel_um is None else pixel_um / 1000)
         return torch.div(inside, voxel, out=arrays.empty(inside.shape))
+
+    def _bridged(self, frames: Tensor) -> Floats:
+        """Fill the gaps in this worker's rows. A dead row may need another worker's."""
+        rows = self.shardings(self.communicator.size).frames
+        wider, own = self.communicator.exchange_halo(frames, rows, 1)
+        return without_gaps(wider)[:, as_slice(own)]
 
     @property
     def _reaches(self) -> list[float]:

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import statistics
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -19,9 +20,13 @@ from distrecon.modalities.idt.operators.born_operator import (
 )
 from distrecon.modalities.idt.operators.normal_equations import BornNormalEquations
 from distrecon.modalities.idt.operators.passband import Passband
+from distrecon.modalities.idt.operators.sharded_half_plane import count_columns
 from distrecon.numerics import arrays
+from distrecon.numerics.communicator import SINGLE_PROCESS, Communicator
+from distrecon.numerics.sharded_reductions import plane_statistics
+from distrecon.numerics.sharding import ROWS, Sharding, Shardings, narrowed, overlap
 from distrecon.operators.grid import Grid
-from distrecon.operators.protocols import Model, Window
+from distrecon.operators.protocols import Model, Traffic, Window
 
 _LARGEST_PHASE = 0.7  # rad; the phase that it recovers falls ever further short of the true one
 _RIM = 1 + 1e-5  # keeps the direct light of an LED on the pupil's very edge, whatever the rounding
@@ -51,6 +56,7 @@ class BornModel(Model):
     """The part of the camera's frames that is used."""
     periodic: bool = False
     """Whether the sample repeats beyond the frames, so that no margins are needed."""
+    communicator: Communicator = SINGLE_PROCESS
 
     @property
     def grid(self) -> Grid:
@@ -93,7 +99,9 @@ class BornModel(Model):
     def basis(self) -> Passband:
         g = self.geometry
         max_na = (g.objective_na + float(g.led_na.max())) * _RIM
-        return Passband(*self.volume_shape[1:], g.wavelength_um / g.pixel_um, max_na)
+        return Passband(
+            *self.volume_shape[1:], g.wavelength_um / g.pixel_um, max_na, self.communicator
+        )
 
     @property
     def frame_pixels(self) -> int:
@@ -103,6 +111,27 @@ class BornModel(Model):
     def pupil_squared(self) -> float:
         """The square of the largest NA that passes."""
         return min(self.geometry.objective_na**2 * _RIM, self.geometry.medium_index**2 / _RIM)
+
+    @property
+    def most_shards(self) -> int:
+        return min(self.finished_size[0], self._seen_columns)
+
+    def shardings(self, workers: int) -> Shardings:
+        rows = Sharding.even(ROWS, self.volume_shape[2], workers)
+        return Shardings(rows, rows.within(self.window[0]), rows, rows)
+
+    def traffic(self, workers: int) -> Traffic:
+        (channels, slices, rows, columns), basis = self.volume_shape, self.basis
+        reaches = self.operator(range(self.geometry.frame_count), arrays.CPU).reaches
+        widths = [count_columns(columns, na / basis.na_per_cycle) for na in reaches]
+        column = 8 * rows * (1 - 1 / workers)
+        return Traffic(
+            channels * slices * self._seen_columns * column, statistics.fmean(widths) * column
+        )
+
+    @property
+    def _seen_columns(self) -> int:
+        return count_columns(self.volume_shape[3], self.basis.max_na / self.basis.na_per_cycle)
 
     def operator(self, frames: Sequence[int], device: torch.device) -> BornOperator:
         g = self.geometry
@@ -139,14 +168,22 @@ class BornModel(Model):
         Frames say nothing of a slice's mean. Most of a slice is usually medium, so the median
         puts the medium at zero.
         """
-        volume = volume[(..., *self.window)]
-        finished = arrays.empty(volume.shape)
-        for channel, z in np.ndindex(*volume.shape[:2]):
-            plane = volume[channel, z].cpu()
-            finished[channel, z] = plane - float(np.median(plane.numpy()))
+        communicator, (rows, columns) = self.communicator, self.window
+        shardings = self.shardings(communicator.size)
+        held = communicator.own(shardings.volume)
+        seen = narrowed(
+            volume[..., columns], ROWS, overlap(held, range(rows.start, rows.stop)), held
+        )
+        finished = arrays.empty(seen.shape).copy_(seen)
+        planes = finished.flatten(0, 1)
+        medians = plane_statistics(
+            lambda plane: float(np.median(plane.numpy())), planes, shardings.frames, communicator
+        )
+        planes -= medians[:, None, None]
         return finished
 
     def caution(self, finished: Tensor) -> str | None:
         g = self.geometry
         phase = math.tau * g.z_um.step / g.wavelength_um * finished[0].sum(0)
+        phase = self.communicator.gather(phase, self.shardings(self.communicator.size).frames)
         return phase_caution(phase, _LARGEST_PHASE, "born", "multislice")

@@ -1,5 +1,6 @@
 """One block's Born operator, as Numba kernels for CPUs and in plain torch for any device."""
 
+import functools
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
@@ -13,9 +14,11 @@ from distrecon.modalities.idt.operators.passband import Passband
 from distrecon.numerics import threads
 from distrecon.numerics.arrays import Floats
 from distrecon.numerics.cholesky import ROUNDING
+from distrecon.numerics.sharding import ROWS, Sharding, as_slice, overlap, shifted
 from distrecon.numerics.simd import LANES
-from distrecon.operators.protocols import ClosedFormOperator, Window
+from distrecon.operators.protocols import ClosedFormOperator, Margins, Window
 
+_ROOM = 1 + 1e-5
 _TORCH_ENTRIES = 2**23  # how many entries of B the torch path holds at a time
 
 
@@ -28,14 +31,32 @@ class BornOperator(ClosedFormOperator):
     leds: Floats
     """The LEDs' directions, with the axes (frame, na_row or na_col)."""
     window: Window
+    """The part of a whole frame that the camera sees."""
 
     @property
+    def margins(self) -> Margins:
+        sides = self.passband.rows, self.passband.columns
+        communicator = self.passband.communicator
+        visible = tuple(range(span.start, span.stop) for span in self.window)
+        rows = communicator.own(Sharding.even(ROWS, sides[0], communicator.size))
+        return Margins(sides, visible, rows)
+
+    @functools.cached_property
     def visible(self) -> Window:
-        return self.window
+        _, (seen, _), own = self.margins
+        return as_slice(shifted(overlap(own, seen), -own.start)), self.window[1]
 
     @property
     def frames_shape(self) -> tuple[int, int, int]:
-        return len(self.leds), self.passband.rows, self.passband.columns
+        return len(self.leds), *self.passband.transform.plane_shape
+
+    @property
+    def reaches(self) -> list[float]:
+        """The largest NA along x in each frame's spectrum, with room for rounding."""
+        return [
+            _ROOM * (math.sqrt(self.constants.pupil_squared) + abs(na))
+            for na in self.leds[:, 1].tolist()
+        ]
 
     @abstractmethod
     def add_shrinkage(self, v: Tensor, gamma: float, total: Tensor) -> None:
@@ -56,17 +77,19 @@ class NumbaOperator(BornOperator):
     def forward(self, x: Tensor) -> Tensor:
         spectra = self.passband.new_spectra(len(self.leds))
         self._run(kernels.forward, x.numpy(), spectra)
-        return self.passband.to_frames(spectra)
+        return self.passband.to_frames(spectra, self.reaches)
 
     def add_adjoint(self, frames: Tensor, total: Tensor) -> None:
-        self._run(kernels.add_adjoint, self.passband.to_spectra(frames), total.numpy())
+        self._run(
+            kernels.add_adjoint, self.passband.to_spectra(frames, self.reaches), total.numpy()
+        )
 
     def add_prox_step(self, v: Tensor, frames: Tensor, gamma: float, total: Tensor) -> None:
-        self._step(v, self.passband.to_spectra(frames), gamma, total)
+        self._step(v, self.passband.to_spectra(frames, self.reaches), gamma, total)
 
     def fit(self, v: Tensor, frames: Tensor, gamma: float, total: Tensor | None) -> Tensor:
-        self._step(v, spectra := self.passband.to_spectra(frames), gamma, total)
-        return self.passband.to_frames(spectra)
+        self._step(v, spectra := self.passband.to_spectra(frames, self.reaches), gamma, total)
+        return self.passband.to_frames(spectra, self.reaches)
 
     def add_shrinkage(self, v: Tensor, gamma: float, total: Tensor) -> None:
         self._step(v, self.passband.new_spectra(0), gamma, total)

@@ -2,14 +2,16 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from distrecon.modalities.common.multislice.model import SMALL_PHASE, in_groups
+from distrecon.modalities.common.multislice.model import SMALL_PHASE
 from distrecon.modalities.common.multislice.propagator import Optics, Propagator
+from distrecon.modalities.common.multislice.sweep import Layers, Round, Sweep
 from distrecon.modalities.idt.operators.born_model import BornModel
-from distrecon.numerics import arrays, threads
+from distrecon.numerics.sharding import SLICES, Sharding
 from distrecon.operators.protocols import Comparison
 
 _FLOOR = 0.02  # of the background
@@ -35,32 +37,25 @@ class IntensityOperator:
             last_depth=depths.last / g.wavelength_um,
             pupil_na=math.sqrt(born.pupil_squared),
         )
-        self._groups = in_groups(len(frames), self._optics.shape)
-        self._seen = (..., *born.window)
+        workers = born.communicator.size
+        self._depths = Sharding.even(SLICES, depths.count, workers)
+        self._sweep = Sweep(
+            born.communicator,
+            len(frames),
+            self._optics.shape,
+            born.window,
+            born.shardings(workers).frames,
+            lambda group: Propagator.on(self._optics, self._tilts[group]),
+        )
         self.small_change = SMALL_PHASE / (math.tau * self._optics.thickness * depths.count)
 
     def compare(self, x: Tensor, frames: Tensor) -> Comparison:
-        layers = x[:, :, None]
-        exits = arrays.complex_zeros((len(frames), *self._optics.shape), x.device)
-        fields = exits.new_empty(frames.shape)
-
-        def propagate(group: slice) -> None:
-            exits[group], camera = Propagator.on(self._optics, self._tilts[group]).through(layers)
-            fields[group] = camera[self._seen]
+        layers = _Slices(x, self._depths, self._born.communicator.rank)
+        fields, exits = self._sweep.forward(layers, x.device)
 
         def add_adjoint(gradient: Tensor, total: Tensor) -> None:
-            def propagate_back(number: int, turn: threads.Turn) -> None:
-                group = self._groups[number]
-                cotangent = arrays.complex_zeros(exits[group].shape, x.device)
-                cotangent[self._seen] = fields[group] * (
-                    2 * gradient[group] / _amplitude(fields[group])
-                )
-                propagator = Propagator.on(self._optics, self._tilts[group])
-                propagator.back(layers, exits[group], cotangent, total[:, :, None], turn)
+            self._sweep.back(layers, exits, fields.mul_(2 * gradient / _amplitude(fields)), total)
 
-            threads.in_turns(propagate_back, len(self._groups))
-
-        threads.for_each(propagate, self._groups)
         measured = frames + 1
         misfit = _intensity(fields).sub_(measured)
         residual = _amplitude(fields).sub_(measured.clamp_(min=0).add_(_FLOOR).sqrt_()).mul_(2)
@@ -73,9 +68,27 @@ class IntensityOperator:
         damping = 1 + gamma * _DAMPING * gain
         operator = born.operator(self._frames, self._device)
         padded = frames.new_zeros(operator.frames_shape)
-        padded[self._seen] = frames
+        padded[..., *operator.visible] = frames
         fit = operator.fit(frames.new_zeros(born.basis.shape), padded, gamma / damping, None)
-        return (frames - fit[self._seen]).div_(damping)
+        return (frames - fit[..., *operator.visible]).div_(damping)
+
+
+@dataclass(frozen=True)
+class _Slices(Layers):
+    """The layers of a sample that stands still: the slices that this worker holds."""
+
+    x: Tensor
+    depths: Sharding
+    rank: int
+
+    def fetch(self, groups: Round) -> list[Tensor]:
+        return [self.x[:, :, None]] * len(groups[self.rank])
+
+    def accumulators(self, layers: Sequence[Tensor], total: Tensor) -> list[Tensor]:
+        return [total[:, :, None]] * len(layers)
+
+    def add_gradients(self, groups: Round, gradients: list[Tensor], total: Tensor) -> None:
+        """Add nothing, because the accumulators are views of `total`."""
 
 
 def _intensity(fields: Tensor) -> Tensor:

@@ -11,17 +11,20 @@ Frequencies come in tiles of `LANES` neighbours, so coefficients have the axes
 
 import functools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.fft
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
 from distrecon.modalities.idt.operators import passband_kernels as packing
-from distrecon.numerics import arrays, threads
+from distrecon.modalities.idt.operators.half_plane import HalfPlane
+from distrecon.modalities.idt.operators.sharded_half_plane import ShardedHalfPlane
+from distrecon.numerics import arrays
 from distrecon.numerics.arrays import Floats
+from distrecon.numerics.communicator import SINGLE_PROCESS, Communicator
 from distrecon.numerics.simd import LANES
 
 _UNSEEN = 1e3  # a frequency, as an NA, that no pupil passes
@@ -37,6 +40,15 @@ class Passband:
     na_per_cycle: float
     """The NA of one cycle a pixel: wavelength over pixel size."""
     max_na: float
+    communicator: Communicator = SINGLE_PROCESS
+
+    @functools.cached_property
+    def transform(self) -> HalfPlane:
+        """The Fourier transform of this process's part of a plane."""
+        if self.communicator.size == 1:
+            return HalfPlane(self.rows, self.columns)
+        most_cycles = self.max_na / self.na_per_cycle
+        return ShardedHalfPlane(self.rows, self.columns, self.communicator, most_cycles)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -53,19 +65,9 @@ class Passband:
         """The frequencies as NAs: (tile, along rows or columns, lane)."""
         return np.ascontiguousarray(self._half_plane()[:, self.starts // LANES].swapaxes(0, 1))
 
-    @property
-    def _half_shape(self) -> tuple[int, int]:
-        return self.rows, self.columns // 2 + 1
-
-    @property
-    def _length(self) -> int:
-        """The size of the flattened half plane, filled up to whole tiles."""
-        return math.ceil(math.prod(self._half_shape) / LANES) * LANES
-
     def _half_plane(self) -> Floats:
-        rows, columns = np.fft.fftfreq(self.rows), np.fft.rfftfreq(self.columns)
-        flat = np.reshape(np.meshgrid(rows, columns, indexing="ij"), (2, -1))
-        na = np.full((2, self._length), _UNSEEN, np.float32)
+        flat = self.transform.cycles()
+        na = np.full((2, self.transform.length), _UNSEEN, np.float32)
         # The grid cannot tell u from −u at the Nyquist frequency, so the model leaves it out.
         na[:, : flat.shape[1]] = np.where(abs(flat) > 0.5 - 1e-9, _UNSEEN, flat * self.na_per_cycle)
         return na.reshape(2, -1, LANES)
@@ -74,65 +76,48 @@ class Passband:
         if not volume.is_cpu:
             return self.analyse_with_torch(volume)
         coefficients = arrays.empty(self.shape)
-        planes, target = volume.numpy(), coefficients.numpy()
-
-        def transform(z: int) -> None:
-            delta_n, kappa = (self._spectrum(plane) for plane in planes[:, z])
-            packing.split_sides(delta_n, kappa, self.starts, z, target)
-
-        threads.for_each(transform, range(self.slices))
+        starts, target = self.starts, coefficients.numpy()
+        self.transform.for_each_spectrum(
+            volume.numpy(),
+            lambda z, *spectra: packing.split_sides(*spectra, starts, z, target),
+            self._limits([self.max_na] * self.slices),
+        )
         return coefficients
 
     def synthesise(self, coefficients: Tensor) -> Tensor:
         if not coefficients.is_cpu:
             return self.synthesise_with_torch(coefficients)
-        volume = arrays.empty((2, self.slices, self.rows, self.columns))
-        planes, source = volume.numpy(), coefficients.numpy()
-
-        def transform(z: int) -> None:
-            delta_n, kappa = (np.zeros(self._length, np.complex64) for _ in range(2))
-            packing.join_sides(source, self.starts, z, delta_n, kappa)
-            planes[0, z], planes[1, z] = self._plane(delta_n), self._plane(kappa)
-
-        threads.for_each(transform, range(self.slices))
+        volume = arrays.empty((2, self.slices, *self.transform.plane_shape))
+        fill = functools.partial(packing.join_sides, coefficients.numpy(), self.starts)
+        self.transform.fill_planes(volume.numpy(), fill, self._limits([self.max_na] * self.slices))
         return volume
 
     def new_spectra(self, frames: int) -> Floats:
         """Return an empty array for frames' spectra: (tile, frame, real or imaginary, lane)."""
         return arrays.empty((len(self.starts), frames, 2, LANES)).numpy()
 
-    def to_spectra(self, frames: Tensor) -> Floats:
-        """Return the spectra of frames on the CPU, as (tile, frame, real or imaginary, lane)."""
-        planes = frames.numpy()
-        spectra = self.new_spectra(len(planes))
-        threads.for_each(
-            lambda i: packing.to_tiles(self._spectrum(planes[i]), self.starts, i, spectra),
-            range(len(planes)),
+    def to_spectra(self, frames: Tensor, reaches: Sequence[float]) -> Floats:
+        """Return the spectra of frames on the CPU, as (tile, frame, real or imaginary, lane).
+
+        `reaches` gives the largest NA along x that each frame's LED lets through.
+        """
+        spectra, starts = self.new_spectra(len(frames)), self.starts
+        self.transform.for_each_spectrum(
+            frames.numpy()[None],
+            lambda i, spectrum: packing.to_tiles(spectrum, starts, i, spectra),
+            self._limits(reaches),
         )
         return spectra
 
-    def to_frames(self, spectra: Floats) -> Tensor:
+    def to_frames(self, spectra: Floats, reaches: Sequence[float]) -> Tensor:
         """Return the frames (frame, row, column) of spectra laid out as `to_spectra` gives them."""
-        frames = arrays.empty((spectra.shape[1], self.rows, self.columns))
-        planes = frames.numpy()
-
-        def transform(i: int) -> None:
-            spectrum = np.zeros(self._length, np.complex64)
-            packing.from_tiles(spectra, self.starts, i, spectrum)
-            planes[i] = self._plane(spectrum)
-
-        threads.for_each(transform, range(len(planes)))
+        frames = arrays.empty((spectra.shape[1], *self.transform.plane_shape))
+        fill = functools.partial(packing.from_tiles, spectra, self.starts)
+        self.transform.fill_planes(frames.numpy()[None], fill, self._limits(reaches))
         return frames
 
-    def _spectrum(self, plane: Floats) -> packing.Spectrum:
-        flat: packing.Spectrum = scipy.fft.rfft2(plane, norm="ortho").reshape(-1)
-        return flat if len(flat) == self._length else np.pad(flat, (0, self._length - len(flat)))
-
-    def _plane(self, spectrum: packing.Spectrum) -> Floats:
-        half = spectrum[: math.prod(self._half_shape)].reshape(self._half_shape)
-        # In two steps, because irfft2 would copy the spectrum first.
-        half = scipy.fft.ifft(half, axis=0, norm="ortho", overwrite_x=True)
-        return scipy.fft.irfft(half, self.columns, norm="ortho")  # type: ignore[no-any-return]
+    def _limits(self, reaches: Sequence[float]) -> list[float]:
+        return [na / self.na_per_cycle for na in reaches]
 
     def analyse_with_torch(self, volume: Tensor) -> Tensor:
         """Return a volume's coefficients, as `analyse` does, on any device."""
@@ -146,17 +131,13 @@ class Passband:
 
     def fft(self, planes: Tensor) -> Tensor:
         """Return the complex spectra (..., frequency) of real planes (..., row, column)."""
-        flat = torch.fft.rfft2(planes, norm="ortho").flatten(-2)
-        flat = torch.nn.functional.pad(flat, (0, self._length - flat.shape[-1]))
-        return flat[..., self._positions(planes.device)]
+        return self.transform.fft(planes)[..., self._positions(planes.device)]
 
     def ifft(self, spectra: Tensor) -> Tensor:
         """Return the real planes (..., row, column) of complex spectra (..., frequency)."""
-        flat = spectra.new_zeros((*spectra.shape[:-1], self._length))
+        flat = spectra.new_zeros((*spectra.shape[:-1], self.transform.length))
         flat[..., self._positions(spectra.device)] = spectra
-        half = flat[..., : math.prod(self._half_shape)].unflatten(-1, self._half_shape)
-        planes: Tensor = torch.fft.irfft2(half, (self.rows, self.columns), norm="ortho")
-        return planes
+        return self.transform.ifft(flat)
 
     def _positions(self, device: torch.device) -> Tensor:
         return torch.as_tensor((self.starts[:, None] + np.arange(LANES)).ravel(), device=device)

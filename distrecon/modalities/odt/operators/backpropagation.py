@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from distrecon.modalities.odt.operators.ewald import EwaldOperator
-from distrecon.numerics.row_filters import bridge_gaps
 
 
 @dataclass(frozen=True)
@@ -27,10 +26,9 @@ class Backpropagation:
     oversampling: float
 
     def add_share(self, operator: EwaldOperator, frames: Tensor, total: Tensor) -> None:
-        bridge_gaps(planes := frames.cpu().numpy().copy())
-        cap, spectra = operator.cap, operator.to_spectra(torch.from_numpy(planes), extend_rows=True)
+        cap, spectra = operator.cap, operator.to_spectra(frames, fill=True)
         spectra *= cap.spacing * (cap.cosines / cap.phase_per_voxel) ** 2
-        spectra *= np.array([self.arcs_rad[frame] for frame in operator.frames])[:, None, None]
+        spectra *= np.array([self.arcs_rad[frame] for frame in operator.own_frames])[:, None, None]
         operator.add_spectra(spectra, total)
 
     def from_beyond(self, unexplained: Tensor) -> Tensor:

@@ -14,7 +14,9 @@ from torch import Tensor
 
 from distrecon.modalities.odt.operators.spectra import AxialSpectra
 from distrecon.numerics import threads
-from distrecon.numerics.row_filters import ramp
+from distrecon.numerics.communicator import Communicator
+from distrecon.numerics.row_filters import ramp, without_gaps
+from distrecon.numerics.sharding import ROWS, Sharding, as_slice
 from distrecon.operators.protocols import PreconditionedOperator
 
 Complexes = NDArray[np.complex64]
@@ -70,6 +72,9 @@ class EwaldOperator(PreconditionedOperator):
     F is the spectrum of delta_n + i·kappa, t points across the detector and s along the light.
     The non-uniform FFT is that of Barnett, Magland and af Klinteberg, "A Parallel Nonuniform Fast
     Fourier Transform Library Based on an 'Exponential of Semicircle' Kernel". It runs on the CPU.
+
+    A worker holds some rows of all frames. It transforms some whole frames, and samples some
+    frequencies along the axis for all, with a transpose between these steps.
     """
 
     cap: EwaldCap
@@ -82,7 +87,12 @@ class EwaldOperator(PreconditionedOperator):
 
     @property
     def frames_shape(self) -> tuple[int, int, int]:
-        return 2 * len(self.frames), self.rows.stop - self.rows.start, self.columns
+        return 2 * len(self.frames), len(self._communicator.own(self._by_row)), self.columns
+
+    @property
+    def own_frames(self) -> tuple[int, ...]:
+        """The frames whose spectra `to_spectra` gives on this worker."""
+        return self.frames[as_slice(self._communicator.own(self._by_frame(-3)))]
 
     @property
     def usual_gain(self) -> float:
@@ -90,13 +100,17 @@ class EwaldOperator(PreconditionedOperator):
 
     def forward(self, x: Tensor) -> Tensor:
         planes = torch.view_as_complex(x.cpu()).numpy()
-        spectra = np.zeros((len(self.frames), *self.cap.gains.shape), np.complex64)
+        samples = np.zeros((len(self.frames), len(planes), self.cap.width), np.complex64)
 
         def sample(k: int) -> None:
             plan, where, factors = self._samples(k)
-            spectra[where] = plan.execute(planes[k]).reshape(factors.shape) * factors
+            samples[where] = plan.execute(planes[k]).reshape(factors.shape) * factors
 
         threads.for_each(sample, self._sampled)
+        spectra = np.zeros((len(self.own_frames), *self.cap.gains.shape), np.complex64)
+        spectra[:, self.cap.basis.kept] = self._communicator.reshard(
+            torch.from_numpy(samples), self.cap.basis.by_frequency(ROWS), self._by_frame(-3)
+        ).numpy()
         return self._to_frames(spectra).to(x.device)
 
     def add_adjoint(self, frames: Tensor, total: Tensor) -> None:
@@ -104,10 +118,14 @@ class EwaldOperator(PreconditionedOperator):
 
     def add_spectra(self, spectra: Complexes, total: Tensor) -> None:
         """Add the adjoint of frames to `total`, given their spectra from `to_spectra`."""
+        basis = self.cap.basis
+        samples = self._communicator.reshard(
+            torch.from_numpy(spectra[:, basis.kept]), self._by_frame(-3), basis.by_frequency(ROWS)
+        ).numpy()
 
         def spread(k: int) -> None:
             plan, where, factors = self._samples(k)
-            plane = plan.execute_adjoint((spectra[where] * factors.conj()).ravel())
+            plane = plan.execute_adjoint((samples[where] * factors.conj()).ravel())
             total[k] += torch.view_as_real(torch.from_numpy(plane)).to(total.device)
 
         threads.for_each(spread, self._sampled)
@@ -119,16 +137,18 @@ class EwaldOperator(PreconditionedOperator):
         response = (1 / (1 + gamma * gains)).astype(np.float32)
         return self._to_frames(self.to_spectra(frames) * response).to(frames.device)
 
-    def to_spectra(self, frames: Tensor, extend_rows: bool = False) -> Complexes:
-        """Return the complex spectra (frame, row, column) of the frames, padded with zeros.
+    def to_spectra(self, frames: Tensor, fill: bool = False) -> Complexes:
+        """Return the complex spectra (frame, row, column) of `own_frames`, padded with zeros.
 
-        With `extend_rows`, the first and last rows fill the margins above and below.
+        With `fill`, bad pixels are bridged, and the first and last rows fill the margins.
         """
-        planes = frames.cpu().numpy()
-        fields = np.zeros((len(self.frames), *self.cap.gains.shape), np.complex64)
+        parts = frames.unflatten(0, (-1, 2))
+        whole = self._communicator.reshard(parts, self._by_row, self._by_frame(-4)).flatten(0, 1)
+        planes = without_gaps(whole) if fill else whole.cpu().numpy()
+        fields = np.zeros((len(self.own_frames), *self.cap.gains.shape), np.complex64)
         seen = fields[:, self.rows, : self.columns]
         seen.real, seen.imag = planes[::2], planes[1::2]
-        if extend_rows:
+        if fill:
             fields[:, : self.rows.start, : self.columns] = seen[:, :1]
             fields[:, self.rows.stop :, : self.columns] = seen[:, -1:]
         workers = torch.get_num_threads()
@@ -138,18 +158,30 @@ class EwaldOperator(PreconditionedOperator):
         workers = torch.get_num_threads()
         fields = scipy.fft.ifft2(spectra, norm="ortho", overwrite_x=True, workers=workers)
         seen = fields[:, self.rows, : self.columns]
-        return torch.from_numpy(np.stack([seen.real, seen.imag], 1).reshape(self.frames_shape))
+        parts = torch.from_numpy(np.stack([seen.real, seen.imag], 1))
+        return self._communicator.reshard(parts, self._by_frame(-4), self._by_row).flatten(0, 1)
+
+    @property
+    def _communicator(self) -> Communicator:
+        return self.cap.basis.communicator
+
+    @property
+    def _by_row(self) -> Sharding:
+        return Sharding.even(ROWS, self.rows.stop - self.rows.start, self._communicator.size)
+
+    def _by_frame(self, axis: int) -> Sharding:
+        return Sharding.even(axis, len(self.frames), self._communicator.size)
 
     @property
     def _sampled(self) -> list[int]:
-        return np.flatnonzero(self.cap.cosines[self.cap.basis.kept].any(1)).tolist()
+        return np.flatnonzero(self.cap.cosines[self.cap.basis.own].any(1)).tolist()
 
     def _samples(
         self, k: int
     ) -> tuple[finufft.Plan, tuple[slice, int, NDArray[np.intp]], Complexes]:
-        """Return plane k's transform, its samples' places in the spectra, and their gains."""
+        """Return plane k's transform, its samples' places among all planes', and their gains."""
         cap, side = self.cap, self.cap.basis.side
-        row = int(cap.basis.kept[k])
+        row = int(cap.basis.own[k])
         columns = np.flatnonzero(cap.cosines[row])
         across = math.tau * cap.across[columns]
         along = math.tau * cap.cycles * (cap.cosines[row, columns] - 1)
@@ -161,7 +193,7 @@ class EwaldOperator(PreconditionedOperator):
         shift = (x + y) * ((side - 1) / 2 - side // 2) - across * self.centre + math.pi / 2
         shift = (shift % math.tau).astype(np.float32)
         gains = (cap.gains[row, columns] / math.sqrt(cap.width)).astype(np.float32)
-        return plan, (slice(None), row, columns), gains * (np.cos(shift) + 1j * np.sin(shift))
+        return plan, (slice(None), k, columns), gains * (np.cos(shift) + 1j * np.sin(shift))
 
 
 @functools.lru_cache(maxsize=256)

@@ -17,7 +17,9 @@ from distrecon.modalities.odt.operators.backpropagation import Backpropagation
 from distrecon.modalities.odt.operators.ewald import STEEPEST, EwaldCap, EwaldOperator
 from distrecon.modalities.odt.operators.spectra import AxialSpectra
 from distrecon.numerics.arrays import Floats
+from distrecon.numerics.sharding import ROWS, SLICES, Sharding, Shardings, narrowed, overlap
 from distrecon.operators.grid import Grid
+from distrecon.operators.protocols import Traffic
 
 _CORNERS = 1.25  # the frames' transform over their width; a corner then wraps into the margin
 _LEAST_MARGIN = 4  # rows
@@ -53,7 +55,7 @@ class RytovModel(RotationModel):
     @functools.cached_property
     def cap(self) -> EwaldCap:
         side, cycles = self.frame_columns, self.geometry.cycles * self.binning
-        basis = AxialSpectra(self.volume_shape[1], side, STEEPEST * cycles)
+        basis = AxialSpectra(self.volume_shape[1], side, STEEPEST * cycles, self.communicator)
         width = fast_length(_CORNERS * side + abs(2 * self.centre + 1 - side))
         return EwaldCap(basis, width, cycles, math.tau * cycles / self.geometry.medium_index)
 
@@ -70,6 +72,21 @@ class RytovModel(RotationModel):
         # The radius of the first Fresnel zone, from the volume's rim.
         zone = math.sqrt(self.frame_columns / 2 / (self.geometry.cycles * self.binning))
         return max(math.ceil(zone), _LEAST_MARGIN)
+
+    @property
+    def most_shards(self) -> int:
+        return min(self.frame_rows, self.frame_columns)
+
+    def shardings(self, workers: int) -> Shardings:
+        slices = Sharding.even(SLICES, self.volume_shape[1], workers)
+        rows = Sharding.even(ROWS, self.frame_rows, workers)
+        return Shardings(slices, rows, rows, slices)
+
+    def traffic(self, workers: int) -> Traffic:
+        # Volumes and frames are each transposed twice: before and after their transform along z.
+        (_, slices, side, _), kept = self.volume_shape, len(self.basis.kept)
+        frame = self.frame_rows * side + kept * self.cap.width
+        return Traffic(*(8 * (1 - 1 / workers) * n for n in ((slices + kept) * side**2, frame)))
 
     def operator(self, frames: Sequence[int], device: torch.device) -> EwaldOperator:
         angles = np.radians(self.geometry.angles_of(frames))
@@ -91,14 +108,18 @@ class RytovModel(RotationModel):
         return sorted(frames, key=lambda frame: self.geometry.angles_deg[frame] % 360)
 
     def finish(self, volume: Tensor) -> Tensor:
-        return super().finish(volume[:, self.rows])
+        held = self.communicator.own(self.shardings(self.communicator.size).volume)
+        seen = overlap(held, range(self.rows.start, self.rows.stop))
+        return super().finish(narrowed(volume, SLICES, seen, held))
 
     def caution(self, finished: Tensor) -> str | None:
         return phase_caution(self._phase(finished), math.tau, "rytov", "multislice")
 
     def _phase(self, finished: Tensor) -> Tensor:
         """Return the phase in radians that the light gains in the volume, along y and along x."""
-        return self.cap.phase_per_voxel * torch.cat([finished[0].sum(1), finished[0].sum(2)])
+        sums = torch.stack([finished[0].sum(1), finished[0].sum(2)], dim=1)
+        slices = self.shardings(self.communicator.size).volume.within(self.rows)
+        return self.cap.phase_per_voxel * self.communicator.gather(sums, slices)
 
 
 class FieldBornModel(RytovModel):

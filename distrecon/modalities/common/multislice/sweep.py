@@ -1,0 +1,139 @@
+"""One block's light on its way through all layers, and back.
+
+Each worker holds a range of the layers, and the workers form a pipeline: in each round, a worker
+takes a few groups of frames through its layers and passes their fields on. A single process is a
+pipeline of one.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+
+import torch
+from torch import Tensor
+
+from distrecon.modalities.common.multislice.propagator import Propagator
+from distrecon.numerics import arrays, threads
+from distrecon.numerics.communicator import Communicator
+from distrecon.numerics.sharding import Sharding, as_slice
+from distrecon.operators.protocols import Window
+
+Round = Sequence[Sequence[range]]
+"""The groups of frames that each worker takes in one round: one group for each of its threads."""
+
+_GROUP_PIXELS = 2**15  # enough for a step to outweigh Python's part in it
+
+
+class Layers(ABC):
+    """A volume as the layers (2, depth, 1 or frame, row, column) that each group's light meets."""
+
+    depths: Sharding
+    """The layers that each worker takes the light through."""
+
+    @abstractmethod
+    def fetch(self, groups: Round) -> list[Tensor]:
+        """Return this worker's layers for each of its own groups."""
+
+    @abstractmethod
+    def accumulators(self, layers: Sequence[Tensor], total: Tensor) -> list[Tensor]:
+        """Return the arrays that the gradients for these layers are added to."""
+
+    @abstractmethod
+    def add_gradients(self, groups: Round, gradients: list[Tensor], total: Tensor) -> None:
+        """Carry what the accumulators hold over to the volume `total`. It may empty the list."""
+
+
+class Sweep:
+    """Propagates the light of so many frames, on a grid of this shape."""
+
+    def __init__(
+        self,
+        communicator: Communicator,
+        frames: int,
+        shape: tuple[int, int],
+        visible: Window,
+        rows: Sharding,
+        propagator: Callable[[slice], Propagator],
+    ) -> None:
+        """`rows` shares out the `visible` rows, and `propagator` builds one for a group."""
+        self._communicator, self._shape, self._propagator = communicator, shape, propagator
+        self._visible, self._rows = (..., *visible), rows
+        self._on_last = Sharding.on_one(-3, frames, communicator.size, communicator.size - 1)
+        # The groups do not depend on the threads or the workers, so neither does the result.
+        count = math.ceil(frames / max(_GROUP_PIXELS // math.prod(shape), 1))
+        self._groups = Sharding.even(-3, frames, count).spans
+
+    def forward(self, layers: Layers, device: torch.device) -> tuple[Tensor, Tensor]:
+        """Return this worker's rows of the fields that the camera sees, and what `back` needs."""
+        communicator, fields = self._communicator, list[Tensor]()
+        exits = arrays.complex_zeros((len(communicator.own(self._on_last)), *self._shape), device)
+        seen = arrays.empty_like(exits, exits[self._visible].shape)
+
+        def advance(number: int) -> None:
+            group = as_slice(groups[communicator.rank][number])
+            propagator, first = self._propagator(group), communicator.own(layers.depths).start
+            fields[number] = propagator.advance(fields[number], own[number], first)
+            if len(exits):
+                exits[group] = fields[number]
+                seen[group] = propagator.camera.apply(fields[number])[self._visible]
+
+        for groups in self._rounds(direction=1):
+            fields = self._pass_on(fields, groups[communicator.rank], 1, device)
+            if communicator.rank == 0:
+                fields = [each.fill_(1) for each in fields]
+            own = layers.fetch(groups)
+            threads.for_each(advance, range(len(fields)))
+            own.clear()
+        return communicator.reshard(seen, self._on_last, self._rows), exits
+
+    def back(self, layers: Layers, exits: Tensor, cotangents: Tensor, total: Tensor) -> None:
+        """Add the gradient of Re⟨cotangents, the fields that the camera sees⟩ to `total`.
+
+        `exits` comes from `forward`, and is used up.
+        """
+        communicator, fields, adjoints = self._communicator, list[Tensor](), list[Tensor]()
+        cotangents = communicator.reshard(cotangents, self._rows, self._on_last)
+
+        def go_back(number: int, turn: threads.Turn) -> None:
+            group = as_slice(groups[communicator.rank][number])
+            propagator, first = self._propagator(group), communicator.own(layers.depths).start
+            if len(exits):
+                adjoints[number].zero_()[self._visible] = cotangents[group]
+                adjoints[number] = propagator.camera.apply(adjoints[number], adjoint=True)
+                fields[number] = exits[group]
+            fields[number], adjoints[number] = propagator.back(
+                fields[number], adjoints[number], own[number], gradients[number], first, turn
+            )
+
+        for groups in self._rounds(direction=-1):
+            fields = self._pass_on(fields, groups[communicator.rank], -1, total.device)
+            adjoints = self._pass_on(adjoints, groups[communicator.rank], -1, total.device)
+            own = layers.fetch(groups)
+            gradients = layers.accumulators(own, total)
+            threads.in_turns(go_back, len(fields))
+            own.clear()
+            layers.add_gradients(groups, gradients, total)
+
+    def _rounds(self, direction: int) -> Iterator[Round]:
+        """Yield the rounds in which the groups pass all workers, by rising or falling rank."""
+        size, workers = self._communicator.threads, self._communicator.size
+        starts = range(0, len(self._groups), size)
+        batches = dict(enumerate(self._groups[start : start + size] for start in starts))
+        for number in range(len(batches) + workers - 1):
+            yield [batches.get(number - place, ()) for place in range(workers)][::direction]
+
+    def _pass_on(
+        self, done: Sequence[Tensor], groups: Sequence[range], direction: int, device: torch.device
+    ) -> list[Tensor]:
+        """Send the last round's fields on, and return those of the next groups.
+
+        The worker at the start of the pipeline gets arrays that it must fill itself.
+        """
+        ranks, rank = range(self._communicator.size), self._communicator.rank
+        shapes = ((len(group), *self._shape, 2) for group in groups)
+        fields = [torch.view_as_complex(arrays.empty(shape, device)) for shape in shapes]
+        self._communicator.all_to_all(
+            [(rank + direction, each) for each in done if rank + direction in ranks],
+            [(rank - direction, each) for each in fields if rank - direction in ranks],
+        )
+        return fields

@@ -1,0 +1,62 @@
+"""Choose between the two ways to distribute a run, and share a volume out again after a loss."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+from distrecon.errors import InputError, RunError
+from distrecon.planning.memory_model import MemoryModel, TooLargeError, memory_option
+from distrecon.planning.plan import Plan
+from distrecon.planning.resources import WorkerResources
+from distrecon.planning.time_model import assumed_hardware, nominal_costs
+
+
+def choose_distribution(
+    asked: str, on_blocks: Callable[[], Plan], on_shards: Callable[[], Plan]
+) -> Plan:
+    """Return the plan that was asked for. For "auto" it is the faster of those that fit.
+
+    Blocks fall back on regions, which are an approximation, and so lose to any shards that fit.
+    """
+    if asked != "auto":
+        return on_shards() if asked == "volume" else on_blocks()
+    plans, refusals = [], []
+    for make in (on_blocks, on_shards):
+        try:
+            plans.append(make())
+        except TooLargeError as refusal:
+            refusals.append(refusal)
+        except InputError:  # shards may be impossible, but any other fault is the same for both
+            if make is on_blocks:
+                raise
+    if not plans:
+        raise _best_refusal(*refusals)
+    return min(plans, key=lambda plan: (len(plan.regions) > 1, _iteration_seconds(plan)))
+
+
+def _iteration_seconds(plan: Plan) -> float:
+    return sum(nominal_costs(plan).iteration(plan, assumed_hardware(plan.resources)))
+
+
+def _best_refusal(of_blocks: TooLargeError, of_shards: TooLargeError | None = None) -> InputError:
+    """Return the refusal that names the least memory, and what an exact solve would need."""
+    if of_shards is None:
+        return of_blocks
+    if of_shards.least_bytes <= of_blocks.least_bytes:
+        return of_shards
+    exact = memory_option(of_shards.least_bytes)
+    return InputError(f"{of_blocks} On shards, which need no regions, it would fit with {exact}.")
+
+
+def on_remaining_workers(plan: Plan, workers: Sequence[WorkerResources]) -> Plan:
+    """Return a sharded plan for these workers. Raises `RunError` if it no longer fits on them."""
+    if len(workers) == plan.resources.workers:
+        return plan
+    resources = plan.resources.of(workers)
+    memory = MemoryModel(plan.model, plan.prior, plan.load, plan.settings, resources, sharded=True)
+    if memory.least > memory.budget:
+        raise RunError(
+            f"Too few workers are left. {memory.shortage()} Bring the cluster back to "
+            f"{plan.resources.workers} workers, or give the others more memory."
+        )
+    start = plan.start and on_remaining_workers(plan.start, workers)
+    return replace(plan, resources=resources, memory=memory.share_out(), start=start)
