@@ -9,6 +9,7 @@ from benchmarks import (
     accuracy,
     auto_strength,
     choices,
+    cluster_model,
     ct_memory,
     ct_projector,
     deepinv_race,
@@ -19,6 +20,7 @@ from benchmarks import (
     idt_operator,
     ipa_paper,
     large_multislice,
+    large_shards,
     memory,
     multislice_gradient,
     odt,
@@ -28,10 +30,12 @@ from benchmarks import (
     scaling,
     scattering,
     sgp_paper,
+    shards,
     start_up,
     svmbir_race,
     tooth,
     total_variation,
+    two_nodes,
 )
 
 BENCHMARKS = {
@@ -39,6 +43,7 @@ BENCHMARKS = {
     for module in (
         *(accuracy, choices, denoisers, ipa_paper, deepinv_race, pde_paper, icnn_paper, sgp_paper),
         *(restoring, idt_operator, total_variation, engines, memory, out_of_core, scaling),
+        *(shards, large_shards, two_nodes, cluster_model),
         *(tooth, ct_projector, svmbir_race, ct_memory),
         *(
             scattering,

@@ -1,4 +1,4 @@
-"""An IPA iteration at 1024² × 32 slices and 80 frames, in process and on two Ray workers.
+"""An IPA iteration at 1024² × 32 slices and 80 frames, in process and on two block workers.
 
 The settings are the defaults: margins, TV, and all four blocks. Both engines are up at once.
 """
@@ -27,7 +27,7 @@ def stepper(
     dataset: Dataset, site: ClusterResources, **options: object
 ) -> Iterator[Callable[[], None]]:
     """Yield a function that takes one more step."""
-    settings = distrecon.Settings(**options)
+    settings = distrecon.Settings(distribute="blocks", **options)
     plan = make_plan(dataset, settings, site)
     with private_ray(plan), open_surveyed(plan, silent) as (engine, found):
         solver, problem = settings.build_solver(), build_problem(engine, plan, found)

@@ -9,6 +9,7 @@ from benchmarks.scans import SIZE, SLICES
 from benchmarks.scattering import DENSE, MODELS
 
 ITERATIONS = 25
+BLOCKS = "--workers", 2, "--distribute", "blocks"
 
 
 def run() -> Iterator[Figure]:
@@ -17,8 +18,10 @@ def run() -> Iterator[Figure]:
         options = {"size": SIZE, "slices": SLICES, "frames": 16, "beads": 100, **DENSE}
         scan = distrecon.simulate_idt(f"{folder}/beads", **options)
         for model in MODELS:
-            output, options = f"{folder}/{model}.ome.zarr", ("--model", model, "--workers", 2)
-            planned = distrecon.plan(scan["scan"], model=model, workers=2)["peak_memory_bytes"]
+            output, options = f"{folder}/{model}.ome.zarr", ("--model", model, *BLOCKS)
+            planned = distrecon.plan(scan["scan"], model=model, workers=2, distribute="blocks")[
+                "peak_memory_bytes"
+            ]
             done = command(
                 "reconstruct", scan["scan"], "-o", output, *options, "--iterations", ITERATIONS
             )

@@ -1,10 +1,9 @@
-"""What a second worker gains, what streaming and checkpoints cost, and the model of a cluster.
+"""What a second worker with blocks gains, and what streaming and checkpoints cost.
 
 The scan has 160 frames of 512², and 32 slices. All other settings are the defaults.
 """
 
 import contextlib
-import math
 import os
 import tempfile
 import time
@@ -28,9 +27,7 @@ from distrecon.planning.planner import make_plan
 from distrecon.planning.resources import ClusterResources, Node, WorkerResources
 from distrecon.planning.time_model import Costs
 
-FRAMES, SIZE, SLICES, MINIBATCH = 160, 512, 32, 8
-GPU_IN_CORES = 100  # assumed, from the ratio of their memories' bandwidths
-GPUS_PER_NODE, CORES_PER_GPU = 8, 4
+FRAMES, SIZE, SLICES = 160, 512, 32
 
 
 @contextlib.contextmanager
@@ -67,7 +64,11 @@ def second_worker(dataset: Dataset, costs: Costs) -> Iterator[Figure]:
         seconds = race({**rivals, "thread": one_thread()(here), "threads": here}, 15, warm_up=2)
     for name, site in (("one", one), ("two", two)):
         yield Figure(f"An iteration, one-thread workers: {name}", seconds[name], "s")
-        yield Figure("  by the model", sum(costs.iteration(MINIBATCH, site)), "s")
+        yield Figure(
+            "  by the model",
+            sum(costs.iteration(make_plan(dataset, distrecon.Settings(distribute="blocks"), site))),
+            "s",
+        )
     yield Figure("Two are faster than one by", seconds["one"] / seconds["two"], "×", at_least=1.7)
     yield Figure("  and two threads in process by", seconds["thread"] / seconds["threads"], "×")
 
@@ -112,22 +113,6 @@ def checkpoints(dataset: Dataset, folder: str) -> Iterator[Figure]:
     yield Figure(name, 100 * sum(seconds) / (run["seconds"] - sum(seconds)), "%", at_most=5)
 
 
-def on_paper(costs: Costs, voxels: int) -> Iterator[Figure]:
-    """Carry the costs to 4096² × 128 and 64 blocks. Every part grows with the voxels."""
-    large = Costs(*(part * 2 * 128 * 4096**2 / voxels for part in costs))
-    yield Figure("A 4096² × 128 volume takes", large.volume_bytes / 1e9, "GB")
-    for gpus in (8, 16, 64):
-        site = ClusterResources(gpus, GPUS_PER_NODE, CORES_PER_GPU, True, 0)
-        parts = large.iteration(64, site, speed=GPU_IN_CORES / CORES_PER_GPU)
-        yield Figure(f"Model: an iteration of it on {gpus} GPUs", sum(parts), "s")
-        for name, seconds in parts._asdict().items():
-            yield Figure(f"  {name}", seconds, "s")
-    # An 8 × 8 grid, where a region with its overlap and margins has a side of 896.
-    region = Costs(*(part * (896 / 4096) ** 2 for part in large))
-    alone = region.iteration(64, ClusterResources(0, 1, GPU_IN_CORES, True, 0))
-    yield Figure("Model: the same in 64 regions on 64 GPUs", sum(alone), "s")
-
-
 def run() -> Iterator[Figure]:
     """Yield the figures."""
     with tempfile.TemporaryDirectory() as folder:
@@ -139,4 +124,3 @@ def run() -> Iterator[Figure]:
         yield from second_worker(dataset, costs)
         yield from streaming(dataset)
         yield from checkpoints(dataset, folder)
-    yield from on_paper(costs, math.prod(plan.model.volume_shape))
