@@ -12,10 +12,15 @@ RUN apt-get update \
 
 COPY pyproject.toml constraints.txt README.md LICENSE /src/
 COPY distrecon /src/distrecon
-RUN pip install --no-cache-dir --constraint /src/constraints.txt "/src[s3]" && rm -rf /src
+# Ray's version is the rayVersion of rayjob.yaml.
+RUN pip install --no-cache-dir --constraint /src/constraints.txt "/src[s3]" "ray==2.61.0" \
+    && rm -rf /src
+COPY cluster/graceful_stop.py /opt/distrecon/graceful_stop.py
 
 ENV RAY_AUTH_MODE=token RAY_USAGE_STATS_ENABLED=0 RAY_USAGE_STATS_REPORT_URL=""
-RUN useradd --create-home --uid 1000 distrecon
+RUN groupadd --gid 1000 distrecon && useradd --create-home --uid 1000 --gid 1000 distrecon
 USER 1000
 WORKDIR /home/distrecon
+# This file in its home ends Ray's search for a cloud.
+RUN echo 'provider: {type: local}' > ray_bootstrap_config.yaml
 CMD ["distrecon", "--help"]
