@@ -31,6 +31,7 @@ from benchmarks import (
     scattering,
     sgp_paper,
     shards,
+    slurm,
     start_up,
     svmbir_race,
     tooth,
@@ -43,7 +44,7 @@ BENCHMARKS = {
     for module in (
         *(accuracy, choices, denoisers, ipa_paper, deepinv_race, pde_paper, icnn_paper, sgp_paper),
         *(restoring, idt_operator, total_variation, engines, memory, out_of_core, scaling),
-        *(shards, large_shards, two_nodes, cluster_model),
+        *(shards, large_shards, two_nodes, slurm, cluster_model),
         *(tooth, ct_projector, svmbir_race, ct_memory),
         *(
             scattering,
