@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install test pytest lint docs wheel demo benchmarks clean
+.PHONY: install test pytest lowest lint docs wheel demo benchmarks clean
 
 install: .venv/installed
 
@@ -16,6 +16,9 @@ test: lint docs pytest
 # With two threads each, the processes would wait for each other in every small operation.
 pytest: install
 	OMP_NUM_THREADS=1 OMP_WAIT_POLICY=passive $(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
+
+lowest:
+	OMP_NUM_THREADS=1 OMP_WAIT_POLICY=passive $(PYTHON) .ci/lowest
 
 lint: install
 	$(BIN)/ruff check .
@@ -45,4 +48,4 @@ benchmarks: install .venv-deepinv
 	$(BIN)/python -m benchmarks
 
 clean:
-	rm -rf .venv .venv-deepinv demo site build dist
+	rm -rf .venv .venv-deepinv .venv-lowest demo site build dist
