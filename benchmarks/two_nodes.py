@@ -89,7 +89,7 @@ def serve(address: str) -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with (
         contextlib.suppress(KeyboardInterrupt),
-        reaped_folder() as (folder, hand_over),
+        reaped_folder() as folder,
         configured_ray(settle_in(folder)),
     ):
         from ray._private.node import Node
@@ -104,10 +104,7 @@ def serve(address: str) -> None:
         role = role if is_head else {"gcs_address": f"{ADDRESSES[0]}:{PORT}"}
         sizes = {"num_cpus": 1, "num_gpus": 0, "object_store_memory": 10**8}
         given = RayParams(node_ip_address=address, temp_dir=str(folder), **role, **sizes)
-        try:
-            Node(given, head=is_head, shutdown_at_exit=False, spawn_reaper=False)
-        finally:
-            hand_over()
+        Node(given, head=is_head, shutdown_at_exit=False, spawn_reaper=False)
         print("ready", flush=True)
         while True:
             signal.pause()

@@ -23,20 +23,17 @@ def local_cluster(nodes: int, cores: int, gpus: int) -> Iterator[dict[str, str]]
     """Run a head with no cores and some nodes. Yields the variables that a client needs."""
     variables = loopback_variables()
     with (
-        reaped_folder() as (folder, hand_over),
+        reaped_folder() as folder,
         configured_ray({**variables, **settle_in(folder), "RAY_TMPDIR": str(folder)}),
     ):
         # Not `ray start`, which adds no node to a Ray that is held to loopback.
         from ray.cluster_utils import Cluster
 
         cluster, port = Cluster(shutdown_at_exit=False), free_port()
-        try:
-            dashboard = {"include_dashboard": True, "dashboard_host": "127.0.0.1"}
-            cluster.add_node(num_cpus=0, dashboard_port=port, **dashboard, **EACH_NODE)
-            for _ in range(nodes):
-                cluster.add_node(num_cpus=cores, num_gpus=gpus, **EACH_NODE)
-        finally:
-            hand_over()
+        dashboard = {"include_dashboard": True, "dashboard_host": "127.0.0.1"}
+        cluster.add_node(num_cpus=0, dashboard_port=port, **dashboard, **EACH_NODE)
+        for _ in range(nodes):
+            cluster.add_node(num_cpus=cores, num_gpus=gpus, **EACH_NODE)
         yield {
             **{name: variables[name] for name in ("RAY_AUTH_MODE", "RAY_AUTH_TOKEN")},
             "RAY_ADDRESS": cluster.address,

@@ -1,12 +1,14 @@
 """How a long command keeps its user informed."""
 
 import logging
+import re
 from collections.abc import Iterable
 from typing import Protocol
 
 logger = logging.getLogger("distrecon")
 
 _NAMES_SHOWN = 8
+_CONTROL = re.compile("[\x00-\x09\x0b-\x1f\x7f-\x9f\ud800-\udfff]")
 
 
 class Progress(Protocol):
@@ -39,6 +41,19 @@ class SilentNotes(Notes):
 
     def add(self, *texts: str) -> None:
         self.extend(texts)
+
+
+def plain(text: str) -> str:
+    """Spell out control characters and undecodable bytes, so that a file's name stays text."""
+    return _CONTROL.sub(lambda match: ascii(match[0])[1:-1], text)
+
+
+def _as_plain(record: logging.LogRecord) -> bool:
+    record.msg, record.args = plain(record.getMessage()), ()
+    return True
+
+
+logger.addFilter(_as_plain)  # in a Python program too, warnings reach a terminal
 
 
 def listing(names: Iterable[object], most: int = _NAMES_SHOWN) -> str:

@@ -42,6 +42,13 @@ def assert_all_end(processes):
         time.sleep(0.2)
 
 
+def wait_for(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "it did not happen in time"
+        time.sleep(0.02)
+
+
 def as_flags(options):
     return [f"--{key.replace('_', '-')}={value}" for key, value in options.items()]
 

@@ -5,8 +5,9 @@ from typing import Any
 
 from distrecon.errors import InputError
 from distrecon.feedback import Progress, silent
-from distrecon.io.outputs import VOLUME, Output
-from distrecon.modalities.sources import Location, Source, name_of
+from distrecon.io.outputs.kinds import VOLUME
+from distrecon.io.outputs.output import Output
+from distrecon.modalities.sources import Location, Source
 from distrecon.pipeline.destinations import Destination, OnDisk
 from distrecon.pipeline.forecast import forecast
 from distrecon.pipeline.reconstruct import run_reconstruction
@@ -34,9 +35,9 @@ def reconstruct(
         raise InputError("resume needs the output beside which the checkpoint lies. Give it.")
     if output is None:
         return run_reconstruction(source, settings, Destination(), resume, progress)
-    target = Output(output, VOLUME, overwrite, name_of(source))
+    target = Output(output, VOLUME, overwrite)
     is_repeatable = isinstance(settings.prior, str) and not isinstance(source, Mapping)
-    destination = OnDisk(target, resume or overwrite, settings if is_repeatable else None)
+    destination = OnDisk(target, resume, overwrite, settings if is_repeatable else None)
     return run_reconstruction(source, settings, destination, resume, progress)
 
 

@@ -13,10 +13,13 @@ from distrecon.errors import InputError
 from distrecon.feedback import Notes, Progress, silent
 from distrecon.io import stores
 from distrecon.io.images import Image, as_image, image_writer, read_image
-from distrecon.io.outputs import FILE, Output
+from distrecon.io.inputs import recording
+from distrecon.io.outputs.kinds import FILE
+from distrecon.io.outputs.output import Output
 from distrecon.io.read_errors import reading
 from distrecon.io.stack import as_array
 from distrecon.pipeline.profiling import Profiler
+from distrecon.planning.resources import own_cores
 from distrecon.restore.degradations import gaussian_kernel, given_kernel, known_pixels
 from distrecon.restore.image import restore_image
 from distrecon.restore.solving import Restorer
@@ -87,6 +90,7 @@ def inpaint(
     return _restore(prepare, image, output, overwrite, progress, settings, mask=mask)
 
 
+@own_cores()
 def _restore(
     prepare: Callable[[Image, Notes], _TaskAndMask],
     image: Picture,
@@ -98,12 +102,13 @@ def _restore(
 ) -> Estimate:
     notes = Notes()
     with Profiler() as profiler, contextlib.ExitStack() as stack:
-        prior, given = settings.build_prior(), _read(image, "The image")
-        task, known = prepare(given, notes)
+        with recording() as inputs:
+            prior, given = settings.build_prior(), _read(image, "The image")
+            task, known = prepare(given, notes)
         if output is not None:
             target = Output(output, FILE, overwrite)
             write = image_writer(target.location, given, notes)
-            stack.enter_context(target.writing())
+            stack.enter_context(target.writing(inputs))
         notes.add(*settings.remarks())
         progress(task.stage, 0, None)
         restorer = Restorer(task, prior, settings, progress)

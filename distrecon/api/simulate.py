@@ -5,7 +5,7 @@ from typing import Any, cast
 
 from distrecon.feedback import Progress, silent
 from distrecon.io import stores
-from distrecon.io.outputs import Output
+from distrecon.io.outputs.output import Output
 from distrecon.modalities import MODALITIES
 from distrecon.modalities.common.simulation.folder import SIMULATION, TRUTH
 from distrecon.modalities.protocols import Simulator
@@ -40,7 +40,7 @@ def _simulate(
     simulation: Any = simulator.options.checked(options, "Options")
     target = Output(output, SIMULATION, overwrite)
     with target.writing():
-        stores.need_space(target.work, simulation.disk_bytes)
+        stores.need_space(target.staged, simulation.disk_bytes)
         facts = simulator.write(simulation, Path(target.staged), progress)
     places = {"scan": f"{target.location}/scan.toml", "truth": f"{target.location}/{TRUTH}"}
     return {**places, **facts, "parameters": simulation.model_dump()}

@@ -9,25 +9,30 @@ from distrecon.errors import InputError
 from distrecon.feedback import Notes, Progress, silent
 from distrecon.io import stores
 from distrecon.io.export import exporter_for
-from distrecon.io.outputs import DATASET, FILE, Output
-from distrecon.io.volume import open_volume
-from distrecon.modalities.sources import Location, Source, name_of, open_source
+from distrecon.io.inputs import Inputs, recording
+from distrecon.io.outputs.kinds import DATASET, FILE
+from distrecon.io.outputs.output import Output
+from distrecon.io.volume import StoredVolume, open_volume
+from distrecon.modalities.sources import Location, Source, files_behind, name_of, open_source
 from distrecon.pipeline.destinations import load_volume
+from distrecon.planning.resources import own_cores
 from distrecon.report.page import render_report
 from distrecon.report.views import views_of
 from distrecon.results import Volume
 
 
+@own_cores()
 def import_scan(
     source: Source, output: Location, *, overwrite: bool = False, progress: Progress = silent
 ) -> dict[str, Any]:
     """Check and preprocess raw frames into a dataset. Returns what `info` says of it."""
     notes = Notes()
-    scan = open_source(source, notes)
+    with recording() as inputs:
+        scan = open_source(source, notes)
     if scan.is_imported:
         raise InputError(f"{source}: this is a dataset already. Give it to reconstruct as it is.")
-    target = Output(output, DATASET, overwrite, name_of(source))
-    with target.writing():
+    target = Output(output, DATASET, overwrite)
+    with target.writing(inputs):
         scan.imported(target.staged, name_of(source), notes, progress)
     return info(target.location)
 
@@ -52,8 +57,8 @@ def export(volume: Location, output: Location, *, overwrite: bool = False) -> di
     stored = open_volume(stores.normalise(volume))
     target = Output(output, FILE, overwrite)
     write = exporter_for(target.location)
-    with target.writing():
-        stores.need_space(target.work, 4 * math.prod(stored.shape))
+    with target.writing(_sources(stored, target)):
+        stores.need_space(target.staged, 4 * math.prod(stored.shape))
         write(stored, Path(target.staged))
     return {
         "output": target.location,
@@ -68,7 +73,14 @@ def write_report(volume: Location, output: Location, *, overwrite: bool = False)
     target = Output(output, FILE, overwrite)
     if not target.location.lower().endswith((".html", ".htm")):
         raise InputError(f"{target.location}: a report is an HTML file. Name it NAME.html.")
-    with target.writing():
+    with target.writing(_sources(stored, target)):
         shown = views_of(stored), stored.shape, stored.grid, Path(stored.location).name
         Path(target.staged).write_bytes(render_report(*shown, stored.record, stored.samples()))
     return {"output": target.location}
+
+
+def _sources(volume: StoredVolume, target: Output) -> Inputs:
+    """Return the files that a volume was made from, if the target could replace one of them."""
+    if not stores.exists(target.location):
+        return Inputs()
+    return files_behind(volume.record.get("input", ""))

@@ -7,8 +7,12 @@ from distrecon.errors import InputError
 from distrecon.feedback import Notes, Progress, silent
 from distrecon.io import stores
 from distrecon.io.images import read_images
-from distrecon.io.outputs import FILE, Output
+from distrecon.io.inputs import recording
+from distrecon.io.outputs.kinds import FILE
+from distrecon.io.outputs.output import Output
+from distrecon.io.signatures import is_ours
 from distrecon.pipeline.profiling import Profiler
+from distrecon.planning.resources import own_cores
 from distrecon.training.denoiser import DenoiserTraining
 from distrecon.training.examples import collect_examples
 from distrecon.training.icnn import IcnnTraining
@@ -69,6 +73,7 @@ def train_stepsize(
     return _train(training, images, output, resume, overwrite, progress)
 
 
+@own_cores()
 def _train(
     training: Training,
     images: str | Path,
@@ -81,7 +86,12 @@ def _train(
     notes = Notes()
     target = Output(output, FILE, overwrite)
     checkpoint = Path(f"{target.location}.checkpoint")
-    with Profiler() as profiler, target.writing():
+    with Profiler() as profiler, recording() as inputs, target.writing(inputs, wait=resume):
+        if stores.exists(str(checkpoint)) and not (resume or is_ours(str(checkpoint))):
+            raise InputError(
+                f"{checkpoint}: the training's checkpoint would replace this, and distrecon did "
+                "not write it. Move it away, or choose another output."
+            )
         if checkpoint.exists() and not (resume or overwrite):
             raise InputError(
                 f"{checkpoint}: an unfinished run left this. Add --resume to go on with it, or "
@@ -92,6 +102,7 @@ def _train(
         progress("Reading the images", 0, None)
         clean = read_images(stores.normalise(images), notes)
         examples = collect_examples(clean, training.recipe.side, notes)
+        target.check()  # now that the inputs are known
         trained = train(examples, training, checkpoint, resume and checkpoint.exists(), progress)
         scores = training.finish(trained, examples, Path(target.staged))
         cost = profiler.reading()

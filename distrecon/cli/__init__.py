@@ -18,6 +18,7 @@ from distrecon.cli import (
     train,
 )
 from distrecon.cli.run_options import GroupedCommand
+from distrecon.engines.interrupts import exit_if_signals_are_ignored
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -58,4 +59,5 @@ def _root(
 
 def main() -> None:
     """Run the command that `sys.argv` names."""
+    exit_if_signals_are_ignored()
     app(prog_name="distrecon")

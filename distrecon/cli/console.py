@@ -3,7 +3,6 @@
 import contextlib
 import json
 import logging
-import re
 import signal
 import sys
 import time
@@ -13,12 +12,11 @@ from typing import Any, NoReturn
 import typer
 
 from distrecon.errors import InputError, RunError
-from distrecon.feedback import Progress, logger
+from distrecon.feedback import Progress, logger, plain
 
 Result = Mapping[str, Any]
 
 _LOG_SECONDS = 10  # between lines of progress, where stderr is not a terminal
-_CONTROL = re.compile("[\x00-\x09\x0b-\x1f\x7f-\x9f\ud800-\udfff]")
 
 
 def execute(
@@ -34,11 +32,6 @@ def execute(
     print(json.dumps(result, allow_nan=False) if as_json else plain("\n".join(lines(result))))
 
 
-def plain(text: str) -> str:
-    """Spell out control characters, so that a file's name cannot steer the terminal."""
-    return _CONTROL.sub(lambda match: ascii(match[0])[1:-1], text)
-
-
 def _explain(error: BaseException) -> tuple[str, int]:
     """Return the message and the exit code."""
     match error:
@@ -50,44 +43,53 @@ def _explain(error: BaseException) -> tuple[str, int]:
             return "Memory ran out. Give a lower --memory.", 1
         case KeyboardInterrupt():
             number = error.args[0] if error.args else signal.SIGINT
-            return "Interrupted. Earlier results are untouched.", 128 + number
+            return "Interrupted. No result is left half-written.", 128 + number
     return str(error), 1
 
 
 def _fail(message: str, code: int, as_json: bool) -> NoReturn:
     print(f"Error: {plain(message)}", file=sys.stderr)
     if as_json:
-        print(json.dumps({"error": message}))
+        print(json.dumps({"error": message}), flush=True)
     raise typer.Exit(code)
 
 
 @contextlib.contextmanager
 def _terminable() -> Iterator[None]:
     """Treat SIGTERM like Ctrl-C, so that it cleans up too."""
+    caught: list[int] = []
 
     def interrupt(number: int, _: object) -> NoReturn:
+        caught.append(number)
         raise KeyboardInterrupt(number)
 
     before = signal.signal(signal.SIGTERM, interrupt)
     try:
         yield
+    except KeyboardInterrupt as error:
+        error.args = tuple(caught)  # Ray raises one of its own in place of ours
+        raise
     finally:
         signal.signal(signal.SIGTERM, before)
 
 
 class _Warnings(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        print(f"Warning: {plain(record.getMessage())}", file=sys.stderr)
+        label = "Warning: " if record.levelno >= logging.WARNING else ""
+        print(label + record.getMessage(), file=sys.stderr)
 
 
 @contextlib.contextmanager
 def _warnings() -> Iterator[None]:
     logger.addHandler(handler := _Warnings())
+    level = logger.level
+    logger.setLevel(logging.INFO)
     logging.getLogger("tifffile").addHandler(logging.NullHandler())  # its failures are reported
     try:
         yield
     finally:
         logger.removeHandler(handler)
+        logger.setLevel(level)
 
 
 def _progress() -> contextlib.AbstractContextManager[Progress]:

@@ -35,5 +35,6 @@ def describe_run(run: Result) -> Iterator[str]:
     """Yield the lines that sum a reconstruction up."""
     yield from verdict(run)
     yield f"Volume:  {run['output']}"
-    yield f"Preview: {run['preview']}"
-    yield f"Report:  {run['report']}"
+    for label, key in (("Preview:", "preview"), ("Report: ", "report")):
+        if run[key]:
+            yield f"{label} {run[key]}"

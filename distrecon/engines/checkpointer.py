@@ -15,7 +15,7 @@ from distrecon.engines.protocols import Engine, Recall, Write
 from distrecon.io.checkpoints import Checkpoint, CheckpointStore, SavedArray
 from distrecon.numerics.communicator import Communicator
 from distrecon.numerics.sharding import SLICES, Sharding, narrowed
-from distrecon.planning.disk import checkpoint_bytes
+from distrecon.planning.disk import checkpoint_seconds
 from distrecon.planning.plan import Plan
 from distrecon.priors.protocols import ConvexPrior
 from distrecon.priors.sharded.formula import formula_sharding
@@ -29,7 +29,6 @@ VOLUME, SAMPLE = "volume", "sample-"
 
 _LEAST_PAUSE_SECONDS = 60
 _PAUSE_PER_SAVE = 30  # so that checkpoints take about 3% of the time
-_BYTES_PER_SECOND = 200e6  # assumed until a checkpoint has been timed
 
 
 class Checkpointer:
@@ -51,7 +50,7 @@ class Checkpointer:
         self._pictures = plan.model.volume_shape[:2]
         self._saved = self._store.saved()
         self._checksum = 0
-        self._save_seconds = checkpoint_bytes(plan) / _BYTES_PER_SECOND
+        self._save_seconds = checkpoint_seconds(plan)  # until one has been timed
         self._saved_at = monotonic()
 
     @property

@@ -23,8 +23,9 @@ from distrecon.engines.shard import ShardEngine
 from distrecon.feedback import Notes, Progress
 from distrecon.numerics import arrays
 from distrecon.planning.distribution import on_remaining_workers
+from distrecon.planning.limits import available_memory
 from distrecon.planning.plan import Plan
-from distrecon.planning.resources import ClusterResources, this_machine
+from distrecon.planning.resources import ClusterResources, own_cores, this_machine
 from distrecon.settings.runs import RunSettings
 
 
@@ -42,9 +43,14 @@ def open_machines(
         yield ClusterResources.on([this_machine(settings.workers)], settings, notes)
     else:
         with connected_ray(settings.cluster):
-            from distrecon.engines.on_ray.nodes import checked_nodes
+            from distrecon.engines.on_ray.nodes import checked_nodes, own_node
 
-            yield ClusterResources.on(checked_nodes(readable, writable), settings, notes)
+            nodes, here = checked_nodes(readable, writable, notes), own_node()
+            resources = ClusterResources.on(nodes, settings, notes)
+            if all(worker.node != here for worker in resources.place(nodes)):
+                resources = resources._replace(driver_memory=available_memory())
+            with own_cores(most=next((node.cores for node in nodes if node.id == here), None)):
+                yield resources
 
 
 def private_ray(plan: Plan) -> contextlib.AbstractContextManager[None]:

@@ -9,6 +9,7 @@ import itertools
 import json
 import math
 import os
+import re
 import zlib
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -18,7 +19,7 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import Field
 
-from distrecon.errors import InputError
+from distrecon.errors import InputError, RunError
 from distrecon.io import stores
 from distrecon.io.read_errors import retrying
 from distrecon.numerics import arrays
@@ -32,6 +33,7 @@ VERSION = 2
 START_AGAIN = "use --overwrite in place of --resume to start again."
 
 _STATE = "state.json"
+_OWN = re.compile(r"state\.json(\.partial)?|\d+-[0-9a-f]{8}-[\w-]+")
 _UPLOAD_BYTES = 2**23  # what an object store's driver may hold back
 
 
@@ -81,6 +83,8 @@ class CheckpointStore:
     """The folder of one region's checkpoint. It is only an address, and can go to any worker."""
 
     location: str
+    permits: tuple[str, ...] = ()
+    """Files without which nothing is committed. They go when the writer's turn has ended."""
 
     def write(self, name: str, values: Floats) -> SavedArray:
         """Write an array, under a name that the committed checkpoint does not use."""
@@ -108,15 +112,18 @@ class CheckpointStore:
         system, path = stores.file_system(self.location)
         header = {"format": "checkpoint", "version": VERSION}
         text = json.dumps({**header, **saved.model_dump(mode="json")}).encode()
+        if not stores.is_url(self.location):
+            self._write(f"{_STATE}.partial", [memoryview(text)])
+        if not all(map(stores.exists, self.permits)):
+            raise RunError(f"{self.location}: another writer has taken this checkpoint over.")
         if stores.is_url(self.location):  # an object arrives whole or not at all
             system.pipe_file(f"{path}/{_STATE}", text)
         else:
-            self._write(f"{_STATE}.partial", [memoryview(text)])
             Path(path, f"{_STATE}.partial").replace(Path(path, _STATE))
         named = {_STATE, *(file.name for each in saved.arrays.values() for file in each.parts)}
-        for file in stores.files_under(self.location):
-            if file.rpartition("/")[2] not in named:
-                system.rm_file(file)
+        for name in set(filter(_OWN.fullmatch, stores.names_in(self.location))) - named:
+            with contextlib.suppress(FileNotFoundError):
+                system.rm_file(f"{path}/{name}")
 
     def saved(self) -> Checkpoint | None:
         """Return the checkpoint, if there is one."""
@@ -193,28 +200,42 @@ class CheckpointStore:
         return np.frombuffer(data, "<f4").reshape(file.shape[-2:])
 
 
-def store_of(work: str, region: int) -> CheckpointStore:
+def store_of(work: str, region: int, permits: tuple[str, ...] = ()) -> CheckpointStore:
     """Return the store of a region in this work folder."""
-    return CheckpointStore(f"{work}/{FOLDER}/{region}")
+    return CheckpointStore(f"{work}/{FOLDER}/{region}", permits)
 
 
 def stores_in_use(work: str) -> list[CheckpointStore]:
     """Return the stores in this work folder that hold a checkpoint."""
-    files = (file.split("/") for file in stores.files_under(f"{work}/{FOLDER}"))
-    return [CheckpointStore(f"{work}/{FOLDER}/{file[-2]}") for file in files if file[-1] == _STATE]
+    return [store_of(work, region) for region, name in sorted(_files(work)) if name == _STATE]
 
 
 def size(work: str) -> int:
     """Return the bytes that the checkpoint in this work folder takes."""
-    system = stores.file_system(work)[0]
-    return sum(system.size(file) for file in stores.files_under(f"{work}/{FOLDER}"))
+    return sum(_files(work).values())
 
 
 def discard(work: str) -> None:
-    """Remove the checkpoint in this work folder."""
-    for each in stores_in_use(work):  # first, so that a kill leaves no state without its arrays
-        stores.remove(f"{each.location}/{_STATE}")
-    stores.remove(f"{work}/{FOLDER}")
+    """Remove the checkpoint in this work folder, and nothing else."""
+    files, (system, path) = _files(work), stores.file_system(f"{work}/{FOLDER}")
+    # The states go first, so that a kill leaves none without its arrays.
+    for region, name in sorted(files, key=lambda file: file[1] != _STATE):
+        system.rm_file(f"{path}/{region}/{name}")
+    for number in filter(str.isdecimal, stores.names_in(f"{work}/{FOLDER}")):
+        stores.remove_if_empty(f"{work}/{FOLDER}/{number}")
+    stores.remove_if_empty(f"{work}/{FOLDER}")
+
+
+def _files(work: str) -> dict[tuple[int, str], int]:
+    """Return the size of each file that a checkpoint has here, by its region and name."""
+    found = (
+        (*p.partition("/"), size) for p, size in stores.sizes_under(f"{work}/{FOLDER}").items()
+    )
+    return {
+        (int(region), name): size or 0
+        for region, _, name, size in found
+        if region.isdecimal() and _OWN.fullmatch(name)
+    }
 
 
 def _damaged(where: str) -> InputError:

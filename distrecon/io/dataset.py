@@ -14,7 +14,7 @@ from zarr.buffer.cpu import NDBuffer
 
 from distrecon.errors import InputError
 from distrecon.feedback import Notes, Progress
-from distrecon.io import stores
+from distrecon.io import inputs, stores
 from distrecon.io.frame_set import FrameRecord, FrameSet, Geometry
 from distrecon.io.read_errors import reading, retrying
 from distrecon.losses.exposure import Exposure
@@ -156,6 +156,7 @@ class Dataset(FrameSet):
 
 def open_dataset(location: str, geometries: Mapping[str, type[Geometry]]) -> Dataset:
     """Open a dataset and check its attributes. `geometries` has each modality's, by its name."""
+    inputs.record(location)
     with reading(location):
         stored = stores.read_contents(location, "dataset")
         if (modality := stored["geometry"]["modality"]) not in geometries:

@@ -1,15 +1,19 @@
 """Write a volume as a single file, one slice at a time."""
 
+import contextlib
+import io
 import json
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 import h5py
 import numpy as np
 import tifffile
 
 from distrecon.errors import InputError
+from distrecon.io import signatures
 from distrecon.io.volume import StoredVolume
 
 Exporter = Callable[[StoredVolume, Path], None]
@@ -37,7 +41,10 @@ def _write_ome_tiff(volume: StoredVolume, path: Path) -> None:
     }
     with tifffile.TiffWriter(path, ome=True, bigtiff=4 * math.prod(volume.shape) > 2**31) as file:
         file.write(
-            volume.planes(),
+            # As bytes, because NumPy can lose the end of a file on a full disk in silence.
+            (plane.tobytes() for plane in volume.planes()),
+            rowsperstrip=volume.shape[2],
+            software=signatures.export_software(),
             shape=volume.shape,
             dtype=np.float32,
             photometric="minisblack",
@@ -45,22 +52,52 @@ def _write_ome_tiff(volume: StoredVolume, path: Path) -> None:
         )
 
 
+class _UnfailingFile(io.FileIO):
+    """A file that keeps its first failure for later. After one, HDF5 crashes the process."""
+
+    failure: OSError | None = None
+
+    def write(self, data: Any, /) -> int:
+        rest = whole = memoryview(data).cast("B")
+        with self._keeping_failure():
+            while rest:
+                rest = rest[super().write(rest) :]
+        return len(whole)
+
+    def truncate(self, size: int | None = None, /) -> int:
+        with self._keeping_failure():
+            super().truncate(size)
+        return size or 0
+
+    def raise_failure(self) -> None:
+        if self.failure:
+            raise self.failure
+
+    @contextlib.contextmanager
+    def _keeping_failure(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            self.failure = self.failure or error
+
+
 def _write_hdf5(volume: StoredVolume, path: Path) -> None:
-    with h5py.File(path, "w") as file:
+    with _UnfailingFile(path, "w+") as raw, h5py.File(raw, "w") as file:
         stored = file.create_dataset("volume", volume.shape, np.float32)
         for index, plane in zip(np.ndindex(*volume.shape[:2]), volume.planes(), strict=True):
             stored[index] = plane
+            raw.raise_failure()
         record = json.dumps(volume.record)
         stored.attrs.update(axes="czyx", channels=volume.grid.channels, distrecon=record)
         unit = "um" if volume.grid.calibrated else "pixels"
         stored.attrs[f"element_size_{unit}"] = volume.grid.voxel_um  # Fiji and ilastik look for it
         stored.attrs[f"origin_{unit}"] = volume.grid.origin_um
+    raw.raise_failure()
 
 
 def _write_npy(volume: StoredVolume, path: Path) -> None:
     with path.open("wb") as file:
-        header = {"descr": "<f4", "fortran_order": False, "shape": volume.shape}
-        np.lib.format.write_array_header_1_0(file, header)
+        signatures.write_npy_header(file, volume.shape)
         for plane in volume.planes():
             file.write(plane.astype("<f4").tobytes())
 

@@ -9,6 +9,8 @@ from pathlib import Path
 
 from distrecon.errors import InputError
 from distrecon.feedback import Notes, counted, listing
+from distrecon.io import inputs, signatures, stores
+from distrecon.io.outputs.kinds import PREVIEW, REPORT
 from distrecon.io.readers import READERS, reader_for
 from distrecon.io.readers.stored_array import natural_key
 
@@ -25,7 +27,10 @@ def split_name(description: str) -> tuple[str, str | None]:
 def resolve(folder: Path, written: str) -> Path:
     """Return the path that a scan file means, also if it was written on Windows."""
     path = folder / written
-    return path if path.exists() else folder / _portable(written)
+    path = path if path.exists() else folder / _portable(written)
+    if not path.is_dir() or reader_for(path):
+        inputs.record(path)
+    return path
 
 
 def _portable(written: str) -> Path:
@@ -38,7 +43,8 @@ def find_files(
 ) -> list[Path]:
     """Return the files of a path, a folder or a glob, sorted naturally (2 before 10).
 
-    A glob passes over hidden files, files of unknown formats and those in `taken`.
+    A glob passes over hidden files, files of unknown formats, distrecon's own results and those
+    in `taken`.
     """
     path = resolve(folder, pattern)
     if path.exists() and reader_for(path):
@@ -46,6 +52,7 @@ def find_files(
     if path.is_file():
         raise InputError(f"{path}: unknown format. Use one of {', '.join(READERS)}.")
     matches = list(path.glob("[!.]*")) if path.is_dir() else _glob(folder, pattern)
+    matches = [p for p in matches if not _is_result(p)]
     files = sorted((p for p in matches if reader_for(p) and p not in taken), key=natural_key)
     if not files:
         near = next(parent for parent in (path, *path.absolute().parents) if parent.is_dir())
@@ -56,7 +63,20 @@ def find_files(
         )
     if strays := sorted(p.name for p in set(matches).difference(files, taken)):
         notes.add(f"Passed over {counted(len(strays), 'stray file')}: {listing(strays)}.")
+    for file in files:
+        inputs.record(file)
     return files
+
+
+def _is_result(path: Path) -> bool:
+    """Return whether this is a volume, or what goes with one, written into the frames' folder."""
+    if path.name.endswith(stores.WORK_SUFFIX):
+        return True
+    if path.is_dir():
+        return stores.kind_of(str(path)) is not None
+    if path.name.endswith((f".{PREVIEW}", f".{REPORT}")):
+        return signatures.is_ours(str(path))
+    return reader_for(path) is not None and signatures.is_export(path)
 
 
 def _glob(folder: Path, pattern: str) -> list[Path]:

@@ -1,5 +1,6 @@
 """Grey pictures, colour pictures and stacks, as `restore` and `train` read and write them."""
 
+import io
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -11,10 +12,11 @@ import PIL.Image
 import PIL.ImageOps
 import tifffile
 from numpy.typing import NDArray
+from PIL.PngImagePlugin import PngInfo
 
 from distrecon.errors import InputError
 from distrecon.feedback import Notes, counted, listing
-from distrecon.io import stores
+from distrecon.io import inputs, signatures, stores
 from distrecon.io.read_errors import reading
 from distrecon.io.readers.npy import open_npy
 from distrecon.io.readers.stored_array import natural_key
@@ -80,7 +82,7 @@ def read_image(location: str, colour: bool | None = None) -> Image:
     """Read an image file, or a volume that distrecon wrote. `colour` applies only to NPY."""
     if stores.kind_of(location) == "volume":
         return as_image(to_array(open_volume(location)), location, colour=False)
-    path = Path(location)
+    inputs.record(path := Path(location))
     if not path.is_file():
         raise InputError(f"{location}: no such image. Give a local {_FORMATS} file.")
     ending = path.suffix.lower()
@@ -157,10 +159,16 @@ def image_writer(location: str, image: Image, notes: Notes) -> Callable[[Floats,
     def write(pixels: Floats, path: Path) -> None:
         if ending == ".npy":
             with path.open("wb") as file:
-                np.save(file, pixels)
+                signatures.write_npy_header(file, pixels.shape)
+                file.write(pixels.astype("<f4").tobytes())
         elif ending in _TIFFS:
             rgb = image.colour and pixels.shape[-1] > 2
-            tifffile.imwrite(path, pixels, photometric="rgb" if rgb else "minisblack")
+            kind: Any = "rgb" if rgb else "minisblack"
+            # By way of memory, because NumPy can lose the end of a file on a full disk in silence.
+            tifffile.imwrite(
+                encoded := io.BytesIO(), pixels, photometric=kind, software=stores.software()
+            )
+            path.write_bytes(encoded.getbuffer())
         else:
             if np.mean((pixels < -0.1) | (pixels > 1.1)) > 0.01:
                 notes.add(f"{location} is clipped to 0..1. A .tif or .npy would keep all values.")
@@ -168,6 +176,8 @@ def image_writer(location: str, image: Image, notes: Notes) -> Callable[[Floats,
             levels = np.rint(np.nan_to_num(pixels).clip(0, 1) * np.iinfo(kind).max).astype(kind)
             flat = levels.reshape(*image.values.shape[2:], -1)
             picture = PIL.Image.fromarray(flat[..., 0] if flat.shape[-1] == 1 else flat)
-            picture.save(path, _PICTURES[ending], quality=95)
+            (text := PngInfo()).add_text("Software", stores.software())
+            marks = {"pnginfo": text, "comment": stores.software()}  # for PNG and for JPEG
+            picture.save(path, _PICTURES[ending], quality=95, **marks)
 
     return write

@@ -1,10 +1,12 @@
 """What all of distrecon's Zarr stores share: a place, a kind, a version and a last write."""
 
+import contextlib
 import importlib.metadata
 import json
 import math
 import os
 import shutil
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, Literal
 
@@ -17,7 +19,13 @@ from distrecon.feedback import in_bytes
 Kind = Literal["dataset", "volume"]
 
 VERSIONS: dict[Kind, int] = {"dataset": 1, "volume": 1}
-_KEY = "distrecon"
+KEY = "distrecon"
+"""The root attribute that holds a store's header."""
+WORK_SUFFIX = ".distrecon-work"
+INCOMING, MOVING = "incoming", "moving"
+"""The subgroup that holds a store's arrays while its header has the key `MOVING`."""
+
+_REMOVALS_AT_ONCE = 8
 
 
 def is_url(location: str) -> bool:
@@ -42,22 +50,72 @@ def file_system(location: str) -> tuple[Any, str]:
         raise InputError(f"{location}: {error}. Use a local path, or install the driver.") from None
 
 
-def files_under(location: str) -> list[str]:
-    """Return the paths, within its file system, of all files that lie below a location."""
+def exists(location: str) -> bool:
+    """Return whether anything has this name, be it only a link that leads nowhere."""
     system, path = file_system(location)
-    return list(system.find(path))
+    return bool(system.exists(path)) if is_url(location) else os.path.lexists(location)
+
+
+def names_in(location: str) -> list[str]:
+    """Return the names of what lies directly in a folder. One that is not there holds nothing."""
+    system, path = file_system(location)
+    try:
+        paths = system.ls(path, detail=False) if is_url(location) else os.listdir(path)  # noqa: PTH208
+    except (FileNotFoundError, NotADirectoryError):
+        return []
+    return [each.rstrip("/").rpartition("/")[2] for each in paths]
+
+
+def sizes_under(location: str) -> dict[str, int | None]:
+    """Return the size of each file below a folder, by its path within that. A link has none."""
+    system, path = file_system(location)
+    if is_url(location):
+        found = system.find(path, detail=True).items()
+        inside = ((file.removeprefix(f"{path}/"), facts) for file, facts in found if file != path)
+        return {name: facts["size"] for name, facts in inside if name and not name.endswith("/")}
+    sizes: dict[str, int | None] = {}
+    with contextlib.suppress(FileNotFoundError, NotADirectoryError), os.scandir(path) as entries:
+        for entry in entries:
+            if entry.is_dir(follow_symlinks=False):
+                sizes |= {f"{entry.name}/{n}": size for n, size in sizes_under(entry.path).items()}
+            else:
+                with contextlib.suppress(FileNotFoundError):  # another process has removed it
+                    sizes[entry.name] = None if entry.is_symlink() else entry.stat().st_size
+    return sizes
+
+
+def write_file(location: str, contents: bytes) -> None:
+    """Write a small file, which arrives whole or not at all."""
+    system, path = file_system(location)
+    if is_url(location):
+        system.pipe_file(path, contents)
+        return
+    partial = Path(path).with_name(f".{Path(path).name}.distrecon")
+    try:
+        partial.write_bytes(contents)
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
 
 
 def remove(location: str) -> None:
     """Remove a file or a folder, if it is there."""
     # Not fsspec's `rm`, which would read brackets and stars in a name as a pattern.
     if is_url(location):
-        for file in files_under(location):
-            file_system(location)[0].rm_file(file)
-    elif Path(location).is_dir():
+        system, path = file_system(location)
+        with ThreadPoolExecutor(_REMOVALS_AT_ONCE) as pool:
+            list(pool.map(system.rm_file, system.find(path)))
+    elif Path(location).is_dir() and not Path(location).is_symlink():
         shutil.rmtree(location)
     else:
         Path(location).unlink(missing_ok=True)
+
+
+def remove_if_empty(location: str) -> None:
+    """Remove a folder that holds nothing. At a URL, such a folder does not exist."""
+    with contextlib.suppress(OSError):
+        if not is_url(location):
+            Path(location).rmdir()
 
 
 def need_space(location: str, size: int) -> None:
@@ -71,10 +129,11 @@ def need_space(location: str, size: int) -> None:
 
 
 def open_group(location: str, mode: Literal["r", "w-"]) -> zarr.Group:
-    """Open a store's root."""
-    return zarr.open_group(
-        location if is_url(location) else Path(location), mode=mode, zarr_format=3
-    )
+    """Open the group that holds a store's arrays."""
+    store = location if is_url(location) else Path(location)
+    group = zarr.open_group(store, mode=mode, zarr_format=3)
+    header: Any = group.attrs.get(KEY, {})
+    return open_group(f"{location}/{INCOMING}", mode) if header.get(MOVING) else group
 
 
 def software() -> str:
@@ -90,26 +149,40 @@ def even_chunk(size: int, most: int) -> int:
 def create(location: str, kind: Kind) -> zarr.Group:
     """Create a store, which counts as incomplete until `mark_complete` is called."""
     group = open_group(location, "w-")
-    group.attrs[_KEY] = {"format": kind, "version": VERSIONS[kind], "complete": False}
+    group.attrs[KEY] = {"format": kind, "version": VERSIONS[kind], "complete": False}
     return group
 
 
 def mark_complete(group: zarr.Group, contents: dict[str, Any], **others: Any) -> None:
     """Write a store's `contents`, and mark it complete. `others` are further root attributes."""
-    header: Any = group.attrs[_KEY]
-    group.update_attributes({**others, _KEY: {**header, "complete": True, "contents": contents}})
+    header: Any = group.attrs[KEY]
+    group.update_attributes({**others, KEY: {**header, "complete": True, "contents": contents}})
 
 
-def _header(location: str) -> dict[str, Any]:
+def metadata(location: str) -> dict[str, Any]:
+    """Return the metadata of a Zarr group or array. It is empty if there is none."""
     system, path = file_system(location)
     try:
-        return dict(json.loads(system.cat_file(f"{path}/zarr.json"))["attributes"][_KEY])
-    except (FileNotFoundError, NotADirectoryError, KeyError, TypeError, ValueError):
+        return dict(json.loads(system.cat_file(f"{path}/zarr.json")))
+    except (FileNotFoundError, NotADirectoryError, TypeError, ValueError):
         return {}
     except Exception as error:  # drivers of remote stores have errors of their own
         raise InputError(
             f"{location}: cannot be read ({error}). Check your access to it."
         ) from None
+
+
+def _header(location: str) -> dict[str, Any]:
+    root = metadata(location)
+    try:
+        return dict(root["attributes"][KEY])
+    except (KeyError, TypeError, ValueError):
+        return {}
+
+
+def is_moving(location: str) -> bool:
+    """Return whether a store's arrays lie in the subgroup `INCOMING`."""
+    return bool(_header(location).get(MOVING))
 
 
 def kind_of(location: str) -> str | None:

@@ -1,6 +1,7 @@
 """The OME-Zarr volume. docs/formats.md describes it."""
 
 import math
+import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
@@ -9,7 +10,8 @@ import numpy as np
 import zarr
 
 from distrecon.errors import InputError
-from distrecon.io import stores
+from distrecon.io import inputs, stores
+from distrecon.io.outputs.kinds import damaged
 from distrecon.io.read_errors import reading, retrying
 from distrecon.io.streaming import Map, in_threads
 from distrecon.numerics.arrays import Floats
@@ -103,6 +105,7 @@ def _indices(volume: Planes) -> list[tuple[int, int]]:
 
 def open_volume(location: str) -> StoredVolume:
     """Open a volume that `write_volume` completed."""
+    inputs.record(location)
     record = stores.read_contents(location, "volume")
     with reading(location):
         group = stores.open_group(location, "r")
@@ -125,7 +128,10 @@ def write_volume(
     fit: Sequence[FittedFrame] = (),
     map_slices: Map = in_threads,
 ) -> None:
-    """Write a volume a few slices at a time, with a pyramid that halves y and x at each level."""
+    """Write a volume a few slices at a time, with a pyramid that halves y and x at each level.
+
+    It is marked complete only once every slice has been read back as it was written.
+    """
     group = stores.create(location, "volume")
     if fit:
         folder = group.create_group(_FIT, attributes={"titles": [each.title for each in fit]})
@@ -149,15 +155,32 @@ def write_volume(
         for number, size in enumerate(sizes)
     ]
 
-    def write(index: tuple[int, int]) -> Floats:
-        levels[0][index] = plane = values[index]
-        sample = sample_of(plane, slices)
-        for level in levels[1:]:
-            level[index] = plane = halved(plane)
-        return sample
+    def write(index: tuple[int, int]) -> tuple[Floats, list[int]]:
+        planes = [values[index]]
+        while len(planes) < len(levels):
+            planes.append(halved(planes[-1]))
+        for level, plane in zip(levels, planes, strict=True):
+            level[index] = plane
+        return sample_of(planes[0], slices), list(map(_checksum, planes))
 
-    samples = np.reshape(map_slices(write, _indices(values)), (channels, -1))
-    stores.mark_complete(group, dict(record), ome=_ome_metadata(samples, grid, len(levels)))
+    def verify(written: tuple[tuple[int, int], list[int]]) -> None:
+        index, checksums = written
+        for level, checksum in zip(levels, checksums, strict=True):
+            try:
+                is_same = _checksum(level[index]) == checksum
+            except (ValueError, RuntimeError):  # the codec's
+                is_same = False
+            if not is_same:
+                raise damaged(location, f"slice {index[1]} of level {level.basename}")
+
+    samples, checksums = zip(*map_slices(write, _indices(values)), strict=True)
+    map_slices(verify, list(zip(_indices(values), checksums, strict=True)))
+    ome = _ome_metadata(np.reshape(samples, (channels, -1)), grid, len(levels))
+    stores.mark_complete(group, dict(record), ome=ome)
+
+
+def _checksum(plane: Any) -> int:
+    return zlib.crc32(np.ascontiguousarray(plane, np.float32).data)
 
 
 def halved(plane: Floats) -> Floats:

@@ -1,15 +1,17 @@
 """Open what the public functions take as input, with the modality that it belongs to."""
 
+import contextlib
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from distrecon.errors import InputError
-from distrecon.feedback import Notes
+from distrecon.feedback import Notes, SilentNotes
 from distrecon.io import stores
-from distrecon.io.dataset import open_dataset
+from distrecon.io.dataset import Dataset, open_dataset
 from distrecon.io.frame_set import FrameSet
+from distrecon.io.inputs import Inputs, recording
 from distrecon.io.readers import is_hdf5, reader_for
 from distrecon.io.scan import Scan
 from distrecon.io.tables.text import read_text
@@ -39,6 +41,14 @@ def open_source(source: Source, notes: Notes) -> FrameSet:
         return _open_scan(source, notes)
     except OSError as error:  # a folder that may not be listed, or a name that is too long
         raise InputError(f"{error.filename}: {error.strerror}. Check the path.") from None
+
+
+def files_behind(source: str) -> Inputs:
+    """Return what a source reads, as far as it still opens. A dataset's own source counts too."""
+    with recording() as inputs, contextlib.suppress(InputError):
+        if isinstance(frames := open_source(source, SilentNotes()), Dataset):
+            open_source(frames.contents.source, SilentNotes())
+    return inputs
 
 
 def _open_scan(source: str | Mapping[str, Any], notes: Notes) -> Scan:

@@ -20,6 +20,8 @@ from numba import njit, types
 from numba.core import cgutils
 from numba.extending import intrinsic, make_attribute_wrapper, models, overload, register_model
 
+from distrecon.numerics.compiling import compiled
+
 LANES = 16
 
 Real: TypeAlias = Any
@@ -29,9 +31,9 @@ Complex: TypeAlias = Any
 
 helper = njit(forceinline=True, error_model="numpy")
 """Decorator for a function that only kernels call."""
-kernel = njit(nogil=True, cache=True, error_model="numpy")
+kernel = compiled()
 """Decorator for a kernel that Python calls."""
-vectorised = njit(nogil=True, cache=True, fastmath=True, error_model="numpy")
+vectorised = compiled(fastmath=True)
 """Decorator for a kernel of plain loops, whose arithmetic LLVM may reorder to vectorise them."""
 
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)

@@ -5,21 +5,25 @@ import functools
 import math
 import shlex
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from distrecon.errors import InputError
-from distrecon.feedback import in_bytes
-from distrecon.io import checkpoints
-from distrecon.io.outputs import PREVIEW, REPORT, Output
+from distrecon.feedback import in_bytes, logger
+from distrecon.io import checkpoints, stores
+from distrecon.io.inputs import Inputs
+from distrecon.io.outputs.kinds import PREVIEW, REPORT
+from distrecon.io.outputs.output import Output
+from distrecon.io.outputs.work_folder import WorkFolder
 from distrecon.io.streaming import Map
 from distrecon.io.volume import FittedFrame, Planes, open_volume, to_array, write_volume
 from distrecon.operators.grid import Grid
+from distrecon.planning.disk import output_bytes
+from distrecon.planning.limits import available_memory
 from distrecon.planning.memory_model import DRIVER_BYTES
 from distrecon.planning.plan import Plan
-from distrecon.planning.resources import available_memory
 from distrecon.report.page import render_report
 from distrecon.report.preview import render_preview
 from distrecon.report.views import views_of
@@ -31,9 +35,15 @@ from distrecon.settings.runs import Settings
 class Destination:
     """The place for a run's work and for its result. This one leaves nothing on disk."""
 
-    def writing(self) -> contextlib.AbstractContextManager[str]:
+    @contextlib.contextmanager
+    def writing(self, inputs: Inputs) -> Iterator[WorkFolder]:
         """Provide the work folder. What was written is published if the block succeeds."""
-        return tempfile.TemporaryDirectory()
+        with tempfile.TemporaryDirectory() as folder:
+            yield WorkFolder(folder, folder)
+
+    def places(self) -> dict[str, str | None]:
+        """Return what the summary says of where the result was published."""
+        return {}
 
     def is_written_by_shards(self, plan: Plan) -> bool:
         """Return whether `write` needs the plan's workers."""
@@ -56,7 +66,7 @@ class Destination:
         samples: Sequence[FittedFrame],
         map_slices: Map,
     ) -> Reconstruction:
-        """Take the volume out of the work folder. The summary that is returned says where to."""
+        """Take the volume out of the work folder."""
         whole = Volume(to_array(volume), **vars(grid))
         return Reconstruction(lambda: whole, summary)
 
@@ -66,32 +76,42 @@ class OnDisk(Destination):
     """The destination that is an OME-Zarr volume."""
 
     output: Output
-    may_replace_checkpoint: bool
+    resume: bool
+    overwrite: bool
     settings: Settings | None
     """The run's settings, if a command line can repeat it."""
 
     @contextlib.contextmanager
-    def writing(self) -> Iterator[str]:
+    def writing(self, inputs: Inputs) -> Iterator[WorkFolder]:
         """No checkpoint is lost unasked, and a failure that leaves one says so."""
-        work = self.output.work
-        with self.output.writing():
-            if checkpoints.stores_in_use(work) and not self.may_replace_checkpoint:
-                raise InputError(
-                    f"{work}: this holds the checkpoint of an unfinished run. Add --resume to "
-                    "go on from it, or --overwrite to start again."
-                )
-            try:
-                yield work
-            except BaseException as error:
-                if not isinstance(error, InputError) and checkpoints.stores_in_use(work):
+        work = None
+        try:
+            with self.output.writing(inputs, self.resume, self._check_work):
+                yield (work := self.output.work)
+        except BaseException as error:
+            with contextlib.suppress(Exception):  # the store itself may have failed
+                if work and not isinstance(error, InputError) and _has_checkpoint(work.location):
                     error.add_note("A checkpoint is kept: run this again with --resume.")
-                raise
+            raise
+
+    def _check_work(self, work: str) -> None:
+        if _has_checkpoint(work) and not (self.resume or self.overwrite):
+            raise InputError(
+                f"{work}: this holds the checkpoint of an unfinished run. Add --resume to "
+                "go on from it, or --overwrite to start again."
+            )
+
+    def places(self) -> dict[str, str | None]:
+        published = self.output.published
+        companions = {"preview": published.get(PREVIEW), "report": published.get(REPORT)}
+        return {"output": self.output.location, **companions}
 
     def is_written_by_shards(self, plan: Plan) -> bool:
         return plan.is_sharded
 
     def check(self, plan: Plan) -> None:
-        """Accept a volume of any size, because it is written a few slices at a time."""
+        """Refuse a volume that its disk has no room for. That need not be the work folder's."""
+        stores.need_space(self.output.staged, output_bytes(plan))
 
     def write(
         self,
@@ -112,13 +132,21 @@ class OnDisk(Destination):
             volume = to_array(volume)
             load = functools.partial(Volume, volume, **vars(grid))
         write_volume(volume, grid, output.staged, summary, samples, map_slices)
-        shown = views_of(volume, map_slices), volume.shape, grid, Path(output.location).name
-        places = {
-            "output": output.location,
-            "preview": output.add_companion(PREVIEW, render_preview(*shown)),
-            "report": output.add_companion(REPORT, render_report(*shown, summary, samples)),
-        }
-        return Reconstruction(load, summary | places)
+        views = functools.cache(lambda: views_of(volume, map_slices))
+        shown = volume.shape, grid, Path(output.location).name
+        self._add_companion(PREVIEW, lambda: render_preview(views(), *shown))
+        self._add_companion(REPORT, lambda: render_report(views(), *shown, summary, samples))
+        return Reconstruction(load, summary)
+
+    def _add_companion(self, ending: str, render: Callable[[], bytes]) -> None:
+        try:
+            self.output.add_companion(ending, render())
+        except Exception as error:  # whatever it is, it must not cost the volume
+            logger.warning(f"The {Path(ending).stem} could not be drawn ({error!r}).")
+
+
+def _has_checkpoint(work: str) -> bool:
+    return bool(checkpoints.stores_in_use(work))
 
 
 def load_volume(location: str) -> Volume:

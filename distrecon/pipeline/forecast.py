@@ -13,36 +13,43 @@ from torch import Tensor
 
 from distrecon.engines.launch import open_machines
 from distrecon.engines.local import LocalEngine
-from distrecon.feedback import Notes, silent
+from distrecon.feedback import Notes
 from distrecon.io.frame_set import FrameSet
 from distrecon.io.frame_sources import Binned, StandIn
 from distrecon.modalities.sources import Source, name_of, open_source
 from distrecon.numerics import arrays
 from distrecon.pipeline.choose_weight.trial_plan import with_trials
-from distrecon.pipeline.problem import build_problem, open_surveyed
+from distrecon.pipeline.problem import build_problem
 from distrecon.planning.disk import disk_bytes
 from distrecon.planning.memory_model import CacheBudget
+from distrecon.planning.overheads import overhead_seconds
 from distrecon.planning.plan import Plan
 from distrecon.planning.planner import make_plan
+from distrecon.planning.resources import own_cores
 from distrecon.planning.time_model import Costs, expected_seconds
 from distrecon.planning.traffic import iteration_traffic, run_traffic
 from distrecon.priors.patches import PatchedDenoiser
 from distrecon.settings.runs import Settings
 from distrecon.solvers.blocks import BlockFunction, Mean
-from distrecon.solvers.default_parameters import Survey
+from distrecon.solvers.default_parameters import Survey, survey
+from distrecon.solvers.fit import measure_fit
 from distrecon.solvers.minibatches import Schedule
 
 _TRIAL_STEPS = 3
 
 
+@own_cores()
 def forecast(source: Source, settings: Settings) -> dict[str, Any]:
     """Return how a reconstruction would run, and what it would take. It reads no frame."""
+    started = time.perf_counter()
     frames = open_source(source, notes := Notes())
+    opening = time.perf_counter() - started
     with open_machines(settings, notes, frames.shared_files) as resources:
         plan = with_trials(frames, make_plan(frames, settings, resources), look=False)
     notes.add(*plan.notes)
     frames = frames.narrowed(plan.layout.whole[0], plan.options)
-    timing = expected_seconds(frames, plan, measure_costs(frames, plan))
+    timing = expected_seconds(plan, measure_costs(frames, plan))
+    timing["seconds"] += overhead_seconds(frames, plan, int(timing["iterations"]), opening)
     return {
         "input": name_of(source),
         "shape": list(plan.shape),
@@ -63,8 +70,12 @@ def forecast(source: Source, settings: Settings) -> dict[str, Any]:
 def measure_costs(frames: FrameSet, plan: Plan) -> Costs:
     """Time a few steps with one block on a small crop of noise, and scale them to a region."""
     small = _timing_plan(frames, plan)
-    with open_surveyed(small.for_scales, silent) as (_, found):
-        found = Survey(found.moments) if small.start else found
+    with contextlib.closing(engine := _TimedEngine(small.for_scales)):
+        inverse = small.for_scales.model.inverse(small.fitted_frames)
+        for _ in range(2):  # the first loads the kernels
+            engine.seconds = 0.0
+            found = survey(engine, small.fitted, inverse)
+    found, passes = Survey(found.moments) if small.start else found, engine.seconds
     engine, solver, steps = _TimedEngine(small), plan.settings.build_solver(), []
     with contextlib.closing(engine):
         problem = build_problem(engine, small, found)
@@ -80,14 +91,15 @@ def measure_costs(frames: FrameSet, plan: Plan) -> Costs:
             problem.reduce.distance(state.x, problem.initial)  # as the loop does
             steps.append((time.perf_counter() - started, engine.seconds))
         (whole, block), x = min(steps), state.x
+        passes += _least_seconds(lambda: measure_fit(engine, small.fitted, x))
         denoiser = _denoising_seconds(small, x, 0.1 * float(x.std()))
         copy = _least_seconds(lambda: arrays.copy(x, arrays.empty(x.shape)))
     # Blocks work on vectors of coefficients, and all else on voxels.
     full, trial, cores = plan.model, small.model, torch.get_num_threads()
-    blocks = cores * math.prod(full.basis.shape[:-1]) / math.prod(trial.basis.shape[:-1]) * block
+    blocks = cores * math.prod(full.basis.shape[:-1]) / math.prod(trial.basis.shape[:-1])
     scale = math.prod(full.volume_shape) / math.prod(trial.volume_shape)
     driver, denoiser = cores * scale * (whole - block), cores * scale * denoiser
-    return Costs(blocks, driver, denoiser, scale * copy, scale * x.nbytes)
+    return Costs(blocks * block, driver, denoiser, scale * copy, scale * x.nbytes, blocks * passes)
 
 
 def _timing_plan(frames: FrameSet, plan: Plan) -> Plan:

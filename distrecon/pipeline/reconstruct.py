@@ -4,10 +4,14 @@ import contextlib
 from dataclasses import replace
 from typing import Any
 
+import torch
+
 from distrecon.engines.launch import open_machines, private_ray
-from distrecon.feedback import Notes, Progress
+from distrecon.feedback import Notes, Progress, logger
 from distrecon.io import checkpoints, stores
 from distrecon.io.frame_set import FrameSet
+from distrecon.io.inputs import recording
+from distrecon.io.outputs.work_folder import WorkFolder
 from distrecon.io.stores import software
 from distrecon.modalities.sources import Source, name_of, open_source
 from distrecon.numerics import arrays
@@ -21,7 +25,7 @@ from distrecon.pipeline.summary import summarise_frames, summarise_solve
 from distrecon.planning.disk import disk_bytes
 from distrecon.planning.plan import Plan
 from distrecon.planning.planner import make_plan
-from distrecon.planning.resources import ClusterResources
+from distrecon.planning.resources import ClusterResources, own_cores
 from distrecon.results import Reconstruction
 from distrecon.settings.runs import Settings
 
@@ -29,6 +33,7 @@ STARTING = "Starting"
 """The stage that begins once all that can be checked beforehand has passed."""
 
 
+@own_cores()
 def run_reconstruction(
     source: Source, settings: Settings, destination: Destination, resume: bool, progress: Progress
 ) -> Reconstruction:
@@ -36,29 +41,31 @@ def run_reconstruction(
     name, notes, facts = name_of(source), Notes(), dict[str, Any]()
     with Profiler() as profiler, contextlib.ExitStack() as writing:
         progress = profiler.watching(progress)
-        frames = open_source(source, notes)
-        work = writing.enter_context(destination.writing())
-        settings = with_saved_regions(settings, work) if resume else settings
+        with recording() as inputs:
+            frames = open_source(source, notes)
+        work = writing.enter_context(destination.writing(inputs))
+        settings = with_saved_regions(settings, work.location) if resume else settings
 
         machines = writing.enter_context(contextlib.ExitStack())
         resources = machines.enter_context(
-            open_machines(settings, notes, frames.shared_files, work)
+            open_machines(settings, notes, frames.shared_files, work.scratch)
         )
 
         # Plan, and refuse all that can be seen to fail before the long work starts.
         plan, identity, iteration = _plan(frames, settings, resources, work, resume)
         frames = frames.narrowed(plan.layout.whole[0], plan.options)
-        stores.need_space(work, disk_bytes(frames, plan) - checkpoints.size(work))
+        stores.need_space(work.scratch, disk_bytes(frames, plan) - checkpoints.size(work.location))
         destination.check(plan)
+        logger.info(f"Computing in {plan.resources.describe()}.")
         progress(STARTING, 0, None)
 
         # Import raw frames. Their pixels decide which are usable, and so change the plan.
-        dataset = frames.imported(f"{work}/frames.zarr", name, notes, progress)
+        dataset = frames.imported(f"{work.scratch}/frames.zarr", name, notes, progress)
         if dataset is not frames:
             plan, identity, iteration = _plan(dataset, settings, resources, work, resume)
         notes.add(*plan.notes)
         if not resume:
-            checkpoints.discard(work)
+            work.discard_checkpoint()
         elif iteration is None:
             notes.add("There is no checkpoint to resume, so this starts from the beginning.")
         else:
@@ -68,7 +75,7 @@ def run_reconstruction(
         if plan.resources.workers:
             progress("Starting the workers", 0, None)
         machines.enter_context(private_ray(plan))
-        if search := choose_weight(plan, work, notes, progress):
+        if search := choose_weight(plan, work.location, notes, progress):
             identity[SEARCH] = facts[SEARCH] = search.model_dump(mode="json")
             plan = plan.with_strength(search.strength)
         map_slices, facts["recoveries"] = solve_regions(
@@ -80,22 +87,29 @@ def run_reconstruction(
         # Write the volume, with all that is known of how it was made.
         progress("Writing the volume", 0, None)
         arrays.return_freed_memory()
-        volume, regions, samples = join_regions(plan, work, [r.name for r in dataset.records])
+        names = [record.name for record in dataset.records]
+        volume, regions, samples = join_regions(plan, work.location, names)
         facts = summarise_solve(plan, regions, notes) | facts | summarise_frames(dataset, plan)
         summary = {"input": name, "shape": list(plan.shape), **facts, "notes": list(notes)}
-        summary |= {"software": software(), **profiler.costs()}
+        summary |= {"threads": torch.get_num_threads(), "software": software(), **profiler.costs()}
         result = destination.write(volume, plan.model.grid, summary, samples, map_slices)
         writing.close()
-        return replace(result, summary=result.summary | profiler.costs())
+        return replace(result, summary=result.summary | destination.places() | profiler.costs())
 
 
 def _plan(
-    frames: FrameSet, settings: Settings, resources: ClusterResources, work: str, resume: bool
+    frames: FrameSet,
+    settings: Settings,
+    resources: ClusterResources,
+    work: WorkFolder,
+    resume: bool,
 ) -> tuple[Plan, dict[str, Any], int | None]:
     """Return the plan, all that shapes its result, and the iteration that it resumes from, if any.
 
     It refuses a run that cannot fit, and the checkpoint of another run.
     """
-    plan = with_trials(frames, make_plan(frames, settings, resources, work), frames.is_imported)
+    plan = with_trials(
+        frames, make_plan(frames, settings, resources, work.scratch), frames.is_imported
+    )
     identity = identify(plan, frames)
-    return plan, identity, check_resume(identity, work) if resume else None
+    return plan, identity, check_resume(identity, work.location) if resume else None

@@ -66,9 +66,16 @@ def _compare(
     now: dict[str, Any], then: dict[str, Any], free: Collection[str], store: CheckpointStore
 ) -> None:
     then = {**Settings().model_dump(mode="json"), **then}  # an option may be newer than it
+    if then.get("weights") is None:  # earlier releases kept no digest of a user's module
+        free = *free, "weights"
     changed = [name for name in now if name not in free and now[name] != then.get(name)]
     if "data" in changed:
         raise store.other_data()
+    if changed == ["weights"]:
+        raise InputError(
+            f"{store.location}: this checkpoint was made with other weights in its network. Give "
+            f"the same ones, or {START_AGAIN}"
+        )
     if changed:
         differences = "; ".join(
             f"--{name.replace('_', '-')} was {then.get(name)} and is {now[name]}"

@@ -16,10 +16,12 @@ from distrecon.errors import DivergedError
 from distrecon.feedback import Notes, Progress
 from distrecon.io import checkpoints, stores
 from distrecon.io.checkpoints import Checkpoint, CheckpointStore, SavedArray
+from distrecon.io.outputs.work_folder import WorkFolder
 from distrecon.io.streaming import Map, in_threads
 from distrecon.io.volume import FittedFrame, Planes
 from distrecon.pipeline.check_solution import RegionSummary, check_solution, sample_titles
 from distrecon.pipeline.problem import build_problem, open_surveyed, run_solver
+from distrecon.planning.disk import checkpoint_seconds
 from distrecon.planning.plan import Plan
 from distrecon.solvers.default_parameters import Moments, Survey
 
@@ -27,7 +29,7 @@ from distrecon.solvers.default_parameters import Moments, Survey
 def solve_regions(
     plan: Plan,
     identity: dict[str, Any],
-    work: str,
+    work: WorkFolder,
     notes: Notes,
     progress: Progress,
     workers: contextlib.ExitStack,
@@ -37,10 +39,13 @@ def solve_regions(
     It returns a way to share out the work on the result, and how often workers were lost. The
     shards' workers stay for that, until `workers` is closed.
     """
-    region_stores = _region_stores(plan, work)
     surveys: list[_StoredSurvey] = []
 
     def attempt() -> Map:
+        with work.attempt(len(plan.regions)) as region_stores:
+            return solve_into(region_stores)
+
+    def solve_into(region_stores: Sequence[CheckpointStore]) -> Map:
         if len(region_stores) == 1:
             with contextlib.ExitStack() as started:
                 host = started.enter_context(open_solver_host(plan))
@@ -52,7 +57,7 @@ def solve_regions(
         with open_region_pool(plan, progress) as run:
             if not surveys:  # a later attempt does not repeat them
                 tasks = {
-                    n: functools.partial(_survey_region, store, work)
+                    n: functools.partial(_survey_region, store, work.scratch)
                     for n, store in enumerate(region_stores)
                 }
                 surveys.extend(run("Measuring the data's scale", tasks))
@@ -68,12 +73,13 @@ def solve_regions(
         return in_threads
 
     def iterations_saved() -> int:
-        return sum(saved.iteration for store in region_stores if (saved := store.saved()))
+        in_use = checkpoints.stores_in_use(work.location)
+        return sum(saved.iteration for store in in_use if (saved := store.saved()))
 
     try:
         return with_recovery(attempt, notes, iterations_saved)
     except DivergedError:
-        checkpoints.discard(work)
+        work.discard_checkpoint()
         raise
 
 
@@ -81,17 +87,14 @@ def join_regions(
     plan: Plan, work: str, frame_names: Sequence[str]
 ) -> tuple[Planes, list[RegionSummary], list[FittedFrame]]:
     """Return the volume as it lies in the checkpoint, each region's summary, and some samples."""
-    results = [(store, cast(Checkpoint, store.saved())) for store in _region_stores(plan, work)]
+    region_stores = [checkpoints.store_of(work, number) for number in range(len(plan.regions))]
+    results = [(store, cast(Checkpoint, store.saved())) for store in region_stores]
     volume = plan.layout.join([(store, saved.arrays[VOLUME]) for store, saved in results])
     summaries = [RegionSummary.checked(saved.facts, store.location) for store, saved in results]
     store, saved = results[middle := len(results) // 2]
     arrays = (store.read(file) for name, file in saved.arrays.items() if name.startswith(SAMPLE))
     titles = sample_titles(plan, middle, frame_names)
     return volume, summaries, list(map(FittedFrame, titles, arrays))
-
-
-def _region_stores(plan: Plan, work: str) -> list[CheckpointStore]:
-    return [checkpoints.store_of(work, number) for number in range(len(plan.regions))]
 
 
 class _StoredSurvey(NamedTuple):
@@ -113,9 +116,9 @@ class _StoredSurvey(NamedTuple):
 
 
 def _survey_region(
-    store: CheckpointStore, work: str, plan: Plan, _: Stop, progress: Progress
+    store: CheckpointStore, scratch: str, plan: Plan, _: Stop, progress: Progress
 ) -> _StoredSurvey:
-    waiting, file = CheckpointStore(f"{work}/surveys"), None
+    waiting, file = CheckpointStore(f"{scratch}/surveys"), None
     with open_surveyed(plan.for_scales, progress) as (_engine, found):
         if found.direct_solution is not None and not ((saved := store.saved()) and saved.finished):
             file = waiting.write(secrets.token_hex(8), found.direct_solution.cpu().numpy())
@@ -138,7 +141,7 @@ def _solve_region(
         checkpointer.check_data(found.moments.checksum)
         if checkpointer.is_finished:
             return
-        with stop.on_signals():
+        with stop.on_signals(checkpoint_seconds(plan)):
             problem = build_problem(engine, plan, found)
             solution = run_solver(engine, plan, problem, progress, checkpointer)
             volume, summary, samples = check_solution(engine, plan, problem, solution, progress)

@@ -13,11 +13,13 @@ from distrecon.pipeline.check_solution import RegionSummary, check_solution
 from distrecon.pipeline.problem import build_problem, open_surveyed, run_solver
 from distrecon.pipeline.profiling import Profiler
 from distrecon.pipeline.summary import summarise_solve
+from distrecon.planning.resources import own_cores
 from distrecon.planning.user_operators import plan_custom
 from distrecon.results import Estimate
 from distrecon.settings.runs import CustomSettings
 
 
+@own_cores()
 def solve_custom(
     operators: Sequence[LinearOperator],
     measurements: Sequence[Floats],

@@ -13,6 +13,8 @@ from distrecon.solvers.protocols import tensor_fields
 
 _HALOS = 1.3  # patches with their halos, over the volume
 
+_CHECKPOINT_BYTES_PER_SECOND = 200e6
+
 
 def disk_bytes(frames: FrameSet, plan: Plan) -> int:
     """Return the most that the work folder holds."""
@@ -27,6 +29,11 @@ def disk_bytes(frames: FrameSet, plan: Plan) -> int:
 def output_bytes(plan: Plan) -> int:
     """Return the size of the volume with its pyramid."""
     return 4 * math.prod(plan.shape) * 4 // 3
+
+
+def checkpoint_seconds(plan: Plan) -> float:
+    """Estimate the time in which one region's checkpoint is written."""
+    return checkpoint_bytes(plan) / _CHECKPOINT_BYTES_PER_SECOND
 
 
 def checkpoint_bytes(plan: Plan) -> int:

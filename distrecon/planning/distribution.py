@@ -30,11 +30,12 @@ def choose_distribution(
                 raise
     if not plans:
         raise _best_refusal(*refusals)
-    return min(plans, key=lambda plan: (len(plan.regions) > 1, _iteration_seconds(plan)))
+    return min(plans, key=_cost)
 
 
-def _iteration_seconds(plan: Plan) -> float:
-    return sum(nominal_costs(plan).iteration(plan, assumed_hardware(plan.resources)))
+def _cost(plan: Plan) -> tuple[bool, bool, float]:
+    seconds = sum(nominal_costs(plan).iteration(plan, assumed_hardware(plan.resources)))
+    return len(plan.regions) > 1, plan.memory.lacks_shared_memory(plan.resources), seconds
 
 
 def _best_refusal(of_blocks: TooLargeError, of_shards: TooLargeError | None = None) -> InputError:
@@ -53,7 +54,7 @@ def on_remaining_workers(plan: Plan, workers: Sequence[WorkerResources]) -> Plan
         return plan
     resources = plan.resources.of(workers)
     memory = MemoryModel(plan.model, plan.prior, plan.load, plan.settings, resources, sharded=True)
-    if memory.least > memory.budget:
+    if memory.shortfall:
         raise RunError(
             f"Too few workers are left. {memory.shortage()} Bring the cluster back to "
             f"{plan.resources.workers} workers, or give the others more memory."

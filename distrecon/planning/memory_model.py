@@ -19,6 +19,7 @@ from distrecon.settings import RunSettings
 DRIVER_BYTES = 550 * 10**6
 _ACTOR_BYTES = 300 * 10**6
 _RAY_BYTES = 400 * 10**6
+_NONLINEAR_KERNELS_BYTES = 130 * 10**6  # what compiling the multi-slice kernels leaves in a process
 _HEAPS_BYTES = 500 * 10**6  # what the heaps of a process's threads can hoard
 _WITH_GAPS = 1.2  # a heap that keeps all that it has freed, over what is in use
 _LEAST_OBJECT_STORE = 100 * 2**20
@@ -86,6 +87,11 @@ class MemoryPlan:
     worker: int = 0
     """The most that one worker's process holds, with its part of the cache."""
 
+    def lacks_shared_memory(self, resources: ClusterResources) -> bool:
+        """Return whether Ray would have to pass volumes between processes by way of a disk."""
+        needed = self.object_store * bool(resources.workers)
+        return needed > max(resources.shared_memory, _LEAST_OBJECT_STORE)
+
     @property
     def is_tight(self) -> bool:
         """Whether each Ray worker must keep to one heap, which costs some speed."""
@@ -120,9 +126,14 @@ class MemoryModel:
         """The bytes that the run needs with no cache."""
         return max(self._solving, self._streaming)
 
+    @property
+    def shortfall(self) -> int:
+        """The bytes that the fullest machine or the driver's lacks. It is 0 if the run fits."""
+        return max(self.least - self.budget, self._driver - self.resources.driver_memory, 0)
+
     def share_out(self) -> MemoryPlan:
         """Give the cache its part of what the budget leaves, or refuse a run that cannot fit."""
-        if self.least > self.budget:
+        if self.shortfall:
             raise self._refusal()
         spare, resources, load = self.budget - self._solving, self.resources, self.load
         if self.settings.cache is not None:
@@ -161,6 +172,13 @@ class MemoryModel:
         others, workers = self._processes
         return int(others + sum(workers))
 
+    @property
+    def _driver(self) -> int:
+        """The bytes of the driver alone, with what it shares through Ray's object store."""
+        holds_volume = not (self.sharded or self.regional)
+        volumes = holds_volume * (self._solver + _ACTOR_VOLUMES * self._volume)
+        return max(DRIVER_BYTES + int(volumes), self._streaming)
+
     @functools.cached_property
     def _processes(self) -> tuple[float, list[float]]:
         """The bytes of the driver with its helpers, and of the fullest machine's workers."""
@@ -169,14 +187,16 @@ class MemoryModel:
             return DRIVER_BYTES + _RAY_BYTES, sorted(self._shards, reverse=True)[:count]
         threads = resources.threads * (1 if self.regional else count)
         denoiser = self._prior_bytes(volume, threads)
-        alone = self._solver + self._blocks + denoiser
+        alone = self._kernels + self._solver + self._blocks + denoiser
         if not resources.workers:
             return 0, [DRIVER_BYTES + alone]
         if self.regional:
             return DRIVER_BYTES + _RAY_BYTES, [_ACTOR_BYTES + alone] * count
         has_actor = self.prior is not None and self.settings.traits.denoises
         others = DRIVER_BYTES + _RAY_BYTES + self._solver + has_actor * _ACTOR_BYTES + denoiser
-        return others, [_ACTOR_BYTES + self._blocks + _ACTOR_VOLUMES * volume] * count
+        return others, [
+            _ACTOR_BYTES + self._kernels + self._blocks + _ACTOR_VOLUMES * volume
+        ] * count
 
     @property
     def _shards(self) -> list[float]:
@@ -187,7 +207,8 @@ class MemoryModel:
             not load.closed_form and any(self.model.traffic(workers))
         )
         blocks *= max(shardings.padded_frames.largest_share, shardings.kept_volume.largest_share)
-        always = _ACTOR_BYTES + _EXCHANGE_BYTES + self._solver * shardings.volume.largest_share
+        always = _ACTOR_BYTES + _EXCHANGE_BYTES + self._kernels
+        always += int(self._solver * shardings.volume.largest_share)
         gathered = _GATHERED_BLOCKS * self._block * (not load.is_linear)
         work, sent = prior_shares(self.model, self.prior, self.settings.traits, workers)
         return [
@@ -197,6 +218,10 @@ class MemoryModel:
             + max(blocks + gathered * (rank == workers - 1), sent[rank].sum() + sent[:, rank].sum())
             for rank, share in enumerate(work)
         ]
+
+    @property
+    def _kernels(self) -> int:
+        return 0 if self.load.is_linear else _NONLINEAR_KERNELS_BYTES
 
     def _prior_bytes(self, volume_bytes: int, threads: int) -> float:
         return 0 if self.prior is None else self.prior.working_bytes(volume_bytes, threads)
@@ -238,6 +263,13 @@ class MemoryModel:
         )
 
     def _refusal(self) -> "TooLargeError":
+        if self.least <= self.budget:
+            return TooLargeError(
+                f"The main process needs about {in_bytes(self._driver)} of memory, and the "
+                f"cluster's head, where it runs, has {in_bytes(self.resources.driver_memory)}. "
+                f"Give the head more{'' if self.sharded else ', or use --distribute volume'}.",
+                self.least,
+            )
         remedies, resources = [memory_option(self.least)], self.resources
         one_process = ClusterResources.in_process()._replace(memory=resources.memory)
         # On one machine, each worker less saves the memory of its process.

@@ -5,7 +5,7 @@ import statistics
 from dataclasses import dataclass, field
 
 from distrecon.errors import InputError
-from distrecon.feedback import Notes, SilentNotes, counted
+from distrecon.feedback import Notes, SilentNotes, counted, in_bytes
 from distrecon.io.frame_set import FrameSet
 from distrecon.io.frame_sources import Binned, Converted, FrameSource, binned
 from distrecon.losses import LOSSES, TermBuilder
@@ -82,8 +82,6 @@ class _Planner:
         whole = self._model(window)
         count = count_blocks(len(fitted), settings.block_size, self.kind.block_size)
         size = math.ceil(len(fitted) / count)
-        blocks = partition(whole.by_direction(fitted), count)
-        blocks += partition(held_out, math.ceil(len(held_out) / size))
         prior = settings.build_prior(whole.grid.voxel_um)
         self._fit_workers_to(whole, prior)
         load = self._load(whole, window, fitted, held_out, size)
@@ -91,6 +89,15 @@ class _Planner:
             self.modality.layout(window, whole, prior, self.options), prior, load
         )
         memory = self._memory_model(layout, prior, load).share_out()
+        blocks = partition(whole.by_direction(fitted), count)
+        blocks += partition(held_out, math.ceil(len(held_out) / size))
+        if memory.lacks_shared_memory(self.resources):
+            notes.add(
+                f"The workers share {in_bytes(memory.object_store)} through Ray's object store, "
+                f"but that or /dev/shm has only {in_bytes(self.resources.shared_memory)}. So they "
+                "use the disk, which is slow. Enlarge it (in Docker with --shm-size), or use "
+                "--distribute volume."
+            )
         windows = [layout.window(number) for number in range(math.prod(layout.counts))]
         if len(windows) > 1:
             notes.add(
@@ -213,13 +220,16 @@ class _Planner:
         def rank(layout: Layout) -> tuple[int, int]:
             memory = self._memory_model(layout, prior, load)
             rounds = math.ceil(math.prod(layout.counts) / max(self.resources.workers, 1))
-            return max(memory.least - memory.budget, 0), rounds * memory.model.work
+            return memory.shortfall, rounds * memory.model.work
 
         if self.sharded:
             return whole
         if self.settings.regions is not None:
             return whole.cut(self.settings.regions)
-        return min(whole.choices(), key=rank) if rank(whole)[0] else whole
+        if not rank(whole)[0]:
+            return whole
+        choices = list(whole.choices())
+        return choices[-1] if rank(choices[-1])[0] else min(choices, key=rank)
 
     def _frame_source(self) -> FrameSource:
         source, binning = self.frames.frame_source, self.options.binning

@@ -2,9 +2,10 @@
 
 import contextlib
 import math
+import os
+import sys
 from collections import Counter
-from collections.abc import Sequence
-from pathlib import Path
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import psutil
@@ -12,7 +13,10 @@ import torch
 
 from distrecon.errors import InputError
 from distrecon.feedback import Notes, counted
+from distrecon.planning.limits import available_memory, core_quota, free_shared_memory
 from distrecon.settings import MAX_WORKERS, RunSettings
+
+_RAY_JOB = "RAY_JOB_CONFIG_JSON_ENV_VAR"
 
 
 class Node(NamedTuple):
@@ -22,6 +26,8 @@ class Node(NamedTuple):
     cores: int
     gpus: int
     memory: int
+    shared_memory: int = sys.maxsize
+    """The room in memory for Ray's object store, which is a part of `memory`."""
 
     def capacity(self, gpu: bool) -> int:
         """Return how many workers it can take."""
@@ -48,6 +54,10 @@ class ClusterResources(NamedTuple):
     gpu: bool
     memory: int
     """The memory of the smallest machine, in bytes."""
+    shared_memory: int = sys.maxsize
+    """The least room that any machine has in memory for Ray's object store."""
+    driver_memory: int = sys.maxsize
+    """The memory of the driver's machine, if that has no worker."""
 
     @property
     def has_several_nodes(self) -> bool:
@@ -75,8 +85,16 @@ class ClusterResources(NamedTuple):
                 f"Ray has {counted(len(placed), 'GPU' if gpu else 'core')}, too few for "
                 f"{counted(workers, 'worker')}. Ask for fewer --workers, or add nodes."
             )
-        memory = min(node.memory for node in nodes if node.id in {each.node for each in placed})
-        return ClusterResources(0, 0, 0, gpu, memory).of(placed)
+        used = [node for node in nodes if node.id in {each.node for each in placed}]
+        memory = min(node.memory for node in used), min(node.shared_memory for node in used)
+        return ClusterResources(0, 0, 0, gpu, *memory).of(placed)
+
+    def describe(self) -> str:
+        """Say what computes, such as '2 workers, each with a GPU'."""
+        each = "a GPU" if self.gpu else counted(self.threads, "CPU thread")
+        if self.workers < 2:
+            return f"{'one worker' if self.workers else 'one process'} with {each}"
+        return f"{self.workers} workers, each with {each}"
 
     def of(self, workers: Sequence[WorkerResources]) -> "ClusterResources":
         """Return the resources of these workers alone."""
@@ -110,13 +128,25 @@ def _place(
 def this_machine(workers: int | None) -> Node:
     """Return the node of a private Ray. It starts any number of workers, even on one core."""
     gpus = torch.cuda.device_count()
-    return Node("", max(workers or gpus, torch.get_num_threads()), gpus, available_memory())
+    cores = max(workers or gpus, torch.get_num_threads())
+    return Node("", cores, gpus, available_memory(), free_shared_memory())
 
 
-def available_memory() -> int:
-    """Return what this process holds or could get, within a container's limit if there is one."""
-    available = int(psutil.virtual_memory().available + psutil.Process().memory_info().rss)
-    for limit in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        with contextlib.suppress(OSError, ValueError):  # absent, or "max"
-            available = min(available, int(Path(limit).read_text()))
-    return available
+@contextlib.contextmanager
+def own_cores(most: int | None = None) -> Iterator[None]:
+    """Compute on the cores that this process really has, and on at most so many.
+
+    torch does not know of a quota. And Ray starts a job's driver with one thread.
+    """
+    cores = before = torch.get_num_threads()
+    if before == 1 and _RAY_JOB in os.environ and most is None:
+        allowed = len(os.sched_getaffinity(0))
+        cores = min(allowed, psutil.cpu_count(logical=False) or allowed)
+    if (cores := min(cores, core_quota() or cores, most or cores)) == before:
+        yield
+        return
+    torch.set_num_threads(cores)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)

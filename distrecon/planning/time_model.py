@@ -3,10 +3,6 @@
 import math
 from typing import NamedTuple
 
-import torch
-
-from distrecon.io.frame_set import FrameSet
-from distrecon.planning.disk import output_bytes
 from distrecon.planning.plan import Plan
 from distrecon.planning.prior_on_shards import prior_shares
 from distrecon.planning.resources import ClusterResources
@@ -16,9 +12,6 @@ _STORE_COPIES = 5  # two points, a sum, and the denoiser's input and result
 _LOOSE_TOLERANCE = 0.004  # with a tighter one, a run is taken to reach its limit
 _USUAL_ITERATIONS, _USUAL_EPOCHS = 32, 4  # to the default tolerance of a splitting solver
 _AUTO_ITERATIONS = 40  # of all trials of --strength auto
-_IMPORT_PIXELS_PER_CORE_SECOND = 5e6
-_OUTPUT_BYTES_PER_CORE_SECOND = 20e6
-_RAY_START_SECONDS = 10
 _RAY_CALL_SECONDS = 0.004
 _CALLS_ON_BLOCKS = 4  # in an iteration, one after the other; shards make one
 _REDUCTIONS, _INNER_REDUCTIONS = 3, 4  # in an iteration, and in each inner iteration of a block
@@ -75,6 +68,8 @@ class Costs(NamedTuple):
     copy: float
     """The time of one copy of a volume into Ray's object store."""
     volume_bytes: float
+    passes: float = 0.0
+    """The time of one block in the passes before and after the solve, for the scale and the fit."""
 
     def iteration(self, plan: Plan, hardware: Hardware = CPUS) -> Iteration:
         """Carry the costs to a plan's machines."""
@@ -128,23 +123,15 @@ def nominal_costs(plan: Plan) -> Costs:
     return Costs(block, driver, denoiser, _COPY_SECONDS_PER_BYTE * 4 * voxels, 4 * voxels)
 
 
-def expected_seconds(frames: FrameSet, plan: Plan, costs: Costs) -> dict[str, float]:
-    """Return the time of an iteration and of the whole run, with the iterations that it assumes."""
-    resources, iterations, rounds = plan.resources, plan.iterations, 1
+def expected_seconds(plan: Plan, costs: Costs) -> dict[str, float]:
+    """Return the time of an iteration and of all computing, with the iterations that it assumes."""
+    iterations, parts = plan.iterations, costs.iteration(plan)
     if plan.settings.tolerance_at(1.0) >= _LOOSE_TOLERANCE:
         iterations = min(iterations, max(_USUAL_ITERATIONS, _USUAL_EPOCHS * plan.schedule.epoch))
-    if len(plan.regions) > 1:
-        rounds = math.ceil(len(plan.regions) / max(resources.workers, 1))
-    parts = costs.iteration(plan)
-    step = sum(parts)
-    passes = 2 * parts.blocks * len(plan.blocks) / plan.schedule.minibatch  # for the scale and fit
-    files = output_bytes(plan) / _OUTPUT_BYTES_PER_CORE_SECOND
-    files += frames.import_bytes / 4 / _IMPORT_PIXELS_PER_CORE_SECOND
-    fixed = files / torch.get_num_threads() + _RAY_START_SECONDS * bool(plan.resources.workers)
+    step, epochs = sum(parts), len(plan.blocks) / plan.schedule.minibatch
+    passes = costs._replace(block=costs.passes).iteration(plan).blocks * epochs + parts.driver
+    rounds = math.ceil(len(plan.regions) / max(plan.resources.workers, 1))
+    seconds = rounds * (iterations * step + passes)
     if plan.trials is not None:
-        fixed += _AUTO_ITERATIONS * step * plan.trials.model.work / plan.model.work
-    return {
-        "seconds": fixed + rounds * (iterations * step + passes),
-        "seconds_per_iteration": step,
-        "iterations": iterations,
-    }
+        seconds += _AUTO_ITERATIONS * step * plan.trials.model.work / plan.model.work
+    return {"seconds": seconds, "seconds_per_iteration": step, "iterations": iterations}

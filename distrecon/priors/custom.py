@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from distrecon.errors import InputError
 from distrecon.priors.gaussian import GaussianDenoiser
+from distrecon.priors.networks.tensor_files import fingerprint
 from distrecon.priors.protocols import UNLIMITED, Box, Tiling
 
 _PATCH = (UNLIMITED, 512, 512)
@@ -38,6 +39,15 @@ class CustomPrior(GaussianDenoiser):
     @property
     def tiling(self) -> Tiling:
         return self._tiling
+
+    @property
+    def digest(self) -> str | None:
+        """A digest of a module's parameters and buffers. A function has none."""
+        if not isinstance(self._function, nn.Module):
+            return None
+        state = self._function.state_dict().items()
+        tensors = ((name, value) for name, value in state if type(value) is Tensor)
+        return fingerprint({name: value.cpu().contiguous() for name, value in tensors})
 
     def _denoise(self, x: Tensor, sigma: float, core: Box) -> Tensor:
         arguments = [sigma] * self._takes_sigma

@@ -9,6 +9,7 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
+from distrecon.feedback import plain
 from distrecon.io.stores import software
 from distrecon.operators.grid import Grid
 from distrecon.report.views import View, bar_length
@@ -24,7 +25,7 @@ def render_preview(views: Sequence[View], shape: Sequence[int], grid: Grid, titl
     aspect = min(max(rows / columns, 0.4), 1.5)
     size = (_PANEL_INCHES * panels + 1.2, (_PANEL_INCHES * aspect + 0.3) * channels + 0.4)
     figure = Figure(size, layout="constrained")
-    figure.suptitle(title, parse_math=False)
+    figure.suptitle(plain(title), parse_math=False)
     z_edges, y_edges, x_edges = (
         (origin - side / 2, origin + (count - 0.5) * side)
         for origin, side, count in zip(grid.origin_um, grid.voxel_um, shape[1:], strict=True)

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 import zarr
 
 import distrecon
@@ -191,6 +192,18 @@ def test_other_data_are_refused_and_the_same_data_may_move(data, output, tmp_pat
         with pytest.raises(distrecon.InputError, match="other data"):
             distrecon.reconstruct(other, output, resume=True, **SHORT)
     assert distrecon.reconstruct(moved, output, resume=True, **SHORT).summary["resumed_from"] == 5
+
+
+def test_a_users_module_resumes_only_with_its_own_weights(data, output):
+    options = {**SHORT, "prior": torch.nn.Conv2d(1, 1, 1, bias=False)}
+    interrupt(data, output, **options)
+    other = torch.nn.Conv2d(1, 1, 1, bias=False)
+    with pytest.raises(distrecon.InputError, match="other weights"):
+        distrecon.reconstruct(data, output, resume=True, **{**options, "prior": other})
+    state = json.loads((path := shelf_of(output) / "state.json").read_text())
+    state["run"]["weights"] = None  # as version 0.1 wrote it
+    path.write_text(json.dumps(state))
+    assert distrecon.reconstruct(data, output, resume=True, **options).summary["resumed_from"] == 5
 
 
 def test_overwrite_starts_again_but_not_if_its_options_are_bad(data, output):

@@ -1,10 +1,12 @@
 """A head, three nodes and an S3 server, all on loopback. The tests share them, in this order."""
 
 import contextlib
-import logging
+import itertools
 import os
+import signal
 import subprocess
 import sys
+import threading
 import time
 from pathlib import Path
 from types import SimpleNamespace
@@ -13,12 +15,14 @@ import fsspec
 import loopback_guard
 import psutil
 import pytest
-from moto.server import ThreadedMotoServer
 
 import distrecon
+from distrecon.engines.on_ray.session import connected_ray
+from distrecon.feedback import Notes
 from distrecon.io import checkpoints
 from tests.cli.test_commands import as_json, invoke
-from tests.processes import actors, alive, as_flags, assert_all_end
+from tests.processes import actors, alive, as_flags, assert_all_end, wait_for
+from tests.s3 import s3_bucket
 from tests.scans import in_memory, relative_error
 
 SCRIPT = Path(__file__).parents[2] / "cluster" / "local.py"
@@ -32,21 +36,9 @@ def environment():
 
 
 @pytest.fixture(scope="module")
-def bucket(environment):
-    logging.getLogger("werkzeug").setLevel(logging.ERROR)
-    server = ThreadedMotoServer("127.0.0.1", port=0, verbose=False)
-    server.start()
-    for name, value in {
-        "AWS_ENDPOINT_URL": f"http://127.0.0.1:{server.get_host_and_port()[1]}",
-        "AWS_ACCESS_KEY_ID": "dummy",
-        "AWS_SECRET_ACCESS_KEY": "dummy",
-        "AWS_DEFAULT_REGION": "us-east-1",
-        "AWS_EC2_METADATA_DISABLED": "true",
-    }.items():
-        environment.setenv(name, value)
-    fsspec.filesystem("s3").mkdir("scans")
-    yield "s3://scans"
-    server.stop()
+def bucket():
+    with s3_bucket() as served:
+        yield served.url
 
 
 @pytest.fixture(scope="module")
@@ -81,14 +73,22 @@ def expected(data):
     return distrecon.reconstruct(data, **OPTIONS).volume.values
 
 
-def kill_a_node(cluster):
-    """Kill the youngest raylet, and all that it started."""
+def youngest_node(cluster):
+    """Return its raylet, and all that this has started."""
     lines = alive(cluster.processes())
     raylets = [process for process, line in lines.items() if line.split()[0].endswith("/raylet")]
     raylet = max(raylets, key=lambda process: process.create_time())
-    for process in (raylet, *raylet.children(recursive=True)):
+    return raylet, *raylet.children(recursive=True)
+
+
+def send(processes, number):
+    for process in processes:
         with contextlib.suppress(psutil.NoSuchProcess):
-            process.kill()
+            process.send_signal(number)
+
+
+def kill_a_node(cluster):
+    send(youngest_node(cluster), signal.SIGKILL)
 
 
 def test_on_s3_a_run_knows_its_own_preview_and_report(bucket, tmp_path):
@@ -106,6 +106,7 @@ def test_a_submitted_job_on_shards_gives_the_in_process_result(cluster, data, bu
     )
     local = distrecon.reconstruct(data, **options)
     assert job["status"] == "succeeded"
+    assert job["result"]["threads"] == min(psutil.cpu_count(False), len(os.sched_getaffinity(0)))
     assert relative_error(distrecon.read_volume(output).values, local.volume.values) < 1e-4
 
 
@@ -182,6 +183,19 @@ def test_a_node_with_another_version_is_refused(cluster, beads, monkeypatch):
         distrecon.submit(beads, "v.zarr", cluster=cluster.url)
 
 
+def test_a_node_that_fails_its_check_is_named(cluster, monkeypatch):
+    def failing(node):
+        return on_node(node[::-1] if next(calls) == 0 else node)
+
+    with connected_ray(cluster.address):
+        from distrecon.engines.on_ray.nodes import checked_nodes, on_node
+
+        calls = itertools.count()
+        monkeypatch.setattr("distrecon.engines.on_ray.nodes.on_node", failing)
+        assert len(checked_nodes([], None, notes := Notes())) == 2
+    assert "The node 127.0.0.1 failed its check" in notes[0]
+
+
 def test_a_wrong_token_a_wrong_address_and_an_unknown_job_are_refused(cluster, monkeypatch):
     with pytest.raises(distrecon.InputError, match="has no job"):
         distrecon.job_status("../../version", cluster=cluster.url)
@@ -213,12 +227,36 @@ def test_regions_are_spread_over_the_workers_and_outlive_one(cluster, data, tmp_
     assert relative_error(on_ray.volume.values, local.volume.values) < 1e-4
 
 
-def test_a_run_outlives_a_worker_and_the_denoiser(cluster, data, expected, tmp_path):
+def test_a_run_outlives_a_killed_worker_and_a_stopped_denoiser(
+    cluster, data, expected, tmp_path, monkeypatch
+):
+    monkeypatch.setenv("DISTRECON_TIMEOUT", "5")
     blows = {
         3: lambda: actors("BlockActor")[0].kill(),
-        7: lambda: actors("DenoiserActor")[0].kill(),
+        7: lambda: actors("DenoiserActor")[0].suspend(),
     }
-    assert survive(blows, "blocks", 2, cluster, data, expected, tmp_path)["recoveries"] == 2
+    summary = survive(blows, "blocks", 2, cluster, data, expected, tmp_path)
+    assert summary["recoveries"] == 2
+    assert "A worker gave no sign of life for 5 seconds" in str(summary["notes"])
+    assert_all_end(actors("DenoiserActor"))
+
+
+def test_shards_outlive_a_node_that_hangs(cluster, data, expected, tmp_path, monkeypatch, caplog):
+    monkeypatch.setenv("DISTRECON_TIMEOUT", "5")
+
+    def hang():
+        def wake():  # before Ray gives the node up, for the next tests need it
+            try:
+                wait_for(lambda: "no sign of life" in caplog.text)
+            finally:
+                send(node, signal.SIGCONT)
+
+        send(node := youngest_node(cluster), signal.SIGSTOP)
+        threading.Thread(target=wake).start()
+
+    summary = survive({5: hang}, "volume", 3, cluster, data, expected, tmp_path)
+    assert (summary["recoveries"], summary["parameters"]["workers"]) == (1, 2)
+    assert "A node gave no sign of life" in str(summary["notes"])
 
 
 def test_shards_outlive_a_whole_node(cluster, data, expected, tmp_path):

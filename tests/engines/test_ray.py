@@ -1,5 +1,7 @@
 """Real Ray processes, on loopback."""
 
+import ctypes
+import functools
 import os
 import signal
 import socket
@@ -13,10 +15,12 @@ import pytest
 import torch
 
 import distrecon
-from distrecon.engines.on_ray.session import embedded_ray
+from distrecon.engines.on_ray.session import configured_ray, embedded_ray
+from distrecon.errors import WorkerLostError
 from distrecon.io import checkpoints
 from tests import cylinder, discs
-from tests.processes import actors, as_flags, assert_all_end, children, start
+from tests.forked import Command
+from tests.processes import actors, alive, as_flags, assert_all_end, children, start, wait_for
 from tests.scans import relative_error
 
 BLOCKS = {"workers": 2, "distribute": "blocks"}
@@ -132,6 +136,26 @@ class TestOnARunningRay:
         assert (on_ray.summary["recoveries"], steps[4]) == (1, 2)
         assert_same(on_ray, scan, **options)
 
+    def test_a_stopped_shard_is_lost_and_a_slow_one_is_not(self, ray, beads, monkeypatch, tmp_path):
+        monkeypatch.setenv("DISTRECON_TIMEOUT", "3")
+        options = {"iterations": 4, "tolerance": 0}
+
+        def blur(x, sigma):
+            if os.environ.pop("DISTRECON_WORKER", None) and was_lost.exists():  # once in each
+                ctypes.PyDLL(None).sleep(5)  # with the GIL held, so that no Python answers
+            return 0.9 * x + 0.1 * x.roll(1, -1)
+
+        def stop(stage, done, total):
+            if (stage, done) == ("Reconstructing", 2) and not was_lost.exists():
+                was_lost.touch()
+                actors("ShardActor")[-1].suspend()
+
+        was_lost = tmp_path / "lost"
+        machines = {"workers": 2, "distribute": "volume", "checkpoint_every": 2}
+        on_ray = distrecon.reconstruct(beads, prior=blur, progress=stop, **machines, **options)
+        assert on_ray.summary["recoveries"] == 1
+        assert_same(on_ray, beads, prior=blur, **options)
+
     def test_two_workers_choose_the_same_strength(self, ray, beads):
         options = {"strength": "auto", "iterations": 8}
         on_ray = distrecon.reconstruct(beads, **BLOCKS, **options)
@@ -173,6 +197,34 @@ class TestOnARunningRay:
     def test_a_fault_in_the_users_code_is_not_taken_for_a_lost_worker(self, ray, beads, machines):
         with pytest.raises(distrecon.RunError, match=r"(?s)worker failed.*ZeroDivisionError"):
             distrecon.reconstruct(beads, prior=lambda x: 1 // 0, **machines)
+
+
+def test_a_kill_while_ray_starts_leaves_no_process_and_no_folder(beads, tmp_path):
+    with Command("reconstruct", beads, "-o", tmp_path / "v", "--workers=1") as run:
+        family = functools.partial(psutil.Process(run.pid).children, recursive=True)
+        wait_for(lambda: any("agent.py" in line for line in alive(family()).values()))
+        started = alive(family())
+    (folder,) = (
+        line.split()[-1] for line in started.values() if "distrecon" in line and "reaper.py" in line
+    )
+    assert_all_end(started)
+    assert not Path(folder).exists()
+
+
+def test_a_ray_that_lacks_a_private_call_is_refused_with_the_remedy(beads, monkeypatch):
+    with configured_ray({}) as ray:
+        pass
+    monkeypatch.delattr(ray._raylet, "AuthenticationTokenLoader")
+    with pytest.raises(distrecon.RunError, match=r"cannot work with Ray 2.*pip install"):
+        distrecon.reconstruct(beads, workers=1)
+
+
+def test_the_death_of_the_drivers_own_raylet_is_a_loss():
+    with configured_ray({}) as ray:
+        from distrecon.engines.on_ray.actor_group import translated_errors
+
+    with pytest.raises(WorkerLostError), translated_errors():
+        raise ray.exceptions.LocalRayletDiedError
 
 
 def test_an_address_where_nothing_answers_is_refused(beads):

@@ -2,6 +2,7 @@
 
 import errno
 import shutil
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -9,7 +10,9 @@ import pytest
 import zarr
 
 import distrecon
-from distrecon.io.outputs import DATASET, WORK_SUFFIX, Output
+from distrecon.io.outputs.kinds import DATASET
+from distrecon.io.outputs.output import Output
+from distrecon.io.stores import WORK_SUFFIX
 from tests.scans import in_memory
 
 
@@ -99,7 +102,7 @@ def test_a_result_that_a_killed_run_had_moved_aside_comes_back(earlier, tmp_path
 def test_two_runs_cannot_write_one_output(tmp_path):
     first = Output(tmp_path / "v.zarr", DATASET, overwrite=False)
     with first.writing():
-        zarr.open_group(first.staged)
+        shutil.copytree(Path(__file__).parents[1] / "stored/dataset-1", first.staged)
         with pytest.raises(distrecon.InputError, match="another run"):
             distrecon.reconstruct(in_memory(), first.location)
     assert (tmp_path / "v.zarr/zarr.json").exists()

@@ -2,6 +2,7 @@
 
 import contextlib
 import re
+import secrets
 from collections.abc import Iterator
 from typing import Any
 
@@ -9,7 +10,12 @@ import ray
 from ray import exceptions
 
 from distrecon.engines.interrupts import StoppedError
-from distrecon.engines.on_ray.nodes import living_nodes, on_node
+from distrecon.engines.on_ray.activity import worker_mark
+from distrecon.engines.on_ray.liveness import Liveness
+from distrecon.engines.on_ray.nodes import living_nodes, note_loss, on_node
+from distrecon.engines.on_ray.session import (
+    revive_private_ray,
+)
 from distrecon.errors import InputError, RunError, WorkerLostError
 from distrecon.feedback import counted, logger
 from distrecon.planning.plan import Plan
@@ -18,16 +24,10 @@ from distrecon.planning.resources import WorkerResources
 _START_SECONDS = 300
 # glibc gives each thread a heap of its own, and each can hold on to 64 MB that it has freed.
 # Without this setting, two workers under --memory 2.3GB went over that budget by 8%.
-_ONE_HEAP = {"env_vars": {"MALLOC_ARENA_MAX": "1"}}
+_ONE_HEAP = {"MALLOC_ARENA_MAX": "1"}
 # A shard's worker frees and takes arrays of the same sizes in every iteration. If its heap keeps
 # them, it saves the page faults, which are a quarter of an iteration.
-_KEPT_HEAP = {
-    "env_vars": {
-        **_ONE_HEAP["env_vars"],
-        "MALLOC_MMAP_MAX_": "0",
-        "MALLOC_TRIM_THRESHOLD_": str(2**62),
-    }
-}
+_KEPT_HEAP = {**_ONE_HEAP, "MALLOC_MMAP_MAX_": "0", "MALLOC_TRIM_THRESHOLD_": str(2**62)}
 _COLOUR = re.compile("\x1b\\[[0-9;]*m")  # Ray puts these into its tracebacks
 _OURS = (InputError, RunError, StoppedError, MemoryError, OSError)
 _LOSSES = {
@@ -35,6 +35,7 @@ _LOSSES = {
     exceptions.RayActorError: "A worker was lost.",
     exceptions.WorkerCrashedError: "A worker was lost.",
     exceptions.ActorUnschedulableError: "A node was lost.",
+    exceptions.LocalRayletDiedError: "A node was lost.",
     exceptions.NodeDiedError: "A node was lost.",
     exceptions.ObjectLostError: "A node was lost.",
 }
@@ -48,17 +49,26 @@ class ActorGroup:
         if not self.workers:
             raise RunError("No node is left that could take a worker. Bring the cluster back.")
         self.actors: list[Any] = []
-        self._options = {"runtime_env": _ONE_HEAP} if plan.memory.is_tight else {}
+        self.liveness = Liveness({each.node for each in self.workers})
+        self._variables = _ONE_HEAP if plan.memory.is_tight else {}
         if plan.is_sharded and plan.memory.is_ample:
-            self._options = {"runtime_env": _KEPT_HEAP}
+            self._variables = _KEPT_HEAP
 
     def start(
         self, kind: type, worker: WorkerResources, *arguments: object, **options: object
     ) -> Any:
         """Start `kind(worker, *arguments)` on the worker's node, by default with its cores."""
-        needs = {"num_cpus": worker.threads, "num_gpus": worker.gpus, **self._options, **options}
+        name = secrets.token_hex(8)
+        environment = {"env_vars": self._variables | worker_mark(name)}
+        needs = {
+            "num_cpus": worker.threads,
+            "num_gpus": worker.gpus,
+            "runtime_env": environment,
+            **options,
+        }
         actor: Any = ray.remote(scheduling_strategy=on_node(worker.node), **needs)  # type: ignore[call-overload]
         self.actors.append(actor(kind).remote(worker, *arguments))
+        self.liveness.watch(name, worker.node, self.actors[-1])
         return self.actors[-1]
 
     def wait_until_ready(self) -> list[str]:
@@ -78,10 +88,16 @@ class ActorGroup:
 @contextlib.contextmanager
 def open_actor_group(plan: Plan) -> Iterator[ActorGroup]:
     """Yield a group with no actors yet. Ray's errors leave it as the package's own."""
+    revive_private_ray()
     group = ActorGroup(plan)
     try:
-        with translated_errors():
+        with group.liveness.watching(), translated_errors():
             yield group
+    except RunError as error:
+        note_loss()
+        if group.liveness.loss is None:
+            raise
+        raise WorkerLostError(group.liveness.loss) from error
     finally:
         for actor in group.actors:
             ray.kill(actor)

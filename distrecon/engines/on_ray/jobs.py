@@ -11,7 +11,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 from urllib.parse import urlsplit
 
-from distrecon.engines.on_ray.session import check_token_file, configured_ray
+from distrecon.engines.on_ray.session import check_token_file, configured_ray, private_ray_calls
 from distrecon.errors import InputError, RunError
 
 _ANSWER_SECONDS = 60
@@ -91,9 +91,12 @@ def open_jobs(url: str) -> Iterator[Jobs]:
     with configured_ray(variables) as ray:
         from ray.job_submission import JobSubmissionClient
 
+        with private_ray_calls():
+            request = JobSubmissionClient._do_request
+
         class Client(JobSubmissionClient):
             def _do_request(self, *arguments: Any, **options: Any) -> Any:
-                return super()._do_request(*arguments, timeout=_ANSWER_SECONDS, **options)
+                return request(self, *arguments, timeout=_ANSWER_SECONDS, **options)
 
         client = None
         try:

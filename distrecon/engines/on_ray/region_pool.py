@@ -12,6 +12,7 @@ from distrecon.engines.on_ray.actors import set_up_process
 from distrecon.engines.protocols import RegionTask
 from distrecon.errors import WorkerLostError
 from distrecon.feedback import Progress, silent
+from distrecon.planning.disk import checkpoint_seconds
 from distrecon.planning.plan import Plan
 from distrecon.planning.resources import WorkerResources
 
@@ -48,7 +49,8 @@ class RegionPool:
         waiting, idle, total = list(tasks), list(self._actors), len(self._plan.regions)
         busy: dict[Any, tuple[Any, int]] = {}
         results: dict[int, Any] = {}
-        with (stop := Stop()).on_signals(), self._saving_on_failure(busy):
+        save_seconds = len(idle) * checkpoint_seconds(self._plan)
+        with (stop := Stop()).on_signals(save_seconds), self._saving_on_failure(busy):
             while waiting or busy:
                 while waiting and idle:
                     actor, number = idle.pop(), waiting.pop(0)

@@ -5,6 +5,7 @@ off, and finds its own address by way of an outside one. docs/ray.md lists what 
 """
 
 import contextlib
+import importlib.metadata
 import ipaddress
 import logging
 import os
@@ -18,12 +19,23 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 
-from distrecon.engines.on_ray.reaper import reaped_folder
+import psutil
+
+from distrecon.engines.interrupts import pass_on
+from distrecon.engines.on_ray.activity import processor_seconds
+from distrecon.engines.on_ray.reaper import end_marked, mark, marked, reaped_folder
 from distrecon.errors import InputError, RunError
 
 _NO_STATISTICS = {"RAY_USAGE_STATS_ENABLED": "0", "RAY_USAGE_STATS_REPORT_URL": ""}
 _MULTI_NODE = "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"  # at 0, Ray binds to 127.0.0.1 on any system
+_MAY_USE_DISK = {
+    "RAY_OBJECT_STORE_ALLOW_SLOW_STORAGE": "1"
+}  # the plan warns if /dev/shm is too small
+_RAYLET, _CONTROL_SERVICE = "raylet", "gcs_server"
+# Our actors each have an environment of their own, so workers started in advance would go unused.
+_NO_SPARE_WORKERS = {"RAY_enable_worker_prestart": "0", "RAY_prestart_worker_first_driver": "0"}
 _CONNECT_SECONDS = 10
+_TRIED_RAY = "2.61.*"
 
 
 def is_connected() -> bool:
@@ -43,33 +55,66 @@ def loopback_variables() -> dict[str, str]:
 
 
 def settle_in(folder: Path) -> dict[str, str]:
-    """Make a folder the head's home, with the file that ends its search for a cloud."""
+    """Return the environment in which to start a Ray that ends with this folder.
+
+    The folder becomes the head's home, with the file that ends its search for a cloud.
+    """
     (folder / "ray_bootstrap_config.yaml").write_text("provider: {type: local}\n")
-    return {"HOME": str(folder)}
+    return {"HOME": str(folder), **mark(folder), **_NO_SPARE_WORKERS}
+
+
+class _PrivateRay:
+    """A Ray on this machine that belongs to one run, and so may be ended and started again."""
+
+    def __init__(self, ray: Any, folder: Path, options: Mapping[str, Any]) -> None:
+        self._ray, self._folder, self._options = ray, folder, options
+        self.services: dict[str, psutil.Process] = {}
+
+    def start(self) -> None:
+        own = {"runtime_env": {"env_vars": {"HOME": str(Path.home())}}, **self._options}
+        try:
+            with _environment(settle_in(self._folder) | _MAY_USE_DISK):
+                _init(self._ray, address="local", include_dashboard=False, **own)
+        except (ValueError, RuntimeError, OSError) as error:
+            raise RunError(f"Ray did not start ({error}). --workers 0 runs without it.") from error
+        for process in marked(self._folder):
+            with contextlib.suppress(psutil.Error):
+                if process.name() in (_RAYLET, _CONTROL_SERVICE):
+                    self.services[process.name()] = process
+
+    def revive(self) -> None:
+        """Start afresh if the raylet has ended."""
+        if not processor_seconds({_RAYLET: self.services[_RAYLET]}):
+            self._ray.shutdown()
+            end_marked(self._folder)
+            self.start()
+
+
+_private: list[_PrivateRay] = []  # it has one entry while this process runs a private Ray
 
 
 @contextlib.contextmanager
 def embedded_ray(cores: int, object_store_bytes: int, gpus: int = 0) -> Iterator[None]:
     """Run a private Ray on this machine."""
-    real_home = str(Path.home())
-    with reaped_folder() as (folder, hand_over), _until_shutdown(loopback_variables()) as ray:
+    with reaped_folder() as folder, _until_shutdown(loopback_variables()) as ray:
+        options = {"num_cpus": cores, "num_gpus": gpus, "object_store_memory": object_store_bytes}
+        (private := _PrivateRay(ray, folder, {**options, "_temp_dir": str(folder)})).start()
+        _private.append(private)
         try:
-            with _environment(settle_in(folder)):
-                _init(
-                    ray,
-                    address="local",
-                    num_cpus=cores,
-                    num_gpus=gpus,
-                    object_store_memory=object_store_bytes,
-                    include_dashboard=False,
-                    runtime_env={"env_vars": {"HOME": real_home}},
-                    _temp_dir=str(folder),
-                )
-        except (ValueError, RuntimeError, OSError) as error:
-            raise RunError(f"Ray did not start ({error}). --workers 0 runs without it.") from error
+            yield
         finally:
-            hand_over()
-        yield
+            _private.pop()
+
+
+def private_services() -> list[psutil.Process]:
+    """Return the raylet and the control service of the private Ray, if there is one."""
+    return [process for private in _private for process in private.services.values()]
+
+
+def revive_private_ray() -> None:
+    """Start the private Ray again, if its node has ended."""
+    for private in _private:
+        private.revive()
 
 
 @contextlib.contextmanager
@@ -147,13 +192,27 @@ def _until_shutdown(variables: Mapping[str, str]) -> Iterator[Any]:
 
 def _reread_environment() -> None:
     """Refresh what Ray keeps from its import or its last session. It has no public way to."""
-    from ray import _raylet
-    from ray._private import ray_constants
-
     multi_node = os.environ.get(_MULTI_NODE, str(sys.platform == "linux"))
-    ray_constants.ENABLE_RAY_CLUSTER = multi_node.lower() in ("1", "true")
-    _raylet.Config.initialize("")  # type: ignore[attr-defined]
-    _raylet.AuthenticationTokenLoader.instance().reset_cache()  # type: ignore[attr-defined]
+    with private_ray_calls():
+        from ray import _raylet
+        from ray._private import ray_constants
+
+        _ = ray_constants.ENABLE_RAY_CLUSTER  # without it, nothing would keep Ray on loopback
+        ray_constants.ENABLE_RAY_CLUSTER = multi_node.lower() in ("1", "true")
+        _raylet.Config.initialize("")  # type: ignore[attr-defined]
+        _raylet.AuthenticationTokenLoader.instance().reset_cache()  # type: ignore[attr-defined]
+
+
+@contextlib.contextmanager
+def private_ray_calls() -> Iterator[None]:
+    """Say what to do if a part of Ray that it does not promise to keep is gone."""
+    try:
+        yield
+    except (ImportError, AttributeError, TypeError) as error:
+        raise RunError(
+            f"distrecon cannot work with Ray {importlib.metadata.version('ray')} ({error}). "
+            f"Run `pip install 'ray[default]=={_TRIED_RAY}'`, or use --workers 0."
+        ) from error
 
 
 def _init(ray: Any, **options: object) -> None:
@@ -161,6 +220,10 @@ def _init(ray: Any, **options: object) -> None:
     handler = signal.getsignal(signal.SIGTERM)
     try:
         ray.init(logging_level=logging.ERROR, log_to_driver=False, **options)
+    except SystemExit as end:
+        if end.code != signal.SIGTERM:
+            raise
+        pass_on(handler, signal.SIGTERM)  # Ray's handler has caught the signal in place of this one
     finally:
         if handler is not None and threading.current_thread() is threading.main_thread():
             signal.signal(signal.SIGTERM, handler)

@@ -16,6 +16,7 @@ from distrecon.feedback import Progress, logger
 from distrecon.io.streaming import in_threads
 from distrecon.losses import LOSSES
 from distrecon.numerics.sharding import Sharding, as_slice
+from distrecon.planning.disk import checkpoint_seconds
 from distrecon.planning.plan import Plan
 from distrecon.solvers import SOLVERS
 
@@ -48,7 +49,7 @@ class ShardGroup:
         given = task, self._plan, SOLVERS[settings.solver], LOSSES[settings.loss]
         works = [actor.work.remote(*given) for actor in self._actors]
         pending = [*works, asking := leader.next_request.remote(after_one=False)]
-        with (stop := Stop()).on_signals(), translated_errors():
+        with (stop := Stop()).on_signals(checkpoint_seconds(self._plan)), translated_errors():
             while pending:
                 (done, pending), request = ray.wait(pending, timeout=_POLL_SECONDS), None
                 if done == [asking]:

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from distrecon.errors import InputError
+from distrecon.io import inputs
 from distrecon.io.readers.hdf5_tree import Hdf5Tree, open_tree
 from distrecon.io.readers.stored_array import Index, StoredArray, choose_array, natural_key
 
@@ -65,6 +66,9 @@ def _as_numbers(values: NDArray[Any]) -> NDArray[Any]:
 def _check_sources(path: Path, key: str, dataset: h5py.Dataset, depth: int = 0) -> None:
     """Refuse a virtual dataset with a missing source, which HDF5 would silently read as zeros."""
     own = Path(dataset.file.filename)
+    for name, *_ in dataset.external or ():  # raw files that hold the values
+        inputs.record(name)
+        inputs.record(own.parent / name)
     sources = dataset.virtual_sources() if dataset.is_virtual and depth < _MOST_NESTING else ()
     for name, inner in dict.fromkeys((each.file_name, each.dset_name) for each in sources):
         places = [own] if name == "." else [own.parent / p for p in (name, Path(name).name)]

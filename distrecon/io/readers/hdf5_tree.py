@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from distrecon.errors import InputError
+from distrecon.io import inputs
 
 _MOST_GROUPS = 20_000
 _MOST_HOPS = 16  # from link to link
@@ -110,12 +111,15 @@ class Hdf5Tree:
 @contextlib.contextmanager
 def open_tree(path: Path) -> Iterator[Hdf5Tree]:
     """Open an HDF5 file for reading, as an `Hdf5Tree`."""
+    inputs.record(path)
     with h5py.File(path, "r") as file:
         yield Hdf5Tree(path, file)
 
 
 def _get(group: h5py.Group, key: str) -> Any:
     try:
-        return group[key]
+        item = group[key]
     except (KeyError, OSError, RuntimeError):  # absent, a broken link, or a loop of links
         return None
+    inputs.record(item.file.filename)  # a link may lead to another file
+    return item

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from distrecon.errors import InputError
 from distrecon.feedback import Notes, in_bytes
+from distrecon.io import inputs
 
 MAX_TEXT_BYTES = 100 * 10**6
 
@@ -19,6 +20,7 @@ _MARKS = (
 
 def read_text(path: Path, notes: Notes) -> str:
     """Return a file's text, without a byte-order mark and with Unix line ends."""
+    inputs.record(path)
     try:
         if (size := path.stat().st_size) > MAX_TEXT_BYTES:
             raise InputError(

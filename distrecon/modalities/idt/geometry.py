@@ -1,5 +1,6 @@
 """The microscope, its LEDs, and the depths to reconstruct."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Annotated, ClassVar, Literal, Self
@@ -81,7 +82,8 @@ class IdtGeometry(IdtOptics, Geometry):
     @property
     def led_na(self) -> NDArray[np.float64]:
         """The magnitude of each LED's NA."""
-        return np.hypot(*np.transpose(self.illumination_na))  # type: ignore[no-any-return]
+        pairs = np.fromiter(itertools.chain.from_iterable(self.illumination_na), np.float64)
+        return np.hypot(pairs[::2], pairs[1::2])
 
     @model_validator(mode="after")
     def _check_leds(self) -> Self:

@@ -78,15 +78,17 @@ def write_odt_scan(simulation: OdtSimulation, folder: Path, progress: Progress) 
     )
 
     folder.mkdir(parents=True)
-    path = folder / "fields.npy"
-    frames = np.lib.format.open_memmap(path, "w+", np.complex64, (s.frames, *shape))
-    for index, turn in enumerate(turns):
-        seen = [_in_view(bead, math.tau * turn, (s.size - 1) / 2 * o.pixel_um) for bead in beads]
-        (field,) = camera_fields(microscope, seen, [(0, 0)])
-        noise = generator.normal(0, 0.5 / math.sqrt(s.photons), (2, *shape))
-        frames[index] = field + noise[0] + 1j * noise[1]
-        progress("Propagating light", index + 1, s.frames)
-    frames.flush()
+    with (folder / "fields.npy").open("wb") as file:  # not mapped, or a full disk would be fatal
+        header = {"descr": "<c8", "fortran_order": False, "shape": (s.frames, *shape)}
+        np.lib.format.write_array_header_1_0(file, header)
+        for index, turn in enumerate(turns):
+            seen = [
+                _in_view(each, math.tau * turn, (s.size - 1) / 2 * o.pixel_um) for each in beads
+            ]
+            (field,) = camera_fields(microscope, seen, [(0, 0)])
+            noise = generator.normal(0, 0.5 / math.sqrt(s.photons), (2, *shape))
+            file.write(np.asarray(field + noise[0] + 1j * noise[1], "<c8").tobytes())
+            progress("Propagating light", index + 1, s.frames)
     np.savetxt(folder / "angles.txt", 360 * turns, "%.8f")
     (folder / "scan.toml").write_text(_SCAN_TOML)
 

@@ -25,7 +25,7 @@ def write_tensors(
     """Write tensors, and `contents` as JSON. An earlier file stays whole until this one is."""
     plain = {name: tensor.detach().cpu().contiguous() for name, tensor in tensors.items()}
     header = {"format": kind, "version": VERSIONS[kind], "sha256": digest_of(plain), **contents}
-    partial = path.with_name(f"{path.name}.partial")
+    partial = path.with_name(f".{path.name}.distrecon")
     try:
         partial.write_bytes(safetensors.torch.save(plain, {_KEY: json.dumps(header)}))
         partial.replace(path)

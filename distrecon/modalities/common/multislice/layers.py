@@ -13,6 +13,7 @@ from numba import njit
 from torch import Tensor
 
 from distrecon.numerics.arrays import Floats
+from distrecon.numerics.compiling import compiled
 
 _DARKEST = np.float32(8)  # of −log|t|, so that a wild iterate cannot overflow
 _ONE, _TWO = np.float32(1), np.float32(2)
@@ -24,7 +25,7 @@ _GROWTH = tuple(np.float32(1 / math.factorial(k + 1)) for k in reversed(range(7)
 
 _FAST = {"contract", "nnan", "nsz"}
 _helper = njit(forceinline=True, error_model="numpy", fastmath=_FAST)
-_kernel = njit(nogil=True, cache=True, error_model="numpy", fastmath=_FAST)
+_kernel = compiled(fastmath=_FAST)
 
 
 def transmit(fields: Tensor, layer: Tensor, paths: Tensor) -> None:

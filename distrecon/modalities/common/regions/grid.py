@@ -13,6 +13,7 @@ from distrecon.modalities.common.regions.mosaic import Mosaic
 from distrecon.operators.protocols import Window
 
 _LEAST_OVERLAP = 32  # pixels; priors and the blending need some, however thin the sample
+_EVERY_COUNT_UP_TO = 32
 _LEAST_TRIAL_SIDE, _USUAL_TRIAL_SIDE = 96, 256  # pixels
 _SMALLEST_TRIAL_SIDE = 32  # if the memory is short
 
@@ -43,9 +44,9 @@ class RegionGrid(Layout):
         return replace(self, counts=counts)
 
     def choices(self) -> Iterator[Self]:
-        """Yield every grid whose regions are at most half overlap along each side."""
+        """Yield the grids whose regions are at most half overlap along each side."""
         most = (max(side // self.overlap - 1, 1) for side in self.size)
-        for rows, columns in itertools.product(*(range(1, count + 1) for count in most)):
+        for rows, columns in itertools.product(*map(_counts_up_to, most)):
             yield replace(self, counts=(rows, columns))
 
     def trial_sizes(self) -> list[tuple[int, int]]:
@@ -73,3 +74,12 @@ class RegionGrid(Layout):
             for axis, side in enumerate(self.whole)
         ]
         return Mosaic(spans, self.overlap, pieces)
+
+
+def _counts_up_to(most: int) -> Iterator[int]:
+    """Yield numbers of regions along a side. Large ones grow by a tenth, for a short search."""
+    count = 1
+    while count < most:
+        yield count
+        count += 1 if count < _EVERY_COUNT_UP_TO else count // 10
+    yield most

@@ -53,7 +53,7 @@ class Layout:
         return self
 
     def choices(self) -> Iterator[Self]:
-        """Yield the layouts that are worth trying if the whole does not fit in memory."""
+        """Yield the layouts that are worth trying if the whole does not fit, the finest last."""
         yield self
 
     def trial_sizes(self) -> list[tuple[int, int]]:

@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from distrecon.io.outputs import OutputKind
+from distrecon.io.outputs.kinds import VOLUME, OutputKind
 
 TRUTH = "truth.ome.zarr"
 _MOST_VOXELS = 2**29
@@ -13,13 +13,17 @@ _WRITTEN = re.compile(
 )
 
 
-def _holds_only_a_simulation(location: str) -> bool:
+def _additions(location: str) -> list[str]:
     folder = Path(location)
     entries = [*folder.glob("*"), *folder.glob("images/*")]
-    return (folder / TRUTH).is_dir() and all(_WRITTEN.fullmatch(entry.name) for entry in entries)
+    added = [each for each in entries if each.is_symlink() or not _WRITTEN.fullmatch(each.name)]
+    in_truth = (f"{TRUTH}/{name}" for name in VOLUME.additions(f"{location}/{TRUTH}"))
+    return [*(str(each.relative_to(folder)) for each in added), *in_truth]
 
 
-SIMULATION = OutputKind("simulated scan with nothing added", _holds_only_a_simulation)
+SIMULATION = OutputKind(
+    "simulated scan", lambda location: VOLUME.is_at(f"{location}/{TRUTH}"), _additions
+)
 
 
 def check_truth_size(voxels: int) -> None:

@@ -6,10 +6,10 @@ lanes come out of `project` as rubbish, and must go into `back_project` as zeros
 """
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
 from distrecon.numerics.arrays import Floats
+from distrecon.numerics.compiling import compiled
 from distrecon.numerics.simd import LANES, fill, kernel, load_real, store_real
 
 BEFORE, AFTER = 1, 2
@@ -18,7 +18,7 @@ BUNDLE = 16
 TILE_ROWS, _TILE_COLUMNS = 16, 32
 
 
-@njit(nogil=True, cache=True, fastmath=True, error_model="numpy")
+@compiled(fastmath=True)
 def _footprints(
     views: Floats, y: int, left: int, width: int, bins: NDArray[np.uint32], shares: Floats
 ) -> None:
