@@ -20,6 +20,7 @@ nav:
       - report.md
       - choosing.md
       - training.md
+      - outputs.md
       - memory.md
       - ray.md
       - troubleshooting.md
