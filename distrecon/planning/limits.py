@@ -16,7 +16,7 @@ PROCESS = Path("/proc/self")
 SHARED_MEMORY = Path("/dev/shm")
 
 _MEMORY_LIMITS = ("memory.max", "memory.high", "memory.limit_in_bytes")
-_UNRECLAIMABLE = ("anon", "shmem", "total_rss", "total_shmem")
+_UNRECLAIMABLE_V1, _UNRECLAIMABLE_V2 = ("total_rss", "total_shmem"), ("anon", "shmem")
 
 
 def available_memory() -> int:
@@ -27,7 +27,7 @@ def available_memory() -> int:
         words = _words(group / "memory.stat")
         used = dict(zip(words[::2], words[1::2], strict=False))
         # Version 1 has "shmem" for the group alone, beside the totals.
-        names = _UNRECLAIMABLE[2:] if "total_rss" in used else _UNRECLAIMABLE[:2]
+        names = _UNRECLAIMABLE_V1 if "total_rss" in used else _UNRECLAIMABLE_V2
         others = max(sum(int(used.get(name, 0)) for name in names) - own, 0)
         for limit in (word for name in _MEMORY_LIMITS for word in _words(group / name)):
             if limit.isdecimal():

@@ -79,9 +79,14 @@ def damaged(location: str, part: str) -> RunError:
 
 
 def _store(kind: stores.Kind, companions: tuple[str, ...] = ()) -> OutputKind:
-    functions = (functools.partial(each, kind) for each in (_is_store, _additions, _verify))
-    is_at, additions, verify = functions
-    return OutputKind(f"distrecon {kind}", is_at, additions, verify, companions, True)  # type: ignore[arg-type]
+    return OutputKind(
+        f"distrecon {kind}",
+        is_at=functools.partial(_is_store, kind),
+        additions=functools.partial(_additions, kind),
+        verify=functools.partial(_verify, kind),
+        companions=companions,
+        may_be_remote=True,
+    )
 
 
 DATASET = _store("dataset")

@@ -1,6 +1,5 @@
 """Put a new output in its place on a file system."""
 
-import contextlib
 import ctypes
 import itertools
 import os
@@ -79,9 +78,12 @@ def _exchange(first: Path, second: Path) -> bool:
 
 def _flush(path: Path) -> None:
     """Have the disk hold this, so that a loss of power cannot leave it empty."""
-    with contextlib.suppress(*[OSError] * path.is_dir()):  # not every mount can flush a folder
+    try:
         descriptor = os.open(path, os.O_RDONLY)
         try:
             os.fsync(descriptor)
         finally:
             os.close(descriptor)
+    except OSError:
+        if not path.is_dir():  # not every mount can flush a folder
+            raise
