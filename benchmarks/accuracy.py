@@ -7,7 +7,7 @@ import tempfile
 from collections.abc import Iterator
 
 import distrecon
-from benchmarks.harness import Figure, command, relative_error
+from benchmarks.harness import Figure, planned_run, planned_share, relative_error
 from benchmarks.pictures import DATA, absent
 from tests.measured import YARDSTICK
 
@@ -29,7 +29,8 @@ def run() -> Iterator[Figure]:
         held_out = distrecon.reconstruct(algae, **YARDSTICK).summary["holdout_explained"]
         yield Figure("Algae yardstick: held-out variance explained", held_out, at_least=0.87)
         for workers in (0, 2):
-            whole = command("reconstruct", algae, *output, "--workers", workers)
+            whole = planned_run(algae, *output, "--workers", workers)
             name = f"Whole algae scan, --workers {workers}, {whole['iterations']} iterations"
             yield Figure(name, whole["wall_seconds"], "s", at_most=120)
+            yield planned_share(whole)
             yield Figure("  peak memory", whole["peak_memory_bytes"] / 1e9, "GB")

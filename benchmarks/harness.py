@@ -74,3 +74,15 @@ def command(*arguments: object) -> dict[str, Any]:
     if finished.returncode:
         raise RuntimeError(finished.stderr)
     return {**json.loads(finished.stdout), "wall_seconds": time.perf_counter() - started}
+
+
+def planned_run(scan: object, *options: object) -> dict[str, Any]:
+    """Plan a reconstruction and make it. Returns what `command` does, with the `plan` added."""
+    plan = command("plan", scan, *options)
+    return {**command("reconstruct", scan, *options), "plan": plan}
+
+
+def planned_share(run: Mapping[str, Any]) -> Figure:
+    """Return the planned time of a run, as a multiple of the time that it took."""
+    name = f"  planned time ({run['plan']['iterations']} iterations), over that"
+    return Figure(name, run["plan"]["seconds"] / run["seconds"], at_least=0.5, at_most=2)

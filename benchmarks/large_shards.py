@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 import distrecon
-from benchmarks.harness import Figure
+from benchmarks.harness import Figure, planned_share
 from benchmarks.probe import measure
 from distrecon.io.volume import open_volume
 
@@ -35,6 +35,7 @@ def run() -> Iterator[Figure]:
         yield Figure(
             f"The whole run, of {summary['iterations']} iterations", summary["seconds"], "s"
         )
+        yield planned_share({**summary, "plan": distrecon.plan(scan["scan"], **OPTIONS)})
         yield Figure("The largest worker", done.worker_bytes / 1e9, "GB", at_most=5.5)
         yield Figure("  as planned", plan["worker_memory_bytes"] / 1e9, "GB")
         yield Figure("The driver", done.driver_bytes / 1e9, "GB", at_most=5.5)

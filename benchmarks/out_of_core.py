@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import distrecon
-from benchmarks.harness import Figure, command, relative_error
+from benchmarks.harness import Figure, planned_run, planned_share, relative_error
 from benchmarks.pictures import DATA, absent
 from benchmarks.scans import write_scan
 from tests.pictures import seam
@@ -19,14 +19,14 @@ SHORT = ("--tolerance", 0, "--checkpoint-every")
 def within_budget(name: str, scan: Path, gigabytes: float, *options: object) -> Iterator[Figure]:
     """Plan a run, make it, and yield its peak and the plan's errors."""
     line = (scan, "-o", scan.with_name("v.zarr"), "--overwrite", "--memory", f"{gigabytes}GB")
-    plan, run = (command(verb, *line, *options) for verb in ("plan", "reconstruct"))
-    peak = run["peak_memory_bytes"]
+    run = planned_run(*line, *options)
+    plan, peak = run["plan"], run["peak_memory_bytes"]
     yield Figure(f"{name}, in {run['parameters']['regions']}", peak / 1e9, "GB", at_most=gigabytes)
     yield Figure("  planned", plan["peak_memory_bytes"] / 1e9, "GB")
     error = 100 * abs(plan["peak_memory_bytes"] / peak - 1)
     yield Figure("  which is off by", error, "%", at_most=25)
     yield Figure("  its time", run["seconds"], "s")
-    yield Figure("  planned", plan["seconds"], "s")
+    yield planned_share(run)
 
 
 def against_the_whole(name: str, scan: str | Path, truth: str | None = None) -> Iterator[Figure]:

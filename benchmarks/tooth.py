@@ -4,7 +4,7 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
-from benchmarks.harness import Figure, command
+from benchmarks.harness import Figure, planned_run, planned_share
 from benchmarks.pictures import DATA, absent
 from tests.measured import unseen_view_errors
 
@@ -21,6 +21,7 @@ def run() -> Iterator[Figure]:
         yield Figure(f"  with {options}", error / fbp)
     with tempfile.TemporaryDirectory() as folder:
         for scan in (path, DATA / "ct-savu-tiffs"):
-            done = command("reconstruct", scan, "-o", Path(folder, "v.ome.zarr"), "--overwrite")
+            done = planned_run(scan, "-o", Path(folder, "v.ome.zarr"), "--overwrite")
             yield Figure(f"{scan.name} with no options", done["wall_seconds"], "s")
+            yield planned_share(done)
             yield Figure("  its centre", done["parameters"]["centre"])

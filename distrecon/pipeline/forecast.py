@@ -49,6 +49,9 @@ def forecast(source: Source, settings: Settings) -> dict[str, Any]:
     notes.add(*plan.notes)
     frames = frames.narrowed(plan.layout.whole[0], plan.options)
     timing = expected_seconds(plan, measure_costs(frames, plan))
+    if plan.start and plan.settings.warm_start:
+        start = expected_seconds(plan.start, measure_costs(frames, plan.start))
+        timing["seconds"] += start["seconds"]
     timing["seconds"] += overhead_seconds(frames, plan, int(timing["iterations"]), opening)
     return {
         "input": name_of(source),

@@ -46,9 +46,7 @@ def overhead_seconds(frames: FrameSet, plan: Plan, iterations: int, opening: flo
 def _reads(plan: Plan, iterations: int) -> float:
     """Return how often the busiest process reads a frame from the dataset."""
     load, workers = plan.load, max(plan.resources.workers, 1)
-    (rows, columns), binning = plan.region.window, plan.options.binning
-    pixels = (rows.stop - rows.start) * (columns.stop - columns.start) // binning**2
-    uncached = max(1 - plan.memory.cache.frames / (4 * pixels * load.frames), 0)
+    uncached = max(1 - plan.memory.cache.frames / (load.frame_bytes * load.frames), 0)
     again = iterations * plan.schedule.minibatch * load.block_frames + load.frames
     reads = len(plan.regions) * (load.frames + uncached * again)
     return reads if plan.is_sharded else reads / workers

@@ -88,7 +88,11 @@ class _Planner:
         layout = self._choose_layout(
             self.modality.layout(window, whole, prior, self.options), prior, load
         )
-        memory = self._memory_model(layout, prior, load).share_out()
+        memory_model = self._memory_model(layout, prior, load)
+        if memory_model.shortfall and not self.frames.is_imported:
+            # The budget that the refusal names must also be enough after the import.
+            memory_model = self._memory_model(layout, prior, self._largest_load(load, len(fitted)))
+        memory = memory_model.share_out()
         blocks = partition(whole.by_direction(fitted), count)
         blocks += partition(held_out, math.ceil(len(held_out) / size))
         if memory.lacks_shared_memory(self.resources):
@@ -123,7 +127,7 @@ class _Planner:
             noise=statistics.median(records[frame].noise for frame in start_frames) / binning,
             settings=settings,
             resources=self.resources,
-            load=load,
+            load=memory_model.load,
             memory=memory,
             notes=tuple(notes),
             scratch=scratch,
@@ -204,6 +208,16 @@ class _Planner:
             volumes_per_thread=kind.volumes_per_thread,
             is_linear=kind.is_linear,
         )
+
+    def _largest_load(self, load: Load, frames: int) -> Load:
+        """Return the most that the import can make of a raw scan's load.
+
+        If it leaves frames out, the rest can form larger blocks. If it finds that the sample is
+        wider than the detector, each block keeps a baseline.
+        """
+        block_frames = min(frames, self.settings.block_size or self.kind.block_size)
+        kept = count_block_arrays(self.settings, self.kind.closed_form) + self.kind.has_inverse
+        return load._replace(block_frames=block_frames, kept=max(kept, load.kept))
 
     def _memory_model(self, layout: Layout, prior: Prior | None, load: Load) -> MemoryModel:
         window = layout.window(0)

@@ -1,5 +1,6 @@
 import re
 
+import h5py
 import numpy as np
 import pytest
 import torch
@@ -128,3 +129,26 @@ def test_a_refusal_names_a_budget_that_is_enough():
 def test_a_refusal_says_when_it_would_fit_without_ray():
     with pytest.raises(distrecon.InputError, match="or with --workers 0"):
         distrecon.plan(in_memory(), memory="1GB", workers=4)
+
+
+def test_the_budget_that_a_refusal_names_is_still_enough_once_frames_are_left_out(tmp_path):
+    frames = counts((88, 200, 200))  # these make 8 blocks of 11, and the usable ones 4 of 20
+    frames[80:] = 0
+    scan = in_memory(frames, ring(0.3, 88))
+    with pytest.raises(distrecon.InputError) as refusal:
+        distrecon.plan(scan, memory="1MB", regions="1x1")
+    memory = re.search(r"would fit with --memory (\S+GB)", str(refusal.value))[1]
+    dataset = distrecon.import_scan(scan, tmp_path / "d.zarr")["path"]
+    assert distrecon.plan(dataset, memory=memory, regions="1x1")["parameters"]["block_size"] == 20
+
+
+def test_a_header_of_half_a_petabyte_is_refused_before_a_pixel_is_read(tmp_path):
+    frames, side = 999_999, 16384
+    with h5py.File(tmp_path / "huge.h5", "w") as file:
+        for name, count in (("data", frames), ("data_white", 2)):
+            file.create_dataset(f"exchange/{name}", (count, side, side), "u2", chunks=(1, 256, 256))
+        file["exchange/theta"] = np.linspace(0, 180, frames, endpoint=False)
+    with pytest.raises(distrecon.InputError, match="2 GB is allowed by --memory"):
+        distrecon.reconstruct(
+            tmp_path / "huge.h5", memory="2GB", progress=lambda *_: pytest.fail("began")
+        )

@@ -49,6 +49,10 @@ class _Known:
     silent: set[str] = field(default_factory=set)
     """The nodes that have stopped answering. Ray goes on listing them for a while."""
 
+    def accept(self, answers: Mapping[Node, _Answer]) -> None:
+        """Count the nodes that gave these answers as checked, each within its real limits."""
+        self.checked = [answer.limiting(node) for node, answer in answers.items()]
+
 
 _known = _Known()
 
@@ -64,8 +68,7 @@ def living_nodes() -> list[Node]:
     if private_services():
         return list(_listed())
     if not _known.checked:
-        answers = _ask(_listed(but=_known.silent) or _listed(), [], Notes())
-        _known.checked = [answer.limiting(node) for node, answer in answers.items()]
+        _known.accept(_ask(_listed(but=_known.silent) or _listed(), [], Notes()))
     return _known.checked
 
 
@@ -87,7 +90,7 @@ def checked_nodes(readable: Sequence[str], writable: str | None, notes: Notes) -
                 f"({cause}). Put the input and the output in a folder that all nodes share, or at "
                 "an s3:// URL."
             )
-    _known.checked = [answer.limiting(node) for node, answer in answers.items()]
+    _known.accept(answers)
     return _known.checked
 
 
