@@ -30,7 +30,7 @@ from distrecon.validation import Record
 FOLDER = "checkpoint"
 """The name of the checkpoint's folder, within the work folder."""
 VERSION = 2
-START_AGAIN = "use --overwrite in place of --resume to start again."
+START_AGAIN = "use --overwrite without --resume to start again."
 
 _STATE = "state.json"
 _OWN = re.compile(r"state\.json(\.partial)?|\d+-[0-9a-f]{8}-[\w-]+")

@@ -91,15 +91,20 @@ class OnDisk(Destination):
         except BaseException as error:
             with contextlib.suppress(Exception):  # the store itself may have failed
                 if work and not isinstance(error, InputError) and _has_checkpoint(work.location):
-                    error.add_note("A checkpoint is kept: run this again with --resume.")
+                    error.add_note(f"A checkpoint is kept: run this again with {self._to_resume}.")
             raise
 
     def _check_work(self, work: str) -> None:
         if _has_checkpoint(work) and not (self.resume or self.overwrite):
             raise InputError(
-                f"{work}: this holds the checkpoint of an unfinished run. Add --resume to "
-                "go on from it, or --overwrite to start again."
+                f"{work}: this holds the checkpoint of an unfinished run. Add {self._to_resume} to "
+                "go on from it, or only --overwrite to start again."
             )
+
+    @property
+    def _to_resume(self) -> str:
+        """The flags that continue the run, which must also replace any earlier volume."""
+        return "--resume --overwrite" if stores.kind_of(self.output.location) else "--resume"
 
     def places(self) -> dict[str, str | None]:
         published = self.output.published

@@ -251,3 +251,12 @@ def test_a_second_signal_does_not_wait(data, output):
     with pytest.raises(SystemExit, match="143"):
         distrecon.reconstruct(data, output, progress=press_twice)
     assert not shelf_of(output).exists()
+
+
+def test_the_advice_to_resume_allows_for_the_earlier_volume_that_is_in_place(data, output):
+    distrecon.reconstruct(data, output, iterations=1)
+    interrupt(data, output, overwrite=True, **SHORT)
+    with pytest.raises(distrecon.InputError, match="Add --resume --overwrite to go on"):
+        distrecon.reconstruct(data, output, **SHORT)
+    resumed = distrecon.reconstruct(data, output, resume=True, overwrite=True, **SHORT)
+    assert resumed.summary["resumed_from"] == 5

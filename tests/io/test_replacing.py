@@ -66,6 +66,8 @@ def names(folder):
         (lambda v: zarr.open_group(v).create_group("labels"), "labels"),
         (lambda v: zarr.open_group(v).create_array("7", shape=(1,), dtype="u1"), "7/zarr.json"),
         (lambda v: zarr.open_group(v).attrs.update(mine=1), "the attribute 'mine'"),
+        (lambda v: zarr.open_array(v / "0").attrs.update(mine=1), "the attribute 'mine'"),
+        (lambda v: zarr.open_group(v / "fit").attrs.update(mine=1), "the attribute 'mine'"),
         (lambda v: (v / "0/c/notes.txt").write_text("mine"), "0/c/notes.txt"),
         (lambda v: (v / "0/c/9").symlink_to("0"), "0/c/9"),
     ],

@@ -44,10 +44,16 @@ def _additions(kind: stores.Kind, location: str) -> list[str]:
         rf"({stores.INCOMING}/)?((fit/)?zarr\.json|({arrays})/(zarr\.json|{chunk}))"
         rf"|{stores.INCOMING}/({_ARRAYS[kind]})/(zarr\.json|{chunk})"
     )
-    files = stores.sizes_under(location).items()
-    added = [name for name, size in files if size is None or not own.fullmatch(name)]
-    keys = sorted(attributes.keys() - {stores.KEY, "ome"})
-    return [*sorted(added), *(f"the attribute {key!r}" for key in keys)]
+    files = stores.sizes_under(location)
+    if added := [name for name, size in files.items() if size is None or not own.fullmatch(name)]:
+        return sorted(added)
+    keys = attributes.keys() - {stores.KEY, "ome"}
+    keys |= attributes.get("ome", {}).keys() - {"version", "multiscales", "omero"}
+    for name in files:
+        node = name.removesuffix("/zarr.json")
+        if node not in (name, stores.INCOMING):
+            keys |= stores.metadata(f"{location}/{node}").get("attributes", {}).keys() - {"titles"}
+    return [f"the attribute {key!r}" for key in sorted(keys)]
 
 
 def _verify(kind: stores.Kind, location: str) -> None:

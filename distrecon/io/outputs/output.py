@@ -87,8 +87,8 @@ class Output:
                 kind = OnObjectStore if stores.is_url(self.location) else OnFileSystem
                 self._place: Place = kind(self._real, claim.confirm)
                 self._restore_earlier()
-                self.check()
                 check_work(self._work)
+                self.check()
                 with self._explaining_failures(claim), self._working(claim):
                     yield
                     self._publish(claim)
@@ -131,11 +131,11 @@ class Output:
                 f"{self.location}: this exists. Choose another output, or add --overwrite."
             )
         if added := kind.additions(location):
-            names = dict.fromkeys(name.partition("/")[0] if "/" in name else name for name in added)
+            firsts = {name.partition("/")[0]: name for name in reversed(added)}  # of each folder
             raise InputError(
-                f"{self.location}: this holds what distrecon did not write, in {listing(names)}, "
-                f"and even --overwrite replaces only a {kind.name} with nothing added. Move that "
-                f"away (it begins with {added[0]}), or choose another output."
+                f"{self.location}: this holds what distrecon did not write, such as "
+                f"{listing(sorted(firsts.values()))}. Even --overwrite replaces only a {kind.name} "
+                "with nothing added. Move the additions away, or choose another output."
             )
 
     @contextlib.contextmanager
