@@ -15,8 +15,8 @@ from distrecon.planning.resources import ClusterResources
 from distrecon.priors.protocols import Prior, Tiling
 from distrecon.settings import RunSettings
 
-# Processes before any data: Python with torch and Numba, and Ray's own.
-DRIVER_BYTES = 550 * 10**6
+# Processes before any data: Python with torch and Numba at a first run, which compiles, and Ray.
+DRIVER_BYTES = 610 * 10**6
 _ACTOR_BYTES = 300 * 10**6
 _RAY_BYTES = 400 * 10**6
 _NONLINEAR_KERNELS_BYTES = 130 * 10**6  # what compiling the multi-slice kernels leaves in a process
