@@ -14,6 +14,8 @@ from distrecon.operators.protocols import Model, Window
 from distrecon.priors.protocols import Prior
 from distrecon.validation import Record
 
+USUAL_ITERATIONS = 28
+
 
 def _not_left_out(
     geometry: Geometry, records: Sequence[FrameRecord], options: ModelOptions, notes: Notes
@@ -42,6 +44,8 @@ class ModelKind(NamedTuple):
     """A function that turns the stored frames into those that the model predicts."""
     volumes_per_thread: float = 0.0
     """What its operator holds while it works, in arrays of the volume's size."""
+    usual_iterations: int = USUAL_ITERATIONS
+    """About how many iterations the default solver takes. A plan's time rests on it."""
 
 
 class Simulator(NamedTuple):

@@ -9,6 +9,7 @@ from distrecon.errors import InputError
 from distrecon.feedback import counted, in_bytes
 from distrecon.io.streaming import thread_count
 from distrecon.losses import LOSSES
+from distrecon.modalities.protocols import USUAL_ITERATIONS
 from distrecon.operators.protocols import Model
 from distrecon.planning.prior_on_shards import prior_shares
 from distrecon.planning.resources import ClusterResources
@@ -59,6 +60,7 @@ class Load(NamedTuple):
     volumes_per_thread: float = 0.0
     """What an operator holds while it works."""
     is_linear: bool = True
+    usual_iterations: int = USUAL_ITERATIONS
 
 
 class CacheBudget(NamedTuple):

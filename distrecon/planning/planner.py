@@ -207,6 +207,7 @@ class _Planner:
             keeps_volume=not (kind.is_linear or traits.batch or traits.needs_gradient),
             volumes_per_thread=kind.volumes_per_thread,
             is_linear=kind.is_linear,
+            usual_iterations=kind.usual_iterations,
         )
 
     def _largest_load(self, load: Load, frames: int) -> Load:

@@ -10,8 +10,7 @@ from distrecon.planning.traffic import count_transforms, iteration_traffic
 
 _STORE_COPIES = 5  # two points, a sum, and the denoiser's input and result
 _LOOSE_TOLERANCE = 0.004  # with a tighter one, a run is taken to reach its limit
-_USUAL_ITERATIONS, _USUAL_EPOCHS = 32, 4  # to the default tolerance of a splitting solver
-_NONLINEAR_ITERATIONS = 72  # as before, for a model that is linearised again at each step
+_USUAL_EPOCHS = 4  # to the default tolerance of a splitting solver
 _AUTO_ITERATIONS = 40  # of all trials of --strength auto
 _RAY_CALL_SECONDS = 0.004
 _CALLS_ON_BLOCKS = 4  # in an iteration, one after the other; shards make one
@@ -128,8 +127,8 @@ def expected_seconds(plan: Plan, costs: Costs) -> dict[str, float]:
     """Return the time of an iteration and of all computing, with the iterations that it assumes."""
     iterations, parts = plan.iterations, costs.iteration(plan)
     if plan.settings.tolerance_at(1.0) >= _LOOSE_TOLERANCE:
-        usual = _USUAL_ITERATIONS if plan.is_linear else _NONLINEAR_ITERATIONS
-        iterations = min(iterations, max(usual, _USUAL_EPOCHS * plan.schedule.epoch))
+        usual = max(plan.load.usual_iterations, _USUAL_EPOCHS * plan.schedule.epoch)
+        iterations = min(iterations, usual)
     step, epochs = sum(parts), len(plan.blocks) / plan.schedule.minibatch
     passes = costs._replace(block=costs.passes).iteration(plan).blocks * epochs + parts.driver
     rounds = math.ceil(len(plan.regions) / max(plan.resources.workers, 1))

@@ -17,7 +17,11 @@ from distrecon.modalities.protocols import Modality, ModelKind, Simulator
 CT = Modality(
     CtGeometry,
     open_ct_scan,
-    {"parallel": ModelKind(ParallelModel.build, RotationOptions, has_inverse=True)},
+    {
+        "parallel": ModelKind(
+            ParallelModel.build, RotationOptions, has_inverse=True, usual_iterations=14
+        )
+    },
     Slabs.over,
     Simulator(CtSimulation, write_ct_scan),
     open_file=open_beamline_scan,

@@ -46,6 +46,7 @@ IDT = Modality(
             is_linear=False,
             start="born",
             usable_frames=multislice_frames,
+            usual_iterations=72,
         ),
     },
     _layout,

@@ -26,9 +26,15 @@ ODT = Modality(
     OdtGeometry,
     open_odt_scan,
     {
-        "rytov": ModelKind(RytovModel.build, RotationOptions, has_inverse=True),
+        "rytov": ModelKind(
+            RytovModel.build, RotationOptions, has_inverse=True, usual_iterations=14
+        ),
         "born": ModelKind(
-            FieldBornModel.build, RotationOptions, has_inverse=True, convert=scattered_field
+            FieldBornModel.build,
+            RotationOptions,
+            has_inverse=True,
+            convert=scattered_field,
+            usual_iterations=14,
         ),
         "multislice": ModelKind(
             lambda *given: MultisliceModel(RytovModel.build(*given), FieldOperator, rotates=True),
@@ -36,6 +42,7 @@ ODT = Modality(
             is_linear=False,
             start="rytov",
             volumes_per_thread=4,
+            usual_iterations=9,
         ),
     },
     Slabs.over,
