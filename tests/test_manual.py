@@ -45,6 +45,7 @@ def stand_ins(tmp_path, monkeypatch):
     for name in ("noisy.tif", "blurred.tif", "scratched.png", "peppered.png", "clean-images/a.png"):
         Image.fromarray(picture).save(name)
     Image.fromarray(picture > 30).save("known.png")
+    np.save("clean-volume.npy", picture[np.add.outer(range(12), range(40))][..., :40])
     np.save("noisy.npy", picture / 255)
 
 

@@ -5,6 +5,7 @@ from typing import Any, cast
 
 from distrecon.feedback import Progress, silent
 from distrecon.io import stores
+from distrecon.io.inputs import recording
 from distrecon.io.outputs.output import Output
 from distrecon.modalities import MODALITIES
 from distrecon.modalities.common.simulation.folder import SIMULATION, TRUTH
@@ -37,9 +38,10 @@ def _simulate(
     modality: str, output: Location, overwrite: bool, progress: Progress, options: dict[str, Any]
 ) -> dict[str, Any]:
     simulator = cast(Simulator, MODALITIES[modality].simulator)
-    simulation: Any = simulator.options.checked(options, "Options")
+    with recording() as inputs:
+        simulation: Any = simulator.options.checked(options, "Options")
     target = Output(output, SIMULATION, overwrite)
-    with target.writing():
+    with target.writing(inputs):
         stores.need_space(target.staged, simulation.disk_bytes)
         facts = simulator.write(simulation, Path(target.staged), progress)
     places = {"scan": f"{target.location}/scan.toml", "truth": f"{target.location}/{TRUTH}"}

@@ -10,6 +10,10 @@ from distrecon.cli.options import Json, Overwrite, given, option, output
 
 app = typer.Typer(no_args_is_help=True, help="Write a synthetic scan, with its truth.")
 
+Sample = Annotated[
+    str | None, option("Scan this volume in place of the shapes. It sets the sizes.", "FILE")
+]
+
 
 @app.command()
 def idt(
@@ -24,6 +28,7 @@ def idt(
     contrast: Annotated[float | None, option("delta_n of a clear bead. [0.01]", "X")] = None,
     photons: Annotated[float | None, option("Photons in a pixel. [10000]", "X")] = None,
     seed: Annotated[int | None, option("Seeds the beads and the noise. [0]")] = None,
+    sample: Sample = None,
     overwrite: Overwrite = False,
     as_json: Json = False,
 ) -> None:
@@ -41,7 +46,8 @@ def ct(
     output: Annotated[str, output("The folder to write.")],
     size: Annotated[int | None, option("Columns of the detector. [256]")] = None,
     slices: Annotated[int | None, option("Rows of the detector. [16]")] = None,
-    frames: Annotated[int | None, option("Views in a half turn. [180]")] = None,
+    frames: Annotated[int | None, option("Views. [180]")] = None,
+    span_deg: Annotated[float | None, option("The angle that they cover. [180]", "X")] = None,
     shapes: Annotated[int | None, option("The most grains and pores. [24]")] = None,
     photons: Annotated[float | None, option("Photons in a pixel. [10000]", "X")] = None,
     offset: Annotated[
@@ -49,6 +55,7 @@ def ct(
     ] = None,
     pixel_um: Annotated[float | None, option("The pixel's size. [10]", "X")] = None,
     seed: Annotated[int | None, option("Seeds the shapes and the noise. [0]")] = None,
+    sample: Sample = None,
     overwrite: Overwrite = False,
     as_json: Json = False,
 ) -> None:
@@ -69,6 +76,7 @@ def odt(
     contrast: Annotated[float | None, option("delta_n of the cell's body. [0.02]", "X")] = None,
     photons: Annotated[float | None, option("Photons in a pixel. [10000]", "X")] = None,
     seed: Annotated[int | None, option("Seeds the cell, angles and noise. [0]")] = None,
+    sample: Sample = None,
     overwrite: Overwrite = False,
     as_json: Json = False,
 ) -> None:

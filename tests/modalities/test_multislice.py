@@ -7,6 +7,7 @@ from distrecon.modalities import MODALITIES
 from distrecon.modalities.common.multislice import layers
 from distrecon.modalities.common.multislice.propagator import Optics, Propagator
 from distrecon.modalities.common.simulation.beads import Bead
+from distrecon.modalities.common.simulation.propagation import bead_layers
 from distrecon.modalities.idt.geometry import IdtGeometry
 from distrecon.modalities.idt.simulation import intensities, truth
 from distrecon.modalities.odt.geometry import OdtGeometry
@@ -108,7 +109,7 @@ def test_a_strong_bead_agrees_with_wave_propagation_in_bright_and_dark_field():
     bead = [Bead((0.5, 6.0, 6.6), 1.8, 0.04)]
     x = torch.from_numpy(np.pad(truth(geometry, bead, shape), [(0, 0)] * 2 + [(32, 32)] * 2))
     ours = predicted(build(geometry, (128, 128), periodic=True), 4, x, (128, 128))[:, 32:96, 32:96]
-    waves = np.stack(list(intensities(geometry, bead, shape)))
+    waves = np.stack(list(intensities(geometry, bead_layers(bead, geometry.wavelength_um), shape)))
     assert relative_error(ours[:3], waves[:3] - 1) < 0.01
     assert relative_error(ours[3] + 1, waves[3]) < 0.01
 

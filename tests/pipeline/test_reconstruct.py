@@ -8,6 +8,7 @@ import pytest
 
 import distrecon
 from distrecon.modalities.common.simulation.beads import Bead
+from distrecon.modalities.common.simulation.propagation import bead_layers
 from distrecon.modalities.idt.geometry import IdtGeometry
 from distrecon.modalities.idt.simulation import intensities
 from tests.scans import LEDS, OPTICS, counts, in_memory, relative_error, ring
@@ -19,7 +20,11 @@ ABSORBING = Bead((-2.0, 11.0, 6.0), 1.25, kappa=0.004)
 def two_beads(leds, photons=2e4):
     optics = {**OPTICS, "z_um": {"start": -6, "stop": 7, "step": 1}}
     geometry = IdtGeometry(**optics, illumination_na=leds.tolist())
-    light = np.stack(list(intensities(geometry, [CLEAR, ABSORBING], (64, 80))))
+    light = np.stack(
+        list(
+            intensities(geometry, bead_layers([CLEAR, ABSORBING], geometry.wavelength_um), (64, 80))
+        )
+    )
     return in_memory(np.random.default_rng(0).poisson(photons * light), leds, **optics)
 
 

@@ -1,9 +1,9 @@
-"""A simulated CT scan of analytic shapes, saved as a beamline would save it."""
+"""A simulated CT scan of analytic shapes or of a user's volume, as a beamline would save it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import tifffile
@@ -12,28 +12,35 @@ from pydantic import Field, model_validator
 
 from distrecon.feedback import Progress
 from distrecon.io.stack import MAX_FRAME_SIDE
-from distrecon.io.volume import write_volume
+from distrecon.io.volume import Planes, write_volume
 from distrecon.modalities.common.simulation.folder import TRUTH
+from distrecon.modalities.common.simulation.sample import SampleOptions, refined, within_cylinder
 from distrecon.modalities.ct.geometry import PixelSize
 from distrecon.modalities.ct.operators.parallel_model import CHANNELS
 from distrecon.modalities.ct.phantom import Ellipsoid, line_integrals, scatter_shapes, section
+from distrecon.modalities.ct.voxel_phantom import fine_line_integrals
 from distrecon.numerics.arrays import Floats
 from distrecon.operators.grid import Grid
-from distrecon.validation import Number, Record, Whole
+from distrecon.validation import Number, Whole
 
 _FLATS, _DARKS = 20, 5
 _DARK_COUNTS = 2.0  # stray light
 _MOST_16_BIT_PHOTONS = 60_000
+_DENSEST_RAY = 1.4  # the line integral through a user's volume, as through the rod
 
 
-class CtSimulation(Record):
+class CtSimulation(SampleOptions):
     """The keyword options of `simulate_ct`."""
+
+    shape_options: ClassVar = ("shapes",)
 
     size: Whole = Field(256, ge=8, le=MAX_FRAME_SIDE)
     """The number of the detector's columns."""
     slices: Whole = Field(16, ge=1, le=MAX_FRAME_SIDE)
     frames: Whole = Field(180, ge=2, le=100_000)
-    """The number of views, evenly spread over a half turn."""
+    """The number of views, evenly spread over `span_deg`."""
+    span_deg: Number = Field(180.0, ge=10, le=360)
+    """The angle that the sample turns through, with the step after the last view."""
     shapes: Whole = Field(24, ge=0, le=1000)
     """The largest number of grains and pores in the rod."""
     photons: Number = Field(10_000, ge=1, le=1e9)
@@ -63,7 +70,7 @@ class CtSimulation(Record):
 def write_ct_scan(simulation: CtSimulation, folder: Path, progress: Progress) -> dict[str, Any]:
     """Write projections, flats, darks, scan.toml and the truth into a new folder."""
     s, generator = simulation, np.random.default_rng(simulation.seed)
-    shapes, size = scatter_shapes(s.shapes, s.size, s.slices, generator), (s.slices, s.size)
+    sample = _given(s) if s.sample else _rod(s, generator)
     beam = s.photons * (1 - 0.2 * np.linspace(-1, 1, s.size) ** 2) * np.ones((s.slices, 1))
 
     def expose(name: str, light: NDArray[np.float64]) -> None:
@@ -76,15 +83,36 @@ def write_ct_scan(simulation: CtSimulation, folder: Path, progress: Progress) ->
         for index in range(count):
             expose(f"{name}_{index:04}", light)
     for index in range(s.frames):
-        integrals = line_integrals(shapes, np.pi * index / s.frames, size, s.centre)
+        integrals = sample.line_integrals(np.radians(s.span_deg) * index / s.frames)
         expose(f"view_{index:04}", beam * np.exp(-integrals))
         progress("Projecting", index + 1, s.frames)
     (folder / "scan.toml").write_text(_scan_toml(s))
     progress("Writing the truth", 0, None)
-    record = {"simulation": s.model_dump(), "shapes": [asdict(shape) for shape in shapes]}
+    record = {"simulation": s.model_dump(), "shapes": list(map(asdict, sample.shapes))}
     grid = Grid.around_axis(CHANNELS, s.pixel_um, s.size, first_row=0, binning=1)
-    write_volume(_Truth(s, shapes), grid, str(folder / TRUTH), record)
+    write_volume(sample.truth, grid, str(folder / TRUTH), record)
     return {"centre": s.centre, "shapes": record["shapes"]}
+
+
+class _Sample(NamedTuple):
+    line_integrals: Callable[[float], Floats]
+    """line_integrals(angle_rad) returns a view as (row, column)."""
+    truth: Planes
+    shapes: Sequence[Ellipsoid] = ()
+
+
+def _rod(s: CtSimulation, generator: np.random.Generator) -> _Sample:
+    shapes, size = scatter_shapes(s.shapes, s.size, s.slices, generator), (s.slices, s.size)
+    return _Sample(
+        lambda angle: line_integrals(shapes, angle, size, s.centre), _Truth(s, shapes), shapes
+    )
+
+
+def _given(s: CtSimulation) -> _Sample:
+    values = within_cylinder(s.read_sample((s.slices, s.size, s.size)))
+    mu = values * np.float32(_DENSEST_RAY / max(values.sum(1).max(), values.sum(2).max(), 1))
+    fine, truth = refined(mu), mu[None] * np.float32(1000 / s.pixel_um)
+    return _Sample(lambda angle: fine_line_integrals(fine, angle, s.size, s.centre), truth)
 
 
 @dataclass(frozen=True)
@@ -104,13 +132,13 @@ class _Truth:
 
 
 def _scan_toml(s: CtSimulation) -> str:
-    step = 180 / s.frames
+    step = s.span_deg / s.frames
     return f"""\
 modality = "ct"
 frames = "images/view_*.tif"
 flats = "images/flat_*.tif"
 darks = "images/dark_*.tif"
-angles_deg = {{ start = 0, stop = {180 - step}, step = {step} }}
+angles_deg = {{ start = 0, stop = {s.span_deg - step}, step = {step} }}
 pixel_um = {s.pixel_um}
 # centre = {s.centre}
 """

@@ -1,10 +1,10 @@
-"""A simulated IDT scan of beads, saved as a microscope would save it."""
+"""A simulated IDT scan of beads or of a user's volume, saved as a microscope would save it."""
 
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import tifffile
@@ -14,19 +14,29 @@ from distrecon.feedback import Progress
 from distrecon.io.volume import write_volume
 from distrecon.modalities.common.simulation.beads import Bead, layer_index, scatter_beads
 from distrecon.modalities.common.simulation.folder import TRUTH, check_truth_size
-from distrecon.modalities.common.simulation.propagation import Microscope, camera_fields
+from distrecon.modalities.common.simulation.propagation import (
+    Layers,
+    Microscope,
+    bead_layers,
+    camera_fields,
+    voxel_layers,
+)
+from distrecon.modalities.common.simulation.sample import SampleOptions
 from distrecon.modalities.idt.geometry import MAX_SLICES, DepthRange, IdtGeometry
 from distrecon.modalities.idt.operators.born_model import volume_grid
 from distrecon.numerics.arrays import Floats
-from distrecon.validation import Number, Record, Whole
+from distrecon.validation import Number, Whole
 
 _BACKGROUND_COUNTS = 20_000  # leaves room in 16 bits for light that the beads focus
 _RINGS = ((0.98, 1 / 2), (0.7, 1 / 3), (0.3, 1 / 6))  # (share of the objective's NA, of the LEDs)
 _DARK_RING = 1.25  # of the objective's NA
+_PIXEL_UM, _STEP_UM = 0.1625, 0.75
 
 
-class IdtSimulation(Record):
+class IdtSimulation(SampleOptions):
     """The keyword options of `simulate_idt`."""
+
+    shape_options: ClassVar = "beads", "diameter_um"
 
     size: Whole = Field(160, ge=8, le=4096)
     """The number of pixels along each side of a frame."""
@@ -38,10 +48,15 @@ class IdtSimulation(Record):
     diameter_um: Number = Field(2.0, ge=0.2, le=100)
     """A bead's diameter. It is limited to a quarter of the frames' width."""
     contrast: Number = Field(0.01, ge=0, le=0.5)
-    """The delta_n of a clear bead. An absorbing bead has half of it as kappa."""
+    """The delta_n of a clear bead, or of the densest voxel of `sample`. An absorbing bead has half
+    of it as kappa."""
     photons: Number = Field(10_000, ge=1, le=1e12)
     """The mean number of photons in a pixel without a sample."""
     seed: Whole = Field(0, ge=0)
+
+    @classmethod
+    def sizes_for(cls, shape: Sequence[int]) -> dict[str, int]:
+        return {"size": min(shape[1:]), "slices": math.ceil(shape[0] * _PIXEL_UM / _STEP_UM)}
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -54,7 +69,7 @@ class IdtSimulation(Record):
 
     def geometry(self) -> IdtGeometry:
         """Return a 40× microscope with three rings of LEDs, the widest near the pupil's edge."""
-        objective_na, step_um = 0.65, 0.75
+        objective_na = 0.65
         ends = np.ceil(np.cumsum([share for _, share in _RINGS]) * self.frames - 1e-9)
         radii = *(radius for radius, _ in _RINGS), _DARK_RING
         counts = *np.diff(ends, prepend=0).astype(int), self.dark_field
@@ -63,13 +78,13 @@ class IdtSimulation(Record):
             for radius, count in zip(radii, counts, strict=True)
             for angle in np.linspace(0, math.tau, count, endpoint=False)
         ]
-        reach_um = step_um * (self.slices - 1) / 2
+        reach_um = _STEP_UM * (self.slices - 1) / 2
         return IdtGeometry(
             wavelength_um=0.515,
-            pixel_um=0.1625,
+            pixel_um=_PIXEL_UM,
             objective_na=objective_na,
             medium_index=1.33,
-            z_um=DepthRange(start=-reach_um, stop=reach_um, step=step_um),
+            z_um=DepthRange(start=-reach_um, stop=reach_um, step=_STEP_UM),
             illumination_na=tuple(leds),
         )
 
@@ -77,20 +92,12 @@ class IdtSimulation(Record):
 def write_idt_scan(simulation: IdtSimulation, folder: Path, progress: Progress) -> dict[str, Any]:
     """Write frames, an LED table, scan.toml and the truth into a new folder."""
     geometry, size = simulation.geometry(), simulation.size
-    depths, width_um = geometry.z_um, size * geometry.pixel_um
     generator = np.random.default_rng(simulation.seed)
-    beads = scatter_beads(
-        simulation.beads,
-        radius_um=min(simulation.diameter_um / 2, width_um / 8),
-        corner_um=(depths.start, 0, 0),
-        far_corner_um=(depths.stop, width_um, width_um),
-        contrast=simulation.contrast,
-        generator=generator,
-    )
+    sample = _given(simulation) if simulation.sample else _beads(simulation, generator)
 
     (folder / "images").mkdir(parents=True)
     table = ["file,na_row,na_col"]
-    for index, intensity in enumerate(intensities(geometry, beads, (size, size))):
+    for index, intensity in enumerate(intensities(geometry, sample.layers, (size, size))):
         photons = generator.poisson(simulation.photons * intensity.astype(np.float64))
         counts = np.rint(photons * (_BACKGROUND_COUNTS / simulation.photons)).clip(max=2**16 - 1)
         name, (na_row, na_col) = f"led_{index:04}.tif", geometry.illumination_na[index]
@@ -100,19 +107,46 @@ def write_idt_scan(simulation: IdtSimulation, folder: Path, progress: Progress) 
     (folder / "leds.csv").write_text("\n".join(table) + "\n")
     (folder / "scan.toml").write_text(_scan_toml(geometry))
 
-    record = {"simulation": simulation.model_dump(), "beads": [asdict(bead) for bead in beads]}
-    volume = truth(geometry, beads, (size, size))
-    write_volume(volume, volume_grid(geometry), str(folder / TRUTH), record)
+    record = {"simulation": simulation.model_dump(), "beads": list(map(asdict, sample.beads))}
+    write_volume(sample.truth, volume_grid(geometry), str(folder / TRUTH), record)
     return {"beads": record["beads"]}
 
 
-def intensities(
-    geometry: IdtGeometry, beads: Sequence[Bead], shape: tuple[int, int]
-) -> Iterator[Floats]:
+class _Sample(NamedTuple):
+    layers: Layers
+    truth: Floats
+    beads: Sequence[Bead] = ()
+
+
+def _beads(s: IdtSimulation, generator: np.random.Generator) -> _Sample:
+    g, width_um = s.geometry(), s.size * _PIXEL_UM
+    beads = scatter_beads(
+        s.beads,
+        radius_um=min(s.diameter_um / 2, width_um / 8),
+        corner_um=(g.z_um.start, 0, 0),
+        far_corner_um=(g.z_um.stop, width_um, width_um),
+        contrast=s.contrast,
+        generator=generator,
+    )
+    return _Sample(bead_layers(beads, g.wavelength_um), truth(g, beads, (s.size, s.size)), beads)
+
+
+def _given(s: IdtSimulation) -> _Sample:
+    """Return the user's volume as a clear sample. A slice of the truth is a mean of its layers."""
+    per_slice = _STEP_UM / _PIXEL_UM
+    delta_n = np.float32(s.contrast) * s.read_sample((int(s.slices * per_slice), s.size, s.size))
+    layers = np.arange(len(delta_n)) - (len(delta_n) - 1) / 2
+    slices = (np.arange(s.slices) - (s.slices - 1) / 2) * per_slice
+    shares = ((per_slice + 1) / 2 - abs(slices[:, None] - layers)).clip(0, 1) / per_slice
+    means = np.tensordot(shares.astype(np.float32), delta_n, 1)
+    return _Sample(voxel_layers(delta_n, _PIXEL_UM, "symmetric"), np.stack([means, 0 * means]))
+
+
+def intensities(geometry: IdtGeometry, layers: Layers, shape: tuple[int, int]) -> Iterator[Floats]:
     """Yield each LED's frame, relative to the intensity without a sample."""
     g = geometry
     microscope = Microscope(shape, g.wavelength_um, g.pixel_um, g.medium_index, g.objective_na)
-    return (abs(field) ** 2 for field in camera_fields(microscope, beads, g.illumination_na))
+    return (abs(field) ** 2 for field in camera_fields(microscope, layers, g.illumination_na))
 
 
 def truth(geometry: IdtGeometry, beads: Sequence[Bead], shape: tuple[int, int]) -> Floats:

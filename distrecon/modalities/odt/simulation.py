@@ -1,12 +1,13 @@
-"""A simulated ODT scan of a cell that turns unevenly."""
+"""A simulated ODT scan of a cell or of a user's volume, which turns unevenly."""
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
+import scipy.ndimage
 from pydantic import Field, model_validator
 
 from distrecon.feedback import Progress
@@ -14,11 +15,18 @@ from distrecon.io.volume import write_volume
 from distrecon.modalities.common.optics import CHANNELS
 from distrecon.modalities.common.simulation.beads import Bead, layer_index
 from distrecon.modalities.common.simulation.folder import TRUTH, check_truth_size
-from distrecon.modalities.common.simulation.propagation import Microscope, camera_fields
+from distrecon.modalities.common.simulation.propagation import (
+    Layers,
+    Microscope,
+    bead_layers,
+    camera_fields,
+    voxel_layers,
+)
+from distrecon.modalities.common.simulation.sample import SampleOptions, refined, within_cylinder
 from distrecon.modalities.odt.geometry import OdtOptics
 from distrecon.numerics.arrays import Floats
 from distrecon.operators.grid import Grid
-from distrecon.validation import Number, Record, Whole
+from distrecon.validation import Number, Whole
 
 _OPTICS = OdtOptics(wavelength_um=0.532, pixel_um=0.125, medium_index=1.333, distance_um=1.5)
 _OBJECTIVE_NA = 1.2
@@ -34,8 +42,10 @@ distance_um = {_OPTICS.distance_um}
 """
 
 
-class OdtSimulation(Record):
+class OdtSimulation(SampleOptions):
     """The keyword options of `simulate_odt`."""
+
+    shape_options: ClassVar = ("beads",)
 
     size: Whole = Field(80, ge=16, le=4096)
     """The number of the camera's columns."""
@@ -46,7 +56,7 @@ class OdtSimulation(Record):
     beads: Whole = Field(8, ge=0, le=1000)
     """The largest number of organelles in the cell."""
     contrast: Number = Field(0.02, ge=0, le=0.5)
-    """The delta_n of the cell's body."""
+    """The delta_n of the cell's body, or of the densest voxel of `sample`."""
     photons: Number = Field(10_000, ge=1, le=1e12)
     """The mean number of photons in a pixel without a sample."""
     seed: Whole = Field(0, ge=0)
@@ -71,7 +81,7 @@ def write_odt_scan(simulation: OdtSimulation, folder: Path, progress: Progress) 
     Returns the beads, with y = x = 0 on the axis. Where they overlap, they add up.
     """
     s, o, generator = simulation, _OPTICS, np.random.default_rng(simulation.seed)
-    beads, shape = _cell(s, generator), (s.rows, s.size)
+    sample, shape = _given(s) if s.sample else _cell(s, generator), (s.rows, s.size)
     turns = (np.arange(s.frames) + generator.uniform(-1, 1, s.frames) * _UNEVENNESS) / s.frames
     microscope = Microscope(
         shape, o.wavelength_um, o.pixel_um, o.medium_index, _OBJECTIVE_NA, o.distance_um
@@ -82,23 +92,41 @@ def write_odt_scan(simulation: OdtSimulation, folder: Path, progress: Progress) 
         header = {"descr": "<c8", "fortran_order": False, "shape": (s.frames, *shape)}
         np.lib.format.write_array_header_1_0(file, header)
         for index, turn in enumerate(turns):
-            seen = [
-                _in_view(each, math.tau * turn, (s.size - 1) / 2 * o.pixel_um) for each in beads
-            ]
-            (field,) = camera_fields(microscope, seen, [(0, 0)])
+            (field,) = camera_fields(microscope, sample.seen(math.tau * turn), [(0, 0)])
             noise = generator.normal(0, 0.5 / math.sqrt(s.photons), (2, *shape))
             file.write(np.asarray(field + noise[0] + 1j * noise[1], "<c8").tobytes())
             progress("Propagating light", index + 1, s.frames)
     np.savetxt(folder / "angles.txt", 360 * turns, "%.8f")
     (folder / "scan.toml").write_text(_SCAN_TOML)
 
-    record = {"simulation": s.model_dump(), "beads": [dataclasses.asdict(bead) for bead in beads]}
+    record = {"simulation": s.model_dump(), "beads": list(map(dataclasses.asdict, sample.beads))}
     grid = Grid.around_axis(CHANNELS, o.pixel_um, s.size, first_row=0, binning=1)
-    write_volume(_truth(beads, s), grid, str(folder / TRUTH), record)
+    write_volume(sample.truth, grid, str(folder / TRUTH), record)
     return {"beads": record["beads"]}
 
 
-def _cell(s: OdtSimulation, generator: np.random.Generator) -> list[Bead]:
+class _Sample(NamedTuple):
+    seen: Callable[[float], Layers]
+    """seen(angle_rad) returns the sample as the light crosses it in that view."""
+    truth: Floats
+    beads: Sequence[Bead] = ()
+
+
+def _given(s: OdtSimulation) -> _Sample:
+    """Return the user's volume as a clear sample, which is turned on a grid twice as fine."""
+    delta_n = np.float32(s.contrast) * within_cylinder(s.read_sample((s.rows, s.size, s.size)))
+    fine, places = refined(delta_n), 2 * np.arange(s.size) - (s.size - 1)
+
+    def seen(angle_rad: float) -> Layers:
+        cos, sin, depths = math.cos(angle_rad), math.sin(angle_rad), places[:, None]
+        points = np.array([places * sin + depths * cos, places * cos - depths * sin]) + s.size - 0.5
+        rows = [scipy.ndimage.map_coordinates(fine[..., z], points, order=1) for z in range(s.rows)]
+        return voxel_layers(np.stack(rows, axis=1), _OPTICS.pixel_um, "constant")
+
+    return _Sample(seen, np.stack([delta_n, 0 * delta_n]))
+
+
+def _cell(s: OdtSimulation, generator: np.random.Generator) -> _Sample:
     """Return a body a little off the axis, with organelles near the rows that are seen."""
     radius, height = 0.34 * s.size * _OPTICS.pixel_um, (s.rows - 1) / 2 * _OPTICS.pixel_um
     beads = [Bead((height, 0.06 * radius, -0.1 * radius), radius, s.contrast)]
@@ -111,7 +139,12 @@ def _cell(s: OdtSimulation, generator: np.random.Generator) -> list[Bead]:
         if len(beads) <= s.beads and math.hypot(*offset) < reach and is_apart:
             share = (0.8, -0.6, 0.4)[len(beads) % 3]
             beads.append(Bead((z, y, x), size, share * s.contrast))
-    return beads
+
+    def seen(angle_rad: float) -> Layers:
+        turned = [_in_view(each, angle_rad, (s.size - 1) / 2 * _OPTICS.pixel_um) for each in beads]
+        return bead_layers(turned, _OPTICS.wavelength_um)
+
+    return _Sample(seen, _truth(beads, s), beads)
 
 
 def _in_view(bead: Bead, angle_rad: float, axis_um: float) -> Bead:

@@ -5,6 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from distrecon.modalities.common.simulation.beads import Bead
+from distrecon.modalities.common.simulation.propagation import bead_layers
 from distrecon.modalities.idt.geometry import IdtGeometry
 from distrecon.modalities.idt.operators.born_model import BornModel
 from distrecon.modalities.idt.operators.born_operator import NumbaOperator, TorchOperator
@@ -109,7 +110,16 @@ def test_a_weak_bead_agrees_with_wave_propagation(delta_n, kappa):
     bead = [Bead((30.0, 60.0, 66.0), 6.0, delta_n, kappa)]
     volume = torch.from_numpy(truth(model.geometry, bead, (128, 128)))
     born = whole_operator(model).forward(model.basis.analyse(volume))
-    waves = np.stack(list(intensities(model.geometry, bead, (128, 128)))) - 1
+    waves = (
+        np.stack(
+            list(
+                intensities(
+                    model.geometry, bead_layers(bead, model.geometry.wavelength_um), (128, 128)
+                )
+            )
+        )
+        - 1
+    )
     near = np.s_[:, 40:80, 46:86]  # the pupil's faint rings wrap around differently further out
     assert relative_error(born[near], waves[near]) < 0.05
 

@@ -1,18 +1,19 @@
 """A microscope, by split-step wave propagation.
 
 Light may scatter many times here. No code is shared with the models that solvers use, and the
-layers are the beads' own and not a volume's, so each is a test of the other.
+layers are thinner than a reconstruction's slices, so each is a test of the other.
 """
 
 import math
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import Literal, NamedTuple
 
 import numpy as np
 import scipy.fft
 from numpy.typing import NDArray
 
 from distrecon.modalities.common.simulation.beads import Bead, layer_index
+from distrecon.numerics.arrays import Floats
 
 ComplexField = NDArray[np.complex64]
 
@@ -36,8 +37,43 @@ class Microscope(NamedTuple):
     focus_um: float = 0.0
 
 
+class Layers(NamedTuple):
+    """A sample as thin layers across the light."""
+
+    thickness_um: float
+    depths_um: Sequence[float]
+    index_at: Callable[[float, NDArray[np.floating], NDArray[np.floating]], NDArray[np.inexact]]
+    """index_at(depth, y, x) returns delta_n + i·kappa at these places in a layer, all in µm."""
+
+
+def bead_layers(beads: Sequence[Bead], wavelength_um: float) -> Layers:
+    """Return the layers that beads occupy."""
+    thinnest = min(bead.radius_um for bead in beads) / _LAYERS_PER_RADIUS
+    thickness = min(thinnest, _THICKEST_LAYER * wavelength_um)
+    depths = _occupied_depths(beads, thickness)
+    return Layers(thickness, depths, lambda z, y, x: layer_index(beads, z, thickness, y, x))
+
+
+def voxel_layers(
+    delta_n: Floats, pixel_um: float, beyond: Literal["symmetric", "constant"]
+) -> Layers:
+    """Return a volume (depth, row, column) of cubic voxels, with its middle at depth 0.
+
+    Beyond the camera's view, it is mirrored or gives way to the medium.
+    """
+    depths = (np.arange(len(delta_n)) - (len(delta_n) - 1) / 2) * pixel_um
+
+    def index(depth: float, *places_um: NDArray[np.floating]) -> Floats:
+        plane = delta_n[round((depth - depths[0]) / pixel_um)]
+        befores = (round(-places[0] / pixel_um) for places in places_um)
+        sides = zip(befores, places_um, plane.shape, strict=True)
+        return np.pad(plane, [(n, len(places) - side - n) for n, places, side in sides], beyond)
+
+    return Layers(pixel_um, depths.tolist(), index)
+
+
 def camera_fields(
-    microscope: Microscope, beads: Sequence[Bead], leds: Sequence[tuple[float, float]]
+    microscope: Microscope, layers: Layers, leds: Sequence[tuple[float, float]]
 ) -> Iterator[ComplexField]:
     """Yield the field in focus for each (na_row, na_col), relative to that wave itself."""
     m = microscope
@@ -45,9 +81,7 @@ def camera_fields(
     padded = [scipy.fft.next_fast_len(n + 2 * pad) for n, pad in zip(m.shape, margins, strict=True)]
     y_um, x_um = ((np.arange(n) - pad) * m.pixel_um for n, pad in zip(padded, margins, strict=True))
     na_y, na_x = (np.fft.fftfreq(side, m.pixel_um) * m.wavelength_um for side in padded)
-    thinnest = min(bead.radius_um for bead in beads) / _LAYERS_PER_RADIUS
-    thickness = min(thinnest, _THICKEST_LAYER * m.wavelength_um)
-    depths = _occupied_depths(beads, thickness)
+    thickness, depths = layers.thickness_um, layers.depths_um
 
     batch = max(1, _BATCH_BYTES // (8 * math.prod(padded)))
     for start in range(0, len(leds), batch):
@@ -64,7 +98,7 @@ def camera_fields(
             gap = depth - previous
             step = one_layer if math.isclose(gap, thickness) else np.exp(1j * kz * gap)
             field = _filter(field, step)
-            index = layer_index(beads, depth, thickness, y_um, x_um)
+            index = layers.index_at(depth, y_um, x_um)
             inside = index != 0
             field[:, inside] *= np.exp(1j * path[:, 0] * index[inside])
         pupil = na_squared <= m.objective_na**2 * (1 + 1e-6)
