@@ -42,6 +42,7 @@ __all__ = [  # noqa: F405
     "stop_job",
     "submit",
     "train_denoiser",
+    "train_foe",
     "train_icnn",
     "train_stepsize",
     "write_report",

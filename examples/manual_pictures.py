@@ -66,6 +66,19 @@ def tooth(data, _):
     return draw(panels, (-0.001, 0.01), "mu, per pixel")
 
 
+def priors(data, _):
+    """Compare FBP, total variation and the field of experts on two measured scans."""
+    methods = {"FBP": {"solver": "direct"}, "tv": {"prior": "tv"}, "foe": {"prior": "foe"}}
+    teeth, pins = {}, {}
+    for name, options in methods.items():
+        teeth[f"The tooth, {name}"] = tooth_slice(data, **options)[0][110:290, 60:240]
+        volume = distrecon.reconstruct(data / "ct-savu-tiffs", **options).volume["mu"]
+        pins[f"Savu's scan, {name}"] = volume[len(volume) // 2, 25:135, 25:135]
+    shown = (teeth, (-0.002, 0.01)), (pins, (-0.002, 0.012))
+    rows = [draw(panels, limits, "mu, per pixel") for panels, limits in shown]
+    return Image.fromarray(np.concatenate(rows))
+
+
 def centre(data, _):
     """Show what a wrong rotation centre does."""
     right, found = tooth_slice(data, solver="direct")
@@ -135,7 +148,8 @@ def report(_, folder):
 
 
 PICTURES = {
-    each.__name__: each for each in (tooth, centre, algae, hl60, multislice, strength, report)
+    each.__name__: each
+    for each in (tooth, priors, centre, algae, hl60, multislice, strength, report)
 }
 
 if __name__ == "__main__":

@@ -9,7 +9,7 @@ from typing import NamedTuple
 ENERGIES = ("tv", "beltrami", "quadratic")
 WITH_KNOWN_STEP = (*ENERGIES, "wavelet", "none")
 CONVEX = (*ENERGIES, "wavelet", "icnn", "none")
-PRIORS = (*ENERGIES, "wavelet", "icnn", "cnn", "dncnn", "bm3d", "none")
+PRIORS = (*ENERGIES, "wavelet", "icnn", "foe", "cnn", "dncnn", "bm3d", "none")
 
 SMOOTH = ("l2", "poisson")
 LOSSES = ("l2", "l1", "poisson")
@@ -147,6 +147,7 @@ The limits follow from what each solver has to compute:
   the loss cannot take it.
 - The priors `cnn`, `dncnn` and `bm3d` are denoisers: they clean a volume, but have no formula that
   scores it. The solvers that need such a formula cannot take them.
+- The prior `foe` has a formula, but that is not convex, and those solvers rely on convexity.
 - `pde` works out its longest stable step from the prior's formula, and cannot do so for the network
   `icnn`.
 - `sgp-learned` chooses a step for each wavelet coefficient, so its only prior is `wavelet`.

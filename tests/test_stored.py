@@ -98,6 +98,20 @@ def resume_shards(path, folder):
     assert relative_error(found.volume.values, unbroken.volume.values) < 1e-4
 
 
+def resume_ct(path, folder):
+    """Its prior, that prior's weight and its γ for a missing wedge are no longer the defaults."""
+    shutil.copytree(path / "checkpoint", folder / "v.distrecon-work" / "checkpoint")
+    options = {"iterations": 6, "tolerance": 0, "block_size": 6, "resume": True}
+    found = distrecon.reconstruct(path / "dataset", folder / "v", **options)
+    assert (found.summary["resumed_from"], found.summary["parameters"]["prior"]) == (3, "tv")
+    assert relative_error(found.volume.values, np.load(path / "unbroken.npy")) < 1e-4
+
+
+def denoise_with_foe(path, folder):
+    found = distrecon.denoise(NOISY, prior="foe", weights=path, sigma=0.1)
+    assert (found.values - PHOTO).std() < 0.05
+
+
 def dataset(modality, shape, pixel_um):
     return functools.partial(reconstruct_dataset, modality=modality, shape=shape, pixel_um=pixel_um)
 
@@ -105,9 +119,11 @@ def dataset(modality, shape, pixel_um):
 OPENERS = {
     "checkpoint-1": resume_reconstruction,
     "checkpoint-2": resume_shards,
+    "checkpoint-1-ct": resume_ct,
     "dataset-1": dataset("idt", [3, 6, 8], 0.25),
     "dataset-1-ct": dataset("ct", [3, 2, 8], 2),
     "dataset-1-odt": dataset("odt", [3, 2, 8], 0.2),
+    "foe-1.safetensors": denoise_with_foe,
     "icnn-1.safetensors": denoise_with_icnn,
     "stepsize-1.safetensors": inpaint_with_learned_steps,
     "training-checkpoint-1.safetensors": resume_training,

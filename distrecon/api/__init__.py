@@ -6,7 +6,7 @@ from distrecon.api.reconstruction import plan, reconstruct
 from distrecon.api.restore import deblur, denoise, inpaint
 from distrecon.api.simulate import simulate_ct, simulate_idt, simulate_odt
 from distrecon.api.tomography import export, import_scan, info, read_volume, write_report
-from distrecon.api.train import train_denoiser, train_icnn, train_stepsize
+from distrecon.api.train import train_denoiser, train_foe, train_icnn, train_stepsize
 from distrecon.modalities.ct.simulation import CtSimulation
 from distrecon.modalities.idt.simulation import IdtSimulation
 from distrecon.modalities.odt.simulation import OdtSimulation
@@ -44,6 +44,7 @@ __all__ = [
     "stop_job",
     "submit",
     "train_denoiser",
+    "train_foe",
     "train_icnn",
     "train_stepsize",
     "write_report",

@@ -14,7 +14,7 @@ from distrecon.io.signatures import is_ours
 from distrecon.pipeline.profiling import Profiler
 from distrecon.planning.resources import own_cores
 from distrecon.training.denoiser import DenoiserTraining
-from distrecon.training.examples import collect_examples
+from distrecon.training.experts import ExpertTraining
 from distrecon.training.icnn import IcnnTraining
 from distrecon.training.loop import Training, train
 from distrecon.training.stepsize import StepTraining
@@ -35,6 +35,23 @@ def train_denoiser(
     beside them, from which `resume` goes on.
     """
     training = DenoiserTraining.checked(options, "Options")
+    return _train(training, images, output, resume, overwrite, progress)
+
+
+def train_foe(
+    images: str | Path | None,
+    output: str | Path,
+    *,
+    resume: bool = False,
+    overwrite: bool = False,
+    progress: Progress = silent,
+    **options: Any,
+) -> dict[str, Any]:
+    """Train a field of experts on clean volumes, as `train_denoiser` trains a denoiser.
+
+    Without `images`, it generates its volumes. `options` are `task`, `steps` and `seed`.
+    """
+    training = ExpertTraining.checked(options, "Options")
     return _train(training, images, output, resume, overwrite, progress)
 
 
@@ -76,7 +93,7 @@ def train_stepsize(
 @own_cores()
 def _train(
     training: Training,
-    images: str | Path,
+    images: str | Path | None,
     output: str | Path,
     resume: bool,
     overwrite: bool,
@@ -100,8 +117,8 @@ def _train(
         if resume and not checkpoint.exists():
             notes.add("There is no checkpoint to resume, so training starts from the beginning.")
         progress("Reading the images", 0, None)
-        clean = read_images(stores.normalise(images), notes)
-        examples = collect_examples(clean, training.recipe.side, notes)
+        clean = None if images is None else read_images(stores.normalise(images), notes)
+        examples = training.examples(clean, notes)
         target.check()  # now that the inputs are known
         trained = train(examples, training, checkpoint, resume and checkpoint.exists(), progress)
         scores = training.finish(trained, examples, Path(target.staged))

@@ -25,7 +25,9 @@ def _with_restore_options(
     strength: options.Strength = None,
     prior: Annotated[
         str | None,
-        option("Use cnn, dncnn, icnn, bm3d, beltrami, tv, wavelet or quadratic. [by task]", "NAME"),
+        option(
+            "Use cnn, dncnn, foe, icnn, bm3d, beltrami, tv, wavelet or quadratic. [by task]", "NAME"
+        ),
     ] = None,
     weights: options.Weights = None,
     precision: options.Precision = None,

@@ -42,8 +42,8 @@ def with_run_options(
     prior: Annotated[
         str | None,
         option(
-            "Choose the regulariser: tv (total variation), beltrami, quadratic, wavelet, cnn, "
-            "dncnn, icnn, bm3d or none. [tv]",
+            "Choose the regulariser: foe (a learned field of experts), tv (total variation), "
+            "beltrami, quadratic, wavelet, cnn, dncnn, icnn, bm3d or none. [foe for CT, else tv]",
             "NAME",
         ),
     ] = None,

@@ -32,6 +32,22 @@ def _with_training_options(
 
 @app.command()
 @_with_training_options
+def foe(
+    context: typer.Context,
+    output: Output,
+    images: Annotated[
+        str | None,
+        typer.Argument(metavar="[VOLUMES]", help="Clean volumes: one, or a folder. [generated]"),
+    ] = None,
+    task: Annotated[str | None, option("ct, which also serves ODT, or idt. [ct]", "NAME")] = None,
+    **_: object,
+) -> None:
+    """Train the field of experts, for --prior foe --weights. A run that is stopped can resume."""
+    _run("train_foe", context)
+
+
+@app.command()
+@_with_training_options
 def denoiser(
     context: typer.Context,
     images: Images,
@@ -82,8 +98,9 @@ def stepsize(
 
 
 def _run(function: str, context: typer.Context) -> None:
+    arguments = {"images": None, **given(context)}
     execute(
-        lambda progress: getattr(distrecon, function)(**given(context), progress=progress),
+        lambda progress: getattr(distrecon, function)(**arguments, progress=progress),
         _lines,
         context.params["as_json"],
     )
@@ -91,12 +108,15 @@ def _run(function: str, context: typer.Context) -> None:
 
 def _lines(run: Result) -> Iterator[str]:
     recipe = run["recipe"]
+    example = "volume" if "slices" in recipe else "picture"
     yield (
         f"Trained {recipe.get('prior', 'the network')} for {counted(recipe['steps'], 'step')} on "
-        f"{counted(recipe['picture_count'], 'picture')} ({recipe['seconds']} s)."
+        f"{counted(recipe['picture_count'], example)} ({recipe['seconds']} s)."
     )
     if "holdout_psnr_db" in run:
         yield f"Held-out pictures go from 20.2 dB to {run['holdout_psnr_db']:.2f} dB."
+    if "holdout_scan_psnr_db" in run:
+        yield f"Random scans of held-out volumes reach {run['holdout_scan_psnr_db']:.2f} dB."
     if "holdout_preferred" in run:
         yield f"It prefers {run['holdout_preferred']:.0%} of clean held-out patches to spoilt ones."
     yield f"Weights: {run['output']}"

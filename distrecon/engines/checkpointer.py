@@ -4,6 +4,7 @@ import functools
 import secrets
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from time import monotonic
 from typing import Any, cast
 
@@ -22,6 +23,7 @@ from distrecon.priors.sharded.formula import formula_sharding
 from distrecon.settings.runs import Settings
 from distrecon.solvers import SOLVERS
 from distrecon.solvers.loop import Epoch, Position
+from distrecon.solvers.problem import Problem
 from distrecon.solvers.protocols import lifted_fields, state_type, tensor_fields
 
 VOLUME, SAMPLE = "volume", "sample-"
@@ -49,7 +51,7 @@ class Checkpointer:
         self._shardings = _state_shardings(plan)
         self._pictures = plan.model.volume_shape[:2]
         self._saved = self._store.saved()
-        self._checksum = 0
+        self._checksum, self._prior = 0, dict[str, float]()
         self._save_seconds = checkpoint_seconds(plan)  # until one has been timed
         self._saved_at = monotonic()
 
@@ -71,6 +73,13 @@ class Checkpointer:
         if self._saved is not None and self._saved.checksum != checksum:
             raise self._store.other_data()
         self._checksum = checksum
+
+    def settled(self, problem: Problem) -> Problem:
+        """Return the problem with the prior's weight and unit that its checkpoint began with."""
+        own = {"weight": problem.weight, "unit": problem.prior.unit}
+        self._prior = own if self._saved is None else self._saved.facts.get("prior", own)
+        prior = replace(problem.prior, unit=self._prior["unit"])
+        return replace(problem, prior=prior, weight=self._prior["weight"])
 
     def position(self) -> Position[Any] | None:
         """Return where the solver had come to, if it had begun."""
@@ -134,7 +143,8 @@ class Checkpointer:
             else:
                 numbers[name] = value
         files = {**self._files, **engine.save(write), **gather_saved(self._communicator, files)}
-        self._commit(state.iteration, files, {"state": numbers, "history": position.history})
+        facts = {"state": numbers, "history": position.history, "prior": self._prior}
+        self._commit(state.iteration, files, facts)
 
     def _writer(self, iteration: int) -> Write:
         # A worker that was given up for lost may still be writing, so no name is used twice.

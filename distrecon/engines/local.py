@@ -15,7 +15,7 @@ from distrecon.operators.protocols import Basis
 from distrecon.planning.memory_model import CacheBudget
 from distrecon.planning.plan import Plan
 from distrecon.priors.patches import PatchedDenoiser
-from distrecon.priors.protocols import Formula, Prior
+from distrecon.priors.protocols import Prior, Valued
 from distrecon.solvers.blocks import BlockFunction, Mean, Total
 
 
@@ -28,7 +28,7 @@ class LocalEngine:
 
     workers = 0
     reduce = UNSHARDED
-    formula: Formula | None = None
+    formula: Valued | None = None
 
     def __init__(
         self,

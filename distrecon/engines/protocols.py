@@ -12,7 +12,7 @@ from distrecon.io.streaming import Map, in_threads
 from distrecon.numerics.reductions import Reductions
 from distrecon.numerics.sharding import Sharding
 from distrecon.planning.plan import Plan
-from distrecon.priors.protocols import Formula
+from distrecon.priors.protocols import Valued
 from distrecon.solvers.blocks import Blocks
 
 
@@ -55,7 +55,7 @@ class Engine(Blocks, Protocol):
     """A region's blocks and its denoiser, ready to run."""
 
     reduce: Reductions
-    formula: Formula | None
+    formula: Valued | None
     """What stands in for a convex prior, if the solver holds only a shard."""
 
     @property

@@ -1,6 +1,7 @@
 """The engine of a worker that holds one shard. All workers run the same solver loop."""
 
 from collections.abc import Callable
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -12,9 +13,9 @@ from distrecon.io.checkpoints import SavedArray
 from distrecon.numerics.sharded_reductions import ShardedReductions
 from distrecon.planning.memory_model import CacheBudget
 from distrecon.planning.plan import Plan
-from distrecon.priors.protocols import Prior
+from distrecon.priors.protocols import NonconvexPrior, Prior
 from distrecon.priors.sharded.denoiser import ShardedDenoiser, SharedPatches
-from distrecon.priors.sharded.formula import ShardedFormula
+from distrecon.priors.sharded.formula import ShardedFormula, ShardedValue
 
 
 class ShardEngine(LocalEngine):
@@ -31,6 +32,9 @@ class ShardEngine(LocalEngine):
         if plan.prior is not None and plan.prior.traits.is_convex:
             given = self._communicator, self._shardings.volume, model.volume_shape
             self.formula = ShardedFormula(plan.prior, *given)
+        elif plan.prior is not None and plan.prior.traits.is_nonconvex:
+            prior = cast(NonconvexPrior, plan.prior)
+            self.formula = ShardedValue(prior, self._communicator, self._shardings.volume)
 
     def save(self, write: Write) -> dict[str, SavedArray]:
         def with_axis(name: str, values: Tensor) -> SavedArray:

@@ -46,6 +46,8 @@ class ModelKind(NamedTuple):
     """What its operator holds while it works, in arrays of the volume's size."""
     usual_iterations: int = USUAL_ITERATIONS
     """About how many iterations the default solver takes. A plan's time rests on it."""
+    prior: str | None = None
+    """The default prior for the solvers that can take it, in place of total variation."""
 
 
 class Simulator(NamedTuple):
@@ -76,5 +78,7 @@ class Modality(NamedTuple):
     """Whether its datasets have an exposure, from which the losses take the counts."""
     has_sinograms: bool = False
     """Whether one row of all frames makes a picture that is worth showing."""
+    weight_factors: Mapping[str, float] = {}
+    """For some priors, what their default weight is multiplied by in these scans."""
     has_missing_cone: bool = False
     """Whether the frames say little of how a volume changes along z."""

@@ -289,6 +289,10 @@ class Model(ABC):
         """Return the direct solution from these frames, if the model has one of its own."""
         return None
 
+    def gamma_factor(self, frames: Sequence[int]) -> float:
+        """Return how many times its usual γ suits ADMM, given what these frames leave unseen."""
+        return 1.0
+
     def by_direction(self, frames: Sequence[int]) -> list[int]:
         """Order frames so that every n-th of them covers the directions of view evenly."""
         return list(frames)

@@ -65,8 +65,9 @@ def build_problem(engine: Engine, plan: Plan, found: Survey) -> Problem:
         engine.mean(functools.partial(keep_baseline, inverse), blocks, found.direct_solution)
     weight = unit = 0.0
     if prior is not None and scales.curvature:
-        weight = settings.factor * prior.weight(scales.gradient_scale, scales.detail_curvature)
-        unit = prior.unit * scales.contrast
+        weight = prior.weight(scales.gradient_scale, scales.detail_curvature)
+        weight *= settings.factor * plan.factors.weight
+        unit = prior.unit_for(scales.contrast, scales.gradient_scale / scales.curvature)
     if not settings.traits.prior_use:
         scales = scales._replace(ridge=scales.ridge * settings.factor)
     zero = torch.zeros((), device=plan.device).expand(model.shard_shape)
@@ -86,6 +87,7 @@ def build_problem(engine: Engine, plan: Plan, found: Survey) -> Problem:
         plan.is_linear,
         is_quadratic,
         engine.reduce,
+        plan.factors.gamma,
     )
 
 
@@ -118,5 +120,5 @@ def run_solver(
 def _scales(plan: Plan, moments: Moments) -> Scales:
     gain = plan.model.voxel_gain(plan.fitted_frames)
     if inverse := plan.model.inverse(plan.fitted_frames):
-        return moments.scales_by_inverse(plan.noise, gain, inverse)
+        return moments.scales_by_inverse(plan.noise, gain, inverse.resolution, inverse.oversampling)
     return moments.scales(plan.noise, gain)

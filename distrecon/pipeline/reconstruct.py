@@ -19,7 +19,7 @@ from distrecon.pipeline.choose_weight.search import SEARCH, choose_weight
 from distrecon.pipeline.choose_weight.trial_plan import with_trials
 from distrecon.pipeline.destinations import Destination
 from distrecon.pipeline.profiling import Profiler
-from distrecon.pipeline.resume import check_resume, identify, with_saved_regions
+from distrecon.pipeline.resume import check_resume, identify, with_saved_choices, with_saved_factors
 from distrecon.pipeline.solve import join_regions, solve_regions
 from distrecon.pipeline.summary import summarise_frames, summarise_solve
 from distrecon.planning.disk import disk_bytes
@@ -44,7 +44,7 @@ def run_reconstruction(
         with recording() as inputs:
             frames = open_source(source, notes)
         work = writing.enter_context(destination.writing(inputs))
-        settings = with_saved_regions(settings, work.location) if resume else settings
+        settings = with_saved_choices(settings, work.location) if resume else settings
 
         machines = writing.enter_context(contextlib.ExitStack())
         resources = machines.enter_context(
@@ -111,5 +111,6 @@ def _plan(
     plan = with_trials(
         frames, make_plan(frames, settings, resources, work.scratch), frames.is_imported
     )
+    plan = with_saved_factors(plan, work.location) if resume else plan
     identity = identify(plan, frames)
     return plan, identity, check_resume(identity, work.location) if resume else None

@@ -8,10 +8,11 @@ from distrecon.io import checkpoints
 from distrecon.io.checkpoints import START_AGAIN, CheckpointStore
 from distrecon.io.dataset import Dataset
 from distrecon.io.frame_set import FrameSet
-from distrecon.planning.plan import Plan
+from distrecon.planning.plan import Factors, Plan
 from distrecon.settings import Settings
 from distrecon.settings.runs import MACHINES
 
+_FACTORS = "factors"
 _LIMITS = ("iterations", "tolerance")  # they say where to stop, and do not change the way there
 # These follow from the usable frames.
 _UNTIL_IMPORT = ("block_size", "minibatch", "iterations")
@@ -23,6 +24,7 @@ def identify(plan: Plan, frames: FrameSet) -> dict[str, Any]:
     identity = {name: decided[name] for name, _ in settings if name not in MACHINES}
     trained: Any = settings.build_solver() if settings.solver_has_weights else plan.prior
     identity["weights"] = trained and trained.digest
+    identity[_FACTORS] = plan.factors.model_dump()
     if frames.is_imported:
         return {"data": cast(Dataset, frames).digest, **identity}
     unknown = *_UNTIL_IMPORT, *plan.options.found_by_import
@@ -35,15 +37,27 @@ def saved_identity(work: str) -> dict[str, Any]:
     return next((each.run for each in saved if each), {})
 
 
-def with_saved_regions(settings: Settings, work: str) -> Settings:
-    """Return the settings, with the checkpoint's regions in place of those the memory asks for."""
-    saved = Settings.checked({"regions": saved_identity(work).get("regions")}, work)
+def with_saved_choices(settings: Settings, work: str) -> Settings:
+    """Return the settings, with the checkpoint's regions and default prior where they name none."""
+    identity = saved_identity(work)
+    saved = Settings.checked({"regions": identity.get("regions")}, work)
     if settings.distribute == "volume" and saved.regions not in (None, (1, 1)):
         raise InputError(
             f"{work}: this checkpoint was made in regions, which cannot go on as shards. Drop "
             f"--distribute volume, or {START_AGAIN}"
         )
-    return settings.model_copy(update={"regions": settings.regions or saved.regions})
+    choices: dict[str, Any] = {"regions": settings.regions or saved.regions}
+    # An earlier release may have made it with total variation, where the default is now another.
+    if "prior" not in settings.model_fields_set and identity.get("prior") == settings.prior:
+        choices["prior"] = settings.prior
+    return settings.model_copy(update=choices)
+
+
+def with_saved_factors(plan: Plan, work: str) -> Plan:
+    """Return the plan with the defaults that its checkpoint, if it has one, was made with."""
+    if not (identity := saved_identity(work)):
+        return plan
+    return plan.with_factors(Factors.checked(identity.get(_FACTORS, {}), work))
 
 
 def check_resume(identity: dict[str, Any], work: str) -> int | None:
@@ -66,6 +80,7 @@ def _compare(
     now: dict[str, Any], then: dict[str, Any], free: Collection[str], store: CheckpointStore
 ) -> None:
     then = {**Settings().model_dump(mode="json"), **then}  # an option may be newer than it
+    free = *free, _FACTORS  # the run has taken the checkpoint's
     if then.get("weights") is None:  # earlier releases kept no digest of a user's module
         free = *free, "weights"
     changed = [name for name in now if name not in free and now[name] != then.get(name)]

@@ -142,7 +142,7 @@ def _solve_region(
         if checkpointer.is_finished:
             return
         with stop.on_signals(checkpoint_seconds(plan)):
-            problem = build_problem(engine, plan, found)
+            problem = checkpointer.settled(build_problem(engine, plan, found))
             solution = run_solver(engine, plan, problem, progress, checkpointer)
             volume, summary, samples = check_solution(engine, plan, problem, solution, progress)
             del problem, solution

@@ -22,7 +22,9 @@ from distrecon.planning.memory_model import Load, MemoryPlan
 from distrecon.planning.resources import ClusterResources
 from distrecon.priors.protocols import Prior
 from distrecon.settings.runs import RunSettings
+from distrecon.settings.values import Positive
 from distrecon.solvers.minibatches import Schedule
+from distrecon.validation import Record
 
 
 class Region(NamedTuple):
@@ -44,6 +46,16 @@ class Region(NamedTuple):
         rows = as_slice(communicator.own(self.model.shardings(communicator.size).frames))
         exposure = self.exposure and self.exposure.of_rows(rows)
         return self._replace(model=self.model.on_shard(communicator), exposure=exposure)
+
+
+class Factors(Record):
+    """What the defaults that follow from the frames are multiplied by, for this kind of scan.
+
+    A checkpoint stores them. One that has none was made with factors of 1.
+    """
+
+    weight: Positive = 1.0
+    gamma: Positive = 1.0
 
 
 @dataclass(frozen=True)
@@ -77,6 +89,7 @@ class Plan:
     """The plan of the small solves that choose the strength, if the settings ask for them."""
     is_sharded: bool = False
     """Whether each worker holds a shard of the volume."""
+    factors: Factors = field(default_factory=Factors)
 
     @property
     def region(self) -> Region:
@@ -179,6 +192,13 @@ class Plan:
             start = start.with_strength(strength)
         settings = self.settings.model_copy(update={"strength": strength})
         return replace(self, settings=settings, start=start)
+
+    def with_factors(self, factors: Factors) -> "Plan":
+        """Return the plan with the factors of its checkpoint."""
+        start = self.start
+        if start and start.settings.prior == self.settings.prior:
+            start = start.with_factors(factors)
+        return replace(self, factors=factors, start=start)
 
     def parameters(self) -> dict[str, Any]:
         """Return the settings, with what was decided in place of those that were not set."""

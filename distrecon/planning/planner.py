@@ -25,10 +25,11 @@ from distrecon.planning.partition import (
     partition,
     split_off_holdout,
 )
-from distrecon.planning.plan import Plan, Region
+from distrecon.planning.plan import Factors, Plan, Region
 from distrecon.planning.resources import ClusterResources
 from distrecon.priors.protocols import Prior
 from distrecon.settings.runs import Settings
+from distrecon.settings.values import name_prior
 
 
 def make_plan(
@@ -135,6 +136,10 @@ class _Planner:
             options=self.options,
             has_sinograms=self.modality.has_sinograms,
             is_sharded=self.sharded,
+            factors=Factors(
+                weight=self.modality.weight_factors.get(name_prior(settings.prior), 1.0),
+                gamma=whole.gamma_factor(fitted),
+            ),
         )
 
     def _fit_workers_to(self, whole: Model, prior: Prior | None) -> None:

@@ -8,6 +8,8 @@ from typing import NamedTuple
 from distrecon.priors.bm3d import Bm3d
 from distrecon.priors.convex.prior import Icnn
 from distrecon.priors.convex.weights import ConvexWeights, Purpose
+from distrecon.priors.experts.prior import FieldOfExperts
+from distrecon.priors.experts.weights import ExpertWeights
 from distrecon.priors.networks import NETWORKS
 from distrecon.priors.networks.prior import NetworkPrior, Precision
 from distrecon.priors.networks.weights import Weights
@@ -49,6 +51,10 @@ def _network(name: str) -> PriorKind:
 
 NO_PRIOR = "none"
 PRIORS: dict[str, Callable[[PriorOptions], Prior | None]] = {
+    "foe": PriorKind(
+        FieldOfExperts.traits,
+        lambda o: FieldOfExperts(ExpertWeights.read(o.weights), o.voxel_um),
+    ),
     "tv": _energy(TotalVariation),
     "beltrami": _energy(Beltrami),
     "quadratic": _energy(Quadratic),

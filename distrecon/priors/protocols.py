@@ -52,11 +52,18 @@ class PriorTraits(NamedTuple):
     """The solver, with its options, that restores an image soonest with this prior."""
     collapses_depth: bool = False
     """Whether a high weight squeezes objects into one slice, where the frames allow that."""
+    is_nonconvex: bool = False
+    """Whether the prior is a `NonconvexPrior`."""
 
     @property
     def is_convex(self) -> bool:
         """Whether the prior is a `ConvexPrior`."""
         return PriorUse.VALUE in self.uses
+
+    @property
+    def has_value(self) -> bool:
+        """Whether the denoiser is the proximal map of a known h."""
+        return self.is_convex or self.is_nonconvex
 
 
 class Prior(ABC):
@@ -89,6 +96,13 @@ class Prior(ABC):
     def weight(self, gradient_scale: float, curvature: float) -> float:
         """Return the default weight, given two of the data's `Scales`. Then σ² = step·weight."""
 
+    def unit_for(self, contrast: float, voxel_error: float) -> float:
+        """Return the value that the prior takes for 1, or 0 if it works on any scale.
+
+        `voxel_error` is the data's gradient scale over their curvature.
+        """
+        return self.unit * contrast
+
     @abstractmethod
     def working_bytes(self, volume_bytes: int, threads: int) -> float:
         """Estimate the memory that the denoiser takes, besides its input and its result."""
@@ -104,6 +118,25 @@ class Prior(ABC):
         """Remove noise of level `sigma`, and return the part `core`.
 
         `x` is left as it is, and `state` is updated in place.
+        """
+
+
+class NonconvexPrior(Prior):
+    """A prior whose denoiser seeks the proximal map of σ²·h, for an h that is not convex.
+
+    Solvers take only its denoiser. Its value goes into the summary's objective.
+    """
+
+    @property
+    @abstractmethod
+    def reach(self) -> int:
+        """How far from its first voxel a term of h reaches, along any axis."""
+
+    @abstractmethod
+    def value(self, x: Tensor, core: Box = WHOLE) -> float:
+        """Return the terms of h(x) that begin in `core`.
+
+        x must begin at a multiple of the tiling's stride.
         """
 
 
@@ -165,7 +198,13 @@ class Differentiable(Liftable):
         return None
 
 
-class Formula(Protocol):
+class Valued(Protocol):
+    """The value of a prior, on the voxels that a solver holds."""
+
+    def value(self, x: Tensor) -> float: ...
+
+
+class Formula(Valued, Protocol):
     """What solvers use of a convex prior besides its denoiser, on the voxels that they hold.
 
     In one process that is the prior itself. It has the methods that its `traits` promise.
@@ -175,7 +214,6 @@ class Formula(Protocol):
     def has_corners(self) -> bool: ...
     def stiffness(self, x: Tensor) -> float: ...
     def stencil(self, x: Tensor) -> tuple[tuple[float, ...], float, float] | None: ...
-    def value(self, x: Tensor) -> float: ...
     def subgradient(self, x: Tensor) -> Tensor: ...
     def lift(self, x: Tensor) -> Tensor: ...
     def ascend(self, x: Tensor, lifted: Tensor, step: float) -> Tensor: ...

@@ -19,6 +19,7 @@ DELTA = 0.1
 """The l1 loss's δ, over the contrast. At that misfit its gradient equals that of l2."""
 
 _PER_OUTLIER = 1.5
+_CURVATURE = 30.0  # stands in for a scan's, where a prior's unit follows from that
 _ENERGY_SIGMA = 0.1  # times the contrast, for the σ² of an energy's proximal map
 
 
@@ -56,11 +57,10 @@ def regularisation_for(
     gradient_scale = settings.factor * share * noise
     if "fidelity" in settings.prior_traits.options:
         return _for_energy(cast(Energy, prior), channel, gradient_scale, defaults, settings)
-    if prior and prior.traits.is_convex and gradient_scale:
+    if prior and prior.traits.has_value and gradient_scale:
         gamma, stiffness = _gamma(gradient_scale, contrast), gradient_scale / contrast
-        return Regularisation(
-            prior.weight(gradient_scale, 1.0), prior.unit * contrast, gamma, stiffness
-        )
+        unit = prior.unit_for(contrast, gradient_scale / _CURVATURE)
+        return Regularisation(prior.weight(gradient_scale, 1.0), unit, gamma, stiffness)
     weight = 0.0 if prior is None else settings.factor * defaults.denoiser_weight * noise**2
     gamma = max((defaults.denoiser_sigma * contrast) ** 2 / weight, 1) if weight else 1.0
     return Regularisation(weight, 0.0, gamma)

@@ -14,6 +14,7 @@ from distrecon.modalities import MODALITIES, all_models
 from distrecon.modalities.common.options import ModelOptions
 from distrecon.modalities.protocols import ModelKind
 from distrecon.operators.protocols import Window
+from distrecon.priors import traits_of
 from distrecon.settings.algorithm import PriorSettings, SolverSettings
 from distrecon.settings.values import Bytes, Count, Crop, RowsAndColumns
 from distrecon.solvers.minibatches import Selection
@@ -26,6 +27,7 @@ MACHINES = frozenset(
 )
 """The settings that say where and how a run works, and do not shape its result."""
 
+_START_PRIOR = "tv"
 _TOLERANCE_FROM_AN_INVERSE = 0.004  # it is near the end already, so all changes are small
 
 
@@ -161,7 +163,11 @@ class Settings(_ModelOptions, RunSettings):  # type: ignore[misc]
             raise InputError(
                 f"The solver {self.solver} needs a linear model. Choose {linear}the solver ipa-vr."
             )
-        settings = self.model_copy(update={"model": model})
+        decided = {"model": model}
+        is_open = kind.prior and "prior" not in self.model_fields_set
+        if is_open and self.traits.prior_use in traits_of(str(kind.prior)).uses:
+            decided["prior"] = str(kind.prior)
+        settings = self.model_copy(update=decided)
         return settings.with_start(kind.has_inverse or kind.start is not None)
 
     def options_of(self, kind: ModelKind) -> ModelOptions:
@@ -173,11 +179,11 @@ class Settings(_ModelOptions, RunSettings):  # type: ignore[misc]
     def for_start(self, model: str, regions: tuple[int, int], distribute: str) -> "Settings":
         """Return the settings of the simpler model that a run starts from.
 
-        It uses the default prior, and so takes the strength only from a run that does too.
+        It uses total variation, and so takes the strength only from a run that does too.
         """
         shared = self.model_dump(include={"loss", "crop", "seed", *_model_options(), *MACHINES})
-        strength = self.factor if self.prior == Settings.model_fields["prior"].default else 1.0
-        shared["distribute"] = distribute
+        strength = self.factor if self.prior == _START_PRIOR else 1.0
+        shared |= {"distribute": distribute, "prior": _START_PRIOR}
         return Settings(**shared, model=model, regions=regions, strength=strength)
 
     def for_trials(self, window: Window, distribute: str) -> "Settings":

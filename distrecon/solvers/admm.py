@@ -39,7 +39,7 @@ class Admm:
     gamma: float | None = None
 
     def parameters(self, problem: Problem, state: AdmmState) -> dict[str, float]:
-        return state.parameters(problem, self.gamma, _GAMMA)
+        return state.parameters(problem, self.gamma, _GAMMA * problem.gamma_factor)
 
     def start(self, problem: Problem) -> AdmmState:
         return AdmmState(problem.initial, problem.zero, problem.initial)

@@ -60,19 +60,21 @@ class Moments(NamedTuple):
         ridge = _RIDGE * gradient_scale / contrast
         return Scales(curvature, contrast, ridge, gradient_scale, curvature)
 
-    def scales_by_inverse(self, noise: float, voxel_gain: float, inverse: Inverse) -> Scales:
-        """Return the scales for a model with an inverse.
+    def scales_by_inverse(
+        self, noise: float, voxel_gain: float, resolution: float, oversampling: float
+    ) -> Scales:
+        """Return the scales for a model with an inverse, which gives the last two arguments.
 
         In CT, Aᵀy shows little but the sample's size, so these go by the gain on a single voxel.
         Where voxels are finer than the optics resolve, they are those of a grid that is not.
         """
         if self.energy == 0 or self.peak == 0:
             return Scales()
-        noise /= math.sqrt(inverse.oversampling)
-        voxel_gain *= math.sqrt(inverse.oversampling) * inverse.resolution
+        noise /= math.sqrt(oversampling)
+        voxel_gain *= math.sqrt(oversampling) * resolution
         for_model = _GRADIENT_PER_CONTRAST * self.peak * voxel_gain**2
         gradient_scale = math.hypot(for_model, _GRADIENT_PER_NOISE_OF_INVERSE * noise * voxel_gain)
-        curvature = _CURVATURE_PER_GAIN * voxel_gain**2 / inverse.resolution
+        curvature = _CURVATURE_PER_GAIN * voxel_gain**2 / resolution
         return Scales(curvature, self.peak, 0.0, gradient_scale, _DETAIL_SHARE * curvature)
 
 

@@ -90,4 +90,4 @@ def objective(problem: Problem, solution: Solution, fit: Fit) -> float | None:
     x, prior = solution.x, problem.prior.definition
     if prior is None:
         return fit.value + solution.parameters.get("ridge", 0.0) / 2 * problem.reduce.dot(x, x)  # type: ignore[no-any-return]
-    return fit.value + problem.penalty(x) if prior.traits.is_convex else None
+    return fit.value + problem.penalty(x) if prior.traits.has_value else None

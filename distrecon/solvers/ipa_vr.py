@@ -49,7 +49,7 @@ class VarianceReducedIpa:
     gamma: float | None = None
 
     def parameters(self, problem: Problem, state: ReducedState) -> dict[str, float]:
-        return state.parameters(problem, self.gamma, _GAMMA)
+        return state.parameters(problem, self.gamma, _GAMMA * problem.gamma_factor)
 
     def start(self, problem: Problem) -> ReducedState:
         return ReducedState(problem.initial, problem.zero, problem.zero)

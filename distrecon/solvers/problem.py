@@ -70,6 +70,8 @@ class Problem:
     is_quadratic: bool = True
     """Whether the loss is quadratic, so that its curvature has one bound everywhere."""
     reduce: Reductions = UNSHARDED
+    gamma_factor: float = 1.0
+    """A factor on the default γ of the solvers whose solution does not depend on γ."""
 
     @property
     def all_blocks(self) -> range:
@@ -90,7 +92,7 @@ class Problem:
         return self.prior.denoise(x, sigma)
 
     def penalty(self, x: Tensor) -> float:
-        """Return weight·h(x), for a convex prior or none."""
+        """Return weight·h(x), for a prior that has a value, or none."""
         if not self.weight:
             return 0.0
         value = self.prior.formula.value(self.prior.in_units(x))

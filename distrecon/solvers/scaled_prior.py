@@ -8,7 +8,7 @@ from typing import cast
 from torch import Tensor
 
 from distrecon.numerics import arrays
-from distrecon.priors.protocols import Formula, Prior
+from distrecon.priors.protocols import Formula, Prior, Valued
 
 # Where a network removes slightly more than all of a pattern, ADMM would oscillate for ever.
 _MOST_SHARE = 0.95
@@ -30,13 +30,13 @@ class ScaledPrior:
     unit: float = 0.0
     """If this is not zero, h(x) stands for unit·h(x / unit)."""
     nonnegative: bool = False
-    sharded_formula: Formula | None = None
-    """What stands in for a convex `definition`, if this process holds only a shard."""
+    sharded_formula: Valued | None = None
+    """What stands in for the formula of `definition`, if this process holds only a shard."""
 
     @property
     def formula(self) -> Formula:
-        """The value and the derivatives of a convex prior."""
-        return self.sharded_formula or cast(Formula, self.definition)
+        """The prior's value, and the derivatives that its traits promise."""
+        return cast(Formula, self.sharded_formula or self.definition)
 
     @property
     def least_sigma(self) -> float:

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import statistics
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated
 
@@ -11,10 +12,12 @@ import torch
 from pydantic import Field
 from torch import Tensor
 
+from distrecon.feedback import Notes
+from distrecon.io.images import Image
 from distrecon.priors.networks.prior import NetworkPrior
 from distrecon.priors.networks.weights import Weights
 from distrecon.priors.patches import PatchedDenoiser
-from distrecon.training.examples import Examples
+from distrecon.training.examples import Examples, collect_examples
 from distrecon.training.loop import Trained
 from distrecon.training.recipes import DENOISER_MODULES, Recipe, TrainingModule
 from distrecon.validation import Record, Whole, one_of
@@ -36,6 +39,9 @@ class DenoiserTraining(Record):
         """The run's hyperparameters."""
         usual = DENOISER_MODULES[self.prior].recipe
         return dataclasses.replace(usual, steps=self.steps or usual.steps)
+
+    def examples(self, images: Iterable[Image] | None, notes: Notes) -> Examples:
+        return collect_examples(images or (), self.recipe.side, notes)
 
     def build_module(self) -> TrainingModule:
         return DENOISER_MODULES[self.prior]()

@@ -7,7 +7,7 @@ between the two, and negative weights are cut to zero after each step.
 
 import dataclasses
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -16,12 +16,14 @@ import torch
 from pydantic import Field
 from torch import Tensor, nn
 
+from distrecon.feedback import Notes
+from distrecon.io.images import Image
 from distrecon.numerics.arrays import CPU, Floats
 from distrecon.priors.convex.architecture import Architecture
 from distrecon.priors.convex.network import ConvexNetwork
 from distrecon.priors.convex.weights import ConvexWeights, Purpose
 from distrecon.training.degradations import DEGRADATIONS
-from distrecon.training.examples import Examples
+from distrecon.training.examples import Examples, collect_examples
 from distrecon.training.loop import Trained
 from distrecon.training.recipes import ADAM_BETAS, TrainingModule
 from distrecon.validation import Whole
@@ -57,6 +59,9 @@ class IcnnTraining(Architecture):
         usual = AdversarialRecipe()
         side = self.pool * -(-usual.side // self.pool)
         return dataclasses.replace(usual, steps=self.steps or usual.steps, side=side)
+
+    def examples(self, images: Iterable[Image] | None, notes: Notes) -> Examples:
+        return collect_examples(images or (), self.recipe.side, notes)
 
     def build_module(self) -> TrainingModule:
         return IcnnModule(self, self.recipe)

@@ -4,6 +4,7 @@ import dataclasses
 import json
 import math
 import time
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -11,7 +12,8 @@ import torch
 from torch import Tensor
 
 from distrecon.errors import RunError
-from distrecon.feedback import Progress
+from distrecon.feedback import Notes, Progress
+from distrecon.io.images import Image
 from distrecon.training.checkpoints import TrainingCheckpoint
 from distrecon.training.examples import Examples
 from distrecon.training.recipes import TrainingModule
@@ -43,6 +45,9 @@ class Training(Protocol):
 
     def model_dump(self) -> dict[str, Any]:
         """Return the options by name."""
+
+    def examples(self, images: Iterable[Image] | None, notes: Notes) -> Examples:
+        """Return what to train on, given the user's images, if there are any."""
 
     def build_module(self) -> TrainingModule:
         """Return a new, untrained network with its loss."""

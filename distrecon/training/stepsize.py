@@ -7,6 +7,7 @@ iterations count too, and of the objective's excess, so that the line search let
 
 import dataclasses
 import math
+from collections.abc import Iterable
 from pathlib import Path
 from typing import get_args
 
@@ -15,10 +16,12 @@ import torch
 from pydantic import Field
 from torch import Tensor
 
+from distrecon.feedback import Notes
+from distrecon.io.images import Image
 from distrecon.priors.networks.tensor_files import write_tensors
 from distrecon.solvers.learned.network import HORIZON, Scaling, StepInputs, StepNetwork, shrink
 from distrecon.solvers.learned.weights import NAME
-from distrecon.training.examples import Examples
+from distrecon.training.examples import Examples, collect_examples
 from distrecon.training.forward_models import ProblemKind
 from distrecon.training.loop import Trained
 from distrecon.training.recipes import ADAM_BETAS, TrainingModule
@@ -56,6 +59,9 @@ class StepTraining(Record):
     def recipe(self) -> StepRecipe:
         """The run's hyperparameters."""
         return StepRecipe(self.steps) if self.steps else StepRecipe()
+
+    def examples(self, images: Iterable[Image] | None, notes: Notes) -> Examples:
+        return collect_examples(images or (), self.recipe.side, notes)
 
     def build_module(self) -> "StepModule":
         return StepModule(self)

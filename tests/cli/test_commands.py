@@ -91,7 +91,7 @@ def test_the_command_line_and_python_have_the_same_options():
         (["--solver", "sgd", "--gamma", 1], "cannot take gamma"),
         (["--step", 1], "choose from fista, sgd, red"),
         (["--loss", "l1", "--warm-start"], "outliers"),
-        (["--prior", "tv", "--weights", "w"], "for the priors cnn, dncnn"),
+        (["--prior", "tv", "--weights", "w"], "for the priors foe, cnn, dncnn"),
         (["--prior", "tv", "--precision", "bfloat16"], "for the priors cnn, dncnn"),
         (["--crop", "1:2"], "R0:R1,C0:C1"),
         (["--crop", "0:99,0:9"], "rows 0:32"),

@@ -260,3 +260,13 @@ def test_the_advice_to_resume_allows_for_the_earlier_volume_that_is_in_place(dat
         distrecon.reconstruct(data, output, **SHORT)
     resumed = distrecon.reconstruct(data, output, resume=True, overwrite=True, **SHORT)
     assert resumed.summary["resumed_from"] == 5
+
+
+def test_a_resumed_run_keeps_its_weight_though_the_rule_for_that_has_changed(
+    data, output, monkeypatch
+):
+    whole = distrecon.reconstruct(data, **SHORT)
+    interrupt(data, output, **SHORT)
+    monkeypatch.setattr("distrecon.solvers.default_parameters._GRADIENT_PER_NOISE", 3)
+    resumed = distrecon.reconstruct(data, output, resume=True, **SHORT)
+    assert np.array_equal(resumed.volume.values, whole.volume.values)

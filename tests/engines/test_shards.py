@@ -22,6 +22,7 @@ FACTS = "iterations", "fit_explained", "holdout_explained", "objective", "residu
 def _shards_on_threads_and_small_patches(monkeypatch):
     use_threads_for_shards(monkeypatch)
     monkeypatch.setattr("distrecon.priors.variational.energies._PATCH", (4, 20, 24))
+    monkeypatch.setattr("distrecon.priors.experts.prior._PATCH", (4, 20, 24))
     monkeypatch.setattr("distrecon.priors.networks.prior._PATCH", (2, 32, 32))
     monkeypatch.setattr("distrecon.priors.convex.prior._PATCH", (2, 32, 32))
 
@@ -77,7 +78,7 @@ def cases():
             yield modality, {"solver": solver, "prior": prior}
         for solver in ("ipa", "ipa-vr", "admm", "pdhg"):
             yield modality, {"solver": solver, "loss": "l1"}
-        for prior in ("quadratic", "wavelet", "cnn", "dncnn", "icnn", "none"):
+        for prior in ("quadratic", "wavelet", "cnn", "dncnn", "icnn", "foe", "none"):
             yield modality, {"prior": prior, "iterations": 3}
         for solver, prior in (("pdhg", "icnn"), ("pdhg", "wavelet"), ("sgp", "wavelet")):
             yield modality, {"solver": solver, "prior": prior, "iterations": 3}

@@ -29,14 +29,19 @@ SCANS = {
     "ct": {"size": 32, "slices": 4, "frames": 36, "offset": 1.5},
     "odt": {"size": 24, "slices": 6, "frames": 16},
 }
+EARLIER_CT = {"prior": "tv", "strength": 1.5}
+"""The options that docs/upgrading.md gives for the default of CT in version 0.1."""
 RUNS = {
     "idt": ("idt", {}),
     "idt-l1-ipa": ("idt", {"loss": "l1", "solver": "ipa", "minibatch": 2, "iterations": 8}),
     "idt-multislice": ("idt", {"model": "multislice", "iterations": 6}),
     "idt-regions": ("idt", {"regions": "1x2", "iterations": 8}),
-    "ct": ("ct", {}),
+    "ct": ("ct", EARLIER_CT),
     "ct-fbp": ("ct", {"solver": "direct"}),
-    "ct-slabs-poisson": ("ct", {"regions": "2x1", "loss": "poisson", "iterations": 8}),
+    "ct-slabs-poisson": (
+        "ct",
+        {**EARLIER_CT, "regions": "2x1", "loss": "poisson", "iterations": 8},
+    ),
     "ct-auto": ("ct", {"strength": "auto"}),
     "ct-admm-cnn": ("ct", {"solver": "admm", "prior": "cnn", "iterations": 3}),
     "odt": ("odt", {}),

@@ -20,7 +20,7 @@ from distrecon.numerics import arrays
 from distrecon.numerics.reductions import UNSHARDED
 from distrecon.planning.plan import Plan
 from distrecon.planning.resources import WorkerResources
-from distrecon.priors.protocols import Formula
+from distrecon.priors.protocols import Valued
 from distrecon.solvers.blocks import BlockFunction, Mean
 
 FAN_IN = 4
@@ -39,7 +39,7 @@ class BlockEngine:
     """An `Engine` whose actors share out the blocks, and each get the whole volume."""
 
     reduce = UNSHARDED
-    formula: Formula | None = None
+    formula: Valued | None = None
 
     def __init__(self, plan: Plan, group: ActorGroup, recall: Recall) -> None:
         self._basis, self._pinned, self._group = plan.model.basis, plan.load.kept > 0, group

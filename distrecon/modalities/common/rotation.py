@@ -73,9 +73,14 @@ class Rotation(Geometry):
         """Return these frames' angles, in degrees."""
         return np.array([self.angles_deg[frame] for frame in frames])
 
+    def wedge_deg(self, frames: Sequence[int]) -> float:
+        """Return the wedge of directions that these frames leave out, or 0 if it is tolerable."""
+        wedge = missing_wedge_deg(self.angles_of(frames))
+        return wedge if wedge > _TOLERABLE_WEDGE_DEG else 0.0
+
     def caution(self, frames: Sequence[int]) -> str | None:
         """Return a warning if these frames leave a wedge of directions out."""
-        if (wedge := missing_wedge_deg(self.angles_of(frames))) <= _TOLERABLE_WEDGE_DEG:
+        if not (wedge := self.wedge_deg(frames)):
             return None
         return (
             f"The angles leave {wedge:.0f}° of the half turn unseen, so edges along those "

@@ -19,7 +19,7 @@ CT = Modality(
     open_ct_scan,
     {
         "parallel": ModelKind(
-            ParallelModel.build, RotationOptions, has_inverse=True, usual_iterations=14
+            ParallelModel.build, RotationOptions, has_inverse=True, usual_iterations=14, prior="foe"
         )
     },
     Slabs.over,
@@ -28,4 +28,5 @@ CT = Modality(
     refuse_variant=lambda name, where: refuse_cone_keys({"geometry": name}, where),
     counts_photons=True,
     has_sinograms=True,
+    weight_factors={"tv": 2 / 3, "foe": 0.85},
 )

@@ -94,7 +94,7 @@ def _try(k: int, step: int, known: Trials, plan: Plan, stop: Stop, progress: Pro
 
 
 def _saturates(plan: Plan) -> bool:
-    return plan.prior is not None and not plan.prior.traits.is_convex
+    return plan.prior is not None and not plan.prior.traits.has_value
 
 
 def _solve_from(last: Solution | None, plan: Plan, problem: Problem, stop: Stop) -> Solution:

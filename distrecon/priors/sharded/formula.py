@@ -1,4 +1,4 @@
-"""The value, subgradient and primal-dual step of a convex prior, on a sharded volume."""
+"""The value, subgradient and primal-dual step of a prior, on a sharded volume."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -6,8 +6,8 @@ from typing import Any
 from torch import Tensor
 
 from distrecon.numerics.communicator import Communicator
-from distrecon.numerics.sharding import SLICES, Sharding, narrowed
-from distrecon.priors.protocols import UNLIMITED, ConvexPrior
+from distrecon.numerics.sharding import SLICES, Sharding, as_slice, narrowed, shifted
+from distrecon.priors.protocols import UNLIMITED, WHOLE, ConvexPrior, NonconvexPrior
 
 
 def formula_sharding(prior: ConvexPrior, volume: Sharding, slices: int) -> Sharding:
@@ -77,3 +77,22 @@ class ShardedFormula:
     def _to_shard(self, values: Tensor) -> Tensor:
         own = self._without_halo(values)
         return self._communicator.reshard(own, self._sharding, self._volume).contiguous()
+
+
+class ShardedValue:
+    """The `Valued` of this worker's shard, for a prior that is not convex."""
+
+    def __init__(self, prior: NonconvexPrior, communicator: Communicator, volume: Sharding) -> None:
+        self._prior, self._communicator, self._volume = prior, communicator, volume
+
+    def value(self, x: Tensor) -> float:
+        """Return the terms of h(x) that begin in this worker's shard."""
+        reach, stride, axis = self._prior.reach, self._prior.tiling.stride, self._volume.axis
+        wider = self._volume.with_halo(reach + stride, reach)
+        values = self._communicator.reshard(x, self._volume, wider)
+        own, held = map(self._communicator.own, (self._volume, wider))
+        if not own:
+            return 0.0
+        aligned, core = held[-held.start % stride :], list(WHOLE)
+        core[axis] = as_slice(shifted(own, -aligned.start))
+        return self._prior.value(narrowed(values, axis, aligned, held), (core[0], core[1], core[2]))

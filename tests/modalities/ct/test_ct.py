@@ -105,7 +105,8 @@ def test_a_sample_wider_than_the_detector_has_no_bright_rim(solver, radius):
 )
 def test_the_axis_and_the_unit_survive_a_crop_and_binning(options, side, origin_z):
     source = scan(phantom(60), 71, axis=37.4, rows=4, pixel_um=5)
-    volume, factor = distrecon.reconstruct(source, **options).volume, options.get("bin", 1)
+    volume = distrecon.reconstruct(source, prior="tv", **options).volume  # it suits uniform discs
+    factor = options.get("bin", 1)
     assert volume.values.shape[2:] == (side, side)
     assert volume.voxel_um == (5 * factor,) * 3
     assert volume.origin_um == pytest.approx((origin_z, *[-(side - 1) * 2.5 * factor] * 2))
