@@ -14,6 +14,7 @@ SIMULATORS = {
     "CT": (distrecon.simulate_ct, (200, 3000, 50_000)),
     "ODT": (distrecon.simulate_odt, (50, 1000, 20_000)),
 }
+MAIN_PRIORS = {"IDT": ["tv"], "CT": ["foe", "tv"], "ODT": ["tv"]}
 OTHER_PRIORS = "beltrami", "quadratic", "wavelet", "cnn", "icnn"  # at the middle noise level
 SEED = 7  # the rule's constants were chosen on other scans
 
@@ -28,7 +29,7 @@ def compare(name: str, scan: str, truth: distrecon.Volume, prior: str) -> Iterat
     best, least = best_on_grid(lambda strength: solve(strength)[0], 1.0, math.sqrt(2))
     (plain_db, plain), (auto_db, auto) = solve(1), solve("auto")
     chosen = f"{name}: {auto['parameters']['strength']:g} against {best:.2g}"
-    most_db, most_time = (0.5, 3) if prior == "tv" else (None, None)
+    most_db, most_time = (0.5, 3) if prior in ("foe", "tv") else (None, None)
     yield Figure(chosen, auto_db - least, "dB", at_most=most_db)
     yield Figure("  the default's distance", plain_db - least, "dB")
     yield Figure(
@@ -43,7 +44,10 @@ def run() -> Iterator[Figure]:
             with tempfile.TemporaryDirectory() as folder:
                 made = simulate(f"{folder}/scan", photons=photons, seed=SEED)
                 truth = distrecon.read_volume(made["truth"])
-                for prior in ("tv", *(OTHER_PRIORS if photons == levels[1] else ())):
+                for prior in (
+                    *MAIN_PRIORS[modality],
+                    *(OTHER_PRIORS if photons == levels[1] else ()),
+                ):
                     name = f"{modality}, {photons} photons, {prior}"
                     yield from compare(name, made["scan"], truth, prior)
     if not absent("idt-algae"):

@@ -19,7 +19,9 @@ def run() -> Iterator[Figure]:
         with tempfile.TemporaryDirectory() as folder:
             made = distrecon.simulate_ct(Path(folder, "s"), size=2048, slices=slices, frames=VIEWS)
             scan = Path(made["scan"])
-            yield from within_budget(f"2048² × {slices}", scan, 4, "--iterations", ITERATIONS)
+            yield from within_budget(
+                f"2048² × {slices}", scan, 4, "--prior=tv", "--iterations", ITERATIONS
+            )
             found, truth = (
                 open_volume(str(each)) for each in (scan.with_name("v.zarr"), made["truth"])
             )

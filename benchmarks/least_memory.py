@@ -26,7 +26,7 @@ SCANS = {
     ),
     distrecon.simulate_ct: (
         {"size": 256, "slices": 6, "frames": 180},
-        ({"model": "parallel"}, {"workers": 2, "distribute": "volume"}),
+        ({}, {"prior": "tv"}, {"prior": "tv", "workers": 2, "distribute": "volume"}),
     ),
     distrecon.simulate_odt: (
         {"size": 96, "slices": 24, "frames": 24},

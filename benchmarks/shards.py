@@ -24,7 +24,13 @@ from distrecon.planning.resources import ClusterResources
 from distrecon.planning.traffic import run_traffic
 
 WORKERS, ITERATIONS, ROUNDS = (1, 2, 4, 8), 4, 2
-OPTIONS = {"iterations": ITERATIONS, "tolerance": 0, "cache": "4GB", "checkpoint_every": 0}
+OPTIONS = {
+    "prior": "tv",
+    "iterations": ITERATIONS,
+    "tolerance": 0,
+    "cache": "4GB",
+    "checkpoint_every": 0,
+}
 
 SCANS: dict[str, Callable[[Path, int], object]] = {
     "IDT": lambda at, shrunk: write_scan(at, 80, SIZE // shrunk, SLICES // shrunk),

@@ -19,7 +19,7 @@ from benchmarks.harness import Figure
 
 # Each side's best on another rod of a few slices.
 PEER = {"p": 1.0, "T": 0.1, "sharpness": 1.0, "max_resolutions": 0, "stop_threshold": 0.0}
-OURS = {"strength": 1.5, "nonnegative": True}
+OURS = {"prior": "tv", "strength": 2.25, "nonnegative": True}
 STAGES = 10, 10, 20  # svmbir's iterations between scores
 
 

@@ -14,7 +14,7 @@ def run() -> Iterator[Figure]:
     if absent("ct-tooth-dxchange"):
         return
     path = DATA / "ct-tooth-dxchange" / "tooth.h5"
-    others = ({"nonnegative": True}, {"prior": "cnn"}, {"prior": "none"})
+    others = ({"prior": "tv"}, {"nonnegative": True}, {"prior": "cnn"}, {"prior": "none"})
     fbp, default, *errors = unseen_view_errors(path, {"solver": "direct"}, {}, *others)
     yield Figure("The default's squared error over FBP's", default / fbp, at_most=0.5)
     for options, error in zip(others, errors, strict=True):
