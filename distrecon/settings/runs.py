@@ -1,6 +1,6 @@
 """The options of a reconstruction, from a scan or from a user's own operators."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import Annotated, Any, ClassVar, Self
 
 import pydantic
@@ -15,8 +15,10 @@ from distrecon.modalities.common.options import ModelOptions
 from distrecon.modalities.protocols import ModelKind
 from distrecon.operators.protocols import Window
 from distrecon.priors import traits_of
+from distrecon.priors.experts import weights as experts
 from distrecon.settings.algorithm import PriorSettings, SolverSettings
 from distrecon.settings.values import Bytes, Count, Crop, RowsAndColumns
+from distrecon.solvers import SOLVERS
 from distrecon.solvers.minibatches import Selection
 from distrecon.validation import Number, Record, Whole, nearest, one_of
 
@@ -213,6 +215,15 @@ class Settings(_ModelOptions, RunSettings):  # type: ignore[misc]
             if models := [model for name, model in takers if name == modality]:
                 where = f"--model {' or '.join(models)}"
             raise InputError(f"--{option.replace('_', '-')} is for {where}. Drop it.")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _take_bare_weights_for_the_learned_default(cls, values: Any) -> Any:
+        if not isinstance(values, Mapping) or not values.get("weights"):
+            return values
+        solver = SOLVERS.get(str(values.get("solver", cls.model_fields["solver"].default)))
+        is_able = solver and solver.traits.prior_use in traits_of(experts.NAME).uses
+        return {"prior": experts.NAME, **values} if is_able else values
 
     @model_validator(mode="after")
     def _check_model(self) -> Self:

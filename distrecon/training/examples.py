@@ -53,7 +53,7 @@ class Examples:
         for _ in range(_MOST_DRAWS):
             volume = self.fitted[int(generator.integers(len(self.fitted)))]
             axes = generator.permutation(3) if min(volume.shape) >= side else (0, 1, 2)
-            mirrored = np.flatnonzero(generator.integers(2, size=3)).tolist()
+            mirrored = tuple(np.flatnonzero(generator.integers(2, size=3)).tolist())
             volume = np.flip(volume.transpose(axes), mirrored)
             sides = np.array([slices * min(binning, len(volume) // slices), side, side])
             corner = generator.integers(volume.shape - sides + 1)

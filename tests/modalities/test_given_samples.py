@@ -63,6 +63,7 @@ def test_given_sizes_cut_out_the_middle_or_pad_it(sample):
         (np.full((3, 9, 9), np.nan), {}, "not finite"),
         (np.ones(9), {}, "2 to 4 axes"),
         (np.eye(9), {"shapes": 3}, "shapes is for the built-in sample"),
+        (np.pad([[[1.0]]], (0, 31)), {}, "None of the sample lies in the view"),
         (None, {}, "no such image"),
     ],
 )
@@ -78,3 +79,9 @@ def test_a_scan_does_not_replace_the_folder_that_holds_its_sample(tmp_path):
     made = distrecon.simulate_ct(tmp_path / "s", size=16, slices=2, frames=4)
     with pytest.raises(distrecon.InputError, match="holds the input"):
         distrecon.simulate_ct(tmp_path / "s", sample=made["truth"], overwrite=True)
+
+
+def test_a_tiny_sample_is_padded(tmp_path):
+    np.save(tmp_path / "v.npy", np.eye(2))
+    made = distrecon.simulate_odt(tmp_path / "s", sample=tmp_path / "v.npy", frames=2)
+    assert made["parameters"]["size"] == 16

@@ -70,7 +70,9 @@ def test_only_the_blocks_that_fit_the_cache_are_kept(plan, monkeypatch, cache, r
 
 
 @pytest.mark.parametrize("block_size", [4, 40], ids=["by frames", "by unknowns"])
-@pytest.mark.parametrize(("solver", "prior"), [("ipa", "tv"), ("ipa-vr", "cnn"), ("admm", "dncnn")])
+@pytest.mark.parametrize(
+    ("solver", "prior"), [("ipa", "tv"), ("ipa", "foe"), ("ipa-vr", "cnn"), ("admm", "dncnn")]
+)
 def test_a_step_stays_on_its_device(plan, block_size, solver, prior):
     planned, meta = plan(block_size=block_size, solver=solver, prior=prior), torch.device("meta")
     engine = LocalEngine(planned, meta, CacheBudget(kept=10**9))

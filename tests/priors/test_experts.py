@@ -207,4 +207,4 @@ def test_weights_that_would_not_smooth_are_refused(tmp_path, beads, name):
     state = {**SHIPPED.state, name: -SHIPPED.state[name] * (name != "filters")}
     ExpertWeights(SHIPPED.architecture, state, {}).write(tmp_path / "w")
     with pytest.raises(distrecon.InputError, match=f"{name}.*train foe"):
-        distrecon.reconstruct(beads, prior="foe", weights=tmp_path / "w")
+        distrecon.reconstruct(beads, weights=tmp_path / "w")  # which imply foe

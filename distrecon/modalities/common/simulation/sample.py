@@ -16,6 +16,7 @@ from distrecon.numerics.arrays import Floats
 from distrecon.validation import Record
 
 _CYLINDER = 0.88  # of the detector's width; the import must find air on both sides
+_LEAST_SIZE = 16
 
 
 def _as_text(location: object) -> object:
@@ -46,9 +47,10 @@ class SampleOptions(Record):
             if name in values:
                 raise ValueError(f"{name} is for the built-in sample; drop it, or drop sample")
         try:
-            return {**cls.sizes_for(_read(sample).shape), **values}
+            sizes = cls.sizes_for(_read(sample).shape)
         except InputError as error:
             raise ValueError(str(error).removesuffix(".")) from None
+        return {**sizes, "size": max(sizes["size"], _LEAST_SIZE), **values}
 
     def read_sample(self, shape: Sequence[int]) -> Floats:
         """Return the sample's middle in this shape, padded with medium if need be.
@@ -60,23 +62,28 @@ class SampleOptions(Record):
         spare = np.subtract(shape, values.shape)
         values = np.pad(values, [(max(n // 2, 0), max(n - n // 2, 0)) for n in spare])
         starts = np.subtract(values.shape, shape) // 2
-        return values[tuple(map(slice, starts, starts + shape))]
+        return _not_empty(values[tuple(map(slice, starts, starts + shape))])
 
 
 def _read(location: str) -> Floats:
-    channels = read_image(stores.normalise(location), colour=False).values
+    channels = read_image(stores.normalise(location)).values
     if not np.isfinite(values := channels[0]).all() or values.min() == values.max():
         raise InputError(f"{location}: this is blank, or not finite. Give another sample.")
     return np.asarray(values)
+
+
+def _not_empty(values: Floats) -> Floats:
+    if not values.any():
+        raise InputError("None of the sample lies in the view. Raise --size or --slices.")
+    return values
 
 
 def within_cylinder(values: Floats) -> Floats:
     """Return a volume (z, y, x) without the corners that would leave the view as it turns."""
     side = values.shape[-1]
     places = np.arange(side, dtype=np.float32) - (side - 1) / 2
-    return np.asarray(
-        values * (_CYLINDER * side / 2 - np.hypot(places[:, None], places)).clip(0, 1)
-    )
+    inside = (_CYLINDER * side / 2 - np.hypot(places[:, None], places)).clip(0, 1)
+    return _not_empty(values * inside)
 
 
 def refined(values: Floats) -> Floats:
