@@ -4,10 +4,11 @@ from typing import Self
 
 from pydantic import Field, model_validator
 
-from distrecon.validation import Record, Whole
+from distrecon.priors.networks.sized_weights import Sizes
+from distrecon.validation import Whole
 
 
-class Architecture(Record):
+class Architecture(Sizes):
     """The sizes of an input-convex network.
 
     The defaults are those of the paper that `priors.convex.network` cites, with its dense layer

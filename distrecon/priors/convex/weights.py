@@ -11,8 +11,8 @@ from torch import Tensor
 from distrecon.errors import InputError
 from distrecon.priors.convex.architecture import Architecture
 from distrecon.priors.convex.network import ConvexNetwork
-from distrecon.priors.networks.tensor_files import write_tensors
-from distrecon.priors.networks.weights import SHIPPED, check_tensors, read_weights
+from distrecon.priors.networks.sized_weights import read_sized, write_sized
+from distrecon.priors.networks.weights import SHIPPED
 
 NAME = "icnn"
 
@@ -31,9 +31,7 @@ class ConvexWeights:
     def read(cls, purpose: Purpose, path: Path | None = None) -> Self:
         """Read a file, by default the shipped one for this purpose. It must give a convex R."""
         path = path or SHIPPED / f"{NAME}-{purpose}.safetensors"
-        state, header = read_weights(path, NAME)
-        architecture = Architecture.checked(header.get("architecture"), f"{path}: its architecture")
-        check_tensors(path, NAME, state, architecture.shapes())
+        architecture, state, recipe = read_sized(path, NAME, Architecture)
         for name, tensor in state.items():
             if name.startswith("weights") and (count := int((tensor < 0).sum())):
                 raise InputError(
@@ -41,12 +39,11 @@ class ConvexWeights:
                     "convex, and no solver's guarantee would hold. Train it with `distrecon train "
                     "icnn`, which keeps them at zero or above."
                 )
-        return cls(architecture, state, header.get("recipe", {}))
+        return cls(architecture, state, recipe)
 
     def write(self, path: Path) -> None:
         shape = self.architecture.model_dump(include=set(Architecture.model_fields))
-        header = {"network": NAME, "architecture": shape, "recipe": self.recipe}
-        write_tensors(path, "weights", self.state, header)
+        write_sized(path, NAME, shape, self.state, self.recipe)
 
     def network(self, device: torch.device) -> ConvexNetwork:
         return ConvexNetwork(self.architecture, {k: v.to(device) for k, v in self.state.items()})

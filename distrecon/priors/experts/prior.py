@@ -11,6 +11,7 @@ from distrecon.priors.experts import energy, kernels
 from distrecon.priors.experts.energy import Level
 from distrecon.priors.experts.weights import ExpertWeights
 from distrecon.priors.networks.tensor_files import fingerprint
+from distrecon.priors.patches import even_halo
 from distrecon.priors.protocols import WHOLE, Box, NonconvexPrior, PriorTraits, Tiling
 from distrecon.priors.variational.differences import Triple
 
@@ -41,8 +42,7 @@ class FieldOfExperts(NonconvexPrior):
 
     @property
     def tiling(self) -> Tiling:
-        z, y, x = (max(2, round(_HALO * min(self._voxel_um) / side)) for side in self._voxel_um)
-        return Tiling((z, y, x), _PATCH, stride=2 ** (len(self._levels) - 1))
+        return Tiling(even_halo(self._voxel_um, _HALO), _PATCH, stride=2 ** (len(self._levels) - 1))
 
     @property
     def reach(self) -> int:

@@ -11,14 +11,14 @@ from torch import Tensor
 from distrecon.errors import InputError
 from distrecon.priors.experts.energy import tensor_shapes
 from distrecon.priors.experts.kernels import ROWS
-from distrecon.priors.networks.tensor_files import write_tensors
-from distrecon.priors.networks.weights import SHIPPED, check_tensors, read_weights
-from distrecon.validation import Number, Record, Whole
+from distrecon.priors.networks.sized_weights import Sizes, read_sized, write_sized
+from distrecon.priors.networks.weights import SHIPPED
+from distrecon.validation import Number, Whole
 
 NAME = "foe"
 
 
-class Architecture(Record):
+class Architecture(Sizes):
     """The sizes of a field of experts."""
 
     levels: Whole = Field(3, ge=1, le=4)
@@ -44,18 +44,15 @@ class ExpertWeights:
     def read(cls, path: Path | None = None) -> Self:
         """Read a file, by default the shipped one."""
         path = path or SHIPPED / f"{NAME}.safetensors"
-        state, header = read_weights(path, NAME)
-        architecture = Architecture.checked(header.get("architecture"), f"{path}: its architecture")
-        check_tensors(path, NAME, state, architecture.shapes())
+        architecture, state, recipe = read_sized(path, NAME, Architecture)
         for name, tensor in state.items():
             if not (tensor.diff().any() if name == "filters" else (tensor > 0).all()):
                 raise InputError(
                     f"{path}: the values of its tensor {name!r} do not make an energy that "
                     "smooths. Train it with `distrecon train foe`."
                 )
-        return cls(architecture, state, header.get("recipe", {}))
+        return cls(architecture, state, recipe)
 
     def write(self, path: Path) -> None:
         sizes = self.architecture.model_dump(include=set(Architecture.model_fields))
-        header = {"network": NAME, "architecture": sizes, "recipe": self.recipe}
-        write_tensors(path, "weights", self.state, header)
+        write_sized(path, NAME, sizes, self.state, self.recipe)

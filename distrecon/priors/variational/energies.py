@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from distrecon.numerics import arrays, threads
+from distrecon.priors.patches import even_halo
 from distrecon.priors.protocols import WHOLE, Box, Differentiable, PriorTraits, PriorUse, Tiling
 from distrecon.priors.variational import prox_kernels
 from distrecon.priors.variational.differences import Differences, Triple
@@ -45,8 +46,7 @@ class Energy(Differentiable):
 
     @property
     def tiling(self) -> Tiling:
-        z, y, x = (max(2, round(_HALO * min(self.voxel_um) / side)) for side in self.voxel_um)
-        return Tiling((z, y, x), _PATCH)
+        return Tiling(even_halo(self.voxel_um, _HALO), _PATCH)
 
     def weight(self, gradient_scale: float, curvature: float) -> float:
         return gradient_scale
