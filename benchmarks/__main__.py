@@ -39,6 +39,7 @@ from benchmarks import (
     slurm,
     start_up,
     svmbir_race,
+    svmbir_real,
     tooth,
     total_variation,
     two_nodes,
@@ -50,7 +51,8 @@ BENCHMARKS = {
         *(accuracy, choices, denoisers, ipa_paper, deepinv_race, pde_paper, icnn_paper, sgp_paper),
         *(restoring, idt_operator, total_variation, engines, memory, out_of_core, scaling),
         *(shards, large_shards, two_nodes, slurm, cluster_model, faults, least_memory, plan_time),
-        *(tooth, ct_projector, svmbir_race, ct_memory, real_volumes, learned_prior),
+        *(tooth, ct_projector, svmbir_race, ct_memory),
+        *(real_volumes, learned_prior, svmbir_real),
         *(
             scattering,
             multislice_gradient,

@@ -17,7 +17,12 @@ from distrecon.priors.experts.prior import gradient_of
 from distrecon.priors.experts.weights import ExpertWeights
 from distrecon.priors.patches import PatchedDenoiser
 
-METHODS = {"FBP": {"solver": "direct"}, "tv": {"prior": "tv"}, "foe": {"prior": "foe"}}
+METHODS = {
+    "FBP": {"solver": "direct"},
+    "tv": {"prior": "tv"},
+    "foe": {"prior": "foe"},
+    "foe at the strength 0.7": {"prior": "foe", "strength": 0.7},
+}
 
 
 def pores(folder: Path, photons: int) -> Iterator[Figure]:

@@ -78,13 +78,14 @@ def ball(volume: np.ndarray, side: int = 48) -> np.ndarray:
     return (cube - cube.min()) * (side / 2 - 2 - radii).clip(0, 1)
 
 
-def compare(name: str, case: Case, with_auto: bool) -> Iterator[Figure]:
+def compare(name: str, case: Case, is_ct: bool) -> Iterator[Figure]:
     """Yield how far each choice is above TV at its best. The first figure is that of foe."""
     strength, best = case.best(prior="tv")
     yield Figure(f"{name}: foe", case.psnr_db(prior="foe") - best, "dB", at_least=0)
     yield Figure(f"  TV's best PSNR, at the strength {strength:.2g}", best, "dB")
     yield Figure("  tv", case.psnr_db(prior="tv") - best, "dB")
-    if with_auto:
+    if is_ct:
+        yield Figure("  icnn", case.psnr_db(prior="icnn") - best, "dB")
         strength, most = case.best(prior="foe")
         yield Figure(f"  foe at its best strength, {strength:.2g}", most - best, "dB")
         chosen = case.psnr_db(prior="foe", strength="auto")
@@ -101,7 +102,7 @@ def run() -> Iterator[Figure]:
             sample = ball(real_volume(name)) if modality == "odt" else real_volume(name)
             with tempfile.TemporaryDirectory() as folder:
                 case = simulated(Path(folder, "case"), modality, sample, **options)
-                figures = list(compare(f"{scan}, {name}", case, with_auto=modality == "ct"))
+                figures = list(compare(f"{scan}, {name}", case, is_ct=modality == "ct"))
             gains.append(figures[0].value)
             yield from figures
         least = 1 if modality == "ct" else 0.5

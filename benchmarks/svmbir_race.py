@@ -23,7 +23,9 @@ OURS = {"prior": "tv", "strength": 2.25, "nonnegative": True}
 STAGES = 10, 10, 20  # svmbir's iterations between scores
 
 
-def with_svmbir(scan: rod.Rod, cache: str, stages: Sequence[int]) -> Iterator[tuple[float, float]]:
+def with_svmbir(
+    scan: rod.CtScan, cache: str, stages: Sequence[int], **tuned: float
+) -> Iterator[tuple[float, float]]:
     """Yield svmbir's PSNR and its seconds so far. Its start, a smoothed FBP, is not timed."""
     import svmbir
 
@@ -37,12 +39,13 @@ def with_svmbir(scan: rod.Rod, cache: str, stages: Sequence[int]) -> Iterator[tu
         "svmbir_lib_path": cache,
         "verbose": 0,
         **PEER,
+        **tuned,
     }
     for count in stages:
         started = time.perf_counter()
         volume = svmbir.recon(
             frames,
-            rod.ANGLES,
+            scan.angles_rad,
             weight_type="transmission",
             init_image=volume,
             max_iterations=count,
@@ -52,7 +55,7 @@ def with_svmbir(scan: rod.Rod, cache: str, stages: Sequence[int]) -> Iterator[tu
         yield scan.psnr(np.rot90(volume[:, ::-1], 3, (1, 2))), seconds
 
 
-def ours(scan: rod.Rod, **options: object) -> tuple[float, float]:
+def ours(scan: rod.CtScan, **options: object) -> tuple[float, float]:
     """Return our PSNR and seconds."""
     result = distrecon.reconstruct(scan.scan, **options)
     return scan.psnr(result.volume["mu"]), result.summary["seconds"]

@@ -15,7 +15,7 @@ def random_weights(seed=0, **options):
     for name, shape in architecture.shapes().items():
         values = torch.randn(shape, generator=generator)
         if name.startswith("filters"):
-            state[name] = (values - values.mean((2, 3), keepdim=True)) / 3
+            state[name] = (values - values.mean((1, 2, 3), keepdim=True)) / 3
         else:
             state[name] = values.abs() / values[0].numel() if "weights" in name else values / 20
     return ConvexWeights(architecture, state, {})
@@ -27,19 +27,21 @@ def _matrix(kernel, shape, mode):
 
 
 def expression(weights, x, shape):
-    """R of a flat picture. cvxpy accepts it only if its own rules prove it convex."""
-    form, z = weights.architecture, None
+    """R of a flat picture or volume. cvxpy accepts it only if its own rules prove it convex."""
+    form, z, shape = weights.architecture, None, (1, *shape)[-3:]
     state = {name: tensor.double().numpy() for name, tensor in weights.state.items()}
     for i in range(form.depth):
         t = np.repeat(state[f"bias_{i}"].ravel(), np.prod(shape))
         if f"filters_{i}" in state:
-            t = t + np.vstack([_matrix(k[0], shape, "reflect") for k in state[f"filters_{i}"]]) @ x
+            t = t + np.vstack([_matrix(k, shape, "reflect") for k in state[f"filters_{i}"]]) @ x
         if i:
-            rows = [[_matrix(k, shape, "constant") for k in row] for row in state[f"weights_{i}"]]
+            kernels = state[f"weights_{i}"][:, :, None]
+            rows = [[_matrix(k, shape, "constant") for k in row] for row in kernels]
             t = t + np.block(rows) @ z
         z = cvxpy.maximum(t, 0.2 * t) + (z if i and form.residual else 0)
-    rows, columns = np.indices(shape) // form.pool
-    cells, total = (rows * shape[1] + columns).ravel(), 0
+    slices, rows, columns = np.indices(shape)
+    cells = np.ravel_multi_index((slices, rows // form.pool, columns // form.pool), shape).ravel()
+    total = 0
     for cell in np.unique(cells):
         inside = cells == cell
         t = np.kron(state["weights_head"][..., 0, 0], inside / inside.sum()) @ z

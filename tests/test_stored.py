@@ -107,6 +107,15 @@ def resume_ct(path, folder):
     assert relative_error(found.volume.values, np.load(path / "unbroken.npy")) < 1e-4
 
 
+def resume_with_icnn(path, folder):
+    """The weights that it began with are no longer the default ones."""
+    shutil.copytree(path / "checkpoint", folder / "v.distrecon-work" / "checkpoint")
+    options = {"prior": "icnn", "iterations": 6, "tolerance": 0, "block_size": 6, "resume": True}
+    found = distrecon.reconstruct(STORED / "checkpoint-1-ct/dataset", folder / "v", **options)
+    assert found.summary["resumed_from"] == 3
+    assert relative_error(found.volume.values, np.load(path / "unbroken.npy")) < 1e-4
+
+
 def denoise_with_foe(path, folder):
     found = distrecon.denoise(NOISY, prior="foe", weights=path, sigma=0.1)
     assert (found.values - PHOTO).std() < 0.05
@@ -120,6 +129,7 @@ OPENERS = {
     "checkpoint-1": resume_reconstruction,
     "checkpoint-2": resume_shards,
     "checkpoint-1-ct": resume_ct,
+    "checkpoint-1-icnn": resume_with_icnn,
     "dataset-1": dataset("idt", [3, 6, 8], 0.25),
     "dataset-1-ct": dataset("ct", [3, 2, 8], 2),
     "dataset-1-odt": dataset("odt", [3, 2, 8], 0.2),

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from benchmarks.harness import Figure
+from benchmarks.harness import Figure, best_on_grid
 from benchmarks.ipa_paper.tomography import Point, simulate, trace
 from benchmarks.pictures import set12
 from distrecon.solvers.residual import fixed_point_residual
@@ -43,7 +43,7 @@ COLUMNS = (
 
 def ends(frames: int, solver: str, prior: str, **options: float) -> Iterator[Point]:
     """Yield the last iterate for each picture, while its engine is still open."""
-    options |= {"strength": STRENGTH, **({} if solver == "admm" else FIVE)}
+    options = {"strength": STRENGTH, **({} if solver == "admm" else FIVE), **options}
     for picture in map(set12, PICTURES):
         with tempfile.TemporaryDirectory() as folder:
             dataset = simulate(picture, frames, Path(folder, "frames.zarr"))
@@ -57,6 +57,16 @@ def residual(point: Point) -> float:
     return fixed_point_residual(point.problem, point.state.x, split)
 
 
+def best_snr_db(solver: str, prior: str) -> float:
+    """Return the mean SNR at the strength that is best for these very pictures."""
+
+    def cost(strength: float) -> float:
+        points = ends(60, solver, prior, iterations=48, strength=strength)
+        return -float(np.mean([point.snr_db for point in points]))
+
+    return -best_on_grid(cost, STRENGTH, 2**0.5)[1]
+
+
 def run() -> Iterator[Figure]:
     """Yield the figures."""
     for gamma, iterations in ITERATIONS_BY_GAMMA.items():
@@ -67,3 +77,7 @@ def run() -> Iterator[Figure]:
     for solver, prior, frames, paper in COLUMNS:
         snr = np.mean([point.snr_db for point in ends(frames, solver, prior, iterations=48)])
         yield Figure(f"Table 4, {solver} with {prior} on {frames} frames", snr, "dB", paper=paper)
+    for solver in ("ipa", "admm"):
+        by_tv = best_snr_db(solver, "tv")
+        yield Figure(f"Table 4, {solver} with tv at its best strength", by_tv, "dB")
+        yield Figure("  foe at its best", best_snr_db(solver, "foe"), "dB", at_least=by_tv + 0.5)

@@ -15,7 +15,7 @@ from distrecon.pipeline.profiling import Profiler
 from distrecon.planning.resources import own_cores
 from distrecon.training.denoiser import DenoiserTraining
 from distrecon.training.experts import ExpertTraining
-from distrecon.training.icnn import IcnnTraining
+from distrecon.training.icnn import icnn_training
 from distrecon.training.loop import Training, train
 from distrecon.training.stepsize import StepTraining
 
@@ -56,7 +56,7 @@ def train_foe(
 
 
 def train_icnn(
-    images: str | Path,
+    images: str | Path | None,
     output: str | Path,
     *,
     resume: bool = False,
@@ -67,9 +67,10 @@ def train_icnn(
     """Train an input-convex network, as `train_denoiser` trains a denoiser.
 
     `options` are `task`, `steps`, `seed`, and the network's `depth`, `filters`, `kernel`, `pool`,
-    `units`, `skip` and `residual`.
+    `units`, `skip` and `residual`. The task "volume" trains 3D filters on clean volumes, and
+    generates those if there are no `images`.
     """
-    training = IcnnTraining.checked(options, "Options")
+    training = icnn_training(options, has_images=images is not None)
     return _train(training, images, output, resume, overwrite, progress)
 
 

@@ -43,7 +43,8 @@ def with_run_options(
         str | None,
         option(
             "Choose the regulariser: foe (a learned field of experts), tv (total variation), "
-            "beltrami, quadratic, wavelet, cnn, dncnn, icnn, bm3d or none. [foe for CT, else tv]",
+            "beltrami, quadratic, wavelet, cnn, dncnn, icnn, bm3d or none. "
+            "[foe for CT and ODT's linear models, else tv]",
             "NAME",
         ),
     ] = None,

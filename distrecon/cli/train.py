@@ -63,14 +63,24 @@ def denoiser(
 @_with_training_options
 def icnn(
     context: typer.Context,
-    images: Images,
     output: Output,
+    images: Annotated[
+        str | None,
+        typer.Argument(
+            metavar="[IMAGES]", help="Clean images or volumes: one, or a folder. [generated]"
+        ),
+    ] = None,
     task: Annotated[
-        str | None, option("salt-and-pepper, inpaint or ct. [salt-and-pepper]", "NAME")
+        str | None,
+        option(
+            "salt-and-pepper, inpaint, ct, or volume for 3D filters. "
+            "[salt-and-pepper, or volume without IMAGES]",
+            "NAME",
+        ),
     ] = None,
     depth: Annotated[int | None, option("Convolutional layers. [1]")] = None,
     filters: Annotated[int | None, option("Channels in each. [32]")] = None,
-    kernel: Annotated[int | None, option("The side of a filter. [5]")] = None,
+    kernel: Annotated[int | None, option("The side of a filter. [5, or 3 for volume]")] = None,
     pool: Annotated[int | None, option("The side of a pooled cell. [16]")] = None,
     units: Annotated[int | None, option("Channels after the pooling. [256]")] = None,
     skip: Annotated[
@@ -108,7 +118,7 @@ def _run(function: str, context: typer.Context) -> None:
 
 def _lines(run: Result) -> Iterator[str]:
     recipe = run["recipe"]
-    example = "volume" if "slices" in recipe else "picture"
+    example = "volume" if "slices" in recipe or recipe.get("task") == "volume" else "picture"
     yield (
         f"Trained {recipe.get('prior', 'the network')} for {counted(recipe['steps'], 'step')} on "
         f"{counted(recipe['picture_count'], example)} ({recipe['seconds']} s)."

@@ -16,6 +16,7 @@ from torch import Tensor
 
 from distrecon.numerics.communicator import SINGLE_PROCESS, Communicator
 from distrecon.numerics.sharding import ROWS, SLICES, Sharding, Shardings
+from distrecon.operators.factors import Factors
 from distrecon.operators.grid import Grid
 
 Window = tuple[slice, slice]
@@ -289,9 +290,9 @@ class Model(ABC):
         """Return the direct solution from these frames, if the model has one of its own."""
         return None
 
-    def gamma_factor(self, frames: Sequence[int]) -> float:
-        """Return how many times its usual γ suits ADMM, given what these frames leave unseen."""
-        return 1.0
+    def factors(self, frames: Sequence[int]) -> Factors:
+        """Return the factors on the solvers' defaults that suit what these frames leave unseen."""
+        return Factors()
 
     def by_direction(self, frames: Sequence[int]) -> list[int]:
         """Order frames so that every n-th of them covers the directions of view evenly."""

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -52,7 +53,7 @@ def open_surveyed(
 
 
 def build_problem(engine: Engine, plan: Plan, found: Survey) -> Problem:
-    """Return the problem. The prior's weight is its default for these data, times the strength."""
+    """Return the problem, at the strength of the plan's settings."""
     model, settings, prior = plan.model, plan.settings, plan.prior
     scales = _scales(plan.for_scales, found.moments)
     is_quadratic = LOSSES[settings.loss].is_quadratic
@@ -63,22 +64,15 @@ def build_problem(engine: Engine, plan: Plan, found: Survey) -> Problem:
     ):
         blocks = range(len(plan.blocks))
         engine.mean(functools.partial(keep_baseline, inverse), blocks, found.direct_solution)
-    weight = unit = 0.0
-    if prior is not None and scales.curvature:
-        weight = prior.weight(scales.gradient_scale, scales.detail_curvature)
-        weight *= settings.factor * plan.factors.weight
-        unit = prior.unit_for(scales.contrast, scales.gradient_scale / scales.curvature)
-    if not settings.traits.prior_use:
-        scales = scales._replace(ridge=scales.ridge * settings.factor)
     zero = torch.zeros((), device=plan.device).expand(model.shard_shape)
     back_projection = found.back_projection if is_quadratic else None
-    return Problem(
+    problem = Problem(
         engine,
         plan.schedule,
         ScaledPrior(
-            prior, engine.denoise, scales.contrast, unit, settings.nonnegative, engine.formula
+            prior, engine.denoise, scales.contrast, 0.0, settings.nonnegative, engine.formula
         ),
-        weight,
+        0.0,
         scales,
         zero if found.initial is None else found.initial,
         ClosedForms(
@@ -89,6 +83,22 @@ def build_problem(engine: Engine, plan: Plan, found: Survey) -> Problem:
         engine.reduce,
         plan.factors.gamma,
     )
+    return with_strength(problem, plan, settings.factor)
+
+
+def with_strength(problem: Problem, plan: Plan, strength: float) -> Problem:
+    """Return the problem with the default weight, or else its own ridge, times the strength."""
+    scales, prior = problem.scales, plan.prior
+    if not plan.settings.traits.prior_use:
+        return replace(problem, scales=scales._replace(ridge=strength * scales.ridge))
+    if prior is None or not scales.curvature:
+        return problem
+    factor = strength * plan.factors.weight
+    weight = prior.weight(scales.gradient_scale, scales.detail_curvature) * factor
+    # A weaker prior says that the frames are better than they seem.
+    voxel_error = math.sqrt(min(factor, 1)) * scales.gradient_scale / scales.curvature
+    unit = prior.unit_for(scales.contrast, voxel_error)
+    return replace(problem, weight=weight, prior=replace(problem.prior, unit=unit))
 
 
 def with_warm_start(problem: Problem, plan: Plan, progress: Progress) -> Problem:

@@ -8,7 +8,9 @@ from distrecon.io import checkpoints
 from distrecon.io.checkpoints import START_AGAIN, CheckpointStore
 from distrecon.io.dataset import Dataset
 from distrecon.io.frame_set import FrameSet
-from distrecon.planning.plan import Factors, Plan
+from distrecon.operators.factors import Factors
+from distrecon.planning.plan import Plan
+from distrecon.priors.networks.weights import shipped_with
 from distrecon.settings import Settings
 from distrecon.settings.runs import MACHINES
 
@@ -38,7 +40,7 @@ def saved_identity(work: str) -> dict[str, Any]:
 
 
 def with_saved_choices(settings: Settings, work: str) -> Settings:
-    """Return the settings, with the checkpoint's regions and default prior where they name none."""
+    """Return the settings, with the checkpoint's regions, prior and weights as defaults."""
     identity = saved_identity(work)
     saved = Settings.checked({"regions": identity.get("regions")}, work)
     if settings.distribute == "volume" and saved.regions not in (None, (1, 1)):
@@ -50,6 +52,9 @@ def with_saved_choices(settings: Settings, work: str) -> Settings:
     # An earlier release may have made it with total variation, where the default is now another.
     if "prior" not in settings.model_fields_set and identity.get("prior") == settings.prior:
         choices["prior"] = settings.prior
+    # It may also have had other default weights, which are still shipped.
+    if not settings.weights and identity.get("prior") == settings.prior:
+        choices["weights"] = shipped_with(str(settings.prior), identity.get("weights"))
     return settings.model_copy(update=choices)
 
 

@@ -17,14 +17,13 @@ from distrecon.modalities.common.options import ModelOptions
 from distrecon.modalities.common.regions.layout import Layout, as_crop
 from distrecon.numerics.communicator import Communicator
 from distrecon.numerics.sharding import as_slice
+from distrecon.operators.factors import Factors
 from distrecon.operators.protocols import Model, Window
 from distrecon.planning.memory_model import Load, MemoryPlan
 from distrecon.planning.resources import ClusterResources
 from distrecon.priors.protocols import Prior
 from distrecon.settings.runs import RunSettings
-from distrecon.settings.values import Positive
 from distrecon.solvers.minibatches import Schedule
-from distrecon.validation import Record
 
 
 class Region(NamedTuple):
@@ -46,16 +45,6 @@ class Region(NamedTuple):
         rows = as_slice(communicator.own(self.model.shardings(communicator.size).frames))
         exposure = self.exposure and self.exposure.of_rows(rows)
         return self._replace(model=self.model.on_shard(communicator), exposure=exposure)
-
-
-class Factors(Record):
-    """What the defaults that follow from the frames are multiplied by, for this kind of scan.
-
-    A checkpoint stores them. One that has none was made with factors of 1.
-    """
-
-    weight: Positive = 1.0
-    gamma: Positive = 1.0
 
 
 @dataclass(frozen=True)

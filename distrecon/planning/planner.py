@@ -25,7 +25,7 @@ from distrecon.planning.partition import (
     partition,
     split_off_holdout,
 )
-from distrecon.planning.plan import Factors, Plan, Region
+from distrecon.planning.plan import Plan, Region
 from distrecon.planning.resources import ClusterResources
 from distrecon.priors.protocols import Prior
 from distrecon.settings.runs import Settings
@@ -136,9 +136,8 @@ class _Planner:
             options=self.options,
             has_sinograms=self.modality.has_sinograms,
             is_sharded=self.sharded,
-            factors=Factors(
-                weight=self.modality.weight_factors.get(name_prior(settings.prior), 1.0),
-                gamma=whole.gamma_factor(fitted),
+            factors=whole.factors(fitted).stronger(
+                self.modality.weight_factors.get(name_prior(settings.prior), 1.0)
             ),
         )
 

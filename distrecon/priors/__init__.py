@@ -60,7 +60,10 @@ PRIORS: dict[str, Callable[[PriorOptions], Prior | None]] = {
     "quadratic": _energy(Quadratic),
     **{name: _network(name) for name in NETWORKS},
     "wavelet": PriorKind(Wavelet.traits, lambda _: Wavelet()),
-    "icnn": PriorKind(Icnn.traits, lambda o: Icnn(ConvexWeights.read(o.purpose, o.weights))),
+    "icnn": PriorKind(
+        Icnn.traits,
+        lambda o: Icnn(ConvexWeights.read(o.purpose, o.weights), o.voxel_um[0] / o.voxel_um[2]),
+    ),
     "bm3d": lambda _: Bm3d(),
     NO_PRIOR: lambda _: None,
 }

@@ -25,12 +25,6 @@ class Patch(NamedTuple):
     """The core again, in the coordinates of the patch with its halo."""
 
 
-def even_halo(voxel_um: Sequence[float], finest: int) -> tuple[int, int, int]:
-    """Return a halo as long as so many of the finest voxel side, and of at least two voxels."""
-    z, y, x = (max(2, round(finest * min(voxel_um) / side)) for side in voxel_um)
-    return z, y, x
-
-
 def fitted_to(depth: int, tiling: Tiling) -> Tiling:
     """Return the tiling for a volume of so many slices. Deep patches are made narrower."""
     z, y, x = tiling.largest

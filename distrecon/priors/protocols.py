@@ -50,8 +50,6 @@ class PriorTraits(NamedTuple):
     """The settings that the prior takes, out of weights, precision and fidelity."""
     restore_defaults: Mapping[str, object] = {}
     """The solver, with its options, that restores an image soonest with this prior."""
-    collapses_depth: bool = False
-    """Whether a high weight squeezes objects into one slice, where the frames allow that."""
     is_nonconvex: bool = False
     """Whether the prior is a `NonconvexPrior`."""
 
@@ -86,6 +84,11 @@ class Prior(ABC):
     def runs_on_shards(self) -> bool:
         """Whether the prior can work on a sharded volume, as every denoiser can."""
         return True
+
+    @property
+    def collapses_depth(self) -> bool:
+        """Whether a high weight squeezes objects into one slice, where the frames allow that."""
+        return False
 
     @property
     def digest(self) -> str | None:
@@ -143,11 +146,13 @@ class NonconvexPrior(Prior):
 class ConvexPrior(Prior):
     """A prior whose denoiser is the proximal map of σ²·h, for a convex h."""
 
-    reach: ClassVar[tuple[int, int, int]] = (UNLIMITED, UNLIMITED, UNLIMITED)
-    """How far apart along (z, y, x) the voxels in one term of h can lie.
+    @property
+    def reach(self) -> tuple[int, int, int]:
+        """How far apart along (z, y, x) the voxels in one term of h can lie.
 
-    A volume can be sharded only if this is limited along z.
-    """
+        A volume can be sharded only if this is limited along z.
+        """
+        return UNLIMITED, UNLIMITED, UNLIMITED
 
     @property
     def runs_on_shards(self) -> bool:

@@ -15,6 +15,7 @@ from distrecon.modalities.common.options import ModelOptions
 from distrecon.modalities.protocols import ModelKind
 from distrecon.operators.protocols import Window
 from distrecon.priors import traits_of
+from distrecon.priors.convex.weights import Purpose
 from distrecon.priors.experts import weights as experts
 from distrecon.settings.algorithm import PriorSettings, SolverSettings
 from distrecon.settings.values import Bytes, Count, Crop, RowsAndColumns
@@ -143,6 +144,10 @@ class Settings(_ModelOptions, RunSettings):  # type: ignore[misc]
     @classmethod
     def known_keys(cls) -> Collection[str]:
         return [*cls.model_fields, *_model_options().keys() - cls.model_fields.keys()]
+
+    @property
+    def _purpose(self) -> Purpose:
+        return "volume"
 
     def for_modality(self, name: str) -> Self:
         """Return the settings with this modality's defaults, or refuse what it cannot take."""

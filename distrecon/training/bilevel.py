@@ -35,8 +35,10 @@ class Solved(NamedTuple):
 
 def solve(levels: Sequence[Level], stiffness: float, scan: SpectralScan, iterations: int) -> Solved:
     """Reconstruct by ADMM, and solve the adjoint equation of the error."""
-    curvature = stiffness * scan.scales.curvature
-    unit, weight = scan.scales.gradient_scale / curvature, _GAMMA * stiffness
+    unit = scan.scales.gradient_scale / (stiffness * scan.scales.curvature)
+    stiffness *= scan.factors.weight
+    curvature, weight = stiffness * scan.scales.curvature, _GAMMA * scan.factors.gamma * stiffness
+    iterations = round(iterations * math.sqrt(scan.factors.gamma))
     add_gradient, inverse = gradient_of(levels, scan.truth), scan.inverse(weight / curvature)
     pull = scan.back_projection * (weight / curvature / unit)
     x = (scan.initial / unit).contiguous()

@@ -21,8 +21,8 @@ from distrecon.io.images import Image
 from distrecon.priors.experts import energy
 from distrecon.priors.experts.weights import Architecture, ExpertWeights
 from distrecon.training.bilevel import solve
-from distrecon.training.examples import Examples, collect_volumes, held_apart
-from distrecon.training.generated import generate_volumes, log_uniform
+from distrecon.training.examples import Examples, volume_examples
+from distrecon.training.generated import log_uniform
 from distrecon.training.loop import Trained
 from distrecon.training.recipes import TrainingModule
 from distrecon.training.spectral_scans import SpectralScan, stack_scan, turning_scan
@@ -30,7 +30,6 @@ from distrecon.training.whitened import WhitenedAdam
 from distrecon.validation import Record, Whole, one_of
 
 _ARCHITECTURE = Architecture()
-_GENERATED_VOLUMES = 400
 _THIN_SHARE = 0.06  # of the batches, which have one or two slices
 _SCORED_BATCHES = 32
 _LOG_SCALE = 3.0  # of the logarithms over their parameters, so that one learning rate suits all
@@ -55,7 +54,7 @@ _TASKS: dict[str, _Task] = {
 class BilevelRecipe:
     """The hyperparameters of training a field of experts."""
 
-    steps: int = 6000
+    steps: int = 14_000
     batch: int = 2
     side: int = 32
     slices: int = 12
@@ -76,10 +75,7 @@ class ExpertTraining(Record):
         return BilevelRecipe(steps=self.steps or BilevelRecipe.steps)
 
     def examples(self, images: Iterable[Image] | None, notes: Notes) -> Examples:
-        """Return the user's volumes, or else generated ones."""
-        if images is None:
-            return held_apart(list(generate_volumes(_GENERATED_VOLUMES, self.seed)))
-        return collect_volumes(images, (self.recipe.slices, self.recipe.side), notes)
+        return volume_examples(images, (self.recipe.slices, self.recipe.side), self.seed, notes)
 
     def build_module(self) -> TrainingModule:
         return ExpertModule(self)

@@ -1,4 +1,4 @@
-"""Random volumes to train on: grains, pores, fibres, foams and cells, with texture and blur."""
+"""Random volumes to train on: grains, pores, fibres, foams, cells and tubes, with texture."""
 
 import math
 from collections.abc import Iterator
@@ -13,7 +13,9 @@ from distrecon.numerics.arrays import Floats
 SIDE = 72
 _SHAPE = SIDE, SIDE, SIDE
 _MOST_GRAINS = 1500
-_PLAIN_SHARE = 0.15  # of the volumes, which have uniform parts with sharp edges
+_PLAIN_SHARE = 0.13  # of the volumes, which have uniform parts with sharp edges
+_UPRIGHT_SHARE, _WALLED_SHARE = 0.35, 0.4  # of the volumes with bodies
+_MARGIN = 4  # voxels around an ellipsoid, in which its depth is computed
 
 
 def generate_volumes(count: int, seed: int) -> Iterator[Floats]:
@@ -37,37 +39,62 @@ def _volume(generator: Generator) -> Floats:
             [generator.uniform(0, 0.4) * bend * _field(generator, bend) for _ in "zyx"]
         )
     if is_plain or generator.random() < 0.65:
-        least = log_uniform(generator, 2.5, 10) if is_plain else log_uniform(generator, 0.7, 3)
-        inside = _grains(generator, places, least, fill=log_uniform(generator, 0.08, 1.5))
+        least = log_uniform(generator, 2.5, 10) if is_plain else log_uniform(generator, 0.7, 2)
+        inside = _grains(generator, places, least, fill=log_uniform(generator, 0.2, 2))
     else:
         inside = _layers(generator)
-    inside = 1 + log_uniform(generator, 0.3 if is_plain else 0.12, 1) * inside
+    inside = 1 + log_uniform(generator, 0.25, 1.2) * inside
     if not is_plain:
-        inside += log_uniform(generator, 0.03, 0.3) * _texture(generator)
+        inside += log_uniform(generator, 0.04, 0.35) * _texture(generator)
         inside += generator.uniform(0, 0.12) * _field(generator, log_uniform(generator, 4, 16))
     if generator.random() < 0.65:
-        least, fill = log_uniform(generator, 5, 30), log_uniform(generator, 0.15, 1.5)
-        inside *= _grains(generator, places, least, fill, is_uniform=True)
+        depth = _depth_in_bodies(generator, places)
+        if generator.random() < _WALLED_SHARE:
+            wall = np.float32(generator.uniform(0.15, 1.8))
+            inside = wall + _cover(depth - log_uniform(generator, 1, 5)) * (inside - wall)
+        inside *= _cover(depth)
     if not is_plain:
         inside += log_uniform(generator, 0.002, 0.02) * _texture(generator)
-        inside = scipy.ndimage.gaussian_filter(inside, generator.uniform(0.2, 0.7))
+        inside = scipy.ndimage.gaussian_filter(inside, generator.uniform(0.15, 0.65))
     return np.asarray(inside, np.float32)
 
 
-def _grains(
-    generator: Generator, places: Floats, least: float, fill: float, is_uniform: bool = False
-) -> Floats:
-    """Return overlapping ellipsoids whose radii follow a power law from `least` on."""
+def _grains(generator: Generator, places: Floats, least: float, fill: float) -> Floats:
+    """Return overlapping ellipsoids of a few materials."""
     volume = np.zeros(_SHAPE, np.float32)
+    phases = generator.uniform(-1, 1, generator.choice([1, 2, 3, 16]))
+    for box, depth in _ellipsoids(generator, places, least, fill):
+        volume[box] += _cover(depth) * (generator.choice(phases) - volume[box])
+    return volume
+
+
+def _depth_in_bodies(generator: Generator, places: Floats) -> Floats:
+    """Return each voxel's depth in some large bodies, which may be rods that run nearly along z."""
+    least, fill = log_uniform(generator, 5, 30), log_uniform(generator, 0.15, 1.5)
+    depths = np.full(_SHAPE, -_MARGIN, np.float32)
+    for box, depth in _ellipsoids(generator, places, least, fill):
+        depths[box] = np.maximum(depths[box], depth)
+    if generator.random() > _UPRIGHT_SHARE:
+        return depths
+    section, lean = depths[SIDE // 2], log_uniform(generator, 0.005, 0.1) * generator.normal(size=2)
+    return np.array([scipy.ndimage.shift(section, z * lean, mode="mirror") for z in range(SIDE)])
+
+
+def _ellipsoids(
+    generator: Generator, places: Floats, least: float, fill: float
+) -> Iterator[tuple[tuple[slice, ...], Floats]]:
+    """Yield a box around each ellipsoid, with how far its voxels lie below the surface.
+
+    The radii follow a power law from `least` on. Together they have `fill` times the whole volume.
+    """
     exponent, span = generator.uniform(2, 4), log_uniform(generator, 1.3, 10)
     stretch = log_uniform(generator, 2, 6) if generator.random() < 0.2 else 1.3
-    phases = generator.uniform(-1, 1, generator.choice([1, 2, 3, 16]))
-    left = fill * volume.size
+    left = fill * SIDE**3
     for _ in range(_MOST_GRAINS):
         radius = least * min((1 + generator.pareto(exponent)), span)
         radii = np.maximum(radius * stretch ** generator.uniform(-1, 1, 3), 0.6)
         centre, turn = generator.uniform(0, SIDE, 3), np.linalg.qr(generator.normal(size=(3, 3)))[0]
-        reaches = np.linalg.norm(turn * radii, axis=1) + 4
+        reaches = np.linalg.norm(turn * radii, axis=1) + _MARGIN
         box = tuple(
             map(slice, (centre - reaches).astype(int).clip(0), (centre + reaches).astype(int) + 1)
         )
@@ -75,21 +102,24 @@ def _grains(
         along = offsets @ (turn / radii).astype(np.float32)
         size = np.sqrt(np.square(along).sum(-1)) + 1e-6
         steepness = np.sqrt(np.square(along) @ radii.astype(np.float32) ** -2) / size + 1e-6
-        cover = (0.5 + (1 - size) / steepness).clip(0, 1)
-        volume[box] += cover * ((1 if is_uniform else generator.choice(phases)) - volume[box])
-        if (left := left - cover.sum()) < 0:
-            break
-    return volume
+        yield box, (depth := (1 - size) / steepness)
+        if (left := left - _cover(depth).sum()) < 0:
+            return
+
+
+def _cover(depth: Floats) -> Floats:
+    """Return the share of each voxel that lies inside, given its middle's depth in voxels."""
+    return (0.5 + depth).clip(0, 1)
 
 
 def _layers(generator: Generator) -> Floats:
     """Return the regions between some level surfaces of a random field: folds, or a foam."""
-    field = _field(generator, log_uniform(generator, 1.3, 6))
+    field = _field(generator, log_uniform(generator, 1, 4))
     field += generator.uniform(0, 0.3) * _field(generator, log_uniform(generator, 1, 2.5))
     steepness = np.sqrt(sum(np.square(each) for each in np.gradient(field))) + 1e-6
     width, volume = log_uniform(generator, 1, 3), np.zeros(_SHAPE, np.float32)
     for level in np.sort(generator.normal(0, 0.8, generator.integers(1, 4))):
-        cover = (0.5 + (field - level) / (width * steepness)).clip(0, 1)
+        cover = _cover((field - level) / (width * steepness))
         volume += cover * (generator.uniform(-1, 1) - volume)
     return volume
 

@@ -13,6 +13,7 @@ import torch
 from numpy.random import Generator
 from torch import Tensor
 
+from distrecon.operators.factors import MISSING_WEDGE, Factors
 from distrecon.solvers.default_parameters import Moments
 from distrecon.solvers.problem import Scales
 from distrecon.training.generated import log_uniform
@@ -20,7 +21,7 @@ from distrecon.training.generated import log_uniform
 Filter = Callable[[Tensor], Tensor]
 
 _CT_GAIN = 0.72  # of one view on one voxel
-_DIFFRACTION_SHARE = 0.15
+_DIFFRACTION_SHARE, _WEDGE_SHARE = 0.15, 0.05
 _MEDIUM_INDEX, _LEDS = 1.33, 20
 
 
@@ -39,13 +40,15 @@ class SpectralScan(NamedTuple):
     """A root mean square error that is too small to matter beside that of the scan."""
     sees_means: bool = True
     """Whether the frames show the mean of each slice."""
+    factors: Factors = Factors()
 
 
 def turning_scan(truth: Tensor, generator: Generator) -> SpectralScan:
     """Return a CT or ODT scan of a volume whose values span about 1."""
     side = truth.shape[-1]
     views = round(side * log_uniform(generator, 0.25, 1.6))
-    angles = math.pi * (generator.random() + torch.arange(views) / views)
+    span = generator.uniform(0.6, 0.85) if generator.random() < _WEDGE_SHARE else 1
+    angles = math.pi * (generator.random() + span * torch.arange(views) / views)
     kz, ky, kx = _frequencies(truth)
     across = (ky[..., None] * angles.cos() - kx[..., None] * angles.sin()).abs()
     lateral = torch.hypot(ky, kx)
@@ -76,6 +79,7 @@ def turning_scan(truth: Tensor, generator: Generator) -> SpectralScan:
         Moments(1.0, 1.0, 0.0, 1.0, 0).scales_by_inverse(noise, gain, *coarseness),
         torch.fft.irfftn(seen / (gains + 0.5 * gain**2), truth.shape),
         least_error=0.04 * noise / math.sqrt(views),
+        factors=MISSING_WEDGE if span < 1 else Factors(),
     )
 
 

@@ -24,7 +24,7 @@ def _shards_on_threads_and_small_patches(monkeypatch):
     monkeypatch.setattr("distrecon.priors.variational.energies._PATCH", (4, 20, 24))
     monkeypatch.setattr("distrecon.priors.experts.prior._PATCH", (4, 20, 24))
     monkeypatch.setattr("distrecon.priors.networks.prior._PATCH", (2, 32, 32))
-    monkeypatch.setattr("distrecon.priors.convex.prior._PATCH", (2, 32, 32))
+    monkeypatch.setattr("distrecon.priors.convex.prior._PATCH", (4, 32, 32))
 
 
 @pytest.fixture(scope="module")

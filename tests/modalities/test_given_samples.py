@@ -60,7 +60,7 @@ def test_given_sizes_cut_out_the_middle_or_pad_it(sample):
     ("values", "options", "words"),
     [
         (np.ones((3, 9, 9)), {}, "blank"),
-        (np.full((3, 9, 9), np.nan), {}, "not finite"),
+        (np.full((3, 9, 9), np.nan), {}, "NaN or infinite"),
         (np.ones(9), {}, "2 to 4 axes"),
         (np.eye(9), {"shapes": 3}, "shapes is for the built-in sample"),
         (np.pad([[[1.0]]], (0, 31)), {}, "None of the sample lies in the view"),

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import distrecon
+from distrecon.priors.networks.weights import SHIPPED
 from tests import cylinder, discs
 from tests.measured import YARDSTICK
 from tests.scans import LEDS, counts, in_memory, relative_error
@@ -21,6 +22,23 @@ def test_noisy_beads_come_out_near_the_best_strength_and_as_with_that_number(tmp
     assert np.array_equal(auto.volume.values, fixed[chosen].values)
     assert errors[chosen] < min(10 ** (0.5 / 20) * min(errors.values()), errors[1])
     assert auto.summary["frames_used"] == 48
+
+
+def test_two_beads_in_an_empty_field_come_out_near_the_best_strength(tmp_path):
+    made = distrecon.simulate_idt(tmp_path / "s", size=64, slices=9, beads=2, seed=11)
+    truth = distrecon.read_volume(made["truth"]).values
+    auto, *fixed = (
+        relative_error(distrecon.reconstruct(made["scan"], strength=s).volume.values, truth)
+        for s in ("auto", 1, 2, 4)
+    )
+    assert 20 * np.log10(auto / min(fixed)) < 0.3
+
+
+def test_with_a_missing_wedge_the_strength_is_not_lowered(tmp_path):
+    made = distrecon.simulate_ct(tmp_path / "s", size=48, slices=2, frames=48, span_deg=120)
+    run = distrecon.reconstruct(made["scan"], strength="auto", iterations=1).summary
+    assert run["strength_search"]["tried"][0]["strength"] == 1 == run["parameters"]["strength"]
+    assert "no strength below 1" in " ".join(run["notes"])
 
 
 def test_a_network_keeps_to_its_range_of_noise_and_its_strength_acts_through_gamma():
@@ -85,9 +103,13 @@ def test_with_nothing_to_choose_the_run_says_so(scan, options, words):
     assert words in " ".join(run["notes"])
 
 
-@pytest.mark.parametrize(("scan", "warns"), [(in_memory(), True), (ROD, False)])
-def test_the_convex_network_is_warned_of_where_frames_cannot_judge_depth(scan, warns):
-    run = distrecon.reconstruct(scan, prior="icnn", strength="auto", iterations=1).summary
+@pytest.mark.parametrize(
+    ("scan", "weights", "warns"),
+    [(in_memory(), "ct", True), (in_memory(), "volume", False), (ROD, "ct", False)],
+)
+def test_flat_convex_filters_are_warned_of_where_frames_cannot_judge_depth(scan, weights, warns):
+    options = {"prior": "icnn", "weights": SHIPPED / f"icnn-{weights}.safetensors"}
+    run = distrecon.reconstruct(scan, strength="auto", iterations=1, **options).summary
     assert ("into one slice" in " ".join(run["notes"])) == warns
 
 

@@ -24,8 +24,8 @@ def test_in_pure_noise_the_best_predictor_is_chosen(best):
 
 
 def test_where_the_model_errs_a_stronger_one_is():
-    # A doubling from k adds 2k + 1, which is 5% of the misfit between k = 2 and 3.
-    assert 2**2.5 < choose(ladder(lambda k: 100 + k**2, noise_share=0)) < 2**3.5
+    # A doubling from k adds 2k + 1, which is 1.5% of the misfit between k = 2 and 3.
+    assert 2**2.5 < choose(ladder(lambda k: 400 + k**2, noise_share=0)) < 2**3.5
 
 
 def test_a_plain_denoiser_gets_the_best_predictor_however_flat_the_misfit():

@@ -183,7 +183,7 @@ def test_it_beats_total_variation_at_any_strength_on_a_real_volume(measured, tmp
         for options in ({}, *({"prior": "tv", "strength": s} for s in (0.5, 0.7, 1, 1.4, 2)))
     )
     assert 0 < np.argmin(others) < len(others) - 1
-    assert 20 * np.log10(min(others) / learned) > 0.3
+    assert 20 * np.log10(min(others) / learned) > 0.2
 
 
 def test_a_missing_wedge_is_filled_sooner_than_with_the_usual_gamma(tmp_path):

@@ -36,7 +36,7 @@ numbers = st.floats(-3, 3)
 def assert_convex(network, shape, seed):
     generator = torch.Generator().manual_seed(seed)
     scales = 10 ** (3 * torch.rand(2, 8, 1, 1, 1, generator=generator) - 3)
-    x, y = scales * torch.randn(2, 8, 1, *shape, generator=generator)
+    x, y = scales * torch.randn(2, 8, network.filter_slices, *shape, generator=generator)
     share = torch.rand(8, generator=generator)
     at_x, at_y = network.value(x), network.value(y)
     slack = 1e-5 * (at_x + at_y + np.prod(shape) * 1e-2)
@@ -132,7 +132,52 @@ def test_repeated_calls_reach_the_proximal_map(form):
     assert relative_error(found.ravel() - noisy.ravel(), x.value - noisy.numpy().ravel()) < 0.01
 
 
-def test_a_volume_is_taken_slice_by_slice_and_patches_are_near_the_whole():
+@forms
+@pytest.mark.parametrize("shape", [(4, 5, 6), (1, 3, 4), (2, 1, 3)], ids=str)
+def test_with_3d_filters_the_value_is_the_stated_one_and_lies_above_its_tangents(form, shape):
+    torch.manual_seed(0)
+    weights, x = convex.random_weights(filter_slices=3, **form), torch.randn(1, *shape)
+    prior, near = Icnn(weights), x + 1e-2 * torch.randn(20, 1, *shape)
+    expected = convex.expression(weights, cvxpy.Constant(x.numpy().ravel()), shape)
+    assert prior.value(x) == pytest.approx(expected.value, rel=1e-5)
+    tangents = prior.value(x) + (prior.subgradient(x) * (near - x)).sum((1, 2, 3, 4))
+    assert all(prior.value(y) > tangent - 1e-4 for y, tangent in zip(near, tangents, strict=True))
+
+
+@pytest.mark.parametrize("shape", [(4, 4, 5), (2, 4, 5), (1, 4, 5)], ids=str)
+def test_with_3d_filters_repeated_calls_reach_the_proximal_map(shape):
+    torch.manual_seed(0)
+    weights, noisy = convex.random_weights(filter_slices=3), torch.rand(1, *shape)
+    prior, x = Icnn(weights, iterations=20), cvxpy.Variable(noisy.numel())
+    state = prior.warm_start(noisy)
+    for _ in range(100):
+        found = prior(noisy, 0.2, state)
+    misfit = cvxpy.sum_squares(x - noisy.numpy().ravel()) / 2
+    convex.least(misfit + 0.04 * convex.expression(weights, x, shape))
+    assert relative_error(found.ravel() - noisy.ravel(), x.value - noisy.numpy().ravel()) < 0.01
+
+
+def test_a_ramp_across_thick_slices_costs_what_it_does_across_thin_ones():
+    weights = ConvexWeights.read("volume")
+
+    def cost_of_inner_slices(thickness):
+        ramp = (0.05 * thickness * torch.arange(9.0)).view(1, 9, 1, 1).expand(1, 9, 4, 4)
+        return Icnn(weights, thickness).value(ramp) - Icnn(weights, thickness).value(ramp[:, :5])
+
+    assert cost_of_inner_slices(4) == pytest.approx(cost_of_inner_slices(1), rel=1e-4)
+
+
+def test_with_3d_filters_patches_are_near_the_whole():
+    torch.manual_seed(0)
+    prior, x = Icnn(ConvexWeights.read("volume")), 0.1 * torch.randn(1, 14, 20, 40)
+    x[:, 3:9, 5:15, 10:30] += 1
+    patched, whole = PatchedDenoiser(prior, (7, 32, 32)), PatchedDenoiser(prior)
+    for _ in range(3):
+        found, expected = patched(x, 0.2), whole(x, 0.2)
+    assert relative_error(found, expected) < 0.005
+
+
+def test_flat_filters_take_a_volume_slice_by_slice_and_patches_are_near_the_whole():
     prior, x = Icnn(ConvexWeights.read("ct")), 0.1 * torch.randn(2, 2, 40, 90)
     x[..., 10:30, 20:70] += 1
     assert prior.value(x) == pytest.approx(sum(prior.value(p[None, None]) for p in x.flatten(0, 1)))

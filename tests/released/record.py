@@ -44,8 +44,8 @@ RUNS = {
     ),
     "ct-auto": ("ct", {"strength": "auto"}),
     "ct-admm-cnn": ("ct", {"solver": "admm", "prior": "cnn", "iterations": 3}),
-    "odt": ("odt", {}),
-    "odt-born-fista": ("odt", {"model": "born", "solver": "fista", "iterations": 8}),
+    "odt": ("odt", {"prior": "tv"}),
+    "odt-born-fista": ("odt", {"model": "born", "solver": "fista", "prior": "tv", "iterations": 8}),
     "odt-multislice": ("odt", {"model": "multislice", "iterations": 4}),
 }
 

@@ -3,9 +3,12 @@ import pytest
 import torch
 
 import distrecon
+from distrecon.feedback import Notes
+from distrecon.io.images import read_images
 from distrecon.priors.experts import energy
 from distrecon.priors.experts.weights import ExpertWeights
 from distrecon.training import bilevel
+from distrecon.training.examples import volume_examples
 from distrecon.training.generated import generate_volumes
 from distrecon.training.spectral_scans import stack_scan, turning_scan
 from tests.processes import as_json
@@ -72,12 +75,30 @@ def test_a_resumed_run_equals_an_unbroken_one(volumes, tmp_path, monkeypatch):
 
 
 def test_without_volumes_the_command_generates_its_own(tmp_path, monkeypatch):
-    monkeypatch.setattr("distrecon.training.experts._GENERATED_VOLUMES", 2)
+    monkeypatch.setattr("distrecon.training.examples._GENERATED_VOLUMES", 2)
     run = as_json("train", "foe", "-o", tmp_path / "w", "--steps=1")
     assert run["recipe"]["picture_count"] == 2
 
 
-def test_a_picture_is_refused(tmp_path):
-    np.save(tmp_path / "flat.npy", np.eye(100))
-    with pytest.raises(distrecon.InputError, match="smaller than 12 slices of 32 × 32"):
-        distrecon.train_foe(tmp_path / "flat.npy", tmp_path / "w")
+def test_blank_slices_keep_their_place_in_a_volume(tmp_path):
+    volume = np.random.default_rng(0).random((20, 32, 32))
+    volume[8:11] = 0
+    np.save(tmp_path / "gap.npy", volume)
+    images = read_images(str(tmp_path / "gap.npy"), Notes())
+    (fitted,) = volume_examples(images, (12, 32), 0, Notes()).fitted
+    assert np.flatnonzero(np.ptp(fitted, (1, 2)) == 0).tolist() == [8, 9, 10]
+
+
+@pytest.mark.parametrize(
+    ("values", "words"),
+    [
+        (np.eye(100), "has 1 slice where a 3D prior needs 12"),
+        (np.ones((12, 20, 40)), "has 20 × 40 pixels and so is smaller than 32 × 32"),
+        (np.ones((12, 40, 40)), "is blank"),
+        (np.append(np.nan, np.arange(19199.0)).reshape(12, 40, 40), "has 1 NaN or infinite value"),
+    ],
+)
+def test_an_unfit_volume_is_refused_with_its_own_fault(tmp_path, values, words):
+    np.save(tmp_path / "unfit.npy", values)
+    with pytest.raises(distrecon.InputError, match=f"unfit.npy {words}"):
+        distrecon.train_foe(tmp_path / "unfit.npy", tmp_path / "w")

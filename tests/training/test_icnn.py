@@ -5,6 +5,7 @@ import torch
 
 import distrecon
 from distrecon.numerics.arrays import CPU
+from distrecon.priors.convex.prior import Icnn
 from distrecon.priors.convex.weights import ConvexWeights
 from distrecon.training.degradations import DEGRADATIONS
 from tests.priors.test_icnn import assert_convex
@@ -46,6 +47,22 @@ def test_training_keeps_convexity_and_tells_spoilt_pictures_better(images, tmp_p
         assert_convex(ConvexWeights.read(task, tmp_path / str(steps)).network(CPU), (20, 27), 0)
     assert run["holdout_preferred"] > 0.9
     assert separation(tmp_path / "60", task) > separation(tmp_path / "1", task)
+
+
+def test_without_images_it_trains_convex_3d_filters_that_remove_noise(tmp_path, monkeypatch):
+    monkeypatch.setattr("distrecon.training.examples._GENERATED_VOLUMES", 3)
+    run = distrecon.train_icnn(None, tmp_path / "w", steps=40, **SMALL)
+    weights = ConvexWeights.read("volume", tmp_path / "w")
+    assert (run["recipe"]["picture_count"], weights.state["filters_0"].shape) == (3, (8, 3, 3, 3))
+    assert_convex(weights.network(CPU), (9, 11), 0)
+    clean = torch.tensor(PHOTO[100:140, 200:240]).expand(1, 8, 40, 40)
+    noise = 0.15 * torch.randn(clean.shape, generator=torch.Generator().manual_seed(0))
+    assert (Icnn(weights, iterations=40)(clean + noise, 0.35) - clean).norm() < 0.7 * noise.norm()
+
+
+def test_the_tasks_for_pictures_need_images(tmp_path):
+    with pytest.raises(distrecon.InputError, match="choose the task volume"):
+        distrecon.train_icnn(None, tmp_path / "w", task="inpaint")
 
 
 def test_a_resumed_run_equals_an_unbroken_one(images, tmp_path):

@@ -28,5 +28,5 @@ CT = Modality(
     refuse_variant=lambda name, where: refuse_cone_keys({"geometry": name}, where),
     counts_photons=True,
     has_sinograms=True,
-    weight_factors={"tv": 2 / 3, "foe": 0.85},
+    weight_factors={"tv": 2 / 3, "foe": 0.7},
 )

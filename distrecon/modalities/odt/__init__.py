@@ -27,13 +27,14 @@ ODT = Modality(
     open_odt_scan,
     {
         "rytov": ModelKind(
-            RytovModel.build, RotationOptions, has_inverse=True, usual_iterations=14
+            RytovModel.build, RotationOptions, has_inverse=True, prior="foe", usual_iterations=14
         ),
         "born": ModelKind(
             FieldBornModel.build,
             RotationOptions,
             has_inverse=True,
             convert=scattered_field,
+            prior="foe",
             usual_iterations=14,
         ),
         "multislice": ModelKind(

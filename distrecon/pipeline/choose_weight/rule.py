@@ -16,10 +16,11 @@ from typing import NamedTuple
 MOST_DOUBLINGS = 6
 """How far the search goes from the default, either way."""
 
-_NOISE_DOUBT = 1.1  # the noise's variance may be this much above its estimate
-_PENALTY_ABOVE = 0.05  # of the misfit that is not noise
-# The default was chosen against known volumes, so it takes more to go below it.
-_PENALTY_BELOW, _LEAST_PENALTY_BELOW = 1 / 3, 0.015
+_NOISE_DOUBT = 1.05  # the noise's variance may be this much above its estimate
+_PENALTY = 1 / 3  # of the misfit that is not noise
+# The default was chosen against known volumes, so it takes more to go below it: this is the largest
+# penalty above it, and the least below it.
+_PENALTY_AT_DEFAULT = 0.015
 
 
 class Trial(NamedTuple):
@@ -55,11 +56,12 @@ def choose(trials: Trials, saturates: bool = False) -> float:
 
 
 def _penalty_above(saturates: bool) -> Callable[[Trial], float]:
-    return lambda trial: 0 if saturates else _PENALTY_ABOVE * _beyond_noise(trial)
+    most = 0 if saturates else _PENALTY_AT_DEFAULT
+    return lambda trial: min(_PENALTY * _beyond_noise(trial), most)
 
 
 def _penalty_below(trial: Trial) -> float:
-    return _LEAST_PENALTY_BELOW + _PENALTY_BELOW * _beyond_noise(trial)
+    return _PENALTY_AT_DEFAULT + _PENALTY * _beyond_noise(trial)
 
 
 def _beyond_noise(trial: Trial) -> float:

@@ -2,7 +2,6 @@
 
 import functools
 import math
-from dataclasses import replace
 from typing import cast
 
 from distrecon.engines.interrupts import Stop, StoppedError
@@ -10,9 +9,10 @@ from distrecon.engines.launch import open_region_pool
 from distrecon.engines.recovery import with_recovery
 from distrecon.feedback import Notes, Progress
 from distrecon.modalities.common.regions.layout import as_crop
+from distrecon.operators.factors import MISSING_WEDGE
 from distrecon.pipeline.choose_weight.rule import MOST_DOUBLINGS, Trial, Trials, choose, is_wanted
 from distrecon.pipeline.choose_weight.trial_plan import DIRECTIONS
-from distrecon.pipeline.problem import build_problem, open_surveyed, with_warm_start
+from distrecon.pipeline.problem import build_problem, open_surveyed, with_strength, with_warm_start
 from distrecon.pipeline.resume import saved_identity
 from distrecon.planning.plan import Plan
 from distrecon.solvers.fit import measure_fit
@@ -53,6 +53,8 @@ def choose_weight(plan: Plan, work: str, notes: Notes, progress: Progress) -> Se
         notes.add("The held-out frames are blank, so the strength stays at 1.")
     elif abs(math.log2(strength := choose(trials, _saturates(plan)))) > MOST_DOUBLINGS - 0.5:
         notes.add(f"--strength auto ended at its limit of {strength:g}. Check the geometry.")
+    elif strength == 1 and _has_wedge(trial_plan):
+        notes.add("Because of the unseen angles, --strength auto tried no strength below 1.")
     return Search(
         strength=strength,
         crop=as_crop(trial_plan.region.window),
@@ -67,6 +69,8 @@ def _try_both_directions(plan: Plan, progress: Progress) -> dict[int, Trial]:
     progress(_STAGE, 0, DIRECTIONS)
     upward, downward = functools.partial(_try, 0, 1, {}), functools.partial(_try, -1, -1)
     with open_region_pool(plan, progress) as run:
+        if _has_wedge(plan):
+            return dict(run(_STAGE, {0: upward})[0])
         if plan.resources.workers > 1 and not plan.is_sharded:
             up, down = run(_STAGE, {0: upward, 1: functools.partial(downward, {})})
         else:  # in turn, the second series can often be cut short
@@ -83,14 +87,17 @@ def _try(k: int, step: int, known: Trials, plan: Plan, stop: Stop, progress: Pro
     with open_surveyed(plan, progress) as (engine, found):
         problem = with_warm_start(build_problem(engine, plan, found), plan, progress)
         while problem.scales.curvature and is_wanted(k, trials, _saturates(plan)):
-            scales = problem.scales._replace(ridge=2.0**k * problem.scales.ridge)
-            weighted = replace(problem, weight=2.0**k * problem.weight, scales=scales)
-            solution = _solve_from(solution, plan, weighted, stop)
+            solution = _solve_from(solution, plan, with_strength(problem, plan, 2.0**k), stop)
             fit = measure_fit(engine, plan.held_out, solution.x)
             unexplained = (1 - (fit.explained or 0)) * fit.variance
             trials[k] = Trial(fit.value, plan.noise**2 / (unexplained or 1))
             k += step
     return trials
+
+
+def _has_wedge(plan: Plan) -> bool:
+    """Return whether a weaker prior would do its harm where no held-out frame can see it."""
+    return plan.model.factors(plan.fitted_frames) == MISSING_WEDGE
 
 
 def _saturates(plan: Plan) -> bool:

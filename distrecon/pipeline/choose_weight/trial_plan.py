@@ -46,7 +46,12 @@ def with_trials(frames: FrameSet, plan: Plan, look: bool) -> Plan:
             f"has {counted(len(shared), 'such frame')}. Give the strength as a number."
         )
     modality = MODALITIES[frames.geometry.modality]
-    if modality.has_missing_cone and plan.shape[1] > 1 and settings.prior_traits.collapses_depth:
+    if (
+        modality.has_missing_cone
+        and plan.shape[1] > 1
+        and plan.prior
+        and plan.prior.collapses_depth
+    ):
         note = (
             f"A stronger {settings.prior} can squeeze objects into one slice, which held-out "
             "frames cannot see. Compare this volume with that of --strength 1, or use --prior tv."

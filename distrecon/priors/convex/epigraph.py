@@ -29,7 +29,7 @@ def project(u: Tensor, m: Tensor, leak: float, ratio: Tensor) -> tuple[Tensor, T
 
 
 class Epigraph:
-    """Updates the primal-dual variables of one picture (1, 1, y, x), held in one flat tensor."""
+    """Updates the primal-dual variables of one picture, which are held in one flat tensor."""
 
     def __init__(self, network: ConvexNetwork, steps: list[StepSizes]) -> None:
         self.network, self._steps = network, steps

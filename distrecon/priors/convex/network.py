@@ -1,4 +1,4 @@
-"""An input-convex network R of pictures (n, 1, y, x) of any size.
+"""An input-convex network R of pictures of any size.
 
 "A Primal-Dual Algorithm for Variational Image Reconstruction with Learned Convex Regularizers",
 after Amos, Xu and Kolter, "Input Convex Neural Networks". Each layer computes
@@ -7,6 +7,9 @@ after Amos, Xu and Kolter, "Input Convex Neural Networks". Each layer computes
 
 The last one's z is averaged over cells, and R(x) = Σ area·a·relu(W·mean + b) over the cells. With
 W ≥ 0 and a ≥ 0, R is convex, because h is convex and never falls.
+
+Pictures have the axes (n, slice, y, x): each is one slice of a volume, between those of its
+neighbours that the filters V span. The layers z belong to that one slice.
 
 Derivatives are kept per pixel, so the adjoint of a cell's mean just spreads a value over the cell.
 """
@@ -53,7 +56,8 @@ class Layer:
     def filters_adjoint(self, u: Tensor) -> Tensor:
         """Return Vᵀ·u."""
         assert self.filters is not None
-        (count, _, height, width), side = u.shape, self.filters.shape[-1]
+        (height, width), (slices, side) = u.shape[2:], self.filters.shape[1:3]
+        count = len(u) * slices
         rows, columns = (_mirrored(n, side // 2, u.device) for n in (height, width))
         taps = (self.filters.flatten(1).T @ u.flatten(2)).view(count, side, side, height, width)
         # Summed along one axis and then the other, which takes few and large operations.
@@ -64,7 +68,8 @@ class Layer:
         for shift, tap in enumerate(tall.split(1, dim=1)):
             wide[..., shift : shift + width] += tap
         folded = u.new_zeros(count, 1, height, len(columns)).index_add_(2, rows, wide)
-        return u.new_zeros(count, 1, height, width).index_add_(3, columns, folded)
+        total = u.new_zeros(count, 1, height, width).index_add_(3, columns, folded)
+        return total.view(-1, slices, height, width)
 
     def weights_adjoint(self, u: Tensor) -> Tensor:
         """Return Wᵀ·u."""
@@ -87,6 +92,7 @@ class ConvexNetwork:
 
     def __init__(self, architecture: Architecture, tensors: Mapping[str, Tensor]) -> None:
         self.pool, self.out = architecture.pool, tensors["weights_out"]
+        self.filter_slices = architecture.filter_slices
         self.head = Layer(None, tensors["weights_head"], tensors["bias_head"], leak=0.0)
         self.layers = [
             Layer(
@@ -97,6 +103,16 @@ class ConvexNetwork:
             )
             for i in range(architecture.depth)
         ]
+
+    def pictures(self, volumes: Tensor) -> Tensor:
+        """Return the picture of each slice of volumes (n, z, y, x), which are mirrored along z."""
+        return volumes[:, self._neighbours(volumes.shape[1], volumes.device)].flatten(0, 1)
+
+    def pictures_adjoint(self, pictures: Tensor, slices: int) -> Tensor:
+        """Apply the adjoint of `pictures`, for volumes of so many slices."""
+        parts = pictures.reshape(-1, slices * self.filter_slices, *pictures.shape[2:])
+        volumes = parts.new_zeros(len(parts), slices, *pictures.shape[2:])
+        return volumes.index_add_(1, self._neighbours(slices, parts.device).flatten(), parts)
 
     def value(self, x: Tensor) -> Tensor:
         """Return R of each picture."""
@@ -136,6 +152,9 @@ class ConvexNetwork:
         """Give each pixel of pictures with this shape the value of its cell."""
         rows = cells.repeat_interleave(self.pool, 3)[..., : shape[3]]
         return rows.repeat_interleave(self.pool, 2)[:, :, : shape[2]]
+
+    def _neighbours(self, slices: int, device: torch.device) -> Tensor:
+        return _mirrored(slices, self.filter_slices // 2, device).unfold(0, self.filter_slices, 1)
 
     def _forward(self, x: Tensor) -> list[tuple[Tensor, Tensor]]:
         """Return t and z of the layers and of the head."""

@@ -1,4 +1,4 @@
-"""An input-convex network as a prior, slice by slice."""
+"""An input-convex network as a prior."""
 
 import math
 from collections.abc import Callable
@@ -8,6 +8,7 @@ from torch import Tensor
 
 from distrecon.numerics import arrays, threads
 from distrecon.priors.convex.epigraph import Epigraph
+from distrecon.priors.convex.network import ConvexNetwork
 from distrecon.priors.convex.step_sizes import StepSizes, step_sizes
 from distrecon.priors.convex.weights import ConvexWeights
 from distrecon.priors.networks.tensor_files import fingerprint
@@ -22,15 +23,15 @@ from distrecon.priors.protocols import (
 )
 
 _WEIGHT = 1.25  # over total variation's
-_HALO, _PATCH = 16, (2, 256, 256)
-_HALO_SHARE = 1.3
+_HALO, _HALO_SLICES = 16, 4
+_PATCH, _FLAT_SLICES = (32, 256, 256), 2  # with flat filters, a patch needs no halo along z
 _SCRATCH_BYTES = 100 * 10**6  # for each thread
 _PROX_STEP, _PROX_WEIGHTED_STEP = 1.0, 0.05  # limits on the primal step, and on that times σ²
 _TINY = torch.finfo(torch.float32).tiny ** 0.5
 
 
 class Icnn(Liftable):
-    """The prior h(x) = Σ R(slice), over slices and channels.
+    """The prior h(x) = Σ R(picture), over slices and channels.
 
     Its proximal map takes a few steps of the primal-dual method, and goes on from call to call.
     """
@@ -39,15 +40,22 @@ class Icnn(Liftable):
         frozenset({PriorUse.DENOISER, PriorUse.VALUE, PriorUse.LIFTED}),
         options=frozenset({"weights"}),
         restore_defaults={"solver": "pdhg"},
-        collapses_depth=True,
     )
     unit = 1.0
-    reach = 0, UNLIMITED, UNLIMITED
 
-    def __init__(self, weights: ConvexWeights, iterations: int = 6) -> None:
-        self._weights, self._iterations = weights, iterations
-        self._steps = step_sizes(weights.network(arrays.CPU))
+    def __init__(self, weights: ConvexWeights, thickness: float = 1.0, iterations: int = 6) -> None:
+        """`thickness` is that of a slice, in pixels."""
+        self._weights, self._thickness, self._iterations = weights, thickness, iterations
+        self._steps = step_sizes(weights.network(arrays.CPU, thickness))
         self._epigraphs: dict[torch.device, Epigraph] = {}
+
+    @property
+    def reach(self) -> tuple[int, int, int]:
+        return self._weights.architecture.filter_slices - 1, UNLIMITED, UNLIMITED
+
+    @property
+    def collapses_depth(self) -> bool:
+        return self._weights.architecture.filter_slices == 1
 
     @property
     def digest(self) -> str:
@@ -57,35 +65,40 @@ class Icnn(Liftable):
     def tiling(self) -> Tiling:
         pool = self._weights.architecture.pool
         halo = pool * math.ceil(_HALO / pool)
-        return Tiling((0, halo, halo), _PATCH, pool)
+        if not self.reach[0]:
+            return Tiling((0, halo, halo), (_FLAT_SLICES, *_PATCH[1:]), pool)
+        return Tiling((_HALO_SLICES, halo, halo), _PATCH, pool)
 
     def weight(self, gradient_scale: float, curvature: float) -> float:
         return _WEIGHT * gradient_scale
 
     def working_bytes(self, volume_bytes: int, threads: int) -> float:
-        side = _PATCH[1]
-        volumes = self._epigraph(arrays.CPU).size(torch.Size([side, side])) / side**2 + 4
-        return _HALO_SHARE * volumes * volume_bytes + threads * _SCRATCH_BYTES
+        variables = self._epigraph(arrays.CPU).size(torch.Size(_PATCH)) / math.prod(_PATCH[1:])
+        volumes = variables + 2 + 2 * self._weights.architecture.filter_slices
+        with_halos = math.prod(1 + 2 * h / n for h, n in zip(*self.tiling[:2], strict=True))
+        return with_halos * volumes * volume_bytes + threads * _SCRATCH_BYTES
 
     def value(self, x: Tensor) -> float:
         network = self._epigraph(x.device).network
-        return sum(float(network.value(each[None, None])) for each in x.flatten(0, 1))
+        return sum(float(network.value(picture[None])) for picture in network.pictures(x))
 
     def subgradient(self, x: Tensor) -> Tensor:
         network = self._epigraph(x.device).network
-        return _map_pictures(lambda _, picture: network.subgradient(picture), x)
+        return _sum_over_pictures(network, lambda _, picture: network.subgradient(picture), x)
 
     def lift(self, x: Tensor) -> Tensor:
         """Return the epigraphical variables at x, as (channel, slice, 1, variable)."""
         epigraph = self._epigraph(x.device)
         lifted = arrays.empty((*x.shape[:2], 1, epigraph.size(x.shape)), x.device)
-        pairs = list(zip(x.flatten(0, 1), lifted.flatten(0, 2), strict=True))
-        threads.for_each(lambda pair: epigraph.start(pair[0][None, None], pair[1]), pairs)
+        pairs = list(zip(epigraph.network.pictures(x), lifted.flatten(0, 2), strict=True))
+        threads.for_each(lambda pair: epigraph.start(pair[0][None], pair[1]), pairs)
         return lifted
 
     def ascend(self, x: Tensor, lifted: Tensor, step: float) -> Tensor:
         epigraph, rows = self._epigraph(x.device), lifted.flatten(0, -2)
-        return _map_pictures(lambda i, picture: epigraph.ascend(picture, rows[i], step), x)
+        return _sum_over_pictures(
+            epigraph.network, lambda i, picture: epigraph.ascend(picture, rows[i], step), x
+        )
 
     def warm_start(self, x: Tensor) -> Tensor:
         """Return the variables of a blank picture, and after them two estimates of ∇R.
@@ -114,18 +127,20 @@ class Icnn(Liftable):
 
     def _epigraph(self, device: torch.device) -> Epigraph:
         if device not in self._epigraphs:
-            network = self._weights.network(device)
+            network = self._weights.network(device, self._thickness)
             steps = [StepSizes(*(each.to(device) for each in layer)) for layer in self._steps]
             self._epigraphs[device] = Epigraph(network, steps)
         return self._epigraphs[device]
 
 
-def _map_pictures(function: Callable[[int, Tensor], Tensor], x: Tensor) -> Tensor:
-    """Return the volume of function(number, picture), for pictures (1, 1, y, x)."""
-    pictures, result = x.flatten(0, 1), arrays.empty(x.shape, x.device)
+def _sum_over_pictures(
+    network: ConvexNetwork, function: Callable[[int, Tensor], Tensor], x: Tensor
+) -> Tensor:
+    """Return the volume that has each function(number, picture) added in its picture's place."""
+    pictures = network.pictures(x)
 
-    def apply(i: int) -> None:
-        result.flatten(0, 1)[i] = function(i, pictures[i, None, None])[0, 0]
+    def replace(i: int) -> None:
+        pictures[i] = function(i, pictures[i, None])[0]
 
-    threads.for_each(apply, range(len(pictures)))
-    return result
+    threads.for_each(replace, range(len(pictures)))
+    return network.pictures_adjoint(pictures, x.shape[1])

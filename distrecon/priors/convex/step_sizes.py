@@ -15,6 +15,7 @@ from distrecon.numerics import krylov
 from distrecon.priors.convex.network import ConvexNetwork, Layer
 
 _PROBE_SIDE, _PROBE_NOISE = 32, 0.05
+_PROBE_SLICES = 1, 2, 8  # for flat filters, the first tells all
 _LEAST_SHARE = 0.02  # of a layer's mean, for a channel that the probe does not reach
 _TINY = 1e-12
 _BETWEEN_LAYERS = 0.5  # m changes slowly, and a short step for it allows z a long one
@@ -56,26 +57,30 @@ def step_sizes(network: ConvexNetwork) -> list[StepSizes]:
 
 
 def _typical_duals(network: ConvexNetwork) -> list[Tensor]:
-    layers = network.layer_values(_PROBE_NOISE * _probe())
+    layers = network.layer_values(_PROBE_NOISE * _probe(network.filter_slices))
     means = [values.m.mean((-2, -1)).flatten() for values in layers]
     return [(mean + _LEAST_SHARE * mean.mean() + _TINY)[:, None, None] for mean in means]
 
 
 def _norm_squared(network: ConvexNetwork, steps: list[Tensor]) -> float:
-    """Return the norm of Σ Vᵀ·step·V, on a picture that has edges and corners enough."""
+    """Return the norm of Σ Vᵀ·step·V, on volumes that have faces, edges and corners enough."""
 
-    def product(x: Tensor) -> Tensor:
+    def product(volume: Tensor) -> Tensor:
+        x = network.pictures(volume)
         duals = [
             x if layer.filters is None else _terms(layer) * step * layer.filtered(x)
             for layer, step in zip(network.layers, steps, strict=False)
         ]
-        return network.filters_adjoint(duals)
+        return network.pictures_adjoint(network.filters_adjoint(duals), volume.shape[1])
 
-    return _LANCZOS_SHORTFALL * krylov.largest_eigenvalue(product, _probe(), _LANCZOS_STEPS)
+    probes = map(_probe, _PROBE_SLICES[: network.filter_slices])
+    norms = (krylov.largest_eigenvalue(product, probe, _LANCZOS_STEPS) for probe in probes)
+    return _LANCZOS_SHORTFALL * max(norms)
 
 
-def _probe() -> Tensor:
-    return torch.randn(1, 1, _PROBE_SIDE, _PROBE_SIDE, generator=torch.Generator().manual_seed(0))
+def _probe(slices: int) -> Tensor:
+    shape = 1, slices, _PROBE_SIDE, _PROBE_SIDE
+    return torch.randn(shape, generator=torch.Generator().manual_seed(0))
 
 
 def _terms(layer: Layer) -> int:
@@ -83,7 +88,9 @@ def _terms(layer: Layer) -> int:
 
 
 def _filter_norms(layer: Layer) -> Tensor:
-    return torch.zeros(()) if layer.filters is None else layer.filters.norm(dim=(2, 3))[..., None]
+    if layer.filters is None:
+        return torch.zeros(())
+    return layer.filters.square().sum((1, 2, 3)).sqrt()[:, None, None]
 
 
 def _mixed(layer: Layer, sizes: Tensor) -> Tensor:

@@ -11,12 +11,13 @@ from torch import Tensor
 from distrecon.errors import InputError
 from distrecon.priors.convex.architecture import Architecture
 from distrecon.priors.convex.network import ConvexNetwork
+from distrecon.priors.long_voxels import interpolation
 from distrecon.priors.networks.sized_weights import read_sized, write_sized
 from distrecon.priors.networks.weights import SHIPPED
 
 NAME = "icnn"
 
-Purpose = Literal["salt-and-pepper", "inpaint", "ct"]
+Purpose = Literal["salt-and-pepper", "inpaint", "ct", "volume"]
 
 
 @dataclass(frozen=True)
@@ -42,8 +43,16 @@ class ConvexWeights:
         return cls(architecture, state, recipe)
 
     def write(self, path: Path) -> None:
-        shape = self.architecture.model_dump(include=set(Architecture.model_fields))
-        write_sized(path, NAME, shape, self.state, self.recipe)
+        write_sized(path, NAME, self.architecture.model_dump(), self.state, self.recipe)
 
-    def network(self, device: torch.device) -> ConvexNetwork:
-        return ConvexNetwork(self.architecture, {k: v.to(device) for k, v in self.state.items()})
+    def network(self, device: torch.device, thickness: float = 1.0) -> ConvexNetwork:
+        """Return the network, for slices that are so many pixels thick.
+
+        Its filters see thick slices as if the volume were interpolated to cubic voxels.
+        """
+        state = {name: tensor.to(device) for name, tensor in self.state.items()}
+        if self.architecture.filter_slices > 1:
+            matrix = interpolation(min(1 / thickness, 1)).to(device)
+            for name in (name for name in state if name.startswith("filters")):
+                state[name] = torch.einsum("cayx,az->czyx", state[name], matrix).contiguous()
+        return ConvexNetwork(self.architecture, state)

@@ -19,6 +19,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from distrecon.priors.long_voxels import interpolation
 from distrecon.priors.protocols import WHOLE, Box
 from distrecon.priors.variational.differences import Triple
 
@@ -63,7 +64,7 @@ def fitted_levels(tensors: Mapping[str, Tensor], voxel_um: Triple) -> list[Level
     levels, sides = [], list(voxel_um)
     halved: tuple[int, ...] = ()
     for filters, *others in zip(*(tensors[name] for name in Level._fields[1:]), strict=True):
-        z, y, x = (_interpolation(min(sides) / side) for side in sides)
+        z, y, x = (interpolation(min(sides) / side) for side in sides)
         levels.append(Level(halved, filters @ torch.kron(z, torch.kron(y, x)), *others))
         halved = tuple(axis for axis in range(3) if sides[axis] < _NEARLY_CUBIC * min(sides))
         sides = [side * (1 + (axis in halved)) for axis, side in enumerate(sides)]
@@ -146,11 +147,6 @@ def _halve(x: Tensor, axes: Sequence[int]) -> Tensor:
             half.add_(x.index_select(axis, places), alpha=weight)
         x = half
     return x
-
-
-def _interpolation(share: float) -> Tensor:
-    """Return the matrix from three voxels to the points `share` of the way out from the middle."""
-    return torch.tensor([[share, 1 - share, 0], [0, 1, 0], [0, 1 - share, share]])
 
 
 def _largest_curvature(levels: Sequence[Level]) -> Tensor:

@@ -10,15 +10,15 @@ from distrecon.numerics import arrays, threads
 from distrecon.priors.experts import energy, kernels
 from distrecon.priors.experts.energy import Level
 from distrecon.priors.experts.weights import ExpertWeights
+from distrecon.priors.long_voxels import even_halo
 from distrecon.priors.networks.tensor_files import fingerprint
-from distrecon.priors.patches import even_halo
 from distrecon.priors.protocols import WHOLE, Box, NonconvexPrior, PriorTraits, Tiling
 from distrecon.priors.variational.differences import Triple
 
 _HALO = 8  # of the finest voxel side
 _PATCH = (64, 160, 320)
 _PATCH_BYTES = 4 * math.prod(side + 2 * _HALO for side in _PATCH)
-_STEPS_PER_ROOT, _MOST_STEPS = 0.6, 64
+_STEPS_PER_ROOT, _MOST_STEPS = 0.58, 64
 _TINY = torch.finfo(torch.float32).tiny ** 0.5
 
 AddGradient = Callable[[Tensor, float, Tensor], None]

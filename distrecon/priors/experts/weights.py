@@ -24,7 +24,7 @@ class Architecture(Sizes):
     levels: Whole = Field(3, ge=1, le=4)
     filters: Whole = Field(24, ge=ROWS, le=128, multiple_of=ROWS)
     experts: Whole = Field(12, ge=ROWS, le=128, multiple_of=ROWS)
-    stiffness: Number = Field(0.48, gt=0, le=10)
+    stiffness: Number = Field(0.6, gt=0, le=10)
     """The prior's largest curvature at its default weight, over the data term's typical one."""
 
     def shapes(self) -> dict[str, tuple[int, ...]]:

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from distrecon.errors import InputError
 from distrecon.priors.networks import NETWORKS, Network
-from distrecon.priors.networks.tensor_files import read_tensors, write_tensors
+from distrecon.priors.networks.tensor_files import fingerprint, read_tensors, write_tensors
 
 SHIPPED = Path(__file__).with_name("shipped")
 
@@ -40,6 +40,12 @@ class Weights:
         """Return a new, plain torch module with these weights."""
         build: Callable[[], Network] = NETWORKS[self.network]
         return load_module(build, self.state)
+
+
+def shipped_with(network: str, digest: str | None) -> Path | None:
+    """Return the file of this network's shipped weights that have this fingerprint, if any."""
+    paths = SHIPPED.glob(f"{network}-*.safetensors")
+    return next((p for p in paths if fingerprint(read_tensors(p, "weights")[0]) == digest), None)
 
 
 def read_weights(path: Path, network: str) -> tuple[dict[str, Tensor], dict[str, Any]]:

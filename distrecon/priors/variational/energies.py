@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from distrecon.numerics import arrays, threads
-from distrecon.priors.patches import even_halo
+from distrecon.priors.long_voxels import even_halo
 from distrecon.priors.protocols import WHOLE, Box, Differentiable, PriorTraits, PriorUse, Tiling
 from distrecon.priors.variational import prox_kernels
 from distrecon.priors.variational.differences import Differences, Triple
@@ -34,7 +34,6 @@ class Energy(Differentiable):
 
     floor: ClassVar[float]
     growth: ClassVar[float]
-    reach: ClassVar = 1, 1, 1
     traits: ClassVar = PriorTraits(
         frozenset(PriorUse) - {PriorUse.WAVELET},
         options=frozenset({"fidelity"}),
@@ -43,6 +42,10 @@ class Energy(Differentiable):
 
     voxel_um: Triple = (1.0, 1.0, 1.0)
     iterations: int = 4
+
+    @property
+    def reach(self) -> tuple[int, int, int]:
+        return 1, 1, 1
 
     @property
     def tiling(self) -> Tiling:

@@ -26,7 +26,10 @@ class Wavelet(Differentiable):
         frozenset(PriorUse), restore_defaults={"solver": "fista", "continuation": True}
     )
     tiling = Tiling(largest=(1, UNLIMITED, UNLIMITED))
-    reach = 0, UNLIMITED, UNLIMITED
+
+    @property
+    def reach(self) -> tuple[int, int, int]:
+        return 0, UNLIMITED, UNLIMITED
 
     def weight(self, gradient_scale: float, curvature: float) -> float:
         return _WEIGHT * gradient_scale

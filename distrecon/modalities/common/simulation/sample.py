@@ -67,8 +67,10 @@ class SampleOptions(Record):
 
 def _read(location: str) -> Floats:
     channels = read_image(stores.normalise(location)).values
-    if not np.isfinite(values := channels[0]).all() or values.min() == values.max():
-        raise InputError(f"{location}: this is blank, or not finite. Give another sample.")
+    if not np.isfinite(values := channels[0]).all():
+        raise InputError(f"{location}: some values are NaN or infinite. Replace those.")
+    if values.min() == values.max():
+        raise InputError(f"{location}: this is blank. Give another sample.")
     return np.asarray(values)
 
 

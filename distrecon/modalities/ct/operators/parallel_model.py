@@ -20,12 +20,12 @@ from distrecon.numerics.arrays import Floats
 from distrecon.numerics.row_filters import without_gaps
 from distrecon.numerics.sharding import as_slice
 from distrecon.numerics.simd import LANES
+from distrecon.operators.factors import MISSING_WEDGE, Factors
 from distrecon.operators.grid import Grid
 
 CHANNELS = ("mu",)
 
 _BEYOND = 1.2  # the grid's radius over the detector's reach, for a sample that is wider
-_WEDGE_GAMMA = 4.0  # more would outrun the blocks' inexact proximal steps
 _VOXEL_GAIN = 0.85  # ‖B·e‖ in one view, on average
 
 
@@ -94,9 +94,8 @@ class ParallelModel(RotationModel):
     def voxel_gain(self, frames: Sequence[int]) -> float:
         return _VOXEL_GAIN * math.sqrt(len(frames))
 
-    def gamma_factor(self, frames: Sequence[int]) -> float:
-        # Only the prior fills a missing wedge, at a speed in proportion to γ.
-        return _WEDGE_GAMMA if self.geometry.wedge_deg(frames) else 1.0
+    def factors(self, frames: Sequence[int]) -> Factors:
+        return MISSING_WEDGE if self.geometry.wedge_deg(frames) else Factors()
 
     def by_direction(self, frames: Sequence[int]) -> list[int]:
         return sorted(frames, key=lambda frame: self.geometry.angles_deg[frame] % 180)
