@@ -14,7 +14,7 @@ SIMULATORS = {
     "CT": (distrecon.simulate_ct, (200, 3000, 50_000)),
     "ODT": (distrecon.simulate_odt, (50, 1000, 20_000)),
 }
-MAIN_PRIORS = {"IDT": ["tv"], "CT": ["foe", "tv"], "ODT": ["tv"]}
+MAIN_PRIORS = {"IDT": ["tv"], "CT": ["foe", "tv"], "ODT": ["foe"]}
 OTHER_PRIORS = "beltrami", "quadratic", "wavelet", "cnn", "icnn"  # at the middle noise level
 SEED = 7  # the rule's constants were chosen on other scans
 

@@ -171,7 +171,8 @@ class Settings(_ModelOptions, RunSettings):  # type: ignore[misc]
                 f"The solver {self.solver} needs a linear model. Choose {linear}the solver ipa-vr."
             )
         decided = {"model": model}
-        is_open = kind.prior and "prior" not in self.model_fields_set
+        # A loss for outliers starts from their streaks, which a learned prior takes for edges.
+        is_open = kind.prior and loss.is_smooth and "prior" not in self.model_fields_set
         if is_open and self.traits.prior_use in traits_of(str(kind.prior)).uses:
             decided["prior"] = str(kind.prior)
         settings = self.model_copy(update=decided)

@@ -140,7 +140,8 @@ def test_patches_leave_no_seams(textured, monkeypatch):
 
 @pytest.mark.parametrize(
     ("options", "prior"),
-    [({}, "foe"), ({"solver": "red"}, "foe"), ({"prior": "tv"}, "tv")]
+    [({}, "foe"), ({"solver": "red"}, "foe"), ({"loss": "poisson"}, "foe")]
+    + [({"prior": "tv"}, "tv"), ({"loss": "l1"}, "tv")]
     + [({"solver": name}, "tv") for name in ("pdhg", "pde", "sgp", "subgradient")],
 )
 def test_it_is_the_default_of_ct_for_the_solvers_that_can_take_it(textured, options, prior):
