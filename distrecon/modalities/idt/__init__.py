@@ -52,4 +52,5 @@ IDT = Modality(
     _layout,
     Simulator(IdtSimulation, write_idt_scan),
     has_missing_cone=True,
+    weight_factors={"icnn": 2},
 )
