@@ -49,12 +49,11 @@ def with_saved_choices(settings: Settings, work: str) -> Settings:
             f"--distribute volume, or {START_AGAIN}"
         )
     choices: dict[str, Any] = {"regions": settings.regions or saved.regions}
-    # An earlier release may have made it with total variation, where the default is now another.
-    if "prior" not in settings.model_fields_set and identity.get("prior") == settings.prior:
-        choices["prior"] = settings.prior
-    # It may also have had other default weights, which are still shipped.
-    if not settings.weights and identity.get("prior") == settings.prior:
-        choices["weights"] = shipped_with(str(settings.prior), identity.get("weights"))
+    # An earlier release may have made it with a prior or weights that are no longer the defaults.
+    if identity.get("prior") == settings.prior:
+        choices["prior"] = settings.prior  # which now counts as given
+        if not settings.weights:
+            choices["weights"] = shipped_with(str(settings.prior), identity.get("weights"))
     return settings.model_copy(update=choices)
 
 

@@ -1,7 +1,6 @@
 """Train a field of experts for the error of the reconstructions that it gives."""
 
 import dataclasses
-import itertools
 import math
 import statistics
 from collections.abc import Callable, Iterable, Mapping
@@ -9,7 +8,6 @@ from pathlib import Path
 from typing import Annotated, NamedTuple
 
 import numpy as np
-import scipy.fft
 import torch
 from numpy.random import Generator
 from pydantic import Field
@@ -21,6 +19,7 @@ from distrecon.io.images import Image
 from distrecon.priors.experts import energy
 from distrecon.priors.experts.weights import Architecture, ExpertWeights
 from distrecon.training.bilevel import solve
+from distrecon.training.cosines import cosine_basis
 from distrecon.training.examples import Examples, volume_examples
 from distrecon.training.generated import log_uniform
 from distrecon.training.loop import Trained
@@ -121,7 +120,8 @@ class ExpertModule(TrainingModule):
     def __init__(self, training: ExpertTraining) -> None:
         super().__init__()
         levels, experts, filters = _ARCHITECTURE.shapes()["pooling"]
-        self._training, (self._cosines, orders) = training, _cosines()
+        cosines, orders = cosine_basis((3, 3, 3))
+        self._training, self._cosines = training, cosines.flatten(1)
         # It starts with the cosines and some oblique slopes. Each expert takes one order of them.
         first = torch.cat(
             [torch.eye(len(orders)), torch.randn(filters, len(orders)) * (orders == 1)]
@@ -151,10 +151,3 @@ class ExpertModule(TrainingModule):
             "convex": (_LOG_SCALE * self.convex).exp() * thresholds,
             "concave": (_LOG_SCALE * self.concave).exp() * thresholds,
         }
-
-
-def _cosines() -> tuple[Tensor, Tensor]:
-    """Return the cosine basis of 3 × 3 × 3 voxels without its constant, and each one's order."""
-    waves = torch.from_numpy(scipy.fft.dct(np.eye(3, dtype=np.float32), axis=0, norm="ortho"))
-    orders = torch.tensor([float(sum(each)) for each in itertools.product(range(3), repeat=3)])
-    return torch.kron(waves, torch.kron(waves.contiguous(), waves).contiguous())[1:], orders[1:]

@@ -6,13 +6,11 @@ between the two, and negative weights are cut to zero after each step.
 """
 
 import dataclasses
-import itertools
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
-import scipy.fft
 import torch
 from pydantic import Field
 from torch import Tensor, nn
@@ -20,10 +18,11 @@ from torch import Tensor, nn
 from distrecon.errors import InputError
 from distrecon.feedback import Notes
 from distrecon.io.images import Image
-from distrecon.numerics.arrays import CPU, Floats
+from distrecon.numerics.arrays import CPU
 from distrecon.priors.convex.architecture import Architecture, Layers
 from distrecon.priors.convex.network import ConvexNetwork
 from distrecon.priors.convex.weights import ConvexWeights, Purpose
+from distrecon.training.cosines import cosine_basis
 from distrecon.training.degradations import DEGRADATIONS
 from distrecon.training.examples import Examples, collect_examples, volume_examples
 from distrecon.training.loop import Trained
@@ -191,16 +190,10 @@ def _initial_value(name: str, shape: Sequence[int]) -> Tensor:
         return torch.rand(*shape)
     if name.startswith("bias"):
         return torch.zeros(*shape)
-    return torch.from_numpy(_cosines(shape[0], shape[1:]))
-
-
-def _cosines(count: int, sides: Sequence[int]) -> Floats:
-    """Return the cosine basis without its constant, over and over."""
-    z, y, x = (scipy.fft.dct(np.eye(side), axis=0, norm="ortho") for side in sides)
-    orders = sorted(itertools.product(*map(range, sides)), key=sum, reverse=True)[:-1]
-    filters = [np.einsum("z,y,x->zyx", z[i], y[j], x[k]) for i, j, k in orders]
-    signs = (-1) ** (np.arange(count) // len(filters))
-    return (np.resize(filters, (count, *sides)) * signs[:, None, None, None]).astype(np.float32)
+    cosines, orders = cosine_basis(shape[1:])
+    finest_first, numbers = orders.argsort(descending=True, stable=True), torch.arange(shape[0])
+    signs = (-1) ** (numbers // len(cosines))  # each further round of the basis is negated
+    return cosines[finest_first[numbers % len(cosines)]] * signs[:, None, None, None]
 
 
 def _value(network: ConvexNetwork, patches: Tensor) -> Tensor:

@@ -43,7 +43,7 @@ class ConvexWeights:
         return cls(architecture, state, recipe)
 
     def write(self, path: Path) -> None:
-        write_sized(path, NAME, self.architecture.model_dump(), self.state, self.recipe)
+        write_sized(path, NAME, self.architecture, self.state, self.recipe)
 
     def network(self, device: torch.device, thickness: float = 1.0) -> ConvexNetwork:
         """Return the network, for slices that are so many pixels thick.

@@ -54,5 +54,4 @@ class ExpertWeights:
         return cls(architecture, state, recipe)
 
     def write(self, path: Path) -> None:
-        sizes = self.architecture.model_dump(include=set(Architecture.model_fields))
-        write_sized(path, NAME, sizes, self.state, self.recipe)
+        write_sized(path, NAME, self.architecture, self.state, self.recipe)

@@ -36,10 +36,10 @@ def read_sized(
 def write_sized(
     path: Path,
     network: str,
-    sizes: Mapping[str, Any],
+    sizes: Sizes,
     state: Mapping[str, Tensor],
     recipe: Mapping[str, Any],
 ) -> None:
     """Write what `read_sized` reads."""
-    header = {"network": network, "architecture": sizes, "recipe": recipe}
+    header = {"network": network, "architecture": sizes.model_dump(), "recipe": recipe}
     write_tensors(path, "weights", state, header)
