@@ -3,7 +3,7 @@
 import logging
 import re
 from collections.abc import Iterable
-from typing import Protocol
+from typing import Literal, NamedTuple, Protocol
 
 logger = logging.getLogger("distrecon")
 
@@ -27,20 +27,58 @@ def renamed(progress: Progress, stage: str) -> Progress:
     return lambda _, done, total: progress(stage, done, total)
 
 
+DoubtKind = Literal[
+    "frame-order",
+    "angles",
+    "axis",
+    "geometry",
+    "illumination",
+    "pixel-values",
+    "outliers",
+    "rings",
+    "model",
+]
+
+
+class Doubt(NamedTuple):
+    """A reason why the volume may be wrong. The message gives the evidence and the remedy."""
+
+    kind: DoubtKind
+    message: str
+
+    def __str__(self) -> str:
+        return f"Doubt ({self.kind}): {self.message}"
+
+
 class Notes(list[str]):
-    """The guesses, repairs and doubts of one command. Each is logged, and kept for the result."""
+    """The guesses and repairs of one command, and its doubts. Each is logged, and kept."""
+
+    def __init__(self) -> None:
+        self.doubts: list[Doubt] = []
 
     def add(self, *texts: str) -> None:
         for text in texts:
-            logger.warning("%s", text)
+            self._log(text)
         self.extend(texts)
+
+    def doubt(self, *doubts: Doubt) -> None:
+        for doubt in doubts:
+            self._log(str(doubt))
+        self.doubts.extend(doubts)
+
+    def as_json(self) -> dict[str, list[object]]:
+        """Return the keys `notes` and `doubts` of a summary."""
+        return {"notes": list(self), "doubts": [doubt._asdict() for doubt in self.doubts]}
+
+    def _log(self, text: str) -> None:
+        logger.warning("%s", text)
 
 
 class SilentNotes(Notes):
     """Notes that are kept, but not logged."""
 
-    def add(self, *texts: str) -> None:
-        self.extend(texts)
+    def _log(self, text: str) -> None:
+        pass
 
 
 def plain(text: str) -> str:

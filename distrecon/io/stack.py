@@ -5,7 +5,7 @@ import dataclasses
 import itertools
 import math
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -37,6 +37,7 @@ class _Part:
     frames: range
     rows: range
     label: str
+    conversions: tuple[Callable[[Floats], Floats], ...] = ()
 
     @property
     def frame_shape(self) -> tuple[int, int]:
@@ -55,7 +56,10 @@ class _Part:
         with reading(self.path), np.errstate(over="ignore"):
             values = np.moveaxis(self.source.read(tuple(index)), self.axes, range(len(self.axes)))
             dtype: Any = np.complex64 if values.dtype.kind == "c" else np.float32
-            return values.astype(dtype, order="C").reshape(-1, *self.frame_shape)
+            frames = values.astype(dtype, order="C").reshape(-1, *self.frame_shape)
+        for convert in self.conversions:
+            frames = convert(frames)
+        return frames
 
 
 class Stack:
@@ -94,6 +98,11 @@ class Stack:
         return all(part.source.dtype.kind == "c" for part in self._parts)
 
     @property
+    def dtype(self) -> np.dtype[Any]:
+        """The type in which the first frame is stored."""
+        return self._parts[0].source.dtype
+
+    @property
     def names(self) -> list[str]:
         """Each frame's name: its file's, with a zero-based index if that holds several."""
         return [name for part in self._parts for name in part.names]
@@ -125,6 +134,11 @@ class Stack:
     def of_rows(self, rows: slice) -> "Stack":
         """Return the stack of these rows of each frame."""
         return Stack([dataclasses.replace(part, rows=part.rows[rows]) for part in self._parts])
+
+    def converted(self, convert: Callable[[Floats], Floats]) -> "Stack":
+        """Return the stack whose frames pass through a function of whole rows as they are read."""
+        steps = (dataclasses.replace(p, conversions=(*p.conversions, convert)) for p in self._parts)
+        return Stack(list(steps))
 
     def as_lines(self, transposed: bool) -> "Stack":
         """Return the stack in which each row, or each column, is a frame. It lies in memory."""

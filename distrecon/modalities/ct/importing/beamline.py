@@ -21,6 +21,7 @@ from distrecon.modalities.ct.importing.nexus_metadata import exposure_times, mov
 from distrecon.modalities.ct.importing.recording import Recording
 
 _PROJECTION, _FLAT, _DARK, _INVALID = range(4)
+_SAME_EXPOSURE = 0.01
 _ANGLE = re.compile(r"theta|angle|omega|(?<![a-z])rot")
 _NOT_THE_SAMPLE = re.compile(r"two_?theta|dcm|mono|bragg")
 
@@ -128,18 +129,23 @@ def _nexus(tree: Hdf5Tree, entry: str, notes: Notes, has_angles: bool) -> Record
         notes.add(
             f"The sample moves during the scan ({listing(moving)}), which is not allowed for."
         )
-    seconds = flat_seconds = None
+    exposures = None
     if (times := exposure_times(tree, entry, data, len(stack))) is not None:
-        seconds = times[chosen].tolist()
-        flat_seconds = float(np.median(times[flats])) if len(flats) else None
+        usual = np.median(times[flats if len(flats) else chosen])
+        ratios = np.divide(times[chosen], usual, dtype=np.float32)
+        if scaled := int((abs(ratios - 1) > _SAME_EXPOSURE).sum()):
+            exposures = ratios.tolist()
+            notes.add(
+                f"Scaled the beam to the count_time of {counted(scaled, 'projection')}. The darks "
+                "are taken to hold for every exposure."
+            )
     return Recording(
         stack.select(chosen.tolist()),
         angles,
         stack.select(flats.tolist()) if len(flats) else None,
         stack.select(darks.tolist()) if len(darks) else None,
         flat_times=np.searchsorted(chosen, flats).tolist(),
-        seconds=seconds,
-        flat_seconds=flat_seconds,
+        exposures=exposures,
     )
 
 

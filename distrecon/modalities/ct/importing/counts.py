@@ -10,7 +10,7 @@ import scipy.ndimage
 from numpy.typing import NDArray
 
 from distrecon.errors import InputError
-from distrecon.feedback import Notes, Progress, counted
+from distrecon.feedback import Notes, Progress
 from distrecon.io.streaming import mean_frame
 from distrecon.modalities.common.importing.darks import mean_dark
 from distrecon.modalities.common.importing.frame_statistics import measure_frame, saturation_level
@@ -26,7 +26,6 @@ _FULL_SCALE = 2**16 - 1
 _STARVED_COUNTS = 0.25  # what a pixel is given that saw no photon
 _FEW_COUNTS, _FEW_SHARE = 10.0, 0.005  # around it: so many, or this share of the beam
 _NEIGHBOURS = 5
-_SAME_EXPOSURE = 0.01
 _MOST_TRANSMISSION = 3.0
 
 
@@ -109,26 +108,14 @@ def find_correction(
     saturation = saturation_level([measure_frame(raw) for raw in (*some, *some_flats)], heaps=False)
     if darks is not None:
         dark = mean_dark(darks, max(_brightest(some), _brightest(some_flats)), notes, progress)
-    lit, beam, exposures = [raw - dark for raw in some], None, _exposures(recording, notes)
-    if exposures is not None:
+    lit, beam, exposures = [raw - dark for raw in some], None, None
+    if recording.exposures is not None:
+        exposures = np.asarray(recording.exposures, np.float32)
         lit = [light / exposures[i] for light, i in zip(lit, probed, strict=True)]
     if flats is not None:
         times = recording.flat_times
         beam = measure_beam(flats, times, dark, saturation, _brightest(lit), notes, progress)
     return Correction(beam or estimate_beam(lit, frames.where, notes), dark, saturation, exposures)
-
-
-def _exposures(recording: Recording, notes: Notes) -> Floats | None:
-    """Return each projection's exposure over the beam's, or None if all are alike."""
-    if (seconds := recording.seconds) is None:
-        return None
-    ratios = np.divide(seconds, recording.flat_seconds or np.median(seconds), dtype=np.float32)
-    if scaled := int((abs(ratios - 1) > _SAME_EXPOSURE).sum()):
-        notes.add(
-            f"Scaled the beam to the count_time of {counted(scaled, 'projection')}. The darks are "
-            "taken to hold for every exposure."
-        )
-    return ratios if scaled else None
 
 
 def _brightest(frames: Sequence[Floats]) -> float:

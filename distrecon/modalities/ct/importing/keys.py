@@ -77,7 +77,7 @@ def _read_recording(keys: _Keys, where: str, folder: Path, notes: Notes) -> Reco
         if isinstance(keys.frames, str | Path) and keys.geometry is None:
             refuse_cone_sidecars({path.parent for path in frames.paths})
     if "flats" in given:
-        given["flat_times"] = given["flat_seconds"] = None
+        given["flat_times"] = None
     if keys.has_angles or recording.angles_deg is None:
         given["angles_deg"] = keys.read_angles(where, folder, notes, recording.frames.names)
     return dataclasses.replace(recording, **given)

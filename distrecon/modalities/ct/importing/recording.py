@@ -3,6 +3,9 @@
 import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
 
 from distrecon.io.stack import Stack
 from distrecon.modalities.common.rotation import Angles
@@ -19,9 +22,21 @@ class Recording:
     flat_times: Sequence[int] | None = None
     """For each flat, how many projections were taken before it."""
     pixel_um: float | None = None
-    seconds: Sequence[float] | None = None
-    """Each projection's exposure, if it was recorded."""
-    flat_seconds: float | None = None
+    exposures: Sequence[float] | None = None
+    """Each projection's dose over that of the flats at its time, where the two differ."""
+    shifts: Sequence[tuple[float, float]] | None = None
+    """How many rows and columns each projection shows the sample away from its usual place."""
+
+    def select(self, indices: Sequence[int]) -> "Recording":
+        """Return the recording of these projections alone, which come in rising order."""
+        fields: dict[str, Any] = {
+            name: np.asarray(values)[list(indices)]
+            for name in ("angles_deg", "exposures", "shifts")
+            if (values := getattr(self, name)) is not None
+        }
+        if self.flat_times is not None:
+            fields["flat_times"] = np.searchsorted(indices, self.flat_times).tolist()
+        return dataclasses.replace(self, frames=self.frames.select(indices), **fields)
 
     def of_rows(self, rows: slice) -> "Recording":
         """Return the recording of these rows alone."""
