@@ -36,12 +36,13 @@ class _Part:
     """Which of the source's axes are (frame, row, column), or (row, column) in a single frame."""
     frames: range
     rows: range
+    columns: range
     label: str
     conversions: tuple[Callable[[Floats], Floats], ...] = ()
 
     @property
     def frame_shape(self) -> tuple[int, int]:
-        return len(self.rows), self.source.shape[self.axes[-1]]
+        return len(self.rows), len(self.columns)
 
     @property
     def names(self) -> list[str]:
@@ -50,11 +51,14 @@ class _Part:
 
     def read(self, start: int, stop: int) -> Floats:
         index = [slice(None)] * len(self.source.shape)
-        index[self.axes[-2]] = slice(self.rows.start, self.rows.stop)
+        for axis, side in zip(self.axes[-2:], (self.rows, self.columns), strict=True):
+            index[axis] = slice(min(side[0], side[-1]), max(side[0], side[-1]) + 1)
         if len(self.axes) == 3:
             index[self.axes[0]] = slice(self.frames.start + start, self.frames.start + stop)
         with reading(self.path), np.errstate(over="ignore"):
             values = np.moveaxis(self.source.read(tuple(index)), self.axes, range(len(self.axes)))
+            values = np.moveaxis(values, (len(self.axes) - 2, len(self.axes) - 1), (-2, -1))
+            values = values[..., :: self.rows.step, :: self.columns.step]
             dtype: Any = np.complex64 if values.dtype.kind == "c" else np.float32
             frames = values.astype(dtype, order="C").reshape(-1, *self.frame_shape)
         for convert in self.conversions:
@@ -135,8 +139,26 @@ class Stack:
         """Return the stack of these rows of each frame."""
         return Stack([dataclasses.replace(part, rows=part.rows[rows]) for part in self._parts])
 
+    def flipped(self, rows: bool, columns: bool) -> "Stack":
+        """Return the stack whose rows, or columns, or both, run backward."""
+        down, across = (slice(None, None, -1 if flip else 1) for flip in (rows, columns))
+        flip = dataclasses.replace
+        return Stack([flip(p, rows=p.rows[down], columns=p.columns[across]) for p in self._parts])
+
+    def transposed(self) -> "Stack":
+        """Return the stack whose rows are the columns of this one."""
+
+        def swap(part: _Part) -> _Part:
+            axes = (*part.axes[:-2], part.axes[-1], part.axes[-2])
+            return dataclasses.replace(part, axes=axes, rows=part.columns, columns=part.rows)
+
+        return Stack([swap(part) for part in self._parts])
+
     def converted(self, convert: Callable[[Floats], Floats]) -> "Stack":
-        """Return the stack whose frames pass through a function of whole rows as they are read."""
+        """Return the stack whose frames pass through a function of whole rows as they are read.
+
+        The function comes last: it sees the frames after any flip or transposition.
+        """
         steps = (dataclasses.replace(p, conversions=(*p.conversions, convert)) for p in self._parts)
         return Stack(list(steps))
 
@@ -199,6 +221,12 @@ def stack_of(
     return Stack([_part(path, _as_row(source), frame_axis, label, may_be_complex=False)])
 
 
+def constant_stack(value: float, frame_shape: tuple[int, int], label: str) -> Stack:
+    """Return one frame whose pixels all have this value. It is named by `label`."""
+    frame = np.broadcast_to(np.float32(value), frame_shape)
+    return stack_of(Path(label), StoredArray(frame.shape, frame.dtype, frame.__getitem__))
+
+
 def as_array(value: object) -> NDArray[Any]:
     """Return a tensor, an array or nested lists as an array."""
     if isinstance(value, torch.Tensor):
@@ -244,4 +272,5 @@ def _part(
     if len(axes) == 3 and shape[axes[0]] > 1:  # a lone page is one frame, whatever frame_axis is
         axes.insert(0, axes.pop(frame_axis))
     frames = range(shape[axes[0]] if len(axes) == 3 else 1)
-    return _Part(path, source, tuple(axes), frames, range(shape[axes[-2]]), label or path.name)
+    rows, columns = (range(shape[axis]) for axis in axes[-2:])
+    return _Part(path, source, tuple(axes), frames, rows, columns, label or path.name)
