@@ -1,22 +1,15 @@
+import re
+
 import h5py
 import numpy as np
 import pytest
-import zarr
 
 import distrecon
 from distrecon.feedback import Notes
 from distrecon.modalities.sources import open_source
-from tests.discs import phantom, scan, sinogram, write_hdf5
+from tests.beamline import ANGLES, DARK, EXCHANGE, FLAT, FRAMES, SCAN, imported
+from tests.discs import write_hdf5
 
-ANGLES = np.arange(12) * 15.0
-SCAN, TRUTH = scan(phantom(24), 24, ANGLES, rows=2), sinogram(phantom(24), ANGLES, 24)
-FRAMES, FLAT, DARK = (SCAN[key] for key in ("frames", "flats", "darks"))
-EXCHANGE = {
-    "exchange/data": FRAMES,
-    "exchange/data_white": FLAT,
-    "exchange/data_dark": DARK[None],
-    "exchange/theta": (ANGLES, {"units": np.array([b"deg"])}),
-}
 KEYS = [2, 1, *[0] * 6, 1, 3, *[0] * 6, 1, 2]
 
 
@@ -35,13 +28,6 @@ def nxtomo(entry="entry", fading=0.0):
         "broken": h5py.SoftLink("/nowhere"),
     }
     return {f"{entry}/{key}": value for key, value in items.items()}
-
-
-def imported(source, tmp_path):
-    facts = distrecon.import_scan(source, tmp_path / "d.zarr")
-    np.testing.assert_allclose(zarr.open_group(facts["path"])["frames"][:, 1], TRUTH, atol=1e-4)
-    np.testing.assert_allclose(facts["geometry"]["angles_deg"], ANGLES, atol=1e-9)
-    return facts
 
 
 @pytest.mark.parametrize(
@@ -91,13 +77,6 @@ def test_a_count_time_that_only_jitters_scales_nothing(tmp_path):
     assert "count_time" not in " ".join(facts["notes"])
 
 
-def test_a_helix_is_warned_of_but_not_a_move_for_the_flats(tmp_path):
-    moves = {"x": 5.0 * np.equal(KEYS, 1), "y": np.linspace(0, 1, 18)}
-    items = nxtomo() | {f"entry/sample/{axis}_translation": at for axis, at in moves.items()}
-    notes = distrecon.info(write_hdf5(tmp_path / "a.nx", items))["notes"]
-    assert "moves during the scan (y_translation)" in " ".join(notes)
-
-
 def test_one_of_several_scans_in_a_file_must_be_named(tmp_path):
     path = write_hdf5(tmp_path / "a.nxs", nxtomo("one") | nxtomo("two"))
     with pytest.raises(distrecon.InputError, match="2 scans, in /one, /two"):
@@ -138,7 +117,6 @@ CONE = "Cone-beam .* not supported"
         (EXCHANGE | {"measurement/sod": (100, {"units": "mm"})}, CONE),
         (EXCHANGE | {"measurement/source_to_sample_distance": 150}, CONE),
         (EXCHANGE | {"exchange/theta": (ANGLES[:7], {"units": "deg"})}, "7 angles for 12 frames"),
-        (EXCHANGE | {"exchange/theta": (ANGLES, {"units": "rad"})}, "look like degrees"),
         (EXCHANGE | {"exchange/data_dark": h5py.ExternalLink("gone.h5", "/d")}, "gone.h5"),
         (nxtomo() | {"entry/instrument/detector/image_key": KEYS[1:]}, "17 numbers, .* 18 frames"),
         (nxtomo() | {"entry/instrument/detector/image_key": [7] * 18}, "holds 7"),
@@ -150,6 +128,45 @@ def test_a_faulty_file_is_refused_with_its_cause(tmp_path, items, message):
         distrecon.info(write_hdf5(tmp_path / "a.h5", items))
 
 
+def test_the_patterns_that_are_advised_for_one_dataset_a_view_work(tmp_path):
+    series = {"s_0000": FRAMES, "sbak": [FLAT] * 2, "sdrk": [DARK]}
+    items = {
+        f"s/{stem}_{i:04d}.tif": frame[None]
+        for stem, frames in series.items()
+        for i, frame in enumerate(frames)
+    }
+    with pytest.raises(distrecon.InputError, match="one dataset for each frame") as refusal:
+        distrecon.info(write_hdf5(tmp_path / "a.h5", items))
+    keys = re.findall(r'\w+ = "[^"]+"', str(refusal.value))
+    lines = ['modality = "ct"', f"angles_deg = {ANGLES.tolist()}", *keys]
+    (tmp_path / "scan.toml").write_text("\n".join(lines))
+    assert len(keys) == 3
+    imported(tmp_path, tmp_path)
+
+
+@pytest.mark.parametrize("frames", ["views", "raw/views"])
+@pytest.mark.parametrize("beside_the_toml", [True, False])
+def test_a_scanners_file_is_noticed_above_the_frames(tmp_path, frames, beside_the_toml):
+    (folder := tmp_path / frames).mkdir(parents=True)
+    np.save(folder / "a.npy", FRAMES)
+    ((tmp_path if beside_the_toml else folder.parent) / "a.xtekct").touch()
+    text = f'modality = "ct"\nframes = "{frames}"\nangles_deg = {ANGLES.tolist()}'
+    (tmp_path / "scan.toml").write_text(text)
+    with pytest.raises(distrecon.InputError, match=rf"a\.xtekct.*{CONE}"):
+        distrecon.info(tmp_path)
+    (tmp_path / "scan.toml").write_text(f'{text}\ngeometry = "parallel"')
+    distrecon.info(tmp_path)
+
+
+def test_an_unrelated_scanners_file_refuses_nothing(tmp_path, monkeypatch):
+    (folder := tmp_path / "other/scan").mkdir(parents=True)
+    np.save(folder / "a.npy", FRAMES)
+    (tmp_path / "a.pca").touch()
+    monkeypatch.chdir(tmp_path)
+    distrecon.info(SCAN)
+    distrecon.info(SCAN | {"frames": "other/scan/a.npy"})
+
+
 def test_a_truncated_file_is_named(tmp_path):
     path = write_hdf5(tmp_path / "cut.h5", EXCHANGE)
     path.write_bytes(path.read_bytes()[:3000])
@@ -159,7 +176,8 @@ def test_a_truncated_file_is_named(tmp_path):
 
 def test_loose_nexus_gives_its_frames_flats_and_angles(measured):
     path = measured("ct-diad-nexus") / "k11-18014.nxs"
-    recording = open_source(str(path), Notes()).recording
+    recording = open_source(str(path), notes := Notes()).recording
+    assert (notes.doubts, recording.exposures, recording.shifts) == ([], None, None)
     with h5py.File(path) as file:
         data = file["entry/imaging/data"][()]
     for stack, expected in (

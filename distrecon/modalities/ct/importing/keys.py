@@ -1,20 +1,27 @@
 """Open a CT scan: its keys, its files' headers and its angles."""
 
 import dataclasses
+import math
+import numbers
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Literal, Self
 
 from pydantic import Field, StrictBool, model_validator
 
-from distrecon.feedback import Notes
+from distrecon.feedback import Notes, counted
 from distrecon.io.files import resolve, split_name
 from distrecon.io.readers import is_hdf5
-from distrecon.io.stack import Stack, open_stack
+from distrecon.io.stack import Stack, constant_stack, open_stack
 from distrecon.modalities.common.importing.angles import RotationKeys
 from distrecon.modalities.ct.geometry import CtGeometry, PixelSize
-from distrecon.modalities.ct.importing.beam_metadata import refuse_cone_keys, refuse_cone_sidecars
-from distrecon.modalities.ct.importing.beamline import GivenKeys, read_beamline, unknown_layout
+from distrecon.modalities.ct.importing.beamline.cone_beam import (
+    refuse_cone_keys,
+    refuse_cone_sidecars,
+)
+from distrecon.modalities.ct.importing.beamline.contents import unknown_layout
+from distrecon.modalities.ct.importing.beamline.opening import read_beamline
+from distrecon.modalities.ct.importing.beamline.records import BeamlineScan, GivenKeys
 from distrecon.modalities.ct.importing.counts import ValueKind
 from distrecon.modalities.ct.importing.recording import Recording
 from distrecon.modalities.ct.importing.scan import CtScan
@@ -40,6 +47,12 @@ class _Keys(RotationKeys):
             raise ValueError("darks are for counts, and values is transmission; drop one of them")
         return self
 
+    @property
+    def stacks(self) -> dict[str, Any]:
+        """The flats and the darks, as far as they are given."""
+        given = {"flats": self.flats, "darks": self.darks}
+        return {name: value for name, value in given.items() if value is not None}
+
 
 def open_beamline_scan(location: str, notes: Notes) -> CtScan | None:
     """Open a Data Exchange or NeXus file, or a group in one. Returns None for any other file."""
@@ -52,50 +65,92 @@ def open_ct_scan(values: Mapping[str, Any], where: str, folder: Path, notes: Not
     """Check a scan. If its frames are a beamline file, its other keys overrule what that says."""
     refuse_cone_keys(values, where)
     keys = _Keys.checked(values, where)
-    recording = _split_sinogram(_read_recording(keys, where, folder, notes), keys.frame_axis)
+    found = _with_keys(_from_beamline(keys, folder, notes), keys, where, folder, notes)
+    recording = _split_sinogram(found.recording, keys.frame_axis)
     frames, angles = recording.frames, recording.angles_deg
     assert angles is not None
     keys.check_against(angles, frames.shape, where)
     for name, stack in (("flats", recording.flats), ("darks", recording.darks)):
         if stack is not None:
             stack.check_like(frames, f"the {name} have")
-    pixel_um = keys.pixel_um or recording.pixel_um
-    geometry = CtGeometry(angles_deg=tuple(angles.tolist()), centre=keys.centre, pixel_um=pixel_um)
+    centre, pixel_um = keys.centre, keys.pixel_um or recording.pixel_um
+    if centre is not None and found.orientation.flip_columns and not found.orientation.transposed:
+        centre = frames.frame_shape[1] - 1 - centre
+        notes.add(f"The key centre counts the stored columns. Once reversed, it is {centre:g}.")
+    geometry = CtGeometry(angles_deg=tuple(angles.tolist()), centre=centre, pixel_um=pixel_um)
     return CtScan(geometry, recording, keys.values, keys.remove_rings, notes)
 
 
-def _read_recording(keys: _Keys, where: str, folder: Path, notes: Notes) -> Recording:
-    given: dict[str, Any] = {
-        name: open_stack(name, value, folder, keys.frame_axis, notes, lines=True)
-        for name in ("flats", "darks")
-        if (value := getattr(keys, name)) is not None
-    }
-    if (recording := _from_beamline(keys, folder, notes)) is None:
-        taken = {path for stack in given.values() for path in stack.paths}
-        frames = open_stack("frames", keys.frames, folder, keys.frame_axis, notes, taken)
-        recording = Recording(frames)
-        if isinstance(keys.frames, str | Path) and keys.geometry is None:
-            refuse_cone_sidecars({path.parent for path in frames.paths})
-    if "flats" in given:
-        given["flat_times"] = None
-    if keys.has_angles or recording.angles_deg is None:
-        given["angles_deg"] = keys.read_angles(where, folder, notes, recording.frames.names)
-    return dataclasses.replace(recording, **given)
-
-
-def _from_beamline(keys: _Keys, folder: Path, notes: Notes) -> Recording | None:
-    if not isinstance(keys.frames, str | Path):
+def _from_beamline(keys: _Keys, folder: Path, notes: Notes) -> BeamlineScan | None:
+    if (place := _place_in_hdf5(keys.frames, folder)) is None:
         return None
-    name, group = split_name(str(keys.frames))
-    if not ((path := resolve(folder, name)).is_file() and is_hdf5(path)):
-        return None
-    given = GivenKeys(keys.has_angles, keys.pixel_um is not None, keys.geometry is not None)
-    found = read_beamline(path, group, given, notes)
-    if found is None and group is None and not keys.has_angles:
+    path, key = place
+    places = {name: _place_in_hdf5(value, folder) for name, value in keys.stacks.items()}
+    given = GivenKeys(
+        angles=keys.has_angles,
+        pixel_um=keys.pixel_um,
+        parallel=keys.geometry is not None,
+        counts=keys.values == "counts",
+        frame_axis=keys.frame_axis if "frame_axis" in keys.model_fields_set else None,
+        stacks={
+            name: at[1] if at and at[0].samefile(path) else None for name, at in places.items()
+        },
+    )
+    found = read_beamline(path, key, given, notes)
+    if found is None and not key and not keys.has_angles:
         raise unknown_layout(path)
-    if found is not None and keys.values != "counts":
-        return dataclasses.replace(found, flats=None, darks=None)
     return found
+
+
+def _place_in_hdf5(value: object, folder: Path) -> tuple[Path, str] | None:
+    """Return the HDF5 file that a key names, and the path within it, which may be empty."""
+    if not isinstance(value, str | Path):
+        return None
+    name, key = split_name(str(value))
+    is_file = is_hdf5(path := resolve(folder, name)) and path.is_file()
+    return (path, f"/{(key or '').strip('/')}".rstrip("/")) if is_file else None
+
+
+def _with_keys(
+    found: BeamlineScan | None, keys: _Keys, where: str, folder: Path, notes: Notes
+) -> BeamlineScan:
+    """Add all that the keys give to what a beamline file has given, if there is one."""
+    wanted = {
+        name: value
+        for name, value in keys.stacks.items()
+        if found is None or getattr(found.recording, name) is None
+    }
+    stacks = {
+        name: open_stack(name, value, folder, keys.frame_axis, notes, lines=True)
+        for name, value in wanted.items()
+        if not _is_level(value)
+    }
+    if found is None:
+        taken = {path for stack in stacks.values() for path in stack.paths}
+        frames = open_stack("frames", keys.frames, folder, keys.frame_axis, notes, taken)
+        found = BeamlineScan(Recording(frames))
+        if isinstance(keys.frames, str | Path) and keys.geometry is None:
+            refuse_cone_sidecars(frames.paths, Path(where) if Path(where).is_file() else None)
+    recording, orientation, selection = found
+    given: dict[str, Any] = {
+        name: orientation.upright(stacks[name])
+        if name in stacks
+        else constant_stack(value, recording.frames.frame_shape, name)
+        for name, value in wanted.items()
+    }
+    if recording.angles_deg is None:
+        angles = keys.read_angles(where, folder, notes, recording.frames.names)
+        if selection and len(selection.indices) < len(angles) == selection.length:
+            others = counted(len(angles) - len(selection.indices), "angle")
+            notes.add(f"Passed over {others}, for which the file holds no projection.")
+            angles = angles[selection.indices]
+        given["angles_deg"] = angles
+    return found._replace(recording=dataclasses.replace(recording, **given))
+
+
+def _is_level(value: object) -> bool:
+    """Return whether the flats or the darks are given as one number for all pixels."""
+    return isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
 
 
 def _split_sinogram(recording: Recording, frame_axis: int) -> Recording:

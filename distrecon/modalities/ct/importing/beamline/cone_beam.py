@@ -1,4 +1,4 @@
-"""What a scan's metadata says of its beam: the pixel's size, and whether the rays are parallel."""
+"""Refuse a scan whose file, keys or neighbouring files show that its rays are not parallel."""
 
 import contextlib
 import math
@@ -7,33 +7,12 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path, PurePosixPath
 from typing import Any
 
-import numpy as np
-
 from distrecon.errors import InputError
 from distrecon.feedback import Notes, SilentNotes
 from distrecon.io.readers.hdf5_tree import Hdf5Tree
 from distrecon.io.tables.text import read_text
-
-_MICROMETRES = {
-    **dict.fromkeys(("m", "meter", "metre"), 1e6),
-    **dict.fromkeys(("cm", "centimeter", "centimetre"), 1e4),
-    **dict.fromkeys(("mm", "millimeter", "millimetre"), 1e3),
-    **dict.fromkeys(("um", "µm", "μm", "micron", "micrometer", "micrometre"), 1.0),
-    **dict.fromkeys(("nm", "nanometer", "nanometre"), 1e-3),
-}
-_PIXEL_KEYS = (  # those at the sample come first
-    "sample/x_pixel_size",
-    "measurement/instrument/detection_system/objective/resolution",
-    "measurement/instrument/objective/resolution",
-    "measurement/instrument/detector/actual_pixel_size_x",
-    "measurement/instrument/detector/x_actual_pixel_size",
-    "instrument/detector/x_pixel_size",
-)
-_CAMERA_PIXEL_KEYS = (
-    "measurement/instrument/detector/pixel_size_x",
-    "measurement/instrument/detector/x_pixel_size",
-)
-_PLAUSIBLE_PIXEL_UM = 1e-3, 1e4
+from distrecon.modalities.ct.importing.beamline.fields import length_um, magnitude
+from distrecon.modalities.ct.importing.beamline.pixel_size import pixel_size_um
 
 _DIVERGENT = re.compile(r"(?<![a-z])(cone|fan)([\s_-]?(beam|flat|vec)|(?![a-z]))|cbct")
 _DESCRIBES_BEAM = re.compile(r"geometry|beam|type|mode|technique")
@@ -50,27 +29,6 @@ _LAB_DISTANCE_UM = 2e6
 _FAR_IN_ANY_UNIT = 1e4
 
 
-def pixel_size_um(tree: Hdf5Tree, root: str, notes: Notes) -> float | None:
-    """Return the pixel's size, if the file gives a plausible one with its unit."""
-    for key in (f"{root}/{name}" for name in _PIXEL_KEYS):
-        if (value := _size(tree, key)) is None:
-            continue
-        size, (least, most) = _in_um(tree, key), _PLAUSIBLE_PIXEL_UM
-        if size is not None and least <= size <= most:
-            height = _in_um(tree, key.replace("/x_", "/y_").replace("size_x", "size_y")) or size
-            if abs(height / size - 1) > 0.01:
-                notes.add(
-                    f"The pixels are {height:g} µm tall, but are taken to be {size:g} µm square."
-                )
-            return size
-        notes.add(
-            f"Passed over the pixel size {value:g} in {key}: its unit is missing or unlikely."
-        )
-    if any(_size(tree, f"{root}/{name}") for name in _CAMERA_PIXEL_KEYS):
-        notes.add("The file gives only the camera's pixel size. Give pixel_um in a scan.toml.")
-    return None
-
-
 def refuse_cone_beam(tree: Hdf5Tree, root: str, notes: Notes, columns: int) -> None:
     """Refuse a file that names a divergent beam, or whose source is near enough to make one."""
     keys = list(tree.within(root).shapes)
@@ -80,12 +38,12 @@ def refuse_cone_beam(tree: Hdf5Tree, root: str, notes: Notes, columns: int) -> N
         for name, text in {**fields, PurePosixPath(key).name: tree.text(key)}.items():
             if _names_a_divergent_beam(name.lower(), text):
                 raise _unsupported(f"{tree.path}: {key} says {text!r:.40}")
-    given = {key: size for key in keys if (size := _size(tree, key))}
+    given = {key: size for key in keys if (size := magnitude(tree, key))}
     sources = [key for key in given if _SOURCE_DISTANCE.search(key.lower())]
     detectors = [k for k in given if _DETECTOR_DISTANCE.search(k.lower()) and k not in sources]
     pixel_um = pixel_size_um(tree, root, SilentNotes())
     for key in sources:
-        if (source_um := _in_um(tree, key)) is None:
+        if (source_um := length_um(tree, key)) is None:
             # A synchrotron's file may give its source's distance too, but under NeXus's name.
             named = PurePosixPath(key).name == "distance" or given[key] >= _FAR_IN_ANY_UNIT
             behind = max((given[other] for other in detectors), default=0)
@@ -98,7 +56,7 @@ def refuse_cone_beam(tree: Hdf5Tree, root: str, notes: Notes, columns: int) -> N
             raise _unsupported(f"{tree.path}: the source is near, for {key} is {distance}")
         if source_um is None:
             notes.add(f"{key} is {given[key]:g}, without a unit. The beam is taken to be parallel.")
-        elif any((_in_um(tree, other) or 0) / source_um > _SLIGHT for other in detectors):
+        elif any((length_um(tree, other) or 0) / source_um > _SLIGHT for other in detectors):
             notes.add(
                 "The beam is nearly parallel, but magnifies. Check the pixel's size at the sample."
             )
@@ -115,14 +73,21 @@ def refuse_cone_keys(keys: Mapping[str, Any], where: str) -> None:
             refuse_cone_keys(value, where)
 
 
-def refuse_cone_sidecars(folders: Iterable[Path]) -> None:
-    """Refuse frames that lie beside a laboratory scanner's own description."""
-    for path in (path for folder in folders for path in folder.iterdir()):
-        ending = path.suffix.lower()
-        if ending in _LAB_SCANNERS or (ending == ".log" and _is_skyscan_log(path)):
-            raise _unsupported(
-                f"{path}: this lies beside the frames, and is a laboratory scanner's"
-            )
+def refuse_cone_sidecars(frames: Iterable[Path], scan_file: Path | None) -> None:
+    """Refuse frames that go with a laboratory scanner's own description.
+
+    It may lie beside them or the scan file, or one folder up from frames that are in a subfolder.
+    """
+    folders = {path.absolute().parent for path in frames}
+    home = scan_file.absolute().parent if scan_file else Path.cwd()
+    folders |= {folder.parent for folder in folders - {home}}
+    for folder in sorted(folders | {home} if scan_file else folders):
+        for path in sorted(folder.glob("*.*")):  # glob passes over a folder that may not be listed
+            ending = path.suffix.lower()
+            if ending in _LAB_SCANNERS or (ending == ".log" and _is_skyscan_log(path)):
+                raise _unsupported(
+                    f"{path}: this lies near the frames, and is a laboratory scanner's"
+                )
 
 
 def _is_skyscan_log(path: Path) -> bool:
@@ -142,16 +107,3 @@ def _unsupported(finding: str) -> InputError:
         "parallel ones. Use a tool for that geometry, such as ASTRA, CIL or TIGRE. If the rays "
         'are parallel after all, say geometry = "parallel" in a scan.toml.'
     )
-
-
-def _size(tree: Hdf5Tree, key: str) -> float | None:
-    """Return the magnitude of a length, or None for a placeholder: zero, NaN or text."""
-    values = tree.numbers(key)
-    size = 0.0 if values is None else abs(float(values[0]))
-    return size if size and np.isfinite(size) else None
-
-
-def _in_um(tree: Hdf5Tree, key: str) -> float | None:
-    unit = tree.unit(key) or key.rpartition("_")[2]
-    size, scale = _size(tree, key), _MICROMETRES.get(unit.removesuffix("s"))
-    return size * scale if size and scale else None
