@@ -16,6 +16,8 @@ from pydantic import (
 from distrecon.errors import InputError
 
 _MOST_FAULTS = 6
+_LEAST_LIKENESS = 0.75  # below it lie other words, such as sigma for gamma
+_UNITS = ("nm", "um", "mm", "cm", "m", "deg", "rad", "mrad", "px")
 
 
 def _no_truth_value(value: object) -> object:
@@ -70,10 +72,21 @@ def _describe(fault: Mapping[str, Any]) -> str:
 
 
 def nearest(name: str, known: Iterable[str]) -> str:
-    """Suggest what a mistyped name should have been."""
-    names = list(known)
-    close = difflib.get_close_matches(name.lower(), names, n=1)
-    return f"did you mean {close[0]!r}?" if close else f"choose from {', '.join(names)}"
+    """Suggest what a mistyped name should have been, or else list the names that there are."""
+    names, name = list(known), name.lower()
+    stem, _, unit = name.rpartition("_")
+    if unit in _UNITS and (same := [each for each in names if each.rpartition("_")[0] == stem]):
+        return f"convert the value, and give it as {' or '.join(map(repr, same))}"
+    close = (
+        [each for each in names if sorted(each) == sorted(name)]
+        or [each for each in names if each.rpartition("_")[0] == name]
+        or difflib.get_close_matches(name, names, n=1, cutoff=_LEAST_LIKENESS)
+    )
+    return (
+        f"did you mean {' or '.join(map(repr, close))}?"
+        if close
+        else f"choose from {', '.join(names)}"
+    )
 
 
 def one_of(table: Collection[str]) -> AfterValidator:

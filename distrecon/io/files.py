@@ -4,17 +4,18 @@ import functools
 import glob
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Collection
 from pathlib import Path
 
 from distrecon.errors import InputError
 from distrecon.feedback import Notes, counted, listing
 from distrecon.io import inputs, signatures, stores
+from distrecon.io.names import form_of, in_order, natural_key
 from distrecon.io.outputs.kinds import PREVIEW, REPORT
-from distrecon.io.readers import READERS, reader_for
-from distrecon.io.readers.stored_array import natural_key
+from distrecon.io.readers import ARCHIVES, READERS, UNREAD, reader_for, unread_format
 
-_ENDINGS = "|".join(re.escape(ending) for ending in READERS)
+_ENDINGS = "|".join(re.escape(ending) for ending in (*READERS, *UNREAD))
 _NAMED_ARRAY = re.compile(rf"(.*(?:{_ENDINGS})):(.+)", re.IGNORECASE)
 
 
@@ -41,20 +42,28 @@ def _portable(written: str) -> Path:
 def find_files(
     folder: Path, pattern: str, notes: Notes, taken: Collection[Path] = ()
 ) -> list[Path]:
-    """Return the files of a path, a folder or a glob, sorted naturally (2 before 10).
+    """Return the files of a path, a folder or a glob, sorted by the numbers in their names.
 
-    A glob passes over hidden files, files of unknown formats, distrecon's own results and those
-    in `taken`.
+    A glob passes over hidden files, files of other formats than most, distrecon's own results and
+    those in `taken`.
     """
     path = resolve(folder, pattern)
     if path.exists() and reader_for(path):
         return [path]
     if path.is_file():
-        raise InputError(f"{path}: unknown format. Use one of {', '.join(READERS)}.")
+        raise unread_format(path)
     matches = list(path.glob("[!.]*")) if path.is_dir() else _glob(folder, pattern)
     matches = [p for p in matches if not _is_result(p)]
-    files = sorted((p for p in matches if reader_for(p) and p not in taken), key=natural_key)
+    files = in_order(_of_one_series([p for p in matches if reader_for(p) and p not in taken]))
     if not files:
+        if matches and all(p in taken for p in matches):
+            raise InputError(
+                f"{path}: another key of the scan names these files already. Narrow its pattern."
+            )
+        others = [p for p in matches if p.is_file() and p not in taken]
+        known = [p for p in others if p.suffix.lower() in (*UNREAD, *ARCHIVES)]
+        if unread := known or ([] if path.is_dir() else others):
+            raise unread_format(min(unread))
         near = next(parent for parent in (path, *path.absolute().parents) if parent.is_dir())
         raise InputError(
             f"{path}: no such file of frames. {near} holds "
@@ -63,9 +72,23 @@ def find_files(
         )
     if strays := sorted(p.name for p in set(matches).difference(files, taken)):
         notes.add(f"Passed over {counted(len(strays), 'stray file')}: {listing(strays)}.")
+    if files != sorted(files, key=natural_key):
+        notes.add(
+            "The numbers in the files' names are read with their signs and decimals, so the files "
+            f"run from {files[0].name} to {files[-1].name}."
+        )
     for file in files:
         inputs.record(file)
     return files
+
+
+def _of_one_series(files: list[Path]) -> list[Path]:
+    """Return the files of the commonest format, and any others that continue their series."""
+    readers = {file: reader_for(file) for file in files}
+    usual = max(READERS.values(), key=Counter(readers.values()).__getitem__)
+    series = [file for file in files if readers[file] is usual]
+    forms, stems = {form_of(file) for file in series}, {file.with_suffix("") for file in series}
+    return series + [f for f in files if f.with_suffix("") not in stems and form_of(f) in forms]
 
 
 def _is_result(path: Path) -> bool:

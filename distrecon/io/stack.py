@@ -3,9 +3,8 @@
 import bisect
 import dataclasses
 import itertools
-import math
-from collections import Counter
-from collections.abc import Callable, Collection, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -15,15 +14,21 @@ import torch
 from numpy.typing import NDArray
 
 from distrecon.errors import InputError
-from distrecon.feedback import Notes
+from distrecon.feedback import Doubt, Notes, listing
 from distrecon.io.files import find_files, split_name
+from distrecon.io.layouts import find_axes, merged
+from distrecon.io.lost_chunks import without_lost_chunks
+from distrecon.io.names import numbering_of
 from distrecon.io.read_errors import reading
 from distrecon.io.readers import reader_for
-from distrecon.io.readers.stored_array import StoredArray
+from distrecon.io.readers.stored_array import StoredArray, in_memory
+from distrecon.io.readers.unpacking import unpacked
 from distrecon.numerics.arrays import Floats
 
 MAX_FRAMES = 1_000_000
 MAX_FRAME_SIDE = 16_384
+
+_PROJECTIONS = ("frames", "phase", "amplitude")
 
 
 @dataclass(frozen=True)
@@ -56,8 +61,9 @@ class _Part:
         if len(self.axes) == 3:
             index[self.axes[0]] = slice(self.frames.start + start, self.frames.start + stop)
         with reading(self.path), np.errstate(over="ignore"):
-            values = np.moveaxis(self.source.read(tuple(index)), self.axes, range(len(self.axes)))
-            values = np.moveaxis(values, (len(self.axes) - 2, len(self.axes) - 1), (-2, -1))
+            values = np.moveaxis(
+                self.source.read(tuple(index)), self.axes, range(-len(self.axes), 0)
+            )
             values = values[..., :: self.rows.step, :: self.columns.step]
             dtype: Any = np.complex64 if values.dtype.kind == "c" else np.float32
             frames = values.astype(dtype, order="C").reshape(-1, *self.frame_shape)
@@ -81,12 +87,7 @@ class Stack:
                     f"{part.path}: its frames have the shape {part.frame_shape}, but the others "
                     f"have {self.frame_shape}. Move the file away, or narrow the pattern."
                 )
-        if len(self) > MAX_FRAMES or max(self.frame_shape) > MAX_FRAME_SIDE:
-            raise InputError(
-                f"{self.where}: {len(self):,} frames of shape {self.frame_shape} are over the "
-                f"limit of {MAX_FRAMES:,} frames and {MAX_FRAME_SIDE:,} pixels a side. "
-                "Check the file's header and frame_axis."
-            )
+        _check_limits(self.where, len(self), self.frame_shape)
 
     def __len__(self) -> int:
         return self._starts[-1]
@@ -111,6 +112,29 @@ class Stack:
         """Each frame's name: its file's, with a zero-based index if that holds several."""
         return [name for part in self._parts for name in part.names]
 
+    @property
+    def remarks(self) -> list[str | Doubt]:
+        """What was guessed or found as the files were opened. Each remark names its files."""
+        files = defaultdict[str | Doubt, dict[str, None]](dict)
+        for part in self._parts:
+            for remark in part.source.remarks:
+                files[remark][part.label] = None
+        return [
+            remark._replace(message=f"{listing(names, 1)}: {remark.message}")
+            if isinstance(remark, Doubt)
+            else f"{listing(names, 1)}: {remark}"
+            for remark, names in files.items()
+        ]
+
+    def report(self, notes: Notes) -> "Stack":
+        """Add the remarks to the notes and doubts, and return the stack."""
+        for remark in self.remarks:
+            if isinstance(remark, Doubt):
+                notes.doubt(remark)
+            else:
+                notes.add(remark)
+        return self
+
     def check_like(self, frames: "Stack", subject: str) -> None:
         """Refuse this stack if its frames differ in shape from `frames`.
 
@@ -119,7 +143,8 @@ class Stack:
         if self.frame_shape != frames.frame_shape:
             raise InputError(
                 f"{self.where}: {subject} the shape {self.frame_shape}, but the frames have "
-                f"{frames.frame_shape}. Save them with the same size and the same frame_axis."
+                f"{frames.frame_shape}. Save each as one picture of that shape, or all as one "
+                "array with the same frame_axis."
             )
 
     def select(self, indices: Sequence[int]) -> "Stack":
@@ -196,14 +221,16 @@ def open_stack(
 ) -> Stack:
     """Open what a scan gives under `key`: a description of files, an array or a tensor.
 
-    With `lines`, an array with one axis is a frame of one row.
+    With `lines`, an array with one axis is a frame of one row. With a `frame_axis` of 1, a series
+    of pictures is one sinogram for each row, unless they are flats, darks or backgrounds.
     """
 
     def part(path: Path, source: StoredArray) -> _Part:
-        return _part(path, _as_row(source) if lines else source, frame_axis, None, may_be_complex)
+        source = _as_row(source) if lines else source
+        return _part(path, source, frame_axis, path.name, may_be_complex, key)
 
     if not isinstance(value, str | Path):
-        return Stack([part(Path(key), _in_memory(key, value))])
+        return Stack([part(Path(key), _in_memory(key, value))]).report(notes)
     pattern, name = split_name(str(value))
     parts = []
     for path in find_files(folder, pattern, notes, taken):
@@ -211,20 +238,53 @@ def open_stack(
         assert reader is not None
         with reading(path):
             parts.append(part(path, reader(path, name)))
-    return Stack(parts)
+    stack = Stack(parts).report(notes)
+    if frame_axis in (1, -2) and key in _PROJECTIONS and len(stack) == len(parts) > 1:
+        if irregular := str(numbering_of(stack.names)):
+            notes.add(f"{irregular}The sinograms are taken for neighbouring rows all the same.")
+        return _from_sinograms(stack)
+    return _in_recorded_order(stack, parts, notes)
+
+
+def _from_sinograms(files: Stack) -> Stack:
+    """Return the frames whose rows lie in one file each, as a sinogram (angle, column)."""
+    held = np.dtype(np.complex64 if files.is_complex else np.float32)
+    folder = Path(files.where)
+
+    def pieces() -> Iterator[bytes]:
+        return (files.frame(i).astype(held).tobytes() for i in range(len(files)))
+
+    source = dataclasses.replace(unpacked(folder, files.shape, held, pieces), dtype=files.dtype)
+    return Stack([_part(files.paths[0], source, 1, folder.name, may_be_complex=True)])
+
+
+def _in_recorded_order(stack: Stack, parts: Sequence[_Part], notes: Notes) -> Stack:
+    """Sort the frames by their places in a series, if every file gives them and none recurs."""
+    positions = [place for p in parts if p.axes[0] == 0 for place in p.source.positions]
+    if len(set(positions)) != len(stack) or positions == sorted(positions):
+        return stack
+    stack = stack.select(np.argsort(positions).tolist())
+    notes.add(
+        "The files' headers give another order than their names, and are followed. The frames run "
+        f"from {stack.names[0]} to {stack.names[-1]}."
+    )
+    return stack
 
 
 def stack_of(
     path: Path, source: StoredArray, frame_axis: int = 0, label: str | None = None
 ) -> Stack:
-    """Return the frames in one array. They are named by `label`, or else by the file."""
-    return Stack([_part(path, _as_row(source), frame_axis, label, may_be_complex=False)])
+    """Return the frames in one array. They are named by `label`, or else by the file.
+
+    The caller should `report` the stack's remarks.
+    """
+    label = label or path.name
+    return Stack([_part(path, _as_row(source), frame_axis, label, key=label)])
 
 
 def constant_stack(value: float, frame_shape: tuple[int, int], label: str) -> Stack:
     """Return one frame whose pixels all have this value. It is named by `label`."""
-    frame = np.broadcast_to(np.float32(value), frame_shape)
-    return stack_of(Path(label), StoredArray(frame.shape, frame.dtype, frame.__getitem__))
+    return stack_of(Path(label), in_memory(np.broadcast_to(np.float32(value), frame_shape)))
 
 
 def as_array(value: object) -> NDArray[Any]:
@@ -241,8 +301,7 @@ def _in_memory(key: str, value: object) -> StoredArray:
     if isinstance(value, list | tuple) and any(isinstance(item, str) for item in value):
         raise InputError(f"{key} is a list of names. Give one pattern, such as 'images/*.tif'.")
     with reading(key):
-        array = as_array(value)
-    return StoredArray(array.shape, array.dtype, array.__getitem__)
+        return in_memory(as_array(value))
 
 
 def _as_row(source: StoredArray) -> StoredArray:
@@ -252,25 +311,32 @@ def _as_row(source: StoredArray) -> StoredArray:
 
 
 def _part(
-    path: Path, source: StoredArray, frame_axis: int, label: str | None, may_be_complex: bool
+    path: Path,
+    source: StoredArray,
+    frame_axis: int,
+    label: str,
+    may_be_complex: bool = False,
+    key: str = "",
 ) -> _Part:
-    shape = source.shape
+    """Find the frames in an array. `key` is the name under which the scan gives it."""
     if source.dtype.kind not in "uif" + "c" * may_be_complex:
         raise InputError(
             f"{path}: its values are of type {source.dtype}. Frames must be a plain array of "
             f"{'' if may_be_complex else 'real '}numbers."
         )
-    axes = list(range(len(shape)))
-    for axis in reversed([axis for axis in axes if shape[axis] == 1]):
-        if len(axes) > 3:
-            axes.remove(axis)
-    if len(axes) not in (2, 3) or math.prod(shape) == 0:
+    axes, repeats = find_axes(path, source.shape, frame_axis)
+    count, rows, columns = (1, *(source.shape[axis] for axis in axes))[-3:]
+    _check_limits(path, count, (rows, columns))
+    source = without_lost_chunks(source, axes, is_dark="dark" in key.lower())
+    if repeats is not None:
+        source = merged(path, source, repeats, axes[0], is_phase=key == "phase")
+    return _Part(path, source, axes, range(count), range(rows), range(columns), label)
+
+
+def _check_limits(where: object, count: int, frame_shape: tuple[int, int]) -> None:
+    if count > MAX_FRAMES or max(frame_shape) > MAX_FRAME_SIDE:
         raise InputError(
-            f"{path}: its shape is {shape}. Save the frames as (frame, row, column), or one frame "
-            "as (row, column)."
+            f"{where}: {count:,} frames of shape {frame_shape} are over the limit of "
+            f"{MAX_FRAMES:,} frames and {MAX_FRAME_SIDE:,} pixels a side. "
+            "Check the file's header and frame_axis."
         )
-    if len(axes) == 3 and shape[axes[0]] > 1:  # a lone page is one frame, whatever frame_axis is
-        axes.insert(0, axes.pop(frame_axis))
-    frames = range(shape[axes[0]] if len(axes) == 3 else 1)
-    rows, columns = (range(shape[axis]) for axis in axes[-2:])
-    return _Part(path, source, tuple(axes), frames, rows, columns, label or path.name)

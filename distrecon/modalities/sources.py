@@ -1,6 +1,8 @@
 """Open what the public functions take as input, with the modality that it belongs to."""
 
 import contextlib
+import json
+import os
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
@@ -10,9 +12,10 @@ from distrecon.errors import InputError
 from distrecon.feedback import Notes, SilentNotes
 from distrecon.io import stores
 from distrecon.io.dataset import Dataset, open_dataset
+from distrecon.io.files import split_name
 from distrecon.io.frame_set import FrameSet
 from distrecon.io.inputs import Inputs, recording
-from distrecon.io.readers import is_hdf5, reader_for
+from distrecon.io.readers import ARCHIVES, UNREAD, is_hdf5, reader_for, unread_format
 from distrecon.io.scan import Scan
 from distrecon.io.tables.text import read_text
 from distrecon.modalities import MODALITIES
@@ -23,16 +26,22 @@ Location = str | Path
 Source = Location | Mapping[str, Any]
 """A dataset, a beamline file, a scan.toml, or a mapping like that with arrays in place of files."""
 
-_ARCHIVES = (".zip", ".tar", ".gz", ".tgz", ".bz2", ".xz", ".lzma", ".7z")
-
 
 def name_of(source: Source) -> str:
     """Return what messages and records call a source."""
-    return "(given in Python)" if isinstance(source, Mapping) else stores.normalise(source)
+    return (
+        stores.normalise(source) if isinstance(source, str | os.PathLike) else "(given in Python)"
+    )
 
 
 def open_source(source: Source, notes: Notes) -> FrameSet:
     """Check all of a dataset or a scan that can be checked without reading its pixels."""
+    if not isinstance(source, Mapping | str | os.PathLike):
+        raise InputError(
+            f"The source is of type {type(source).__name__}, which does not describe a scan. Give "
+            "a path, or put the frames into a dict with the keys of a scan.toml, such as "
+            '{"modality": "ct", "frames": frames, "angles_deg": angles}.'
+        )
     if not isinstance(source, Mapping):
         source = stores.normalise(source)
         if stores.is_url(source) or stores.kind_of(source):
@@ -75,26 +84,41 @@ def _open_scan(source: str | Mapping[str, Any], notes: Notes) -> Scan:
 
 
 def _scan_file(location: str) -> Path:
-    path = Path(location)
+    path = Path(location if Path(location).exists() else split_name(location)[0])
     if (path / "scan.toml").is_file():
         return path / "scan.toml"
     if not path.exists():
         raise InputError(f"{location}: there is no such file or dataset. Check the path.")
-    if path.suffix.lower() in _ARCHIVES:
+    if path.suffix.lower() in ARCHIVES:
         raise InputError(f"{location}: this is an archive. Unpack it, and then give a scan.toml.")
+    if path.is_file() and path.suffix.lower() in UNREAD:
+        raise unread_format(path)
     if path.is_dir() or reader_for(path):
-        raise InputError(f"{location}: this does not describe a scan. {_remedy(path)}")
+        raise InputError(
+            f"{location}: this does not describe a scan. {_remedy(path, Path(location))}"
+        )
     return path
 
 
-def _remedy(path: Path) -> str:
-    """Point to a description within or near a folder or a frame, or else say how to write one."""
+def _remedy(path: Path, frames: Path) -> str:
+    """Say how to describe a folder or a file of frames, and point to any description near it."""
     near = [file for file in sorted(path.glob("*")) if file.suffix == ".toml" or is_hdf5(file)]
     near += [file for folder in path.parents[:2] if (file := folder / "scan.toml").is_file()]
-    if near:
-        return f"Give a scan.toml or a beamline file, such as {near[0]}."
+    tilts = [
+        file
+        for ending in (".rawtlt", ".tlt")
+        if (file := Path(f"{path.parent / path.stem}{ending}")).is_file()
+    ]
+    angles = json.dumps(tilts[0].name) if tilts else "{ start = 0, stop = 180, step = 1 }"
+    name = json.dumps(str(frames.relative_to(path.parent)), ensure_ascii=False)
     return (
-        "Write a scan.toml that names the frames and describes the scan, and give that. "
+        (
+            f"Give a scan.toml or a beamline file, such as {near[0]}, or write one"
+            if near
+            else "Write a scan.toml"
+        )
+        + f' in {path.parent}, and give that. For CT it needs three lines: modality = "ct", '
+        f"frames = {name}, and the scan's angles, such as angles_deg = {angles}. "
         f"`distrecon simulate` writes an example for each of {', '.join(MODALITIES)}."
     )
 

@@ -227,7 +227,7 @@ def test_the_frame_of_another_shape_is_named_even_if_it_comes_first(scan):
 
 
 def test_colour_frames_are_refused(scan):
-    tifffile.imwrite(scan.path / "images/led_2.tif", np.zeros((32, 40, 3), "u1"))
+    tifffile.imwrite(scan.path / "images/led_2.tif", np.full((32, 40, 3), (1, 2, 3), "u1"))
     scan.assert_refused("led_2.tif", "colour")
 
 
@@ -237,6 +237,7 @@ def test_colour_frames_are_refused(scan):
         (np.ones((12, 4, 4), complex), "complex"),
         (np.ones(12), "(12,)"),
         (np.ones((3, 4, 5, 6)), "(3, 4, 5, 6)"),
+        (np.ones((2, 3, 4, 5, 6)), "(2, 3, 4, 5, 6)"),
     ],
 )
 def test_arrays_that_are_not_frames_are_refused(scan, array, word):

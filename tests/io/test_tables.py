@@ -41,6 +41,7 @@ def swapped_columns(text):
         lambda text: text.replace("\n", "\r"),
         lambda text: text.replace("\n", ",,\n,,,,\n\n"),
         lambda text: text.replace("file,na_row,na_col", " File , NA_Row,NA col "),
+        lambda text: text.replace("na_row,na_col", "na_row (NA),na_col [-]"),
         lambda text: "LEDs of 3 May, with na_row, na_col\n\n" + text,
         lambda text: "# file,na_col,na_row\n" + text.replace("\n", "\n# checked, twice\n"),
         lambda text: text.replace("-", "\N{MINUS SIGN}"),
@@ -70,6 +71,12 @@ def test_tables_and_toml_read_the_same_in_any_encoding(scan, encoding):
         (lambda text: text.replace("0.2,", "0,2,", 1), ["line 3", "4 values", "3 columns"]),
         (lambda text: text.replace("na_col", "na_x"), ["na_row and na_col"]),
         (lambda text: text.replace("file", "na_row"), ["two columns"]),
+        (
+            lambda text: text.replace("na_row,na_col", "na_row (deg),na_col (deg)"),
+            ["'deg'", "sine"],
+        ),
+        (lambda text: text.replace("na_col", "na_col [mm]"), ["'mm'", "[illumination]"]),
+        (lambda text: "# Units: mrad\n" + text, ["'mrad'"]),
         (lambda text: text.split("\n")[0], ["no rows"]),
         (lambda text: "", ["header"]),
         (lambda text: "PK\x03\x04\x00\x00" + text, ["not a text file"]),
@@ -85,7 +92,7 @@ def test_a_faulty_table_is_refused_with_the_place(scan, change, words):
 def test_a_missing_frame_is_refused_with_both_counts(scan):
     (scan.path / "images/led_5.tif").unlink()
     scan.assert_refused("12 LEDs", "11 frames", "Missing: led_5.tif")
-    scan.set(illumination="unnamed.txt").assert_refused("12 LEDs", "11 frames")
+    scan.set(illumination="unnamed.txt").assert_refused("12 LEDs", "11 frames", "skip 5")
 
 
 def test_the_columns_may_stand_in_the_scan_file(scan):
@@ -140,6 +147,6 @@ def test_a_stack_follows_the_rows_unless_the_names_disagree_with_them(scan):
     scan.assert_refused("leds.csv", "out of their order", "s.npy")
 
 
-def test_names_with_signs_get_a_warning_about_their_order(scan):
+def test_names_with_signs_get_a_note_about_their_order(scan):
     (scan.path / "images/led_12.tif").rename(scan.path / "images/led_-6.tif")
     assert "led_-6.tif" in distrecon.info(scan.set(illumination="unnamed.txt").toml)["notes"][0]

@@ -3,9 +3,15 @@
 from collections.abc import Callable
 from pathlib import Path
 
+from distrecon.errors import InputError
+from distrecon.io.readers.detector import open_detector_file
+from distrecon.io.readers.dicom import is_dicom, open_dicom
+from distrecon.io.readers.fits import open_fits
 from distrecon.io.readers.hdf5 import open_hdf5
 from distrecon.io.readers.matlab import open_matlab
+from distrecon.io.readers.mrc import open_mrc
 from distrecon.io.readers.npy import open_npy
+from distrecon.io.readers.npz import open_npz
 from distrecon.io.readers.picture import open_picture
 from distrecon.io.readers.stored_array import StoredArray
 from distrecon.io.readers.tiff import open_tiff
@@ -21,7 +27,28 @@ READERS: dict[str, Reader] = {
     ".mat": open_matlab,
     ".npy": open_npy,
     ".zarr": open_zarr,
+    ".npz": open_npz,
+    **dict.fromkeys((".fits", ".fit", ".fts", ".fz"), open_fits),
+    **dict.fromkeys((".edf", ".cbf"), open_detector_file),
+    **dict.fromkeys((".mrc", ".mrcs", ".st", ".ali"), open_mrc),
+    **dict.fromkeys((".dcm", ".dicom", ".ima"), open_dicom),
 }
+
+UNREAD = {
+    **dict.fromkeys((".dm3", ".dm4"), "Gatan DigitalMicrograph"),
+    **dict.fromkeys((".txrm", ".xrm", ".txm"), "Zeiss Xradia"),
+    **dict.fromkeys((".raw", ".bin", ".vol"), "raw binary"),
+    **dict.fromkeys((".mha", ".mhd"), "MetaImage"),
+    **dict.fromkeys((".avi", ".mp4", ".mov"), "video"),
+    **dict.fromkeys((".pt", ".pth", ".pkl"), "pickled"),
+    **{
+        f".{name.lower()}": name
+        for name in ("CZI", "ND2", "LIF", "SER", "EMD", "NRRD", "HIS", "SPE", "IMG", "JP2", "GIF")
+    },
+    ".nii": "NIfTI",
+}
+"""The names of the formats that frames come in, but that have no reader."""
+ARCHIVES = (".zip", ".tar", ".gz", ".tgz", ".bz2", ".xz", ".lzma", ".7z")
 
 
 def is_hdf5(path: Path) -> bool:
@@ -33,4 +60,16 @@ def reader_for(path: Path) -> Reader | None:
     """Return the reader of this file or Zarr folder, if there is one."""
     if path.is_dir():
         return open_zarr if is_zarr(path) else None
-    return READERS.get(path.suffix.lower())
+    return READERS.get(path.suffix.lower()) or (open_dicom if is_dicom(path) else None)
+
+
+def unread_format(path: Path) -> InputError:
+    """Return the error for a file that has no reader."""
+    ending = path.suffix.lower()
+    if ending in ARCHIVES:
+        return InputError(f"{path}: this is an archive. Unpack it, and name what it holds.")
+    kind = f"{UNREAD[ending]} files" if ending in UNREAD else "this format"
+    return InputError(
+        f"{path}: distrecon does not read {kind}. Convert the frames to TIFF, or to another "
+        f"format that it reads: {', '.join(READERS)}."
+    )

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import re
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 from typing import Any, NamedTuple
@@ -73,6 +74,9 @@ class Hdf5Tree:
                     return None
                 if isinstance(link, h5py.SoftLink) and hops < _MOST_HOPS:
                     self.dataset(str(PurePosixPath(step).parent / link.path), hops + 1)
+                if isinstance(link, h5py.ExternalLink):
+                    with contextlib.suppress(OSError):  # to say so if it is still being written
+                        open_file(self.path.parent / link.filename).close()
                 target = f"{link.filename}:{link.path}" if hasattr(link, "filename") else link.path
                 raise InputError(
                     f"{self.path}: {step} is a link to {target}, which is missing. Put it back."
@@ -112,8 +116,22 @@ class Hdf5Tree:
 def open_tree(path: Path) -> Iterator[Hdf5Tree]:
     """Open an HDF5 file for reading, as an `Hdf5Tree`."""
     inputs.record(path)
-    with h5py.File(path, "r") as file:
+    with open_file(path) as file:
         yield Hdf5Tree(path, file)
+
+
+def open_file(path: Path) -> h5py.File:
+    """Open an HDF5 file for reading, unless a writer has it. Its frames may then be incomplete."""
+    try:
+        return h5py.File(path, "r")
+    except OSError as error:
+        if isinstance(error, BlockingIOError) or re.search("already open for|SWMR", str(error)):
+            raise InputError(
+                f"{path}: it is still being written, or its writer did not close it. Wait for the "
+                "scan to end, and close any program that has the file open. If the writer crashed, "
+                "clear its mark with HDF5's tool: h5clear -s FILE"
+            ) from None
+        raise
 
 
 def _get(group: h5py.Group, key: str) -> Any:

@@ -7,18 +7,27 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image, ImageMode
 
-from distrecon.io.readers.stored_array import Index, StoredArray, colour_error
+from distrecon.io.readers.stored_array import Index, StoredArray, as_grey
+
+_PNG_DEPTH_AT = 24
 
 
 def open_picture(path: Path, name: str | None) -> StoredArray:
-    """Open a PNG, BMP or JPEG file as one frame."""
+    """Open a PNG, BMP or JPEG file as one frame. Equal colour channels count as grey."""
+    with Image.open(path) as picture, path.open("rb") as file:
+        shape, is_grey = picture.size[::-1], len(picture.getbands()) == 1 and picture.mode != "P"
+        # Pillow keeps only the upper byte of 16-bit colours.
+        is_deep = not is_grey and picture.format == "PNG" and file.read(32)[_PNG_DEPTH_AT] == 16
+        dtype = np.dtype("u2" if is_deep else ImageMode.getmode(picture.mode).typestr)
 
     def read(index: Index) -> NDArray[Any]:
-        with Image.open(path) as picture:
-            return np.asarray(picture)[index]
+        if is_deep:
+            import imagecodecs
 
-    with Image.open(path) as picture:
-        if len(picture.getbands()) > 1 or picture.mode == "P":
-            raise colour_error(path)
-        dtype = np.dtype(ImageMode.getmode(picture.mode).typestr)
-        return StoredArray(picture.size[::-1], dtype, read)
+            return as_grey(path, imagecodecs.png_decode(path.read_bytes()), 2)[index]
+        with Image.open(path) as picture:
+            if is_grey:
+                return np.asarray(picture)[index]
+            return as_grey(path, np.asarray(picture.convert("RGBA")), 2)[index]
+
+    return StoredArray(shape, dtype, read)

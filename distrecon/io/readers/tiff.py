@@ -1,6 +1,7 @@
 """TIFF files: single frames, multi-page stacks, BigTIFF, ImageJ and OME."""
 
 import contextlib
+import dataclasses
 import logging
 import math
 from collections.abc import Iterator
@@ -13,30 +14,73 @@ from numpy.typing import NDArray
 
 from distrecon.errors import InputError
 from distrecon.io.readers.npy import open_raw
-from distrecon.io.readers.stored_array import Index, StoredArray, colour_error
+from distrecon.io.readers.ome import planes_of_pages
+from distrecon.io.readers.stored_array import INVERTED, Index, StoredArray, as_grey
 
 
 def open_tiff(path: Path, name: str | None) -> StoredArray:
-    """Open a TIFF as its pages in order. Thumbnails are passed over."""
+    """Open a TIFF as its pages, in their order or in that of OME's map of planes.
+
+    Thumbnails are passed over, equal colour channels count as grey, and black is the least value.
+    """
     with checking_pages(), tifffile.TiffFile(path) as file:
-        pages = [(i, page.aspage()) for i, page in enumerate(file.pages)]
-        pages = [(i, page) for i, page in pages if not page.is_reduced] or pages
-        first = pages[0][1]
-        for number, page in pages:
-            _check(path, number, page, first, file.filehandle.size)
-        dtype = np.dtype(first.dtype)
-        is_one_block = len(pages) == 1 and first.is_contiguous
+        every = {i: page.aspage() for i, page in enumerate(file.pages)}
+        pages = {i: page for i, page in every.items() if not page.is_reduced} or every
+        planes = (
+            planes_of_pages(file.ome_metadata or "", path.name, len(every)) if file.is_ome else {}
+        )
+        numbers = sorted(planes, key=planes.__getitem__)
+        # A program that edits a stack may leave the map of the earlier one in it.
+        if (
+            numbers == list(pages)[: len(numbers)] != list(pages)
+            or not planes.keys() <= pages.keys()
+        ):
+            numbers, planes = list(pages), {}
+        first = pages[numbers[0]]
+        for number in numbers:
+            _check(path, number, pages[number], first, file.filehandle.size)
+        colours = _colour_axis(first, len(numbers))
+        is_one_block = len(numbers) == 1 and first.is_contiguous and colours is None
         if is_one_block and (declared := _declared_pages(file, first)) > 1:
-            shape = (declared, *first.shape)
-            return open_raw(path, first.dataoffsets[0], shape, dtype.newbyteorder(file.byteorder))
-    numbers = [number for number, _ in pages]
+            dtype = np.dtype(first.dtype).newbyteorder(file.byteorder)
+            source = open_raw(path, first.dataoffsets[0], (declared, *first.shape), dtype)
+        else:
+            source = _open_pages(path, numbers, first, colours)
+            source = dataclasses.replace(source, positions=sorted(planes.values()))
+        if _is_inverted(file, first):
+            white = 2**first.bitspersample - 1
+            source = source.mapped(lambda values: white - values).remarking(INVERTED)
+    return source
+
+
+def _open_pages(path: Path, numbers: list[int], first: Any, colours: int | None) -> StoredArray:
+    def grey(page: Any) -> NDArray[Any]:
+        values = page.asarray(maxworkers=1)
+        return values if colours is None else as_grey(path, values, colours)
 
     def read(index: Index) -> NDArray[Any]:
         with tifffile.TiffFile(path) as file:
-            chosen = (file.pages[number] for number in numbers[index[0]])
-            return np.stack([page.asarray(maxworkers=1)[index[1:]] for page in chosen])
+            return np.stack([grey(file.pages[number])[index[1:]] for number in numbers[index[0]]])
 
-    return StoredArray((len(pages), *first.shape), dtype, read)
+    shape = (side for axis, side in enumerate(first.shape) if axis != colours)
+    return StoredArray((len(numbers), *shape), np.dtype(first.dtype), read)
+
+
+def _colour_axis(page: Any, page_count: int) -> int | None:
+    """Return the axis of a page that counts its colours, if there is one."""
+    if page.axes.endswith("S"):
+        return len(page.axes) - 1
+    if page.axes.startswith("S") and page.photometric == tifffile.PHOTOMETRIC.RGB:
+        # tifffile saves a stack of three or four frames as the colours of one page.
+        is_colour = page_count > 1 or not np.ptp(page.asarray(maxworkers=1)[:3], axis=0).any()
+        return 0 if is_colour else None
+    return None
+
+
+def _is_inverted(file: tifffile.TiffFile, page: Any) -> bool:
+    """Return whether the counts are stored with white as zero. ImageJ means only the display."""
+    is_marked = page.tags.valueof("PhotometricInterpretation") == tifffile.PHOTOMETRIC.MINISWHITE
+    return bool(is_marked and page.dtype.kind == "u" and not file.is_imagej)
 
 
 def _declared_pages(file: tifffile.TiffFile, page: Any) -> int:
@@ -47,8 +91,6 @@ def _declared_pages(file: tifffile.TiffFile, page: Any) -> int:
 
 
 def _check(path: Path, number: int, page: Any, first: Any, file_size: int) -> None:
-    if page.axes.endswith("S"):
-        raise colour_error(path)
     if page.shape != first.shape:
         raise InputError(
             f"{path}: page {number + 1} has the shape {page.shape}, but the first has "

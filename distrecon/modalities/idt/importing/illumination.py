@@ -12,15 +12,15 @@ from numpy.typing import NDArray
 from distrecon.errors import InputError
 from distrecon.feedback import Notes, counted, listing
 from distrecon.io.files import resolve
+from distrecon.io.names import in_order, natural_key, numbering_of
 from distrecon.io.readers import READERS
-from distrecon.io.readers.stored_array import natural_key
 from distrecon.io.stack import Stack, as_array
 from distrecon.io.tables.table import read_table
+from distrecon.io.tables.units import unit_in
 from distrecon.modalities.idt.importing.board import Board
 from distrecon.validation import Number, Record
 
 _FILE_COLUMNS = ("file", "filename", "file_name")
-_SIGNED_OR_DECIMAL = re.compile(r"(^|[_ ,=xy])-\d|\d\.\d")
 
 
 class _Columns(Record):
@@ -53,17 +53,13 @@ def match_leds(
     if len(leds) != len(frames):
         turned = len(frames.paths) == 1 and len(leds) in frames.frame_shape
         fix = "Set frame_axis to the axis of the frames." if turned else "Each frame needs one LED."
+        evidence = "".join(f"{each} " for each in frames.remarks) + str(numbering_of(frames.names))
         raise InputError(
             f"{where}: there are {counted(len(leds), 'LED')}, but {frames.where} has "
-            f"{counted(len(frames), 'frame')} of shape {frames.frame_shape}. {fix}"
+            f"{counted(len(frames), 'frame')} of shape {frames.frame_shape}. {evidence}{fix}"
         )
     if files is not None:
         _check_order_of_stack(files, frames, where, notes)
-    elif odd := [path.name for path in frames.paths[1:] if _SIGNED_OR_DECIMAL.search(path.stem)]:
-        notes.add(
-            f"Names such as {odd[0]} sort by their digits, without regard to signs or decimal "
-            "points. If the LEDs are listed in another order, add a file column."
-        )
     return leds
 
 
@@ -72,7 +68,7 @@ def _check_order_of_stack(files: Sequence[str], frames: Stack, where: str, notes
     if len(files) == 1:
         return
     names = list(files)
-    if names not in (sorted(names), sorted(names, key=lambda name: natural_key(Path(name)))):
+    if names not in (sorted(names), sorted(names, key=natural_key), in_order(names)):
         raise InputError(
             f"{where}: the table names files out of their order, but {frames.where} is one stack. "
             "Remove the file column, and list the LEDs in the order of the stack's frames."
@@ -82,6 +78,19 @@ def _check_order_of_stack(files: Sequence[str], frames: Stack, where: str, notes
 
 def _from_file(path: Path, notes: Notes) -> tuple[NDArray[np.float64], list[str] | None]:
     rows = read_table(path, ("na_row", "na_col"), notes)
+    for row in rows:
+        units = (
+            row.units.get("na_row"),
+            row.units.get("na_col"),
+            row.cells.get("unit"),
+            row.cells.get("units"),
+        )
+        if unit := next((unit for unit in units if unit and unit_in(f"({unit})")), None):
+            raise InputError(
+                f"{path}: it gives the LEDs in {unit!r}, but na_row and na_col are numerical "
+                "apertures, which have no unit. Write the sine of each LED's angle in air and "
+                "remove the unit, or describe the board in a section [illumination]."
+            )
     leds = np.array([(row.number("na_row"), row.number("na_col")) for row in rows])
     columns = {name for row in rows for name, cell in row.cells.items() if cell}
     endings = tuple(READERS)
