@@ -129,18 +129,19 @@ def test_a_faulty_file_is_refused_with_its_cause(tmp_path, items, message):
 
 
 def test_the_patterns_that_are_advised_for_one_dataset_a_view_work(tmp_path):
-    series = {"s_0000": FRAMES, "sbak": [FLAT] * 2, "sdrk": [DARK]}
+    series = {"s_0000": FRAMES, "sbak": [FLAT] * 2, "sdrk": [DARK] * 2}
     items = {
         f"s/{stem}_{i:04d}.tif": frame[None]
         for stem, frames in series.items()
         for i, frame in enumerate(frames)
     }
-    with pytest.raises(distrecon.InputError, match="one dataset for each frame") as refusal:
+    with pytest.raises(distrecon.InputError, match="one for each frame") as refusal:
         distrecon.info(write_hdf5(tmp_path / "a.h5", items))
-    keys = re.findall(r'\w+ = "[^"]+"', str(refusal.value))
+    patterns = re.findall(r'"[^"]+"', str(refusal.value))
+    keys = map("{} = {}".format, ("frames", "flats", "darks"), patterns)
     lines = ['modality = "ct"', f"angles_deg = {ANGLES.tolist()}", *keys]
     (tmp_path / "scan.toml").write_text("\n".join(lines))
-    assert len(keys) == 3
+    assert len(patterns) == 3
     imported(tmp_path, tmp_path)
 
 

@@ -33,7 +33,7 @@ def read_exchange(tree: Hdf5Tree, group: str, given: GivenKeys, notes: Notes) ->
         field = find(tree, root, f"{kind}_field_value", f"{kind}_fields/value")
         value = number(tree, field) or 0
         if value <= 0 or (measured and any(measured.frame(i).any() for i in range(len(measured)))):
-            return measured, None
+            return measured and measured.report(notes), None
         notes.add(f"The file has no measured {kind}s, so every pixel's is {value:g}, from {field}.")
         return None, constant_stack(value, frames.frame_shape, field)
 

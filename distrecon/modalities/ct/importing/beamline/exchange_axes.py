@@ -1,31 +1,36 @@
 """Open the arrays of a Data Exchange file in the order (theta, y, x), whatever their `axes` are."""
 
 import re
-from typing import Any
-
-import numpy as np
-from numpy.typing import NDArray
+from typing import NamedTuple
 
 from distrecon.feedback import Notes, counted
 from distrecon.io.readers.hdf5 import open_hdf5
 from distrecon.io.readers.hdf5_tree import Hdf5Tree
-from distrecon.io.readers.stored_array import Index, StoredArray
 from distrecon.io.stack import Stack, stack_of
 from distrecon.modalities.ct.importing.beamline.records import Orientation
+
+
+class _Layout(NamedTuple):
+    frame_axis: int = 0
+    transposed: bool = False
+
+    def open(self, tree: Hdf5Tree, key: str) -> Stack:
+        stack = stack_of(tree.path, open_hdf5(tree.path, key), self.frame_axis, key)
+        return stack.transposed() if self.transposed else stack
 
 
 def open_frames(
     tree: Hdf5Tree, key: str, frame_axis: int | None, notes: Notes
 ) -> tuple[Stack, Orientation]:
     """Return the projections, and how they were turned. `frame_axis` overrules the attribute."""
-    order = _order(tree, key, frame_axis)
-    frames = _open(tree, key, order, frame_axis)
-    if transposed := _is_transposed(order):
+    layout = _stated(tree, key, frame_axis) or _Layout(frame_axis or 0)
+    frames = layout.open(tree, key).report(notes)
+    if layout.transposed:
         notes.add(
             f"Exchanged the rows and columns of {counted(len(frames), 'frame')}, because their "
             f"axes are {tree.text(key, 'axes')}."
         )
-    return frames, Orientation(transposed)
+    return frames, Orientation(layout.transposed)
 
 
 def open_like(
@@ -37,41 +42,24 @@ def open_like(
     """
     if (dataset := tree.dataset(key)) is None or not dataset.size:
         return None
-    if own := _order(tree, key, frame_axis):
-        return _open(tree, key, own, None)
-    order = _order(tree, data, frame_axis)
-    plain = _open(tree, key, None, None)
-    readings = [
-        plain.transposed() if _is_transposed(order) else plain,
-        _open(tree, key, order if order and len(order) == dataset.ndim else None, frame_axis),
-    ]
-    return next((each for each in readings if each.frame_shape == frames.frame_shape), plain)
+    if own := _stated(tree, key, frame_axis):
+        return own.open(tree, key)
+    like = _stated(tree, data, frame_axis) or _Layout(frame_axis or 0)
+    layouts = dict.fromkeys([like._replace(frame_axis=0), like, _Layout()])
+    readings = (layout.open(tree, key) for layout in layouts)
+    fitting = (each for each in readings if each.frame_shape == frames.frame_shape)
+    return next(fitting, None) or _Layout().open(tree, key)
 
 
-def _order(tree: Hdf5Tree, key: str, frame_axis: int | None) -> list[int] | None:
-    """Return the stored axes with theta first and x last, or None if that is not known."""
+def _stated(tree: Hdf5Tree, key: str, frame_axis: int | None) -> _Layout | None:
+    """Return the layout that an array's `axes` give, unless `frame_axis` overrules them."""
     names, shape = re.findall(r"\w+", tree.text(key, "axes")), tree.dataset(key).shape
-    is_theta = [name.startswith("theta") for name in names]
-    if len(names) != len(shape) or not (any(is_theta) or len(shape) == 2):
+    theta = next((axis for axis, name in enumerate(names) if name.startswith("theta")), None)
+    if theta is None or theta >= len(shape):
         return None
-    order = sorted(range(len(shape)), key=lambda axis: (not is_theta[axis], names[axis] == "x"))
-    is_picture = np.prod(shape[:-2]) == 1  # frame_axis is applied to a sinogram later
-    if frame_axis is not None and (is_picture or frame_axis % len(shape) != order[0]):
+    is_sinogram = len(shape) == 2 or (len(shape) == 3 and shape[0] == 1 and theta > 0)
+    if frame_axis is not None and (is_sinogram or frame_axis % len(shape) != theta):
         return None
-    return order
-
-
-def _is_transposed(order: list[int] | None) -> bool:
-    return order is not None and len(order) > 2 and order[-1] < order[-2]
-
-
-def _open(tree: Hdf5Tree, key: str, order: list[int] | None, frame_axis: int | None) -> Stack:
-    source = open_hdf5(tree.path, key)
-    if order is None:
-        return stack_of(tree.path, source, frame_axis or 0, key)
-
-    def read(index: Index) -> NDArray[Any]:
-        return source.read(tuple(index[place] for place in np.argsort(order))).transpose(order)
-
-    shape = tuple(source.shape[axis] for axis in order)
-    return stack_of(tree.path, StoredArray(shape, source.dtype, read), 0, key)
+    after_x = names[names.index("x") :] if "x" in names and len(names) == len(shape) else []
+    rows = {names[theta]} if is_sinogram else {"y", "z"}
+    return _Layout(theta, transposed=not rows.isdisjoint(after_x))

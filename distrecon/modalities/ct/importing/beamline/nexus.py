@@ -1,5 +1,6 @@
 """Read an NXtomo entry, or a looser NeXus one."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -37,7 +38,8 @@ def read_nexus(
     """Return the scan in an entry, whose projections, flats and darks are the array `data`."""
     detector = _detector(tree, entry, data)
     source = _masked(open_hdf5(tree.path, data), tree, f"{detector}/pixel_mask", notes)
-    stack, axes = stack_of(tree.path, source, given.frame_axis or 0), read_axes(tree, entry)
+    stack = stack_of(tree.path, source, given.frame_axis or 0).report(notes)
+    axes = read_axes(tree, entry)
     kinds = image_keys(tree, entry, data, len(stack))
     chosen, flats, darks = (np.flatnonzero(kinds == kind) for kind in (PROJECTION, FLAT, DARK))
     if not len(chosen):
@@ -90,4 +92,4 @@ def _masked(source: StoredArray, tree: Hdf5Tree, key: str, notes: Notes) -> Stor
     def read(index: Index) -> NDArray[Any]:
         return np.where(faulty[index[-2:]], np.float32(np.nan), source.read(index))
 
-    return StoredArray(source.shape, source.dtype, read)
+    return dataclasses.replace(source, read=read)
