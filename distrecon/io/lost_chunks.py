@@ -72,7 +72,7 @@ def _weigh(source: StoredArray, gaps: Gaps, axes: tuple[int, ...]) -> NDArray[np
     """Return the evidence that each chunk was lost."""
     evidence, has_blanks = (
         np.zeros(gaps.absent.shape, int),
-        _has_blank_areas(source, gaps, axes[-1]),
+        _has_blank_areas(source, gaps, axes),
     )
     weights = {axes[-2]: _ROW, axes[-1]: _COLUMN}
     is_whole_frame = all(gaps.absent.shape[axis] == 1 for axis in weights)
@@ -121,13 +121,16 @@ def _layers_beside(
                 yield axis, layers[0], layers[-1]
 
 
-def _has_blank_areas(source: StoredArray, gaps: Gaps, column_axis: int) -> bool:
+def _has_blank_areas(source: StoredArray, gaps: Gaps, axes: tuple[int, ...]) -> bool:
     """Return whether stored chunks have areas of the fill value, which noisy frames never do."""
     stored = np.flatnonzero(~gaps.absent)
     blank = followed = 0
     for number in np.random.default_rng(0).permutation(stored)[:_PROBED_CHUNKS]:
-        values = source.read(gaps.box(np.unravel_index(number, gaps.absent.shape)))
-        is_fill = np.moveaxis(values == gaps.fill, column_axis, -1)
+        box = gaps.box(np.unravel_index(number, gaps.absent.shape))
+        one_frame = (
+            s if i in axes[-2:] else slice(s.start, s.start + 1) for i, s in enumerate(box)
+        )
+        is_fill = np.moveaxis(source.read(tuple(one_frame)) == gaps.fill, axes[-1], -1)
         blank += int(is_fill[..., :-1].sum())
         followed += int((is_fill[..., :-1] & is_fill[..., 1:]).sum())
     return followed > _CLUSTERED * blank

@@ -35,6 +35,8 @@ def read(tmp_path, text, encoding="utf-8"):
         "time,position\ns,deg\n1,-7.5\n2,0\n3,22.25",
         "# index angle\n# taken on Monday\n0 -7.5\n1 0\n2 22.25",
         "Winkel (Grad)\n-7,5\n0\n22,25",
+        "Tooth at 37 °C, 2 deg/s\n-7.5\n0\n22.25",
+        "Angle(s)\n--------\n-7.5\n0\n22.25",
         "A scan in 3 steps\n-7.5\n0\n22.25",
         "flat_0.tif 0\nim_1.tif -7.5\nim_10.tif 22.25\nim_2.tif 0",
     ],
@@ -62,6 +64,8 @@ def test_angles_are_read_however_they_were_saved(tmp_path, text, encoding):
         ("Temperature (°C)\n0\n10\n20", "no unit of angles"),
         ("angle (steps)\n0\n100\n200", "motor's step"),
         ("angle [grad]\n0\n100\n200", "deg or gon"),
+        ("angle\nNaN\n10\n20", "line 2: 'NaN' is no number"),
+        ("0\n#DIV/0!\n20", "line 2"),
         ("angles\n", "no numbers"),
     ],
 )

@@ -27,11 +27,10 @@ def is_dicom(path: Path) -> bool:
 
 def open_dicom(path: Path, name: str | None) -> StoredArray:
     """Open the frames of a DICOM file, rescaled, and with black as the least value."""
-    import pydicom
     from pydicom import pixels
 
     with warnings.catch_warnings(action="ignore"):
-        header = pydicom.dcmread(path, defer_size=1024, force=True)
+        header = _load(path, defer_size=1024)
         _check_pixels(path, header)
         count = int(header.get("NumberOfFrames") or 1)
         scales = [_rescaling(header, i) for i in range(count)]
@@ -42,14 +41,14 @@ def open_dicom(path: Path, name: str | None) -> StoredArray:
     is_inverted = kind == "MONOCHROME1" and header.get("PixelIntensityRelationshipSign") != 1
     is_inverted &= dtype.kind != "f"
     white = 2 ** int(header.BitsStored) - 1 if dtype.kind == "u" else -1
-    is_deflated = header.file_meta.TransferSyntaxUID.is_deflated
+    is_streamed = header.preamble and not header.file_meta.TransferSyntaxUID.is_deflated
 
     def frame(i: int) -> NDArray[Any]:
-        values = pixels.pixel_array(pydicom.dcmread(path) if is_deflated else path, index=i)
+        values = pixels.pixel_array(path if is_streamed else _load(path), index=i)
         values = pixels.apply_color_lut(values, header) if kind == "PALETTE COLOR" else values
         values = (as_grey(path, values, 2) if values.ndim == 3 else values).astype(float)
         slope, intercept = scales[i]
-        return (white - values if is_inverted else values) * slope + intercept
+        return np.asarray((white - values if is_inverted else values) * slope + intercept)
 
     def read(index: Index) -> NDArray[Any]:
         return np.stack([frame(i)[index[1:]] for i in range(count)[index[0]]])
@@ -61,6 +60,15 @@ def open_dicom(path: Path, name: str | None) -> StoredArray:
         remarks=(INVERTED,) * is_inverted,
         positions=() if number in (None, "") else [int(number) + i / count for i in range(count)],
     )
+
+
+def _load(path: Path, defer_size: int | None = None) -> Any:
+    """Parse a file, also an old one that has no preamble and so the default encoding."""
+    import pydicom
+
+    dataset = pydicom.dcmread(path, defer_size=defer_size, force=True)
+    dataset.file_meta.setdefault("TransferSyntaxUID", pydicom.uid.ImplicitVRLittleEndian)
+    return dataset
 
 
 def _check_pixels(path: Path, header: Any) -> None:

@@ -54,11 +54,11 @@ def _choose(
     path: Path, name: str | None, names: dict[int, str], images: dict[int, StoredArray]
 ) -> list[int]:
     """Return the numbers of the images to read. Images with unlike names are no series."""
-    if name is None and images:
-        kinds = {each.rstrip("0123456789") for each in names.values()} - {"", "PRIMARY"}
-        is_image_and_mask = kinds and len(images) == 2 and 0 in images
+    if name is None and (frames := [i for i in images if len(images[i].shape) > 1]):
+        kinds = {names[i].rstrip("0123456789") for i in frames} - {"", "PRIMARY"}
+        is_image_and_mask = kinds and len(frames) == 2 and 0 in frames
         if len(kinds) <= 1 and not is_image_and_mask:
-            return list(images)
+            return frames
     if name and name.isdigit() and int(name) in images:
         return [int(name)]
     names = {i: each or str(i) for i, each in names.items()}

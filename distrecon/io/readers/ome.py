@@ -16,7 +16,7 @@ def planes_of_pages(xml: str, file_name: str, page_count: int) -> dict[int, int]
     """Return the plane that each of this file's pages holds, as far as TiffData says so."""
     uuid = match[2] if (match := _ROOT_UUID.search(xml)) else file_name
     runs = _runs(_ROOT_UUID.sub(r"\1", xml, count=1))
-    own = [*runs.get("", ()), *(runs.get(uuid) or runs.get(file_name, ()))]
+    own = [*runs.get("", []), *(runs.get(uuid) or runs.get(file_name) or [])]
     return {
         page + i: plane + i
         for plane, page, count in own

@@ -8,7 +8,15 @@ from typing import NamedTuple
 
 from distrecon.errors import InputError
 from distrecon.feedback import Notes, listing
-from distrecon.io.tables.table import BLANK, COMMENT, UNITS_LINE, as_number, join_units, split_cells
+from distrecon.io.tables.table import (
+    BLANK,
+    COMMENT,
+    RULE,
+    UNITS_LINE,
+    as_number,
+    join_units,
+    split_cells,
+)
 from distrecon.io.tables.text import read_text
 from distrecon.io.tables.units import claim_to_angles, names_another_quantity, unit_in
 
@@ -16,6 +24,9 @@ _TRAILING_COMMENT = re.compile(r"\s+(#|%|//).*")
 _DECIMAL_COMMA = re.compile(r"[+\-\N{MINUS SIGN}]?\d+(,\d+)?(e[+-]?\d+)?°?", re.IGNORECASE)
 
 _FILE = re.compile(r"\.[a-z][a-z0-9]{1,3}$", re.IGNORECASE)
+# What stands in place of a number is refused, and not passed over as a title or a comment.
+_FAILED = re.compile(r"[+-]?(nan|inf)|#?n/a|#[a-z/0]+[!?]", re.IGNORECASE)
+_MISTYPED = re.compile(r"\(\d[\d.,]*\)|\d[\d.,]*-")
 _UNIT_IN_A_NAME = re.compile(r"[_/]|angle|theta", re.IGNORECASE)
 
 _Line = tuple[int, str]
@@ -71,7 +82,8 @@ def _split_lines(text: str) -> tuple[list[str], list[_Line]]:
     """Return the lines above the numbers, up to the header and its units, and the rows."""
     above, rows, has_header = list[str](), list[_Line](), False
     for number, line in enumerate(text.split("\n"), start=1):
-        if comment := COMMENT.match(line):  # numpy.savetxt writes its header as a comment
+        is_faulty = _FAILED.fullmatch(line.strip()) or (has_header and _MISTYPED.fullmatch(line))
+        if comment := not is_faulty and COMMENT.match(line):  # numpy.savetxt's header is a comment
             line = line[comment.end() :].strip()
             if (
                 rows
@@ -79,11 +91,11 @@ def _split_lines(text: str) -> tuple[list[str], list[_Line]]:
                 or (has_header and not (UNITS_LINE.fullmatch(line) or _is_units(line)))
             ):
                 continue
-        elif BLANK.fullmatch(line):
+        elif (BLANK if rows else RULE).fullmatch(line):
             continue
         else:
             row = _TRAILING_COMMENT.sub("", line).strip().strip("[]").strip()
-            if rows or _starts_the_numbers(row, has_header):
+            if rows or is_faulty or _starts_the_numbers(row, has_header):
                 rows.append((number, row))
                 continue
         above.append(line)

@@ -15,6 +15,8 @@ _DELIMITERS = ("\t", ";", ",", "|", " ")
 COMMENT = re.compile(r"""\s*["']?(#|%|//)+""")
 _TRAILING_COMMENT = re.compile(r"(?<=\d)\s+#(?!\d).*")  # but not the name "scan 2 #3.tif"
 BLANK = re.compile(r"""[\s,;|"]*""")
+RULE = re.compile(r"""[\s,;|"=_-]*""")
+"""A line of dashes below a header."""
 UNITS_LINE = re.compile(r"\s*(?:\w+ )?units?\s*[:=]\s*(.+?)[\s,;]*", re.IGNORECASE)
 _IN_BRACKETS = re.compile(r"[(\[](.*)[)\]]$")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE)
@@ -67,7 +69,7 @@ def read_table(path: Path, required: Collection[str], notes: Notes) -> list[Row]
                 header = _as_header(line[comment.end() :], required, where) or header
         elif found := _as_header(line, required, where):
             header, commented = found, False
-        elif header and not BLANK.fullmatch(line):
+        elif header and not (BLANK if rows else RULE).fullmatch(line):
             rows.append(_as_row(line, header, units | header.units, where))
     if header is None:
         raise InputError(

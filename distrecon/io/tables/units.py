@@ -33,8 +33,10 @@ _LETTER = r"[^\W\d_]"
 _AS_A_UNIT = r"(?:^|[(\[/_,:=]|\bin|angles?|theta|position|rotation)\s*(?:{})\s*(?:$|[)\]])"
 _NO_ANGLE = re.compile(
     rf"(°|deg\w*)[ _]?[cfk](?!{_LETTER})|℃|celsius|fahrenheit|kelvin|/ ?(s|sec|min)\b|rpm"
-    r"|[(\[]\s*([nuµμmc]?m|m?s|sec|k|c|m?[av])\s*[)\]]"
+    r"|[(\[]\s*([nuµμmc]?m|m?s|sec|k|c|m[av])\s*[)\]]"
 )
+# A value in a title, such as "at 37 °C", says nothing about the column below it.
+_QUANTITY = re.compile(r"\b\d[\d.,]*\s*(°\s?[cfk]\b|deg\w* [cfk]\b|[^\s(\[]+)")
 _DEGREES = re.compile(r"deg|°|winkel\W*(in )?grad")
 _RADIANS = re.compile(rf"(?<!{_LETTER})rad(ian)?s?(?!{_LETTER})")
 
@@ -52,8 +54,8 @@ def unit_in(text: str) -> str | None:
 
     It is a key of `DEGREES_IN`, or 'grad', 'steps', 'counts', or 'other' for what is no angle.
     """
-    text = text.lower().strip()
-    if _NO_ANGLE.search(text):
+    text = text.lower().strip().replace("angle(s)", "angles")
+    if _NO_ANGLE.search(_QUANTITY.sub("", text)):
         return "other"
     for unit, spelling in _SPELLINGS.items():
         if re.search(_AS_A_UNIT.format(spelling), text) and not (

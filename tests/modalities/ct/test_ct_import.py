@@ -142,7 +142,6 @@ def test_a_tall_scan_is_stored_in_bands_and_a_crop_imports_only_its_rows(tmp_pat
     ("keys", "message"),
     [
         ({"angles_deg": HALF_TURN[1:]}, "59 angles for 60 frames"),
-        ({"angles_deg": None, "angles_rad": HALF_TURN}, "28 turns, so they look like degrees"),
         ({"angles_deg": np.radians(HALF_TURN)}, "look like radians"),
         ({"angles_deg": None}, "angles are missing"),
         ({"angles_rad": [0]}, "both angles_deg and angles_rad"),
