@@ -18,6 +18,7 @@ nav:
       - multislice.md
       - restore.md
       - report.md
+      - doubts.md
       - choosing.md
       - training.md
       - outputs.md
@@ -27,6 +28,8 @@ nav:
   - Algorithms: [models.md, solvers.md, priors.md, losses.md, strength.md, memory-model.md]
   - Reference:
       - inputs.md
+      - files.md
+      - beamline-files.md
       - command-line.md
       - python.md
       - combinations.md

@@ -1,5 +1,8 @@
 """The two ways in which a command can fail."""
 
+DOUBTED = 3
+"""The exit code of a run with --strict that has written its volume, and has a doubt."""
+
 
 class InputError(ValueError):
     """The user's files or options are at fault. The message names the place, cause and remedy."""

@@ -10,17 +10,19 @@ _STOPS = {
     "iterations": "stopped at the limit",
     "no_signal": "found no signal",
 }
+_NEAR_THE_NOISE, _ABOVE_THE_NOISE = 1.5, 2.5
 
 
 def verdict(run: Mapping[str, Any]) -> Iterator[str]:
-    """Yield the sentences."""
+    """Yield the sentences. The doubts themselves are not among them."""
+    ending = f"{_STOPS[run['stop_reason']]} after {counted(run['iterations'], 'iteration')}"
+    if _is_direct(run) and run["stop_reason"] != "no_signal":
+        ending = "solved for the volume directly"
     yield (
-        f"Used {run['frames_used']:,} of {counted(run['frames'], 'frame')}, and "
-        f"{_STOPS[run['stop_reason']]} after {counted(run['iterations'], 'iteration')} "
+        f"Used {run['frames_used']:,} of {counted(run['frames'], 'frame')}, and {ending} "
         f"({run['seconds']:.1f} s, {in_bytes(run['peak_memory_bytes'])})."
     )
-    if (centre := run["parameters"].get("centre")) is not None:
-        yield f"The rotation axis is at column {centre:g}."
+    yield from describe_axis(run["parameters"].get("centre"), run.get("calibration"))
     if "strength_search" in run:
         yield f"Held-out frames chose the strength {run['parameters']['strength']:g}."
     if "regions" in run:
@@ -36,6 +38,45 @@ def verdict(run: Mapping[str, Any]) -> Iterator[str]:
             yield f"The volume explains {share} of the variance of the {frames} frames."
     if "residual" in run:
         yield f"The fixed-point residual is {run['residual']:.3g}."
+    if ratio := run.get("misfit_over_noise"):
+        size = f"{ratio:.1f}" if ratio < 100 else "over 100"
+        yield f"The misfit is {size} times the noise{_judgement(run, ratio)}."
+    if doubts := run.get("doubts"):
+        yield f"The volume may be wrong: the run has {counted(len(doubts), 'doubt')}."
+
+
+def _is_direct(run: Mapping[str, Any]) -> bool:
+    return bool(run["parameters"].get("solver") == "direct")
+
+
+def _judgement(run: Mapping[str, Any], ratio: float) -> str:
+    """Say what to make of the misfit, in words that go on from its size."""
+    if run["doubts"]:
+        return ", which is poor" if ratio > _ABOVE_THE_NOISE else ", but that proves little here"
+    if ratio < _NEAR_THE_NOISE:
+        return ", which is good"
+    if _is_direct(run):
+        return ", which is ordinary for a direct solution. The default solver fits more closely"
+    if ratio < _ABOVE_THE_NOISE:
+        return ", which is fair. A lower --strength would fit more closely"
+    if run["stop_reason"] == "iterations":
+        return ", which is high. More --iterations may lower it"
+    return (
+        ", which is high. With little noise, the limits of the model and the prior show. If you "
+        "can see the sample in the report's misfit, lower --strength"
+    )
+
+
+def describe_axis(centre: float | None, calibration: Mapping[str, float] | None) -> Iterator[str]:
+    """Say where the rotation axis is, if there is one, and whether that was measured."""
+    if centre is None:
+        return
+    if calibration is None or calibration.get("centre") == centre:
+        yield f"The rotation axis is at column {centre:g}."
+    else:
+        yield f"The rotation axis is taken to be at column {centre:g}."
+    if calibration and (tilt := calibration.get("axis_tilt_deg")) is not None:
+        yield f"It leans by {abs(tilt):.2f}°."
 
 
 def _percent(share: float) -> str:

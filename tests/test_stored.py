@@ -2,6 +2,7 @@
 
 import functools
 import shutil
+import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -116,6 +117,37 @@ def resume_with_icnn(path, folder):
     assert relative_error(found.volume.values, np.load(path / "unbroken.npy")) < 1e-4
 
 
+def resume_from_raw_frames(path, folder):
+    """The import has changed. Sound frames go on, repaired ones start again from the volume."""
+
+    def resumed(name, change=np.asarray):
+        work = Path(tempfile.mkdtemp(dir=folder))
+        shutil.copytree(path / name, work / "scan")
+        shutil.copytree(path / name / "checkpoint", work / "v.distrecon-work" / "checkpoint")
+        np.save(work / "scan/frames.npy", change(np.load(path / name / "frames.npy")))
+        return distrecon.reconstruct(
+            work / "scan", work / "v", iterations=6, tolerance=0, resume=True
+        )
+
+    def with_zinger(frames):
+        frames[4, 0, 15] = 20_000
+        return frames
+
+    sound, unbroken = resumed("sound"), np.load(path / "sound/unbroken.npy")
+    assert sound.summary["resumed_from"] == 3
+    assert relative_error(sound.volume.values, unbroken) < 1e-4
+    repaired, wide = resumed("sound", with_zinger), resumed("wide")
+    for run in (repaired, wide):
+        assert "starts from the checkpoint's volume" in " ".join(run.summary["notes"])
+    assert relative_error(repaired.volume.values, unbroken) < 0.03
+    assert wide.volume.values.shape[2:] == (43, 43)
+
+
+def dataset_with_a_doubt(path, folder):
+    run = distrecon.reconstruct(path, iterations=1).summary
+    assert [doubt["kind"] for doubt in run["doubts"]] == ["pixel-values"]
+
+
 def denoise_with_foe(path, folder):
     found = distrecon.denoise(NOISY, prior="foe", weights=path, sigma=0.1)
     assert (found.values - PHOTO).std() < 0.05
@@ -130,6 +162,8 @@ OPENERS = {
     "checkpoint-2": resume_shards,
     "checkpoint-1-ct": resume_ct,
     "checkpoint-1-icnn": resume_with_icnn,
+    "checkpoint-1-raw": resume_from_raw_frames,
+    "dataset-2": dataset_with_a_doubt,
     "dataset-1": dataset("idt", [3, 6, 8], 0.25),
     "dataset-1-ct": dataset("ct", [3, 2, 8], 2),
     "dataset-1-odt": dataset("odt", [3, 2, 8], 0.2),

@@ -14,6 +14,7 @@ from distrecon.io.outputs.kinds import DATASET, FILE
 from distrecon.io.outputs.output import Output
 from distrecon.io.volume import StoredVolume, open_volume
 from distrecon.modalities.sources import Location, Source, files_behind, name_of, open_source
+from distrecon.pipeline.check_frames import check_whole
 from distrecon.pipeline.destinations import load_volume
 from distrecon.planning.resources import own_cores
 from distrecon.report.page import render_report
@@ -25,7 +26,10 @@ from distrecon.results import Volume
 def import_scan(
     source: Source, output: Location, *, overwrite: bool = False, progress: Progress = silent
 ) -> dict[str, Any]:
-    """Check and preprocess raw frames into a dataset. Returns what `info` says of it."""
+    """Check and preprocess raw frames into a dataset.
+
+    Returns what `info` says of it, with the doubts that a reconstruction would begin with.
+    """
     notes = Notes()
     with recording() as inputs:
         scan = open_source(source, notes)
@@ -33,8 +37,9 @@ def import_scan(
         raise InputError(f"{source}: this is a dataset already. Give it to reconstruct as it is.")
     target = Output(output, DATASET, overwrite)
     with target.writing(inputs):
-        scan.imported(target.staged, name_of(source), notes, progress)
-    return info(target.location)
+        dataset = scan.imported(target.staged, name_of(source), notes, progress)
+        calibration = check_whole(dataset, notes, progress)
+    return info(target.location) | {"doubts": notes.as_json()["doubts"], "calibration": calibration}
 
 
 def info(source: Source) -> dict[str, Any]:
@@ -44,7 +49,7 @@ def info(source: Source) -> dict[str, Any]:
         return {"kind": "volume", "path": path, **open_volume(path).describe()}
     frames = open_source(source, notes)
     facts = {"kind": "dataset" if frames.is_imported else "scan", "path": path, **frames.describe()}
-    return facts | {"notes": facts.get("notes", list(notes))}
+    return facts | {key: facts.get(key, value) for key, value in notes.as_json().items()}
 
 
 def read_volume(location: Location) -> Volume:

@@ -12,7 +12,7 @@ from typing import Any, NoReturn
 import typer
 
 from distrecon.errors import InputError, RunError
-from distrecon.feedback import Progress, logger, plain
+from distrecon.feedback import Doubt, Progress, logger, plain
 
 Result = Mapping[str, Any]
 
@@ -21,8 +21,8 @@ _LOG_SECONDS = 10  # between lines of progress, where stderr is not a terminal
 
 def execute(
     work: Callable[[Progress], Result], lines: Callable[[Result], Iterable[str]], as_json: bool
-) -> None:
-    """Do a command's work and print its result, or exit with one message."""
+) -> Result:
+    """Do a command's work, and print and return its result, or exit with one message."""
     try:
         with _terminable(), _warnings(), _progress() as progress:
             result = work(progress)
@@ -30,6 +30,12 @@ def execute(
         message, code = _explain(error)
         _fail(" ".join([message, *getattr(error, "__notes__", ())]), code, as_json)
     print(json.dumps(result, allow_nan=False) if as_json else plain("\n".join(lines(result))))
+    return result
+
+
+def doubt_lines(result: Result) -> Iterator[str]:
+    """Yield a line for each of a result's doubts."""
+    return (str(Doubt(**doubt)) for doubt in result.get("doubts", ()))
 
 
 def _explain(error: BaseException) -> tuple[str, int]:

@@ -6,9 +6,10 @@ from typing import Annotated
 import typer
 
 import distrecon
-from distrecon.cli.console import Result, execute
+from distrecon.cli.console import Result, doubt_lines, execute
 from distrecon.cli.options import Json, Overwrite, given, output
 from distrecon.feedback import counted
+from distrecon.verdict import describe_axis
 
 
 def command(
@@ -28,6 +29,6 @@ def _lines(dataset: Result) -> Iterator[str]:
     frames, rows, columns = dataset["shape"]
     usable = dataset["frames_usable"]
     yield f"Imported {counted(frames, 'frame')} of {rows} × {columns}, {usable} of them usable."
-    if (centre := dataset["geometry"].get("centre")) is not None:
-        yield f"The rotation axis is at column {centre:g}."
+    yield from describe_axis(dataset["geometry"].get("centre"), dataset["calibration"])
     yield f"Dataset: {dataset['path']}"
+    yield from doubt_lines(dataset)

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 import distrecon
-from distrecon.cli.console import Result, execute
+from distrecon.cli.console import Result, doubt_lines, execute
 from distrecon.cli.options import Json
 from distrecon.feedback import counted
 
@@ -30,6 +30,8 @@ def _lines(facts: Result, indent: str = "") -> Iterator[str]:
             yield from _lines(value, indent + "  ")
         elif key == "notes":
             yield from (f"note: {note}" for note in value)
+        elif key == "doubts":
+            yield from doubt_lines(facts)
         elif value is not None:
             yield f"{indent}{key}: {_brief(value)}"
 

@@ -11,6 +11,7 @@ from distrecon.cli.console import Result, execute
 from distrecon.cli.options import Json, Overwrite, flag, given, output
 from distrecon.cli.reconstruct import describe_run
 from distrecon.cli.run_options import Input, Resume, with_run_options
+from distrecon.errors import DOUBTED
 from distrecon.feedback import in_time
 
 app = typer.Typer(no_args_is_help=True, help="Look after the jobs that were submitted.")
@@ -41,7 +42,11 @@ def submit(
             line = ["distrecon", "jobs", "status", job["job_id"], "--cluster", cluster]
             yield f"Follow it: {shlex.join(line)}"
 
-    execute(lambda progress: distrecon.submit(**given(context), progress=progress), lines, as_json)
+    job = execute(
+        lambda progress: distrecon.submit(**given(context), progress=progress), lines, as_json
+    )
+    if wait and job["exit_code"] == DOUBTED:
+        raise typer.Exit(DOUBTED)
 
 
 @app.command("list")

@@ -6,9 +6,10 @@ from typing import Annotated
 import typer
 
 import distrecon
-from distrecon.cli.console import Result, execute
+from distrecon.cli.console import Result, doubt_lines, execute
 from distrecon.cli.options import Json, Overwrite, given, output
 from distrecon.cli.run_options import Head, Input, Resume, with_run_options
+from distrecon.errors import DOUBTED
 from distrecon.verdict import verdict
 
 
@@ -24,11 +25,13 @@ def command(
     **_: object,
 ) -> None:
     """Reconstruct a volume, and leave a PNG preview and an HTML report beside it."""
-    execute(
+    run = execute(
         lambda progress: distrecon.reconstruct(**given(context), progress=progress).summary,
         describe_run,
         as_json,
     )
+    if run["doubts"] and run["parameters"]["strict"]:
+        raise typer.Exit(DOUBTED)
 
 
 def describe_run(run: Result) -> Iterator[str]:
@@ -38,3 +41,4 @@ def describe_run(run: Result) -> Iterator[str]:
     for label, key in (("Preview:", "preview"), ("Report: ", "report")):
         if run[key]:
             yield f"{label} {run[key]}"
+    yield from doubt_lines(run)

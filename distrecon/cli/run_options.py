@@ -15,8 +15,8 @@ Head = Annotated[str | None, option("Use the Ray cluster whose head is there.", 
 
 _HEADINGS = {
     "Arguments": "source",
-    "Everyday options": "output strength holdout model crop bin centre max_na resume overwrite "
-    "wait as_json help",
+    "Everyday options": "output strength holdout model crop frames exclude bin centre max_na "
+    "strict resume overwrite wait as_json help",
     "Method": "solver prior loss nonnegative weights iterations tolerance",
     "Large scans and clusters": "memory cache regions checkpoint_every workers distribute "
     "cluster device",
@@ -60,7 +60,7 @@ def with_run_options(
         ),
     ] = None,
     loss: Annotated[
-        str | None, option("Choose l1 for hot pixels, or poisson for few counts. [l2]", "NAME")
+        str | None, option("Choose l1 for outliers, or poisson for few counts. [l2]", "NAME")
     ] = None,
     nonnegative: Annotated[
         bool, flag("--nonnegative", "Forbid negative values (CT, ODT).")
@@ -71,6 +71,13 @@ def with_run_options(
     ] = None,
     periodic: Annotated[bool, flag("--periodic", "The IDT sample repeats; add no margin.")] = False,
     crop: Annotated[str | None, option("Use only these rows and columns.", "R0:R1,C0:C1")] = None,
+    frames: Annotated[
+        str | None, option("Use only these frames, counted from zero.", "A:B:STEP")
+    ] = None,
+    exclude: Annotated[
+        str | None, option("Leave these frames out, like 3,7,10:20.", "LIST")
+    ] = None,
+    strict: Annotated[bool, flag("--strict", "Exit with code 3 if the run has a doubt.")] = False,
     bin: Annotated[int | None, option("Average N × N pixels into one (CT, ODT). [1]")] = None,
     centre: Annotated[
         float | None, option("Put the rotation axis at this column (CT, ODT). [the scan's]", "X")

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 import zarr
-from pydantic import SerializeAsAny
+from pydantic import Field, SerializeAsAny
 from zarr.buffer.cpu import NDBuffer
 
 from distrecon.errors import InputError
-from distrecon.feedback import Notes, Progress
+from distrecon.feedback import Doubt, Notes, Progress
 from distrecon.io import inputs, stores
 from distrecon.io.frame_set import FrameRecord, FrameSet, Geometry
 from distrecon.io.read_errors import reading, retrying
@@ -37,6 +37,9 @@ class Contents(Record):
     software: str
     level: float | None = None
     """The `level` of the `Exposure`, if the dataset has one."""
+    doubts: tuple[dict[str, Any], ...] = ()
+    calibration: dict[str, float] = Field(default_factory=dict)
+    """The parts of the geometry that the import has measured."""
 
 
 @dataclass(frozen=True)
@@ -44,6 +47,8 @@ class Frames:
     """The `FrameSource` of a dataset. It is only an address, so any worker can be sent it."""
 
     location: str
+    chosen: tuple[int, ...] | None = None
+    """The stored frames that it consists of, if not all."""
 
     @functools.cached_property
     def _array(self) -> zarr.Array[Any]:
@@ -52,13 +57,13 @@ class Frames:
             assert isinstance(array, zarr.Array)
             return array
 
-    def __reduce__(self) -> tuple[type["Frames"], tuple[str]]:
-        return Frames, (self.location,)
+    def __reduce__(self) -> tuple[type["Frames"], tuple[Any, ...]]:
+        return Frames, (self.location, self.chosen)
 
     @property
     def shape(self) -> tuple[int, int, int]:
         count, rows, columns = self._array.shape
-        return count, rows, columns
+        return count if self.chosen is None else len(self.chosen), rows, columns
 
     @property
     def is_complex(self) -> bool:
@@ -66,6 +71,7 @@ class Frames:
 
     def read(self, indices: Sequence[int], region: Window) -> Floats:
         array = self._array
+        indices = indices if self.chosen is None else [self.chosen[i] for i in indices]
         sides = [len(range(size)[side]) for size, side in zip(self.shape[1:], region, strict=True)]
         values = arrays.empty((len(indices), sides[0], sides[1] * (1 + self.is_complex))).numpy()
 
@@ -91,8 +97,8 @@ class Dataset(FrameSet):
 
     is_imported = True
 
-    def __init__(self, location: str, contents: Contents) -> None:
-        self.frames, self.contents, self.geometry = Frames(location), contents, contents.geometry
+    def __init__(self, frames: Frames, contents: Contents) -> None:
+        self.frames, self.contents, self.geometry = frames, contents, contents.geometry
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -122,18 +128,30 @@ class Dataset(FrameSet):
 
     def imported(self, location: str, source: str, notes: Notes, progress: Progress) -> "Dataset":
         notes.add(*self.contents.notes)
+        notes.doubt(*(Doubt(**doubt) for doubt in self.contents.doubts))
         return self
+
+    def selected(self, frames: Sequence[int]) -> "Dataset":
+        records = tuple(self.records[frame] for frame in frames)
+        if all(record.left_out for record in records):
+            raise InputError("--frames and --exclude leave only unusable frames. Keep more.")
+        chosen = {"geometry": self.geometry.of_frames(frames), "frames": records}
+        return Dataset(
+            Frames(self.frames.location, tuple(frames)), self.contents.model_copy(update=chosen)
+        )
 
     def describe(self) -> dict[str, Any]:
         usable = [frame for frame in self.records if frame.left_out is None]
         return {
-            "format_version": stores.VERSIONS["dataset"],
+            "format_version": stores.version_of(self.frames.location),
             **super().describe(),
             "frames_usable": len(usable),
             "left_out": self.left_out(),
             "bad_pixels": sum(frame.bad_pixels for frame in usable),
             "source": self.contents.source,
             "notes": list(self.contents.notes),
+            "doubts": list(self.contents.doubts),
+            "calibration": self.contents.calibration,
         }
 
     def left_out(self) -> list[dict[str, Any]]:
@@ -165,7 +183,7 @@ def open_dataset(location: str, geometries: Mapping[str, type[Geometry]]) -> Dat
             )
     geometry = geometries[modality].checked(stored["geometry"], f"{location}: its geometry")
     contents = Contents.checked({**stored, "geometry": geometry}, location)
-    dataset = Dataset(location, contents)
+    dataset = Dataset(Frames(location), contents)
     if not dataset.shape[0] == len(contents.frames) == contents.geometry.frame_count:
         raise InputError(
             f"{location}: it holds {dataset.shape[0]} frames, but describes {len(contents.frames)} "

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
+from distrecon.errors import InputError
 from distrecon.feedback import Notes, Progress
 from distrecon.io.frame_sources import FrameSource
 from distrecon.losses.exposure import Exposure
@@ -26,6 +27,11 @@ class Geometry(Record):
     @abstractmethod
     def frame_count(self) -> int:
         """The number of frames that the geometry describes."""
+
+    def of_frames(self, frames: Sequence[int]) -> Self:
+        """Return the geometry of the frames with these indices alone."""
+        chosen = {key: tuple(getattr(self, key)[i] for i in frames) for key in self.per_frame}
+        return self.model_copy(update=chosen)
 
     def caution(self, frames: Sequence[int]) -> str | None:
         """Return a warning if the frames with these indices sample the volume badly."""
@@ -88,6 +94,14 @@ class FrameSet(ABC):
     def exposure(self, window: Window) -> Exposure | None:
         """Read the exposure of this part of the frames, if it is known."""
         return None
+
+    def selected(self, frames: Sequence[int]) -> Self:
+        """Return the frames with these indices alone, which come in rising order."""
+        raise InputError("This kind of scan must be imported before its frames can be chosen.")
+
+    def as_first_released(self) -> Self:
+        """Return the frames as release 0.1 made them of a sound scan, for its checkpoints."""
+        return self
 
     def narrowed(self, rows: slice, options: Any) -> Self:
         """Return the frames for a run that needs only these rows, and has these model options."""

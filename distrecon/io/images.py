@@ -17,9 +17,9 @@ from PIL.PngImagePlugin import PngInfo
 from distrecon.errors import InputError
 from distrecon.feedback import Notes, counted, listing
 from distrecon.io import inputs, signatures, stores
+from distrecon.io.names import natural_key
 from distrecon.io.read_errors import reading
 from distrecon.io.readers.npy import open_npy
-from distrecon.io.readers.stored_array import natural_key
 from distrecon.io.readers.tiff import checking_pages
 from distrecon.io.volume import open_volume, to_array
 from distrecon.numerics.arrays import Floats

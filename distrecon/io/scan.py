@@ -2,7 +2,7 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -12,7 +12,7 @@ from zarr.codecs import Crc32cCodec
 
 from distrecon.feedback import Notes, Progress
 from distrecon.io import stores
-from distrecon.io.dataset import MISSING, Contents, Dataset
+from distrecon.io.dataset import MISSING, Contents, Dataset, Frames
 from distrecon.io.frame_set import FrameRecord, FrameSet, Geometry
 from distrecon.io.frame_sources import StandIn
 from distrecon.losses.exposure import Exposure
@@ -27,6 +27,8 @@ class Imported(NamedTuple):
     geometry: Geometry
     frames: Sequence[FrameRecord]
     exposure: Exposure | None = None
+    calibration: Mapping[str, float] = {}
+    """The parts of the geometry that were measured, and not given."""
 
 
 class Scan(FrameSet):
@@ -70,7 +72,7 @@ class Scan(FrameSet):
         stores.need_space(location, self.import_bytes)
         group, rows = stores.create(location, "dataset"), self.rows
         array = self._create(group, "frames", self.shape[0])
-        geometry, records, exposure = self.preprocess(
+        geometry, records, exposure, calibration = self.preprocess(
             lambda index, values: array.__setitem__((index, rows), values), progress
         )
         if exposure is not None:
@@ -83,10 +85,12 @@ class Scan(FrameSet):
             notes=tuple(notes),
             software=stores.software(),
             level=exposure.level if exposure else None,
+            doubts=tuple(doubt._asdict() for doubt in notes.doubts),
+            calibration=dict(calibration),
         )
         attributes = contents.model_dump(mode="json", exclude=None if exposure else {"level"})
         stores.mark_complete(group, attributes)
-        return Dataset(location, contents)
+        return Dataset(Frames(location), contents)
 
     def _create(self, group: zarr.Group, name: str, count: int) -> Any:
         """Create an array of so many frames."""

@@ -18,7 +18,7 @@ from distrecon.feedback import in_bytes
 
 Kind = Literal["dataset", "volume"]
 
-VERSIONS: dict[Kind, int] = {"dataset": 1, "volume": 1}
+VERSIONS: dict[Kind, int] = {"dataset": 2, "volume": 1}
 KEY = "distrecon"
 """The root attribute that holds a store's header."""
 WORK_SUFFIX = ".distrecon-work"
@@ -190,6 +190,11 @@ def kind_of(location: str) -> str | None:
     return _header(location).get("format")
 
 
+def version_of(location: str) -> int:
+    """Return the format version of a store that has been opened."""
+    return int(_header(location)["version"])
+
+
 def read_contents(location: str, kind: Kind) -> Any:
     """Return a store's contents. Refuse one that is incomplete, or of another kind or version."""
     header = _header(location)
@@ -200,10 +205,10 @@ def read_contents(location: str, kind: Kind) -> Any:
         raise InputError(
             f"{location}: expected a distrecon {kind}, but found {found}. Check the path."
         )
-    if header.get("version") != VERSIONS[kind]:
+    if header.get("version") not in range(1, VERSIONS[kind] + 1):
         raise InputError(
             f"{location}: this {kind} has format version {header.get('version')}, and this release "
-            f"reads version {VERSIONS[kind]}. Upgrade distrecon."
+            f"reads up to version {VERSIONS[kind]}. Upgrade distrecon."
         )
     if header.get("complete") is not True:
         raise InputError(

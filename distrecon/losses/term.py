@@ -109,6 +109,10 @@ class Term(ABC, Generic[AnyOperator]):
         self.add_gradient(zero, gradient)
         total -= gradient
 
+    def evened(self, misfit: Tensor, frame: int) -> Tensor:
+        """Return one frame's misfit, scaled so that the noise in each pixel is `noise`."""
+        return misfit
+
     @property
     def typical_frames(self) -> Tensor:
         """The frames, with the values that the loss treats as outliers clamped."""

@@ -52,6 +52,11 @@ class WeightedSquares(Term[Operator]):
         target = target if self._baseline is None else target - self._baseline
         return ConjugateGradientMap(self, target, weights)
 
+    def evened(self, misfit: Tensor, frame: int) -> Tensor:
+        if self.exposure.beam is None:
+            return misfit
+        return self._relative_counts(self.frames[frame]).sqrt_().mul_(misfit)
+
     def _predict(self, x: Tensor) -> Tensor:
         predicted = self.operator.forward(x)
         return predicted if self._baseline is None else predicted.add_(self._baseline)
@@ -84,8 +89,11 @@ class WeightedSquares(Term[Operator]):
     def _weights(self) -> Tensor:
         if self.exposure.beam is None:
             return self.frames.isfinite().float()
-        weights = self.frames.clamp(min=LEAST_ATTENUATION).neg_().exp_()
-        return weights.mul_(self._beam / self.exposure.level).nan_to_num_()
+        return self._relative_counts(self.frames)
+
+    def _relative_counts(self, frames: Tensor) -> Tensor:
+        counts = frames.clamp(min=LEAST_ATTENUATION).neg_().exp_()
+        return counts.mul_(self._beam / self.exposure.level).nan_to_num_()
 
     @functools.cached_property
     def _beam(self) -> Tensor:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from distrecon.feedback import Notes, Progress
 from distrecon.io.frame_set import FrameRecord, Geometry
 from distrecon.io.scan import Scan
+from distrecon.modalities.common.consistency.protocols import Findings, FramesInUse
 from distrecon.modalities.common.options import ModelOptions
 from distrecon.modalities.common.regions.layout import Layout
 from distrecon.numerics.arrays import Floats
@@ -74,6 +75,10 @@ class Modality(NamedTuple):
     """open_file(location, notes) opens a file that describes its own scan, or returns None."""
     refuse_variant: Callable[[str, str], None] = lambda *_: None
     """refuse_variant(name, where) explains an unknown modality that is a variant of this one."""
+    check_frames: Callable[[FramesInUse], Findings] = lambda _: Findings()
+    """Tests the imported frames against their geometry, on a sample of bounded size."""
+    model_error: float = 0.1
+    """The most that a sound volume leaves unfitted beyond the noise, over the frames' spread."""
     counts_photons: bool = False
     """Whether its datasets have an exposure, from which the losses take the counts."""
     has_sinograms: bool = False

@@ -25,6 +25,10 @@ class Reductions:
         """Return the sum over all shards, given this shard's own sum."""
         return float(part)
 
+    def sums(self, parts: Tensor) -> Tensor:
+        """Return several sums over all shards at once, on the CPU."""
+        return parts.cpu()
+
     def max(self, part: float | Tensor) -> float:
         """Return the maximum over all shards, given this shard's own. NaN wins over any number."""
         return float(part)
@@ -48,6 +52,10 @@ class Reductions:
     def whole_frames(self, frames: Tensor) -> Tensor:
         """Return all rows of a few frames in one process, and no rows in any other."""
         return frames
+
+    def middle_rows(self, frames: Tensor) -> Tensor:
+        """Return the middle row of each of the frames, as a new tensor on the CPU."""
+        return frames[:, frames.shape[1] // 2].to("cpu", copy=True)
 
     def to_slices(self, volume: Tensor) -> Tensor:
         """Return this process's share of the volume as whole slices, of which it may have none."""

@@ -32,6 +32,9 @@ class ShardedReductions(Reductions):
             self._communicator.all_reduce(torch.tensor([float(part)], dtype=torch.float64))
         )
 
+    def sums(self, parts: Tensor) -> Tensor:
+        return self._communicator.all_reduce(parts.cpu())
+
     def max(self, part: float | Tensor) -> float:
         flagged = [0.0, 1.0] if math.isnan(part) else [float(part), 0.0]
         largest, any_nan = self._communicator.all_reduce(
@@ -76,6 +79,12 @@ class ShardedReductions(Reductions):
 
     def whole_frames(self, frames: Tensor) -> Tensor:
         return self._communicator.gather(frames, self._rows)
+
+    def middle_rows(self, frames: Tensor) -> Tensor:
+        own, middle = self._communicator.own(self._rows), self._rows.size // 2
+        if middle in own:
+            return self.sums(frames[:, middle - own.start].clone())
+        return self.sums(torch.zeros(len(frames), frames.shape[2]))
 
     def to_slices(self, volume: Tensor) -> Tensor:
         return self._communicator.reshard(volume, self._volume, self._slices)

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple, Protocol, Self
 import torch
 from torch import Tensor
 
+from distrecon.feedback import Doubt
 from distrecon.numerics.communicator import SINGLE_PROCESS, Communicator
 from distrecon.numerics.sharding import ROWS, SLICES, Sharding, Shardings
 from distrecon.operators.factors import Factors
@@ -304,4 +305,8 @@ class Model(ABC):
 
     def caution(self, finished: Tensor) -> str | None:
         """Return a warning if this volume is beyond what the model holds for."""
+        return None
+
+    def doubt(self, finished: Tensor) -> Doubt | None:
+        """Return a doubt if this volume itself shows that the scan was misread."""
         return None

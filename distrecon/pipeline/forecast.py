@@ -23,6 +23,7 @@ from distrecon.pipeline.problem import build_problem
 from distrecon.planning.disk import disk_bytes
 from distrecon.planning.memory_model import CacheBudget
 from distrecon.planning.overheads import overhead_seconds
+from distrecon.planning.partition import select_frames
 from distrecon.planning.plan import Plan
 from distrecon.planning.planner import make_plan
 from distrecon.planning.resources import own_cores
@@ -42,7 +43,7 @@ _TRIAL_STEPS = 3
 def forecast(source: Source, settings: Settings) -> dict[str, Any]:
     """Return how a reconstruction would run, and what it would take. It reads no frame."""
     started = time.perf_counter()
-    frames = open_source(source, notes := Notes())
+    frames, _ = select_frames(open_source(source, notes := Notes()), settings)
     opening = time.perf_counter() - started
     with open_machines(settings, notes, frames.shared_files) as resources:
         plan = with_trials(frames, make_plan(frames, settings, resources), look=False)
@@ -66,7 +67,7 @@ def forecast(source: Source, settings: Settings) -> dict[str, Any]:
         "traffic_bytes": run_traffic(plan, int(timing["iterations"])),
         **timing,
         "parameters": plan.parameters(),
-        "notes": list(notes),
+        **notes.as_json(),
     }
 
 

@@ -36,7 +36,8 @@ def open_surveyed(
     if plan.start:
         with open_surveyed(plan.start, progress, known) as (engine, found):
             known = Survey(found.moments)
-            if plan.settings.warm_start and not (checkpointer and checkpointer.has_begun):
+            has_start = plan.region.initial or (checkpointer and checkpointer.has_begun)
+            if plan.settings.warm_start and not has_start:
                 problem = build_problem(engine, plan.start, found)
                 told = renamed(progress, "Solving the linear model")
                 x = run_solver(engine, plan.start, problem, told).x
@@ -102,7 +103,9 @@ def with_strength(problem: Problem, plan: Plan, strength: float) -> Problem:
 
 
 def with_warm_start(problem: Problem, plan: Plan, progress: Progress) -> Problem:
-    """Return the problem with its direct solution as the start, if the plan asks for that."""
+    """Return the problem with a stored volume or its direct solution as the start, if planned."""
+    if plan.region.initial:
+        return replace(problem, initial=plan.region.initial.read(plan.model).to(plan.device))
     if plan.start or not plan.settings.warm_start:
         return problem
     progress("Solving for a warm start", 0, None)

@@ -15,14 +15,24 @@ from distrecon.io.outputs.work_folder import WorkFolder
 from distrecon.io.stores import software
 from distrecon.modalities.sources import Source, name_of, open_source
 from distrecon.numerics import arrays
+from distrecon.pipeline.check_frames import check_planned
+from distrecon.pipeline.check_solution.doubts import judge
 from distrecon.pipeline.choose_weight.search import SEARCH, choose_weight
 from distrecon.pipeline.choose_weight.trial_plan import with_trials
 from distrecon.pipeline.destinations import Destination
 from distrecon.pipeline.profiling import Profiler
-from distrecon.pipeline.resume import check_resume, identify, with_saved_choices, with_saved_factors
+from distrecon.pipeline.resume import (
+    check_resume,
+    identify,
+    is_of_first_release,
+    take_up,
+    with_saved_choices,
+    with_saved_factors,
+)
 from distrecon.pipeline.solve import join_regions, solve_regions
 from distrecon.pipeline.summary import summarise_frames, summarise_solve
 from distrecon.planning.disk import disk_bytes
+from distrecon.planning.partition import select_frames
 from distrecon.planning.plan import Plan
 from distrecon.planning.planner import make_plan
 from distrecon.planning.resources import ClusterResources, own_cores
@@ -42,9 +52,12 @@ def run_reconstruction(
     with Profiler() as profiler, contextlib.ExitStack() as writing:
         progress = profiler.watching(progress)
         with recording() as inputs:
-            frames = open_source(source, notes)
+            scan = open_source(source, notes)
+        frames, numbers = select_frames(scan, settings)
         work = writing.enter_context(destination.writing(inputs))
-        settings = with_saved_choices(settings, work.location) if resume else settings
+        if resume:
+            settings = with_saved_choices(settings, work.location)
+            frames = frames.as_first_released() if is_of_first_release(work.location) else frames
 
         machines = writing.enter_context(contextlib.ExitStack())
         resources = machines.enter_context(
@@ -52,7 +65,9 @@ def run_reconstruction(
         )
 
         # Plan, and refuse all that can be seen to fail before the long work starts.
-        plan, identity, iteration = _plan(frames, settings, resources, work, resume)
+        plan = _plan(frames, settings, resources, work, resume)
+        if resume:
+            check_resume(identify(plan, frames), work.location)
         frames = frames.narrowed(plan.layout.whole[0], plan.options)
         stores.need_space(work.scratch, disk_bytes(frames, plan) - checkpoints.size(work.location))
         destination.check(plan)
@@ -61,15 +76,17 @@ def run_reconstruction(
 
         # Import raw frames. Their pixels decide which are usable, and so change the plan.
         dataset = frames.imported(f"{work.scratch}/frames.zarr", name, notes, progress)
+        is_repaired = dataset is not frames and bool(notes or notes.doubts)
         if dataset is not frames:
-            plan, identity, iteration = _plan(dataset, settings, resources, work, resume)
+            plan = _plan(dataset, settings, resources, work, resume)
         notes.add(*plan.notes)
-        if not resume:
-            work.discard_checkpoint()
-        elif iteration is None:
-            notes.add("There is no checkpoint to resume, so this starts from the beginning.")
+        facts["calibration"] = check_planned(dataset, plan, numbers, notes, progress)
+        identity = identify(plan, dataset)
+        if resume:
+            plan, iteration = take_up(plan, identity, work, is_repaired, notes)
+            facts |= {} if iteration is None else {"resumed_from": iteration}
         else:
-            facts["resumed_from"] = iteration
+            work.discard_checkpoint()
 
         # Choose the weight. Then solve each region, and check it against its frames.
         if plan.resources.workers:
@@ -89,8 +106,10 @@ def run_reconstruction(
         arrays.return_freed_memory()
         names = [record.name for record in dataset.records]
         volume, regions, samples = join_regions(plan, work.location, names)
-        facts = summarise_solve(plan, regions, notes) | facts | summarise_frames(dataset, plan)
-        summary = {"input": name, "shape": list(plan.shape), **facts, "notes": list(notes)}
+        facts = summarise_solve(plan, regions, notes) | facts
+        facts |= summarise_frames(dataset, plan, numbers) | {"frames": scan.shape[0]}
+        facts |= judge(plan, regions, numbers, scan.shape[0], notes)
+        summary = {"input": name, "shape": list(plan.shape), **facts, **notes.as_json()}
         summary |= {"threads": torch.get_num_threads(), "software": software(), **profiler.costs()}
         result = destination.write(volume, plan.model.grid, summary, samples, map_slices)
         writing.close()
@@ -103,14 +122,9 @@ def _plan(
     resources: ClusterResources,
     work: WorkFolder,
     resume: bool,
-) -> tuple[Plan, dict[str, Any], int | None]:
-    """Return the plan, all that shapes its result, and the iteration that it resumes from, if any.
-
-    It refuses a run that cannot fit, and the checkpoint of another run.
-    """
+) -> Plan:
+    """Return the plan, or refuse a run that cannot fit."""
     plan = with_trials(
         frames, make_plan(frames, settings, resources, work.scratch), frames.is_imported
     )
-    plan = with_saved_factors(plan, work.location) if resume else plan
-    identity = identify(plan, frames)
-    return plan, identity, check_resume(identity, work.location) if resume else None
+    return with_saved_factors(plan, work.location) if resume else plan

@@ -1,20 +1,26 @@
 """Whether a run may go on from a checkpoint."""
 
 from collections.abc import Collection
+from dataclasses import replace
 from typing import Any, cast
 
+from distrecon.engines.checkpointer import VOLUME
 from distrecon.errors import InputError
+from distrecon.feedback import Notes
 from distrecon.io import checkpoints
-from distrecon.io.checkpoints import START_AGAIN, CheckpointStore
+from distrecon.io.checkpoints import START_AGAIN, Checkpoint, CheckpointStore
 from distrecon.io.dataset import Dataset
 from distrecon.io.frame_set import FrameSet
+from distrecon.io.outputs.work_folder import WorkFolder
 from distrecon.operators.factors import Factors
-from distrecon.planning.plan import Plan
+from distrecon.planning.plan import Plan, Region
+from distrecon.planning.stored_start import StoredStart
 from distrecon.priors.networks.weights import shipped_with
 from distrecon.settings import Settings
 from distrecon.settings.runs import MACHINES
 
 _FACTORS = "factors"
+_RING_RULE = "ring_rule"  # it is 1, or missing, in a run that release 0.1 began
 _LIMITS = ("iterations", "tolerance")  # they say where to stop, and do not change the way there
 # These follow from the usable frames.
 _UNTIL_IMPORT = ("block_size", "minibatch", "iterations")
@@ -23,10 +29,10 @@ _UNTIL_IMPORT = ("block_size", "minibatch", "iterations")
 def identify(plan: Plan, frames: FrameSet) -> dict[str, Any]:
     """Return all that shapes a run's result, as far as it is known before or after the import."""
     decided, settings = plan.parameters(), plan.settings
-    identity = {name: decided[name] for name, _ in settings if name not in MACHINES}
+    identity = {name: decided[name] for name, _ in settings if name not in {*MACHINES, "strict"}}
     trained: Any = settings.build_solver() if settings.solver_has_weights else plan.prior
     identity["weights"] = trained and trained.digest
-    identity[_FACTORS] = plan.factors.model_dump()
+    identity |= {_FACTORS: plan.factors.model_dump(), _RING_RULE: 2}
     if frames.is_imported:
         return {"data": cast(Dataset, frames).digest, **identity}
     unknown = *_UNTIL_IMPORT, *plan.options.found_by_import
@@ -37,6 +43,11 @@ def saved_identity(work: str) -> dict[str, Any]:
     """Return the identity of the run whose checkpoint lies in `work`. It is empty if none does."""
     saved = (store.saved() for store in checkpoints.stores_in_use(work))
     return next((each.run for each in saved if each), {})
+
+
+def is_of_first_release(work: str) -> bool:
+    """Return whether `work` holds the checkpoint of a run that release 0.1 began."""
+    return bool(identity := saved_identity(work)) and identity.get(_RING_RULE, 1) == 1
 
 
 def with_saved_choices(settings: Settings, work: str) -> Settings:
@@ -64,6 +75,45 @@ def with_saved_factors(plan: Plan, work: str) -> Plan:
     return plan.with_factors(Factors.checked(identity.get(_FACTORS, {}), work))
 
 
+def take_up(
+    plan: Plan, identity: dict[str, Any], work: WorkFolder, is_repaired: bool, notes: Notes
+) -> tuple[Plan, int | None]:
+    """Return the plan of a resumed run, and the iteration that it goes on from, if any.
+
+    Release 0.1 repaired less in the frames, and kept some grids narrower. Where that makes a
+    difference, its checkpoint's volume becomes the start of a new run. This completes `identity`.
+    """
+    if is_of_first_release(work.location):
+        identity[_RING_RULE] = 1
+        has_other_frames = saved_identity(work.location)["data"] != identity["data"]
+        if is_repaired if has_other_frames else not _has_the_same_grid(plan, work.location):
+            notes.add(
+                "This release reads the frames differently, or has a wider grid, than the one that "
+                "wrote the checkpoint. So a new run starts from the checkpoint's volume."
+            )
+            regions = [_starting_from(n, region, work) for n, region in enumerate(plan.regions)]
+            work.discard_checkpoint()
+            return replace(plan, regions=tuple(regions)), None
+    if (iteration := check_resume(identity, work.location)) is None:
+        notes.add("There is no checkpoint to resume, so this starts from the beginning.")
+    return plan, iteration
+
+
+def _has_the_same_grid(plan: Plan, work: str) -> bool:
+    sizes = {"x": plan.model.volume_shape[2:], VOLUME: plan.model.finished_size}
+    saved = (cast(Checkpoint, store.saved()).arrays for store in checkpoints.stores_in_use(work))
+    return all(each[name].shape[2:] == sizes[name] for each in saved for name in {*sizes} & {*each})
+
+
+def _starting_from(number: int, region: Region, work: WorkFolder) -> Region:
+    """Return the region with a copy of its checkpoint's volume, if it was being solved."""
+    store, copies = checkpoints.store_of(work.location, number), f"{work.scratch}/starts"
+    x = (saved := store.saved()) and saved.arrays.get("x")
+    if not x or x.shape[:2] != region.model.volume_shape[:2]:
+        return region
+    return region._replace(initial=StoredStart.copied(store, x, CheckpointStore(copies), number))
+
+
 def check_resume(identity: dict[str, Any], work: str) -> int | None:
     """Refuse another run's checkpoint. Returns the furthest iteration, if there is a checkpoint."""
     iterations = []
@@ -84,7 +134,7 @@ def _compare(
     now: dict[str, Any], then: dict[str, Any], free: Collection[str], store: CheckpointStore
 ) -> None:
     then = {**Settings().model_dump(mode="json"), **then}  # an option may be newer than it
-    free = *free, _FACTORS  # the run has taken the checkpoint's
+    free = *free, _FACTORS, _RING_RULE  # the run has taken the checkpoint's
     if then.get("weights") is None:  # earlier releases kept no digest of a user's module
         free = *free, "weights"
     changed = [name for name in now if name not in free and now[name] != then.get(name)]

@@ -19,7 +19,8 @@ from distrecon.io.checkpoints import Checkpoint, CheckpointStore, SavedArray
 from distrecon.io.outputs.work_folder import WorkFolder
 from distrecon.io.streaming import Map, in_threads
 from distrecon.io.volume import FittedFrame, Planes
-from distrecon.pipeline.check_solution import RegionSummary, check_solution, sample_titles
+from distrecon.pipeline.check_solution.region import RegionSummary, check_solution
+from distrecon.pipeline.check_solution.samples import sample_titles
 from distrecon.pipeline.problem import build_problem, open_surveyed, run_solver
 from distrecon.planning.disk import checkpoint_seconds
 from distrecon.planning.plan import Plan
@@ -94,6 +95,8 @@ def join_regions(
     store, saved = results[middle := len(results) // 2]
     arrays = (store.read(file) for name, file in saved.arrays.items() if name.startswith(SAMPLE))
     titles = sample_titles(plan, middle, frame_names)
+    if summaries[middle].misfit is None:  # release 0.1 chose other samples
+        titles = ["Frames and their misfit"] * len(saved.arrays)
     return volume, summaries, list(map(FittedFrame, titles, arrays))
 
 

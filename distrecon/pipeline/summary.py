@@ -6,7 +6,7 @@ from typing import Any
 from distrecon.feedback import Notes
 from distrecon.io.dataset import Dataset
 from distrecon.modalities.common.regions.layout import as_crop
-from distrecon.pipeline.check_solution import RegionSummary
+from distrecon.pipeline.check_solution.region import RegionSummary
 from distrecon.planning.plan import Plan
 from distrecon.solvers.fit import Fit
 
@@ -47,14 +47,14 @@ def summarise_solve(plan: Plan, regions: Sequence[RegionSummary], notes: Notes) 
     return facts
 
 
-def summarise_frames(dataset: Dataset, plan: Plan) -> dict[str, Any]:
-    """Return which frames the run has used, and their geometry."""
+def summarise_frames(dataset: Dataset, plan: Plan, numbers: Sequence[int]) -> dict[str, Any]:
+    """Return which frames the run has used, and their geometry. `numbers` are the scan's own."""
     held_out = [dataset.records[frame].name for frame in plan.frames_of(plan.held_out)]
     used, geometry = {frame for block in plan.blocks for frame in block}, dataset.geometry
+    unused = [frame for frame in dataset.left_out() if frame["index"] not in used]
     return {
         **({"held_out": held_out} if held_out else {}),
-        "frames": len(dataset.records),
         "frames_used": len(plan.fitted_frames),
-        "left_out": [frame for frame in dataset.left_out() if frame["index"] not in used],
+        "left_out": [frame | {"index": numbers[frame["index"]]} for frame in unused],
         "geometry": geometry.model_dump(mode="json", exclude=set(geometry.per_frame)),
     }

@@ -9,7 +9,7 @@ from distrecon.engines.recovery import with_recovery
 from distrecon.feedback import Notes, Progress
 from distrecon.numerics.arrays import Floats
 from distrecon.operators.custom import LinearOperator
-from distrecon.pipeline.check_solution import RegionSummary, check_solution
+from distrecon.pipeline.check_solution.region import RegionSummary, check_solution
 from distrecon.pipeline.problem import build_problem, open_surveyed, run_solver
 from distrecon.pipeline.profiling import Profiler
 from distrecon.pipeline.summary import summarise_solve

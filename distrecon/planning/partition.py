@@ -5,9 +5,11 @@ from collections.abc import Sequence
 
 from distrecon.errors import InputError
 from distrecon.feedback import Notes, counted
+from distrecon.io.frame_set import FrameSet
 from distrecon.losses import LOSSES
 from distrecon.operators.protocols import Window
-from distrecon.settings.runs import RunSettings
+from distrecon.settings.frame_choice import chosen_frames
+from distrecon.settings.runs import RunSettings, Settings
 from distrecon.settings.values import Crop
 from distrecon.solvers.minibatches import Schedule
 
@@ -15,6 +17,12 @@ MAX_BLOCK_SIZE = 1024
 
 _MINIBATCH = 8
 _BLOCK_MULTIPLE = 4  # so that one, two or four workers get equal shares
+
+
+def select_frames(frames: FrameSet, settings: Settings) -> tuple[FrameSet, Sequence[int]]:
+    """Return the frames that --frames and --exclude leave, and their indices in the whole scan."""
+    chosen = chosen_frames(frames.shape[0], settings.frames, settings.exclude)
+    return frames if len(chosen) == frames.shape[0] else frames.selected(chosen), chosen
 
 
 def cropped(shape: Sequence[int], crop: Crop, binning: int, notes: Notes) -> Window:

@@ -21,6 +21,7 @@ from distrecon.operators.factors import Factors
 from distrecon.operators.protocols import Model, Window
 from distrecon.planning.memory_model import Load, MemoryPlan
 from distrecon.planning.resources import ClusterResources
+from distrecon.planning.stored_start import StoredStart
 from distrecon.priors.protocols import Prior
 from distrecon.settings.runs import RunSettings
 from distrecon.solvers.minibatches import Schedule
@@ -35,6 +36,8 @@ class Region(NamedTuple):
     build_term: TermBuilder
     exposure: Exposure | None = None
     """The counts behind this part of the frames, if its terms take them."""
+    initial: StoredStart | None = None
+    """The volume to start from, in place of any warm start."""
 
     def term(self, *fields: object) -> Term[Any]:
         """Return a block's term, given the fields of `Term` in their order."""
@@ -74,6 +77,8 @@ class Plan:
     options: ModelOptions = field(default_factory=ModelOptions)
     """The model's own settings, with the values that the scan gives for those not set."""
     has_sinograms: bool = False
+    model_error: float = 0.0
+    """The modality's `model_error`."""
     trials: "Plan | None" = None
     """The plan of the small solves that choose the strength, if the settings ask for them."""
     is_sharded: bool = False

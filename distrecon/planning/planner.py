@@ -135,6 +135,7 @@ class _Planner:
             start=self._start_plan(layout, start_frames, scratch),
             options=self.options,
             has_sinograms=self.modality.has_sinograms,
+            model_error=self.modality.model_error,
             is_sharded=self.sharded,
             factors=whole.factors(fitted).stronger(
                 self.modality.weight_factors.get(name_prior(settings.prior), 1.0)

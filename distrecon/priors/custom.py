@@ -20,8 +20,9 @@ _STRIDE = 32  # suits networks that halve the resolution up to five times
 class CustomPrior(GaussianDenoiser):
     """A `Prior` around denoise(x, sigma) or denoise(x).
 
-    A function gets volumes (c, z, y, x), and a module gets slices (n, 1, y, x). One that has a
-    whole number as its attribute `halo` gets patches with that much context along y and x.
+    A function gets volumes (c, z, y, x). A module gets slices (1, 1, y, x), or each channel as
+    (1, 1, z, y, x) if it has `ndim = 3` or contains a `Conv3d`. One that has a whole number as its
+    attribute `halo` gets patches with that much context along y and x.
     """
 
     def __init__(self, denoise: Callable[..., Any]) -> None:
@@ -34,7 +35,9 @@ class CustomPrior(GaussianDenoiser):
             raise InputError(f"The prior's halo is {halo!r}. Give a whole number of pixels.")
         margin = -(-(halo or 0) // _STRIDE) * _STRIDE
         tiling = Tiling() if halo is None else Tiling((0, margin, margin), _PATCH, _STRIDE)
-        self._tiling = tiling._replace(by_slice=isinstance(denoise, nn.Module))
+        self._tiling = tiling._replace(
+            by_slice=isinstance(denoise, nn.Module) and not _is_3d(denoise)
+        )
 
     @property
     def tiling(self) -> Tiling:
@@ -53,8 +56,9 @@ class CustomPrior(GaussianDenoiser):
         arguments = [sigma] * self._takes_sigma
         if isinstance(self._function, nn.Module):
             self._function.to(x.device)
-            slices = [self._call(each[None, None], arguments) for each in x.flatten(0, 1)]
-            return torch.cat(slices).reshape(x.shape)[:, *core]
+            parts = x.flatten(0, 1) if self._tiling.by_slice else x
+            results = [self._call(each[None, None], arguments) for each in parts]
+            return torch.cat(results).reshape(x.shape)[:, *core]
         return self._call(x, arguments)[:, *core]
 
     def _call(self, x: Tensor, arguments: list[float]) -> Tensor:
@@ -68,6 +72,11 @@ class CustomPrior(GaussianDenoiser):
         if not isinstance(result, Tensor):
             result = torch.from_numpy(result.copy())
         return result.detach().to(x)
+
+
+def _is_3d(module: nn.Module) -> bool:
+    has_3d_layers = any(isinstance(layer, nn.Conv3d) for layer in module.modules())
+    return has_3d_layers or getattr(module, "ndim", None) == 3
 
 
 def _takes_two(function: Callable[..., Any]) -> bool:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Literal
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 from PIL import Image
@@ -31,8 +32,7 @@ def chart(
 
     Dashed lines mark y = `level` and x = `chosen`.
     """
-    figure = Figure((5.2, 3))
-    axes = figure.add_axes((0.17, 0.17, 0.8, 0.8), xlabel=labels[0], ylabel=labels[1])
+    figure, axes = _axes(labels)
     axes.plot(*zip(*points, strict=True), ".-", color=_INK)
     if log == "x":
         axes.set_xscale("log", base=2)
@@ -44,7 +44,29 @@ def chart(
         axes.axhline(level, color="grey", linestyle="--")
     if chosen:
         axes.axvline(chosen, color="grey", linestyle="--")
+    return _chart_url(figure)
+
+
+def frame_chart(misfits: Sequence[float | None], noise: float) -> str:
+    """Return a chart of each frame's misfit as a PNG. A dashed line marks the noise."""
+    figure, axes = _axes(("frame", "misfit, over the noise" if noise else "misfit"), width=10.4)
+    sizes = np.array(misfits, float) / (noise or 1)
+    axes.plot(sizes, ".", color=_INK, markersize=6 if len(sizes) < 200 else 2)
+    if noise:
+        axes.axhline(1, color="grey", linestyle="--")
+    axes.locator_params("x", integer=True)
+    axes.set_ylim(0, 1.1 * max(np.nanmax(sizes), bool(noise)) or 1)
+    return _chart_url(figure)
+
+
+def _axes(labels: tuple[str, str], width: float = 5.2) -> tuple[Figure, Axes]:
+    figure, left = Figure((width, 3)), 0.88 / width
+    axes = figure.add_axes((left, 0.17, 0.97 - left, 0.8), xlabel=labels[0], ylabel=labels[1])
     axes.spines[["top", "right"]].set_visible(False)
+    return figure, axes
+
+
+def _chart_url(figure: Figure) -> str:
     figure.savefig(file := io.BytesIO(), format="png", dpi=150)
     return _url(file)
 

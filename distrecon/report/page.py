@@ -10,7 +10,7 @@ from distrecon.feedback import counted, in_bytes
 from distrecon.io.stores import software
 from distrecon.io.volume import FittedFrame
 from distrecon.operators.grid import Grid
-from distrecon.report.charts import chart, picture
+from distrecon.report.charts import chart, frame_chart, picture
 from distrecon.report.views import View, bar_length, to_levels
 from distrecon.verdict import verdict
 
@@ -65,9 +65,11 @@ def _charts(run: Mapping[str, Any]) -> dict[str, str]:
         labels = "iteration", "change of the volume"
         charts["convergence"] = chart(changes, labels, log="y", level=used.get("tolerance"))
     if (search := run.get("strength_search")) and search["tried"]:
-        misfits = [(tried["strength"], tried["misfit"]) for tried in search["tried"]]
+        tried = [(each["strength"], each["misfit"]) for each in search["tried"]]
         labels = "strength", "misfit, over the least"
-        charts["strength"] = chart(misfits, labels, log="x", chosen=used["strength"])
+        charts["strength"] = chart(tried, labels, log="x", chosen=used["strength"])
+    if any(misfits := run.get("frame_misfits", ())):
+        charts["frames"] = frame_chart(misfits, used["noise"])
     return charts
 
 

@@ -38,7 +38,8 @@ def render_preview(views: Sequence[View], shape: Sequence[int], grid: Grid, titl
             panel.set_axis_off()
         _add_scale_bar(axes[0], x_edges[1] - x_edges[0], unit)
         if slices > 1:
-            axes[-1].imshow(view.section, extent=(*x_edges, *z_edges[::-1]), aspect="auto", **_GREY)
+            section = view.sections[view.row]
+            axes[-1].imshow(section, extent=(*x_edges, *z_edges[::-1]), aspect="auto", **_GREY)
             axes[-1].set_title(f"y = {grid.place(1, view.row)}", size=10)
             axes[-1].set(xlabel=f"x ({unit})", ylabel=f"z ({unit})")
         shades = ScalarMappable(Normalize(*view.shades), "gray")

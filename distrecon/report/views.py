@@ -14,6 +14,7 @@ from distrecon.numerics.arrays import Floats
 _MOST_SIDE = 800  # pixels
 _MOST_SLICES = 96
 _MOST_PIXELS = 6 * 10**6  # in the slices of one channel
+_MOST_SECTIONS, _MOST_SECTION_PIXELS = 31, 3 * 10**6
 _BUSIEST = 3
 
 
@@ -28,8 +29,8 @@ class View(NamedTuple):
     """The indices of the slices with the strongest edges, the strongest first."""
     row: int
     """The index along y of the row with the most energy."""
-    section: NDArray[np.uint8]
-    """The section (z, x) through `row`."""
+    sections: dict[int, NDArray[np.uint8]]
+    """Evenly spaced sections (z, x) and that through each channel's `row`, by their index."""
 
 
 class _Statistics(NamedTuple):
@@ -47,9 +48,11 @@ def views_of(values: Planes, map_slices: Map = in_threads) -> list[View]:
     )
     spread = np.linspace(0, values.shape[1] - 1, most).round().astype(int).tolist()
     shown = set(spread).union(*(found.busiest for found in channels))
-    return [
-        _view(values, channel, found, shown, map_slices) for channel, found in enumerate(channels)
-    ]
+    pixels = math.prod(min(values.shape[axis], _MOST_SIDE) for axis in (1, 3))
+    count = min(_MOST_SECTIONS, _MOST_SECTION_PIXELS // pixels) * (values.shape[1] > 1)
+    spread = np.linspace(0, values.shape[2] - 1, count + 2)[1:-1].round().astype(int).tolist()
+    rows = sorted({*spread, *(found.row for found in channels)})
+    return [_view(values, c, found, shown, rows, map_slices) for c, found in enumerate(channels)]
 
 
 def to_levels(plane: Floats, shades: tuple[float, float]) -> NDArray[np.uint8]:
@@ -76,13 +79,18 @@ def _statistics(values: Planes, channel: int, map_slices: Map) -> _Statistics:
 
 
 def _view(
-    values: Planes, channel: int, found: _Statistics, shown: set[int], map_slices: Map
+    values: Planes,
+    channel: int,
+    found: _Statistics,
+    shown: set[int],
+    rows: list[int],
+    map_slices: Map,
 ) -> View:
     (_, count, _, columns), (shades, busiest, row) = values.shape, found
     down, across = (math.ceil(side / _MOST_SIDE) for side in (count, columns))
 
     def show(z: int) -> tuple[NDArray[np.uint8], NDArray[np.uint8] | None]:
-        line = to_levels((plane := values[channel, z])[row, ::across], shades)
+        line = to_levels((plane := values[channel, z])[rows, ::across], shades)
         if z not in shown:
             return line, None
         for _ in range(_halvings(plane.shape)):
@@ -91,8 +99,9 @@ def _view(
 
     needed = sorted(shown.union(range(0, count, down)))
     pictures = dict(zip(needed, map_slices(show, needed), strict=True))
-    section = np.stack([pictures[z][0] for z in range(0, count, down)])
-    return View(shades, {z: pictures[z][1] for z in sorted(shown)}, busiest, row, section)
+    sections = np.stack([pictures[z][0] for z in range(0, count, down)], axis=1)
+    slices = {z: pictures[z][1] for z in sorted(shown)}
+    return View(shades, slices, busiest, row, dict(zip(rows, sections, strict=True)))
 
 
 def _halvings(shape: Sequence[int]) -> int:

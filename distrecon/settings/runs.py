@@ -18,6 +18,7 @@ from distrecon.priors import traits_of
 from distrecon.priors.convex.weights import Purpose
 from distrecon.priors.experts import weights as experts
 from distrecon.settings.algorithm import PriorSettings, SolverSettings
+from distrecon.settings.frame_choice import FrameList, FrameRange
 from distrecon.settings.values import Bytes, Count, Crop, RowsAndColumns
 from distrecon.solvers import SOLVERS
 from distrecon.solvers.minibatches import Selection
@@ -134,6 +135,12 @@ class Settings(_ModelOptions, RunSettings):  # type: ignore[misc]
     """The most frames in a block."""
     crop: Crop = ((0, None), (0, None))
     """The rows and columns to use, as "R0:R1,C0:C1" or ((R0, R1), (C0, C1))."""
+    frames: FrameRange | None = None
+    """The frames to use, as "A:B:STEP" or a slice."""
+    exclude: FrameList | None = None
+    """The frames to leave out, as "3,7,10:20" or a list of indices."""
+    strict: bool = False
+    """Whether a doubt makes the command's exit code 3. A Python call returns its result anyway."""
     regions: RowsAndColumns | None = None
     """How many overlapping regions to solve in, as "RxC". By default what the memory asks for."""
     distribute: Annotated[str, one_of(DISTRIBUTIONS)] = "auto"

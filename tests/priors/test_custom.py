@@ -24,6 +24,12 @@ def test_a_module_gets_slices_in_evaluation_mode_and_is_left_as_it_was():
     assert not found.requires_grad
 
 
+def test_a_3d_module_gets_each_channel_as_a_volume():
+    module, x = nn.Conv3d(1, 1, 3, padding=1), torch.randn(2, 3, 4, 5)
+    found = PatchedDenoiser(CustomPrior(nn.Sequential(module)))(x, 1.0)
+    assert torch.allclose(found, module(x[:, None])[:, 0], atol=1e-6)
+
+
 @pytest.mark.parametrize("denoise", [Scaled(), lambda x, s: x.mul_(s), lambda x, s: x.numpy() * s])
 def test_sigma_is_passed_and_the_input_is_kept(denoise):
     x = torch.ones(2, 1, 4, 5)

@@ -12,7 +12,7 @@ from typing import Any
 from urllib.parse import urlsplit
 
 from distrecon.engines.on_ray.session import check_token_file, configured_ray, private_ray_calls
-from distrecon.errors import InputError, RunError
+from distrecon.errors import DOUBTED, InputError, RunError
 
 _ANSWER_SECONDS = 60
 _POLL_SECONDS = 0.5
@@ -150,7 +150,7 @@ def _describe(job: Any) -> dict[str, Any]:
     started = (job.start_time or 0) / 1000
     return {
         "job_id": job.submission_id,
-        "status": job.status.value.lower(),
+        "status": "succeeded" if job.driver_exit_code == DOUBTED else job.status.value.lower(),
         **{key: job.metadata.get(key) for key in ("input", "output")},
         "started": time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(started)),
         "seconds": max((job.end_time / 1000 if job.end_time else time.time()) - started, 0),

@@ -12,7 +12,6 @@ from numpy.typing import NDArray
 
 from distrecon.errors import InputError
 from distrecon.feedback import Doubt, listing
-from distrecon.io.names import natural_key as natural_key
 from distrecon.io.readers.gaps import Gaps
 
 Index = tuple[slice, ...]

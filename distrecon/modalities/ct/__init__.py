@@ -7,6 +7,7 @@ simulation.py writes a synthetic scan of the analytic shapes in phantom.py.
 
 from distrecon.modalities.common.regions.slabs import Slabs
 from distrecon.modalities.common.rotation import RotationOptions
+from distrecon.modalities.ct.checks import check_ct_frames
 from distrecon.modalities.ct.geometry import CtGeometry
 from distrecon.modalities.ct.importing.beamline.cone_beam import refuse_cone_keys
 from distrecon.modalities.ct.importing.keys import open_beamline_scan, open_ct_scan
@@ -26,6 +27,8 @@ CT = Modality(
     Simulator(CtSimulation, write_ct_scan),
     open_file=open_beamline_scan,
     refuse_variant=lambda name, where: refuse_cone_keys({"geometry": name}, where),
+    check_frames=check_ct_frames,
+    model_error=0.06,
     counts_photons=True,
     has_sinograms=True,
     weight_factors={"tv": 2 / 3, "foe": 0.7},

@@ -11,6 +11,7 @@ computational microscope". docs/idt.md states the model and its conventions.
 from distrecon.modalities.common.multislice.model import MultisliceModel
 from distrecon.modalities.common.regions.grid import RegionGrid
 from distrecon.modalities.common.regions.layout import Layout
+from distrecon.modalities.idt.checks.led_table import check_idt_frames
 from distrecon.modalities.idt.geometry import IdtGeometry
 from distrecon.modalities.idt.importing.scan import open_idt_scan
 from distrecon.modalities.idt.operators.born_model import BornModel
@@ -51,6 +52,8 @@ IDT = Modality(
     },
     _layout,
     Simulator(IdtSimulation, write_idt_scan),
+    check_frames=check_idt_frames,
+    model_error=0.35,
     has_missing_cone=True,
     weight_factors={"icnn": 2},
 )

@@ -51,7 +51,12 @@ def multislice_frames(
         for i in offered
         if na[i] > _CLEARLY_DARK * g.objective_na and max(map(abs, g.illumination_na[i])) <= spare
     ]
-    if offered:
+    if offered and not dark:
+        notes.add(
+            "No dark-field frame can be used: their LEDs lie too near the pupil's edge, or they "
+            "need finer pixels."
+        )
+    elif offered:
         others = " The others lie too near the pupil's edge, or need finer pixels."
         notes.add(
             f"Unlike Born's, this model uses {len(dark)} of the "

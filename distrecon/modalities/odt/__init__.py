@@ -11,6 +11,7 @@ and their conventions. A frame is two planes in a row: its real part, and its im
 from distrecon.modalities.common.multislice.model import MultisliceModel
 from distrecon.modalities.common.regions.slabs import Slabs
 from distrecon.modalities.common.rotation import RotationOptions
+from distrecon.modalities.odt.checks import check_odt_frames
 from distrecon.modalities.odt.geometry import OdtGeometry
 from distrecon.modalities.odt.importing.keys import open_odt_scan
 from distrecon.modalities.odt.operators.multislice import FieldOperator
@@ -48,5 +49,6 @@ ODT = Modality(
     },
     Slabs.over,
     Simulator(OdtSimulation, write_odt_scan),
+    check_frames=check_odt_frames,
     has_sinograms=True,
 )

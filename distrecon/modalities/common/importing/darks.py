@@ -4,8 +4,9 @@ import numpy as np
 
 from distrecon.feedback import Notes, Progress, counted, listing
 from distrecon.io.stack import Stack
-from distrecon.io.streaming import map_frames, mean_frame
+from distrecon.io.streaming import map_frames
 from distrecon.modalities.common.importing.frame_statistics import measure_frame
+from distrecon.modalities.common.importing.zingers import mean_without_zingers
 from distrecon.numerics.arrays import Floats
 
 _AS_BRIGHT_AS_A_FRAME = 0.7
@@ -35,4 +36,7 @@ def mean_dark(darks: Stack, bright_level: float, notes: Notes, progress: Progres
         return np.zeros(darks.frame_shape, np.float32)
     if (share := levels[good].mean() / bright_level) > _SUSPICIOUSLY_BRIGHT:
         notes.add(f"The darks have {share:.0%} of the frames' level. Check that no light was on.")
-    return mean_frame(darks, np.flatnonzero(good).tolist())
+    dark, zingers = mean_without_zingers(darks, np.flatnonzero(good).tolist(), bright_level)
+    if zingers:
+        notes.add(f"Left {counted(zingers, 'zinger')} out of the mean of the darks.")
+    return dark

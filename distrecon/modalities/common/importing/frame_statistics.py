@@ -69,11 +69,18 @@ def measure_frame(raw: Floats, dark: Floats | float = 0.0) -> FrameStatistics:
 def white_noise(frame: Floats) -> float:
     """Estimate the standard deviation of the noise in a pixel."""
     # A second difference leaves white noise, times √6, and little else.
-    rough, gain = np.diff(frame, 2, axis=1), math.sqrt(6)
-    if len(frame) > 2:
-        rough, gain = np.diff(rough, 2, axis=0), 6
+    with np.errstate(over="ignore", invalid="ignore"):  # beside a huge pixel
+        rough, gain = np.diff(frame, 2, axis=1), math.sqrt(6)
+        if len(frame) > 2:
+            rough, gain = np.diff(rough, 2, axis=0), 6
     noise = _quantile(abs(rough), NOISE_QUANTILE) / (gain * NORMAL_QUANTILE)
     return float(np.nan_to_num(noise))
+
+
+def deviation(noise: Floats) -> float:
+    """Return the standard deviation of noise around zero, without its outliers and NaNs."""
+    sizes = abs(noise[np.isfinite(noise)])
+    return float(np.quantile(sizes, NOISE_QUANTILE)) / NORMAL_QUANTILE if len(sizes) else 0.0
 
 
 def _quantile(values: Floats, share: float) -> float:

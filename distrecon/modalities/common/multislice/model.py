@@ -8,6 +8,7 @@ from typing import Generic, Self, TypeVar
 import torch
 from torch import Tensor
 
+from distrecon.feedback import Doubt
 from distrecon.numerics.communicator import Communicator
 from distrecon.numerics.sharding import SLICES, Sharding, Shardings
 from distrecon.operators.grid import Grid
@@ -88,6 +89,9 @@ class MultisliceModel(Model, Generic[Linear]):
 
     def by_direction(self, frames: Sequence[int]) -> list[int]:
         return self.linear.by_direction(frames)
+
+    def doubt(self, finished: Tensor) -> Doubt | None:
+        return self.linear.doubt(finished)
 
     def finish(self, volume: Tensor) -> Tensor:
         return self.linear.finish(volume)

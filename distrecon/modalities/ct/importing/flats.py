@@ -10,14 +10,17 @@ from numpy.typing import NDArray
 from distrecon.errors import InputError
 from distrecon.feedback import Notes, Progress, counted, listing
 from distrecon.io.stack import Stack
-from distrecon.io.streaming import map_frames, mean_frame
+from distrecon.io.streaming import map_frames
+from distrecon.modalities.common.importing.zingers import mean_without_zingers
 from distrecon.numerics.arrays import Floats
 
 _MOST_SETS = 8
 _PATCHES = 6  # along each side of a flat's thumbnail
+_SAMPLED_SIDE = 256  # pixels
 _LEAST_LEVEL = 0.3  # of the projections' brightest light
 _OUTLIER_DEVIATIONS, _OUTLIER_SHARE = 10, 0.05
 _FAR_OFF = 0.4  # from the flats of other times
+_STEP_DEVIATIONS, _LEAST_STEP = 4, 0.01  # between the flats before and after the scan
 _AIR = 0.04  # of the width, at each edge
 _SAME_AIR = 0.9  # the ratio of the two edges, if both are air
 
@@ -45,6 +48,7 @@ class FlatField:
 def measure_beam(
     flats: Stack,
     times: Sequence[int] | None,
+    projections: int,
     dark: Floats,
     saturation: float,
     bright_level: float,
@@ -55,8 +59,14 @@ def measure_beam(
 
     `bright_level` is the brightest light in the projections, above the dark.
     """
-    moments = np.zeros(len(flats)) if times is None else np.array(times, float)
     thumbnails = map_frames(lambda _, raw: _thumbnail(raw - dark), flats, "Reading flats", progress)
+    if times is None and (before := _taken_before(np.array(thumbnails), bright_level)):
+        times = [0] * before + [projections] * (len(flats) - before)
+        notes.add(
+            f"The beam changes after the first {counted(before, 'flat')}, so the other "
+            f"{len(flats) - before} are taken to come from the end of the scan."
+        )
+    moments = np.zeros(len(flats)) if times is None else np.array(times, float)
     good = _ordinary(np.array(thumbnails), moments, bright_level)
     if not good.all():
         names = [name for name, keep in zip(flats.names, good, strict=True) if not keep]
@@ -71,7 +81,13 @@ def measure_beam(
         np.flatnonzero(good & np.isin(moments, some))
         for some in np.array_split(distinct, min(len(distinct), _MOST_SETS))
     ]
-    planes = [mean_frame(flats, each.tolist(), saturation) - dark for each in sets]
+    planes, zingers = [], 0
+    for each in sets:
+        mean, count = mean_without_zingers(flats, each.tolist(), bright_level, saturation)
+        planes.append(mean - dark)
+        zingers += count
+    if zingers:
+        notes.add(f"Left {counted(zingers, 'zinger')} out of the mean of the flats.")
     return FlatField([float(moments[each].mean()) for each in sets], planes)
 
 
@@ -102,9 +118,23 @@ def estimate_beam(lit: Sequence[Floats], where: str, notes: Notes) -> FlatField:
 
 
 def _thumbnail(frame: Floats) -> list[float]:
+    frame = frame[:: len(frame) // _SAMPLED_SIDE + 1, :: frame.shape[1] // _SAMPLED_SIDE + 1]
     bands = np.array_split(np.nan_to_num(frame, posinf=0, neginf=0), min(_PATCHES, len(frame)))
     patches = (np.array_split(band, min(_PATCHES, frame.shape[1]), axis=1) for band in bands)
-    return [float(patch.mean()) for patch in itertools.chain(*patches)]
+    return [float(np.median(patch)) for patch in itertools.chain(*patches)]
+
+
+def _taken_before(thumbnails: NDArray[np.float64], bright_level: float) -> int:
+    """Return the size of the first half of the flats if the second differs from it, or else 0."""
+    half, usual = len(thumbnails) // 2, thumbnails.max()
+    if len(thumbnails) % 2 or half < 2 or thumbnails.max(1).min() < _LEAST_LEVEL * bright_level:
+        return 0
+    halves = thumbnails.reshape(2, half, -1)
+    step = abs(np.diff(np.median(halves, axis=1), axis=0)).mean()
+    within = np.median(abs(np.diff(halves, axis=1)).mean(2))
+    return half * bool(
+        max(_STEP_DEVIATIONS * within, _LEAST_STEP * usual) < step < _FAR_OFF * usual
+    )
 
 
 def _ordinary(

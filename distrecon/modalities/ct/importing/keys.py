@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Literal, Self
 
-from pydantic import Field, StrictBool, model_validator
+from pydantic import StrictBool, model_validator
 
 from distrecon.feedback import Notes, counted
 from distrecon.io.files import resolve, split_name
@@ -25,13 +25,11 @@ from distrecon.modalities.ct.importing.beamline.records import BeamlineScan, Giv
 from distrecon.modalities.ct.importing.counts import ValueKind
 from distrecon.modalities.ct.importing.recording import Recording
 from distrecon.modalities.ct.importing.scan import CtScan
-from distrecon.validation import Whole
 
 
 class _Keys(RotationKeys):
     modality: Literal["ct"]
     frames: Any
-    frame_axis: Whole = Field(0, ge=-3, le=2)
     flats: Any = None
     darks: Any = None
     pixel_um: PixelSize | None = None

@@ -1,24 +1,28 @@
 """The first pass over a CT scan: which frames are of use, and their means in sectors of angle."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from distrecon.errors import InputError
-from distrecon.feedback import Notes, Progress, counted, listing
-from distrecon.io.stack import Stack
+from distrecon.feedback import Doubt, Notes, Progress, SilentNotes, counted, listing
 from distrecon.io.streaming import fold_frames
 from distrecon.modalities.common.importing.frame_statistics import MOST_BAD
-from distrecon.modalities.ct.importing.counts import Correction, probed_frames
+from distrecon.modalities.common.rotation import Angles
+from distrecon.modalities.ct.importing.beam_changes import Totals, air_levels, blocked_runs
+from distrecon.modalities.ct.importing.counts import probed_frames
+from distrecon.modalities.ct.importing.views import Views
 from distrecon.numerics.arrays import Floats
 from distrecon.numerics.row_filters import bridge_gaps
 
 _SECTORS = 8
 _SAMPLE = 2**14  # pixels
 _LEAST_SHARE = 0.2  # of the usual frame's light, and of its attenuation
-_STEADY = 0.8
+_STEADY, _UNSTEADY = 0.8, 0.02
+_FEW_VIEWS, _NARROW_DEG = 3, 5.0  # so many views, or so wide a gap, will not be missed
 
 
 class _Summary(NamedTuple):
@@ -33,14 +37,85 @@ class _Summary(NamedTuple):
 
 
 class _Sector(NamedTuple):
-    mean: Floats | None
+    total: Floats
+    totals: dict[int, Totals]
     left_out: dict[int, str]
 
 
-def first_pass(
-    frames: Stack, angles: Sequence[float], correction: Correction, notes: Notes, progress: Progress
-) -> tuple[list[Floats], dict[int, str]]:
-    """Return the mean attenuation in each sector of angle, and each left-out frame's reason."""
+class Screened(NamedTuple):
+    """What the first pass has found."""
+
+    views: Views
+    sectors: list[Floats]
+    """The mean attenuation in each sector of angle."""
+    left_out: dict[int, str]
+    """The reason for each frame that is not used."""
+    is_total_steady: bool
+    """Whether all views have about the same total attenuation."""
+
+
+def screen(views: Views, angles: Angles, notes: Notes, progress: Progress) -> Screened:
+    """Pass over the frames, and again if some are partly blocked."""
+    sectors = _first_pass(views, angles, {}, notes, progress)
+    left_out = {index: why for sector in sectors for index, why in sector.left_out.items()}
+    totals = {index: each for sector in sectors for index, each in sector.totals.items()}
+    usable, air = sorted(totals, key=lambda index: angles[index]), np.zeros(len(angles))
+    levels = air_levels([totals[index] for index in usable], views.frames.frame_shape[1])
+    if levels is not None:
+        air[usable] = levels
+        views = replace(views, air=air)
+        notes.add(
+            f"The air beside the sample had {np.exp(-levels.max()):.1%} to "
+            f"{np.exp(-levels.min()):.1%} of the flats' light, so {counted(len(usable), 'view')} "
+            "were scaled to make that 100%."
+            if views.correction.beam is not None
+            else f"The air beside the sample read {levels.min():.3g} to {levels.max():.3g}, so "
+            f"that was subtracted from {counted(len(usable), 'view')}."
+        )
+    means = np.array([totals[index].mean for index in usable]) - air[usable]
+    if runs := blocked_runs(means):
+        views = replace(views, blocked=_sort_out(runs, usable, angles, left_out, views, notes))
+        sectors, air = _first_pass(views, angles, left_out, SilentNotes(), progress), 0 * air
+    averages = [
+        sector.total / np.float32(len(sector.totals)) - np.float32(air[[*sector.totals]].mean())
+        for sector in sectors
+        if sector.totals
+    ]
+    return Screened(views, averages, left_out, bool(means.std() < _UNSTEADY * abs(means.mean())))
+
+
+def _sort_out(
+    runs: Sequence[range],
+    usable: Sequence[int],
+    angles: Angles,
+    left_out: dict[int, str],
+    views: Views,
+    notes: Notes,
+) -> dict[int, tuple[int, ...]]:
+    """Leave out blocked views, but not where that would open a wedge. Returns `Views.blocked`."""
+    blocked: dict[int, tuple[int, ...]] = {}
+    for run in runs:
+        own = [usable[place] for place in run]
+        if len(own) <= _FEW_VIEWS or np.ptp(angles[own]) < _NARROW_DEG:
+            left_out |= dict.fromkeys(own, "partly blocked")
+        else:
+            beside = (usable[n] for n in (run.start - 1, run.stop) if 0 <= n < len(usable))
+            blocked |= dict.fromkeys(own, tuple(beside))
+    if blocked:
+        names = listing(map(views.frames.names.__getitem__, blocked))
+        message = (
+            f"Something blocks a part of {counted(len(blocked), 'view')} in a row: {names}. Those "
+            "parts get no weight, but streaks may remain. Compare the volume with one for which "
+            "--exclude leaves these frames out."
+        )
+        notes.doubt(Doubt("outliers", message))
+    return blocked
+
+
+def _first_pass(
+    views: Views, angles: Angles, known: Mapping[int, str], notes: Notes, progress: Progress
+) -> list[_Sector]:
+    frames, correction = views.frames, views.correction
     summaries, dead_rows = [], np.ones(frames.frame_shape[0], bool)
     for index in probed_frames(len(frames)):
         values = correction.attenuation(index, frames.frame(index))
@@ -59,15 +134,18 @@ def first_pass(
         return "empty" if is_steady and frame.depth < _LEAST_SHARE * usual.depth else None
 
     def average(numbered: Iterator[tuple[int, Floats]]) -> _Sector:
-        total, count, left_out = np.zeros(frames.frame_shape, np.float32), 0, {}
+        sector = _Sector(np.zeros(frames.frame_shape, np.float32), {}, {})
         for index, raw in numbered:
-            if why := reason(_summarise(values := correction.attenuation(index, raw))):
-                left_out[index] = why
+            values = views.on_detector(index, raw)[0]
+            if index in views.blocked:  # it is used, but would spoil the mean
+                continue
+            if why := known.get(index) or reason(_summarise(values)):
+                sector.left_out[index] = why
             else:
                 bridge_gaps(values)
-                total += values
-                count += 1
-        return _Sector(total / np.float32(count) if count else None, left_out)
+                sector.total[:] += values
+                sector.totals[index] = Totals.of(values)
+        return sector
 
     order = np.argsort(angles, kind="stable")
     groups = [sorted(each.tolist()) for each in np.array_split(order, min(_SECTORS, len(order)))]
@@ -84,7 +162,7 @@ def first_pass(
             f"There is no usable pixel in {counted(len(dead), 'row')}, so the slices "
             f"{listing(dead.tolist())} of those imported come from their neighbours alone."
         )
-    return [sector.mean for sector in sectors if sector.mean is not None], left_out
+    return sectors
 
 
 def _summarise(attenuation: Floats) -> _Summary:

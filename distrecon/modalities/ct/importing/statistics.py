@@ -1,36 +1,15 @@
-"""Where the sample's shadow lies, and how much light and noise there is in it."""
+"""How much light and noise there is in the sample's shadow."""
 
 from collections.abc import Sequence
 
 import numpy as np
-import scipy.ndimage
 
-from distrecon.modalities.common.importing.frame_statistics import NOISE_QUANTILE, NORMAL_QUANTILE
+from distrecon.modalities.common.importing.frame_statistics import deviation
 from distrecon.numerics.arrays import Floats
 
-_BANDS = 16
-_SMOOTHING = 5  # columns
-_FAINTEST = 0.01  # of the strongest shadow
-_DEVIATIONS = 5.0
+_LEAST_COLUMNS = 8
 _NOISE_ROWS = 32
 _SHARED_LIGHT = 2.0
-
-
-def in_bands(frame: Floats) -> Floats:
-    """Average a frame's rows in a few bands, and return (band, column)."""
-    return np.stack([band.mean(0) for band in np.array_split(frame, min(_BANDS, len(frame)))])
-
-
-def find_shadow(sectors: Sequence[Floats]) -> tuple[int, int] | None:
-    """Return the first and last column that is not air in the mean of some sector, if any is."""
-    bands = np.concatenate([in_bands(sector) for sector in sectors])
-    noise = _deviation(np.diff(bands, 2) / np.sqrt(6))
-    # Narrow stripes are no shadow.
-    smooth = abs(scipy.ndimage.median_filter(bands, (1, _SMOOTHING), mode="mirror")).max(0)
-    covered = np.flatnonzero(smooth > max(_FAINTEST * smooth.max(), _DEVIATIONS * noise, 1e-6))
-    if not len(covered):
-        return None
-    return max(int(covered[0]) - 2, 0), min(int(covered[-1]) + 2, len(smooth) - 1)
 
 
 def typical_counts(attenuation: Floats, beam: Floats) -> float:
@@ -58,9 +37,14 @@ def frame_noise(values: Floats, beam: Floats | None, level: float) -> float:
             scale = np.sqrt(beam[tops] / level * np.exp(-values[tops]))[:, 2:-2]
     wide = (rows[:, :-4] - 2 * rows[:, 2:-2] + rows[:, 4:]) / np.sqrt(6)
     close = np.diff(rows, 4) / np.sqrt(70)
-    return min(_deviation(scale * wide), _SHARED_LIGHT * _deviation(scale * close))
+    return min(deviation(scale * wide), _SHARED_LIGHT * deviation(scale * close))
 
 
-def _deviation(noise: Floats) -> float:
-    sizes = abs(noise[np.isfinite(noise)])
-    return float(np.quantile(sizes, NOISE_QUANTILE)) / NORMAL_QUANTILE if len(sizes) else 0.0
+def is_inverted(sectors: Sequence[Floats]) -> bool:
+    """Return whether the sample's shadow is clearly negative, against the frames' edges."""
+    lines = np.array([sector.mean(0) for sector in sectors])
+    if lines.shape[1] < _LEAST_COLUMNS:
+        return False
+    lines -= np.median(lines[:, [0, -1]], axis=1, keepdims=True).clip(max=0)
+    low, high = np.quantile(lines, [0.1, 0.98])
+    return bool(-low > 3 * max(high, 3 * deviation(np.diff(lines)), 1e-4))

@@ -26,6 +26,7 @@ from distrecon.operators.grid import Grid
 CHANNELS = ("mu",)
 
 _BEYOND = 1.2  # the grid's radius over the detector's reach, for a sample that is wider
+_SHADOW_MARGIN = 2  # pixels; the import draws the shadow that much too wide
 _VOXEL_GAIN = 0.85  # ‖B·e‖ in one view, on average
 
 
@@ -41,9 +42,17 @@ class ParallelModel(RotationModel):
     @functools.cached_property
     def side(self) -> int:
         """The width of the finished volume."""
-        near, far = self._reaches
-        off_centre = near < self.frame_columns / 4 and self.geometry.is_full_turn
-        return math.ceil(2 * far - 0.25) if off_centre else self.frame_columns
+        (near, far), columns, is_full_turn = (
+            self._reaches,
+            self.frame_columns,
+            self.geometry.is_full_turn,
+        )
+        # In a half turn, what leaves the detector's short side is not seen from all directions.
+        is_seen_beyond = min(self._sample_radius, far) > columns / 2 + _SHADOW_MARGIN and (
+            is_full_turn or not self._is_truncated
+        )
+        is_wide = is_seen_beyond or (near < columns / 4 and is_full_turn)
+        return math.ceil(2 * far - 0.25) if is_wide else columns
 
     @property
     def grid(self) -> Grid:

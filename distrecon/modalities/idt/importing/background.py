@@ -4,19 +4,32 @@ import numpy as np
 import scipy.ndimage
 from numpy.typing import NDArray
 
+from distrecon.modalities.common.importing.zingers import find_zingers, least_height
 from distrecon.numerics.arrays import Floats
 
 _DIMMEST_BACKGROUND = 0.02  # of its mean; dividing by less would only amplify noise
+_BRIGHTEST, _LEAST_ZINGER = 100.0, 0.1  # of the illumination
 
 Intensity = NDArray[np.float64]
 """A frame above the dark level, with NaN at bad pixels."""
 
 
-def above_dark(raw: Floats, dark: Floats | float, saturation: float) -> Intensity:
-    """Return a raw frame minus the dark frame, with NaN at saturated and non-finite pixels."""
+def above_dark(raw: Floats, dark: Floats | float, saturation: float, level: float) -> Intensity:
+    """Return a raw frame minus the dark frame, with NaN at saturated and impossible pixels.
+
+    `level` is the illumination's brightness.
+    """
     frame = raw.astype(np.float64) - dark
-    frame[(raw >= saturation) | np.isinf(frame)] = np.nan
+    frame[(raw >= saturation) | ~(abs(frame) < _BRIGHTEST * level)] = np.nan
     return frame
+
+
+def mask_zingers(frame: Intensity, level: float) -> int:
+    """Set a bright frame's zingers and hot pixels to NaN, and return their number."""
+    plane = frame.astype(np.float32)
+    found = find_zingers(plane, max(least_height([plane]), _LEAST_ZINGER * level), radius=1)
+    frame[found] = np.nan
+    return len(found[0])
 
 
 def positive(frame: Intensity) -> Intensity:

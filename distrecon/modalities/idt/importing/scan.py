@@ -1,11 +1,13 @@
 """An IDT scan: its keys, and the two passes over its frames."""
 
 import functools
+import math
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from numbers import Real
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from pydantic import Field
@@ -14,7 +16,7 @@ from distrecon.errors import InputError
 from distrecon.feedback import Notes, Progress, listing
 from distrecon.io.frame_set import FrameRecord
 from distrecon.io.scan import Imported, Scan
-from distrecon.io.stack import Stack, open_stack
+from distrecon.io.stack import Stack, constant_stack, open_stack
 from distrecon.io.streaming import map_frames
 from distrecon.modalities.common.importing.darks import mean_dark
 from distrecon.modalities.common.importing.frame_statistics import (
@@ -22,6 +24,8 @@ from distrecon.modalities.common.importing.frame_statistics import (
     measure_frame,
     saturation_level,
 )
+from distrecon.modalities.common.importing.notes import report_zingers
+from distrecon.modalities.common.importing.wrapping import unwrapping
 from distrecon.modalities.idt.geometry import IdtGeometry, IdtOptics
 from distrecon.modalities.idt.importing import background as correction
 from distrecon.modalities.idt.importing.illumination import match_leds
@@ -46,13 +50,16 @@ def open_idt_scan(values: Mapping[str, Any], where: str, folder: Path, notes: No
     last_um = keys.z_um.last
     if keys.z_um.stop - last_um > 1e-3 * keys.z_um.step:
         notes.add(f"z_um's steps do not reach its stop exactly: the last slice is at {last_um:g}.")
+    has_dark_level = isinstance(keys.darks, Real)
     extras = {
         key: open_stack(key, value, folder, keys.frame_axis, notes)
-        for key in ("background", "darks")
+        for key in ("background", "darks")[: 2 - has_dark_level]
         if (value := getattr(keys, key)) is not None
     }
     taken = {path for stack in extras.values() for path in stack.paths}
     frames = open_stack("frames", keys.frames, folder, keys.frame_axis, notes, taken)
+    if has_dark_level:
+        extras["darks"] = constant_stack(keys.darks, frames.frame_shape, "darks")
     leds = match_leds(keys.illumination, frames, where, folder, notes)
     for key, stack in extras.items():
         stack.check_like(frames, f"{key} has")
@@ -84,7 +91,22 @@ class IdtScan(Scan):
     def shape(self) -> tuple[int, int, int]:
         return self.frames.shape
 
+    def selected(self, frames: Sequence[int]) -> Self:
+        backgrounds = self.backgrounds
+        if backgrounds and len(backgrounds) > 1:
+            backgrounds = backgrounds.select(frames)
+        geometry, chosen = self.geometry.of_frames(frames), self.frames.select(frames)
+        return replace(self, geometry=geometry, frames=chosen, backgrounds=backgrounds)
+
     def preprocess(self, write: Callable[[int, Floats], None], progress: Progress) -> Imported:
+        lit = [self.frames, *filter(None, [self.backgrounds])]
+        if (restore := unwrapping(lit, self.darks, self.notes)) is None:
+            return self._import(write, progress)
+        backgrounds, darks = (stack and restore(stack) for stack in (self.backgrounds, self.darks))
+        restored = replace(self, frames=restore(self.frames), backgrounds=backgrounds, darks=darks)
+        return restored._import(write, progress)
+
+    def _import(self, write: Callable[[int, Floats], None], progress: Progress) -> Imported:
         dark = self._dark(progress)
 
         def measure(stack: Stack, stage: str) -> list[FrameStatistics]:
@@ -96,13 +118,15 @@ class IdtScan(Scan):
         reasons = screen(self.geometry, statistics, measured, saturation)
         names = self.frames.names
         usual_level = self._usual_level(statistics, reasons)
-        background_of = self._background_finder(dark, saturation)
+        background_of, zingers = self._background_finder(dark, saturation), [0] * len(names)
 
         def correct(index: int, raw: Floats) -> FrameRecord:
-            frame = correction.above_dark(raw, dark, saturation)
+            level = max(usual_level, statistics[index].level)
+            frame = correction.above_dark(raw, dark, saturation, level)
             background = np.full((1, 1), usual_level)
             if reasons[index] is None:
                 frame = correction.positive(frame)
+                zingers[index] = correction.mask_zingers(frame, statistics[index].level)
                 background = background_of(index, frame)
             values = correction.contrast(frame, background)
             write(index, values)
@@ -113,11 +137,12 @@ class IdtScan(Scan):
                 left_out=reasons[index],
                 background=level,
                 noise=statistics[index].noise / level,
-                bad_pixels=int(np.isnan(values).sum()),
+                bad_pixels=int(np.isnan(values).sum()) - zingers[index],
             )
 
         records = map_frames(correct, self.frames, "Importing frames", progress)
         self.notes.add(*import_notes(records, statistics, measured, usual_level))
+        report_zingers(zingers, math.prod(self.shape[1:]), self.notes)
         if self.backgrounds and BAD_BACKGROUND in reasons:
             named = zip(self.backgrounds.names, reasons, strict=True)
             faulty = listing(name for name, reason in named if reason == BAD_BACKGROUND)
@@ -140,7 +165,11 @@ class IdtScan(Scan):
 
         @functools.lru_cache(maxsize=1)  # one background may serve all frames
         def measured(index: int) -> correction.Intensity:
-            return correction.above_dark(stack.frame(index), dark, saturation)
+            level = measure_frame(raw := stack.frame(index), dark).level
+            correction.mask_zingers(
+                light := correction.above_dark(raw, dark, saturation, level), level
+            )
+            return light
 
         return lambda i, frame: correction.scaled_background(frame, measured(i % len(stack)))
 

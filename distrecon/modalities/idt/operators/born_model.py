@@ -10,7 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from distrecon.feedback import Doubt
 from distrecon.modalities.common.optics import CHANNELS, fast_length, phase_caution
+from distrecon.modalities.idt.checks.volume import lobes_caution, sign_doubt
 from distrecon.modalities.idt.geometry import IdtGeometry, IdtOptics
 from distrecon.modalities.idt.operators.born_kernels import Constants
 from distrecon.modalities.idt.operators.born_operator import (
@@ -186,4 +188,8 @@ class BornModel(Model):
         g = self.geometry
         phase = math.tau * g.z_um.step / g.wavelength_um * finished[0].sum(0)
         phase = self.communicator.gather(phase, self.shardings(self.communicator.size).frames)
-        return phase_caution(phase, _LARGEST_PHASE, "born", "multislice")
+        lobes = lobes_caution(finished, self.communicator)  # every shard must take part
+        return phase_caution(phase, _LARGEST_PHASE, "born", "multislice") or lobes
+
+    def doubt(self, finished: Tensor) -> Doubt | None:
+        return sign_doubt(finished, self.communicator)

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.fft
 from numpy.typing import NDArray
 
+from distrecon.modalities.common.importing.zingers import find_zingers, least_height
 from distrecon.modalities.odt.geometry import OdtOptics
 from distrecon.modalities.odt.importing.unwrap import Phase, unwrapped
 from distrecon.numerics.row_filters import bridge_gaps
@@ -15,7 +16,9 @@ ComplexField = NDArray[np.complex64]
 
 _EDGE = 0.03  # of the width, on each side: what is taken for the medium
 _MOST_OFFSET = 0.3  # of |log(the field there)|; a sample's own diffraction does less
-_FAINTEST = 1e-3  # amplitude; its logarithm stays finite
+_FAINTEST, _BRIGHTEST = 1e-3, 30.0  # amplitudes, where that of the medium is 1
+_BRIGHT_SHARE = 0.8  # the quantile of the amplitude that stands for the medium
+_TINY, _LEAST_ZINGER = 0.01, 0.3
 
 
 class RytovData(NamedTuple):
@@ -25,12 +28,15 @@ class RytovData(NamedTuple):
     """The array (row, column) of log(amplitude) + i·phase, with NaN at bad pixels."""
     background: complex
     """The constant that the field was divided by, or 1 if it was normalised already."""
+    zingers: int
 
 
 def to_rytov(field: ComplexField, optics: OdtOptics, phase: Phase | None = None) -> RytovData:
     """Refocus a field to the axis, and unwrap it. Give its `phase` if that is unwrapped already."""
-    bad = ~np.isfinite(field) | (field == 0)
-    field = _bridged(field, bad)
+    level = float(np.quantile(np.nan_to_num(abs(field), posinf=0), _BRIGHT_SHARE))
+    bad, zingers = _bad_pixels(field, level)
+    unit = level if 0 < level < _TINY else 1  # the sums below would round such a field away
+    field = _bridged(field / unit, bad)
     background = complex(*(np.median(_edges(part)) for part in (field.real, field.imag)))
     if background == 0 or abs(np.log(background)) <= _MOST_OFFSET:
         background = 1
@@ -41,7 +47,7 @@ def to_rytov(field: ComplexField, optics: OdtOptics, phase: Phase | None = None)
     phase -= math.tau * round(float(np.median(_edges(phase))) / math.tau)
     values = (np.log(np.maximum(abs(field), _FAINTEST)) + 1j * phase).astype(np.complex64)
     values[bad] = complex(np.nan, np.nan)
-    return RytovData(values, background)
+    return RytovData(values, unit * background, zingers)
 
 
 def refocused(field: ComplexField, optics: OdtOptics) -> ComplexField:
@@ -59,6 +65,19 @@ def refocused(field: ComplexField, optics: OdtOptics) -> ComplexField:
     spectrum *= np.exp(1j * math.tau * turns)
     seen = tuple(slice(pad, pad + n) for (pad, _), n in zip(pads, field.shape, strict=True))
     return np.array(scipy.fft.ifft2(spectrum, overwrite_x=True)[seen])
+
+
+def _bad_pixels(field: ComplexField, level: float) -> tuple[NDArray[np.bool_], int]:
+    """Return the pixels that no sample can explain, and how many of those are zingers."""
+    with np.errstate(all="ignore"):
+        bad = ~((abs(field) > _FAINTEST * level) & (abs(field) < _BRIGHTEST * level))
+        known = np.where(bad, np.complex64(complex(np.nan, np.nan)), field / level)
+    before = int(bad.sum())
+    for part in (known.real, known.imag):
+        height = max(least_height([part]), _LEAST_ZINGER)
+        for signed in (part, -part):
+            bad[find_zingers(signed, height, radius=1)] = True
+    return bad, int(bad.sum()) - before
 
 
 def _bridged(field: ComplexField, bad: NDArray[np.bool_]) -> ComplexField:

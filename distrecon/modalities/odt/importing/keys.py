@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Self
 
-from pydantic import Field, model_validator
+from pydantic import model_validator
 
 from distrecon.errors import InputError
 from distrecon.feedback import Notes
@@ -12,14 +12,12 @@ from distrecon.io.stack import open_stack
 from distrecon.modalities.common.importing.angles import RotationKeys
 from distrecon.modalities.odt.geometry import OdtGeometry, OdtOptics
 from distrecon.modalities.odt.importing.scan import OdtScan
-from distrecon.validation import Whole
 
 
 class _Keys(RotationKeys, OdtOptics):
     frames: Any = None
     phase: Any = None
     amplitude: Any = None
-    frame_axis: Whole = Field(0, ge=-3, le=2)
 
     @model_validator(mode="after")
     def _check_fields(self) -> Self:
@@ -65,6 +63,5 @@ def open_odt_scan(values: Mapping[str, Any], where: str, folder: Path, notes: No
         amplitudes = amplitudes and amplitudes.as_lines(transposed)
     keys.check_against(angles, frames.shape, where)
     optics = {key: getattr(keys, key) for key in OdtOptics.model_fields}
-    centre = (frames.frame_shape[1] - 1) / 2 if keys.centre is None else keys.centre
-    geometry = OdtGeometry(**optics, angles_deg=tuple(angles.tolist()), centre=centre)
+    geometry = OdtGeometry(**optics, angles_deg=tuple(angles.tolist()), centre=keys.centre)
     return OdtScan(geometry, frames, amplitudes, notes)

@@ -28,6 +28,8 @@ class Estimate(NamedTuple):
 
     centre: float
     doubt: str | None = None
+    is_measured: bool = True
+    """False if the frames say nothing, so that the detector's middle is taken."""
 
 
 class _Match(NamedTuple):
@@ -44,16 +46,9 @@ def find_centre(
     pair, so the views beside its seam are matched, and the result is carried on to a gap of zero.
     With a wide seam it is better to follow the centre of mass, if the sample stays in view.
     """
-    if shadow is None or columns < 8 or len(angles) < 2:
-        return Estimate((columns - 1) / 2, "the frames show too little")
-    found = _estimate(angles, read, columns, shadow)
-    if _ends_as_it_began(angles, read):
-        return found._replace(doubt="the last view repeats the first, as if it were a full turn")
-    return found
-
-
-def _estimate(angles: Angles, read: Read, columns: int, shadow: tuple[int, int]) -> Estimate:
     middle = (columns - 1) / 2
+    if shadow is None or columns < 8 or len(angles) < 2:
+        return Estimate(middle, "the frames show too little", is_measured=False)
     in_view = shadow[0] > 0 and shadow[1] < columns - 1
     by_mass = _by_mass(angles, read, *shadow) if in_view else None
     match, seam = _by_opposites(angles, read), 0.0
@@ -63,24 +58,15 @@ def _estimate(angles: Angles, read: Read, columns: int, shadow: tuple[int, int])
         if by_mass is not None:
             return Estimate(by_mass, None if match else "no two views are nearly opposite")
         if match is None:
-            return Estimate(middle, "no two views are nearly opposite")
+            return Estimate(middle, "no two views are nearly opposite", is_measured=False)
         if match.mismatch > _GOOD_MISMATCH:
-            best = match.centre if match.mismatch < _WORST_MISMATCH else middle
-            return Estimate(best, "opposite views are not mirror images")
+            is_measured = match.mismatch < _WORST_MISMATCH
+            best = match.centre if is_measured else middle
+            return Estimate(best, "opposite views are not mirror images", is_measured)
         return Estimate(match.centre, f"the most nearly opposite views are {seam:.0f}° off")
     if by_mass is not None and abs(by_mass - match.centre) > max(_AGREEMENT, 0.004 * columns):
         return Estimate(match.centre, f"the sample's centre of mass turns about {by_mass:.1f}")
     return Estimate(match.centre)
-
-
-def _ends_as_it_began(angles: Angles, read: Read) -> bool:
-    """Return whether a supposed half turn's ends are alike, and far less so when mirrored."""
-    if abs(np.ptp(angles) - 180) > _WIDEST_SEAM_DEG:
-        return False
-    first, last = read(int(angles.argmin())), read(int(angles.argmax()))
-    mirrored = _mirror(first, last, _LEAST_OVERLAP).mismatch
-    plain = np.square(first - last).mean() / (first.var() + last.var() + 1e-12)
-    return bool(mirrored > 0.02 and plain < mirrored / 3)
 
 
 def _by_opposites(angles: Angles, read: Read) -> _Match | None:

@@ -1,0 +1,270 @@
+"""The doubts about a scan in which the sample turns."""
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import cast
+
+import numpy as np
+
+from distrecon.feedback import Doubt
+from distrecon.modalities.common.consistency import motion, readings
+from distrecon.modalities.common.consistency.centre import Lines, find_centre
+from distrecon.modalities.common.consistency.conditions import (
+    Condition,
+    centre_of,
+    conditions_for,
+    inconsistency,
+)
+from distrecon.modalities.common.consistency.miniature import Miniature
+from distrecon.modalities.common.consistency.motion import Cause
+from distrecon.modalities.common.consistency.protocols import Findings, FramesInUse
+from distrecon.modalities.common.importing.orders import text_orders
+from distrecon.modalities.common.importing.shadow import in_bands
+from distrecon.modalities.common.rotation import Angles, Rotation
+from distrecon.numerics.arrays import Floats
+from distrecon.numerics.row_filters import bridge_gaps
+
+SIDEWAYS = Doubt(
+    "axis",
+    "The rotation axis is not vertical: it seems to lie along the rows, because each column keeps "
+    "its sum from view to view, and the rows do not. Save the frames with rows and columns "
+    "swapped.",
+)
+
+_LEAST_VIEWS, _LEAST_COLUMNS = 8, 16
+_EXPLAINS, _EXPLAINS_ALL = 0.6, 0.95  # of the inconsistency
+_LEAST_DRIFT, _LEAST_LEAN, _LEAST_OFFSET = 1.5, 0.6, 1.0  # voxels
+_SURE = 4.0  # standard errors
+_USEFUL_ERROR_RAD = 0.01
+
+
+@dataclass
+class RotationCheck:
+    """Tests the frames that a run uses. Of complex frames it takes the phase."""
+
+    frames: FramesInUse
+    precision: float
+    """That of the `Miniature`."""
+    tolerance: float
+    """The inconsistency that is a doubt even without a known cause."""
+
+    @property
+    def is_possible(self) -> bool:
+        """Whether there are enough frames, and they show a sample."""
+        enough = len(self.frames.indices) >= _LEAST_VIEWS and self._shape[1] >= _LEAST_COLUMNS
+        return enough and self.scan.shadow is not None
+
+    @functools.cached_property
+    def scan(self) -> Miniature:
+        """The miniature of the run's rows, across the whole detector."""
+        return self.miniature_of(plane=-1)
+
+    def miniature_of(self, plane: int) -> Miniature:
+        """Return the miniature of one of the planes that each frame is stored as."""
+        return Miniature.of(
+            lambda view: self._read(view)[plane], self._angles, self._shape, self.precision
+        )
+
+    def findings(self, *more: Callable[[], Doubt | None]) -> Findings:
+        """Return the first doubt, since one fault can make every later test fail too."""
+        if not self.is_possible:
+            return Findings()
+        tests = self._sideways, self._angles_doubt, self._lean_doubt, self._drift_doubt, *more
+        doubt = next(filter(None, (test() for test in (*tests, self._unexplained_doubt))), None)
+        doubts = [doubt] if doubt else list(filter(None, [self._centre_doubt()]))
+        lean = self._lean if not doubt or doubt.kind == "axis" else None
+        if lean is None or lean.error > max(_USEFUL_ERROR_RAD, abs(lean.angle) / _SURE):
+            return Findings(doubts)
+        return Findings(doubts, {"axis_tilt_deg": round(math.degrees(lean.angle), 3)})
+
+    def cause(self, fit: Callable[[Miniature, Condition, float], Cause]) -> Cause | None:
+        """Return a fault of motion.py, if the frames are inconsistent and it explains that."""
+        if self._condition is None or self._share < readings.LEAST_SHARE:
+            return None
+        found = fit(self._bands, self._condition, self._centre)
+        return found if found.explained > _EXPLAINS else None
+
+    def _sideways(self) -> Doubt | None:
+        return SIDEWAYS if motion.lies_sideways(self.scan.values) else None
+
+    def _angles_doubt(self) -> Doubt | None:
+        scan, angles = self._bands, self._angles
+        if self._share < readings.LEAST_SHARE and (scan.is_in_view or not self._is_out_of_order):
+            return None
+        if self._leans and self._lean_explains:
+            return None
+        names = [self.frames.dataset.records[index].name for index in self.frames.indices]
+        orders = readings.other_orders(angles, names)
+        orders += [readings.Reading(angles[order], how) for order, how in text_orders(len(angles))]
+        is_drift = self._drift is not None and self._drift.explained > _EXPLAINS_ALL
+        order, span = readings.best_reading(scan, orders), readings.other_span(scan, angles)
+        if span and not is_drift and readings.best_reading(scan, [span, order]) is span:
+            return Doubt("angles", self._span_message(span.angles))
+        if order:
+            return Doubt(
+                "frame-order",
+                f"The frames do not follow their angles. They fit if {order.description}. List the "
+                "angles in the order of the frames, or give a table with each file's name.",
+            )
+        if self._is_out_of_order and not is_drift:
+            return self._change_doubt() or Doubt(
+                "frame-order",
+                "The frames do not follow their angles: some are far more like distant views than "
+                "like their neighbours. Check the order of the files and of the angles, or give a "
+                "table of angles with each file's name.",
+            )
+        return None
+
+    def _span_message(self, other: Angles) -> str:
+        factor, every = np.ptp(other) / np.ptp(self._angles), np.array(self._geometry.angles_deg)
+        right, steps = every[0] + factor * (every - every[0]), np.diff(every)
+        remedy = f"Check the angles: they fit if they are multiplied by {factor:.4g}."
+        if np.allclose(steps, steps[0], rtol=1e-3) and self.frames.numbers[-1] == len(steps):
+            remedy = (
+                f"They fit with angles_deg = {{ start = {right[0]:.6g}, stop = {right[-1]:.6g}, "
+                f"step = {factor * steps.mean():.8g} }} in a scan.toml."
+            )
+        return (
+            f"The angles span {np.ptp(every):.4g}°, but the frames turn through about "
+            f"{np.ptp(right):.0f}°. {remedy}"
+        )
+
+    def _lean_doubt(self) -> Doubt | None:
+        # Beside a large inconsistency that it does not explain, a lean is another fault's echo.
+        if not (self._leans and (self._share < self.tolerance or self._lean_explains)):
+            return None
+        lean = cast(motion.Lean, self._lean)
+        offset = abs(lean.angle) * self._shape[0] / 2
+        return Doubt(
+            "axis",
+            f"The rotation axis is not vertical. It leans by {abs(math.degrees(lean.angle)):.2g}°, "
+            f"with its lower end to the {'right' if lean.angle > 0 else 'left'}, so the first and "
+            f"last slices are off centre by {offset:.1f} pixels. Rotate the frames to make it "
+            "upright, or reconstruct a few rows at a time with --crop.",
+        )
+
+    def _drift_doubt(self) -> Doubt | None:
+        if (drift := self._drift) and drift.size > _LEAST_DRIFT * self._voxel:
+            return Doubt(
+                "axis",
+                f"The axis or the sample moves sideways by about {drift.size:.1f} pixels during "
+                "the scan, which blurs every edge. Align the frames first, or use --bin.",
+            )
+        return None
+
+    def _unexplained_doubt(self) -> Doubt | None:
+        if self._share < self.tolerance or self.frames.dataset.contents.doubts:
+            return None
+        return self._change_doubt() or Doubt(
+            "geometry",
+            "No rigid sample in a parallel beam could cast these frames: "
+            f"{min(self._share, 1):.0%} of the change from view to view is inconsistent. The "
+            "sample may have moved or changed, the angles may be wrong, or this may be a cone-beam "
+            "or laminography scan. If a part of the scan is sound, choose it with --frames.",
+        )
+
+    def _change_doubt(self) -> Doubt | None:
+        """Return a doubt if the first half turn fits on its own."""
+        turned = np.r_[0, abs(np.diff(self._angles)).cumsum()]
+        if turned[-1] < 300 or (count := int((turned < 180 - 1e-6).sum())) < _LEAST_VIEWS:
+            return None
+        part = self._bands.of_views(self._bands.views < count)
+        left = readings.worst_share(part, part.angles) if part.is_in_view else math.inf
+        if left > (1 - _EXPLAINS_ALL) * self._share:
+            return None
+        first, last = (self.frames.numbers[self.frames.indices[i]] for i in (0, count - 1))
+        return Doubt(
+            "geometry",
+            "The sample changed during the scan: the first half turn is consistent, but later "
+            f"frames contradict it. Reconstruct a half turn at a time, as with --frames "
+            f"{first}:{last + 1}.",
+        )
+
+    def _centre_doubt(self) -> Doubt | None:
+        """Compare a centre that was not measured, or not surely, with the frames."""
+        used, calibration = self.frames.options.centre, self.frames.dataset.contents.calibration
+        if used == calibration.get("centre"):
+            return None
+
+        @functools.cache
+        def lines(view: int) -> Lines:
+            bridge_gaps(values := self._read(view)[-1])
+            return in_bands(values).astype(np.float64)
+
+        assert self.scan.shadow is not None
+        (first, last), step = self.scan.shadow, self.scan.bins[1]
+        shadow = (first * step, last * step + step - 1) if self.scan.is_in_view else None
+        found = find_centre(self._angles, lines, self._shape[1], shadow or (0, self._shape[1] - 1))
+        if found.doubt is None and abs(found.centre - used) > _LEAST_OFFSET * self._voxel:
+            return Doubt(
+                "axis",
+                f"The rotation axis is taken to be at column {used:g}, but the frames turn about "
+                f"column {found.centre:.1f}. Give --centre {found.centre:.1f}.",
+            )
+        return None
+
+    @functools.cached_property
+    def _bands(self) -> Miniature:
+        return self.scan.in_bands(readings.BANDS)
+
+    @functools.cached_property
+    def _centre(self) -> float:
+        return centre_of(self._bands)
+
+    @functools.cached_property
+    def _condition(self) -> Condition | None:
+        """The condition that the frames break most."""
+        conditions = conditions_for(self._bands, self._centre)
+        return max(conditions, key=lambda each: inconsistency(self._bands, each), default=None)
+
+    @functools.cached_property
+    def _share(self) -> float:
+        return inconsistency(self._bands, self._condition).share if self._condition else 0.0
+
+    @functools.cached_property
+    def _drift(self) -> Cause | None:
+        return self.cause(motion.drift)
+
+    @functools.cached_property
+    def _is_out_of_order(self) -> bool:
+        return readings.is_out_of_order(self._bands)
+
+    @functools.cached_property
+    def _lean(self) -> motion.Lean | None:
+        return motion.lean(self.scan, self._centre)
+
+    @property
+    def _leans(self) -> bool:
+        """Whether the axis surely leans, and by enough to blur the first and the last slice."""
+        if (lean := self._lean) is None or abs(lean.angle) < _SURE * lean.error:
+            return False
+        return abs(lean.angle) * self._shape[0] / 2 > _LEAST_LEAN * self._voxel
+
+    @functools.cached_property
+    def _lean_explains(self) -> bool:
+        angle = cast(motion.Lean, self._lean).angle
+        upright = motion.upright(self.scan, self._centre, angle).in_bands(readings.BANDS)
+        return readings.worst_share(upright, upright.angles) <= (1 - _EXPLAINS) * self._share
+
+    @functools.cached_property
+    def _angles(self) -> Angles:
+        return self._geometry.angles_of(self.frames.indices)
+
+    @property
+    def _geometry(self) -> Rotation:
+        return cast(Rotation, self.frames.dataset.geometry)
+
+    @property
+    def _voxel(self) -> int:
+        return int(self.frames.options.binning)
+
+    @property
+    def _shape(self) -> tuple[int, int]:
+        rows = self.frames.window[0]
+        return rows.stop - rows.start, self.frames.dataset.shape[2]
+
+    def _read(self, view: int) -> Floats:
+        window = self.frames.window[0], slice(0, self._shape[1])
+        return self.frames.dataset.frames.read([self.frames.indices[view]], window)

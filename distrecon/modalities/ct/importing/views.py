@@ -1,0 +1,95 @@
+"""The corrected views of a CT scan: with the beam's changes, zingers and shifts taken out."""
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import scipy.ndimage
+from numpy.typing import NDArray
+
+from distrecon.feedback import Notes, counted
+from distrecon.io.stack import Stack
+from distrecon.modalities.common.consistency.miniature import Miniature
+from distrecon.modalities.common.consistency.readings import measure
+from distrecon.modalities.common.rotation import Angles
+from distrecon.modalities.ct.checks import PRECISION
+from distrecon.modalities.ct.importing.beam_changes import blocked_pixels
+from distrecon.modalities.ct.importing.counts import Correction
+from distrecon.numerics.arrays import Floats
+from distrecon.numerics.row_filters import bridge_gaps
+
+_TRUST = 1.2  # how much better another sign must fit than the file's own
+
+
+@dataclass(frozen=True)
+class Views:
+    """Turns a scan's raw frames into attenuations, with NaN at the pixels that get no weight."""
+
+    frames: Stack
+    correction: Correction
+    air: NDArray[np.float64] | None = None
+    """The attenuation that air shows in each view."""
+    blocked: Mapping[int, tuple[int, ...]] = field(default_factory=dict)
+    """For each view that is partly blocked, the nearest ones that are not."""
+    shifts: NDArray[np.float64] | None = None
+    """How many rows and columns each view shows the sample away from its usual place."""
+
+    def on_detector(self, index: int, raw: Floats) -> tuple[Floats, int]:
+        """Return a view as the detector saw it, and the number of its zingers."""
+        values = self.correction.attenuation(index, raw)
+        zingers = self.correction.mask_zingers(values)
+        if self.air is not None:
+            values -= self.air[index]
+        if index in self.blocked:
+            values[blocked_pixels(values, self._clear_views(self.blocked[index]))] = np.nan
+        return values, zingers
+
+    def aligned(self, index: int, values: Floats) -> Floats:
+        """Undo a view's shift. What then lies beyond the detector repeats its edge."""
+        if self.shifts is None or not (shift := -self.shifts[index]).any():
+            return values
+        is_bad = scipy.ndimage.shift(np.isnan(values), shift, float, order=1, mode="nearest") > 0.3
+        bridge_gaps(values)
+        moved: Floats = scipy.ndimage.shift(values, shift, mode="nearest")
+        moved[is_bad] = np.nan
+        return moved
+
+    def read(self, index: int) -> Floats:
+        """Read a view, and return it aligned."""
+        return self.aligned(index, self.on_detector(index, self.frames.frame(index))[0])
+
+    def miniature(self, angles: Angles) -> Miniature:
+        """Read and shrink some of the views."""
+        return Miniature.of(self.read, angles, self.frames.frame_shape, PRECISION)
+
+    @functools.cached_property
+    def _clear_views(self) -> Callable[[tuple[int, ...]], Sequence[Floats]]:
+        @functools.lru_cache(maxsize=2)
+        def read(indices: tuple[int, ...]) -> Sequence[Floats]:
+            return [self.on_detector(index, self.frames.frame(index))[0] for index in indices]
+
+        return read
+
+
+def with_shifts(views: Views, shifts: NDArray[np.float64], angles: Angles, notes: Notes) -> Views:
+    """Return the views with a file's shifts undone, along each axis with the sign that fits.
+
+    Files differ in whether a position is that of the sample or of the frame, and in its direction.
+    """
+    signs = np.ones(2)
+
+    def misfit(axis: int, sign: int) -> float:
+        signs[axis] = sign
+        scan = replace(views, shifts=shifts * signs).miniature(angles)
+        found = measure(scan, scan.angles)
+        return (found[0].raw if found else 1.0) * (1 if sign == 1 else _TRUST)
+
+    for axis in np.flatnonzero(shifts.any(0))[::-1].tolist():
+        signs[axis] = min((1, -1, 0), key=functools.partial(misfit, axis))
+    if not (shifts := shifts * signs).any():
+        notes.add("The frames fit best without the shifts that the file records.")
+        return views
+    moved = counted(int(shifts.any(1).sum()), "view")
+    notes.add(f"Undid the recorded shifts of {moved}, of up to {abs(shifts).max():.1f} pixels.")
+    return replace(views, shifts=shifts)

@@ -1,0 +1,146 @@
+"""The doubts about which LED lit which frame."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple, cast
+
+import numpy as np
+import torch
+
+from distrecon.feedback import Doubt
+from distrecon.modalities.common.consistency.protocols import Findings, FramesInUse
+from distrecon.modalities.common.importing.orders import text_orders
+from distrecon.modalities.idt.checks.likelihood import Doubles, Spectra
+from distrecon.modalities.idt.geometry import DepthRange, IdtGeometry
+from distrecon.modalities.idt.operators.born_model import BornModel
+from distrecon.numerics import arrays
+from distrecon.numerics.arrays import Floats
+from distrecon.operators.protocols import Window
+
+_MOST_FRAMES, _LEAST_FRAMES = 32, 6
+_MOST_SIDE, _LEAST_SIDE = 192, 24  # pixels
+_SIGN_SIDE, _SIGN_SLICES = 128, 15
+_CLEARER, _LEAST_GAIN = 1.15, 0.04  # of the evidence, for another reading to be believed
+_SIGNAL = 4.0  # times the noise's power
+
+
+class _Turn(NamedTuple):
+    """One of the eight ways to swap and negate the table's two columns."""
+
+    is_swapped: bool
+    row_sign: int
+    column_sign: int
+
+    def of(self, leds: Doubles) -> Doubles:
+        return np.asarray(leds[:, :: -1 if self.is_swapped else 1] * self[1:])
+
+    @property
+    def negated(self) -> "_Turn":
+        return _Turn(self.is_swapped, -self.row_sign, -self.column_sign)
+
+    def __str__(self) -> str:
+        names = " and ".join(
+            n for n, sign in zip(("na_row", "na_col"), self[1:], strict=True) if sign < 0
+        )
+        steps = ["swap na_row and na_col"] * self.is_swapped + [f"negate {names}"] * bool(names)
+        return ", and then ".join(steps)
+
+
+# Negating both columns mirrors the sample in depth, and fits as well. So four stand for all eight.
+_TURNS = _Turn(False, -1, 1), _Turn(True, 1, 1), _Turn(True, -1, 1)
+
+
+def check_idt_frames(frames: FramesInUse) -> Findings:
+    """Compare the table of LEDs with its turns and with other orders, all on the same frames."""
+    geometry, indices = cast(IdtGeometry, frames.dataset.geometry), frames.indices
+    chosen = [
+        indices[i] for i in np.unique(np.linspace(0, len(indices) - 1, _MOST_FRAMES).astype(int))
+    ]
+    if len(chosen) < _LEAST_FRAMES or min(s.stop - s.start for s in frames.window) < _LEAST_SIDE:
+        return Findings()
+    window = _busiest(frames, chosen[:: len(chosen) // 2])
+    values = np.nan_to_num(frames.dataset.frames.read(chosen, window), copy=False)
+    spectra, table = Spectra.of(values, geometry), np.array(geometry.illumination_na)
+    given = spectra.evidence(table[chosen])
+    turned = {turn: spectra.evidence(turn.of(table[chosen])) for turn in _TURNS}
+    shuffled = spectra.evidence(np.random.default_rng(0).permutation(table[chosen]))
+    best = max(turned, key=turned.__getitem__)
+    if _beats(given, max(turned[best], shuffled)):
+        return Findings()
+    orders = {how: spectra.evidence(table[order][chosen]) for order, how in _orders(len(table))}
+    how = max(orders, key=orders.__getitem__)
+    if _beats(orders[how], given) and orders[how] > _CLEARER * turned[best]:
+        message = f"The frames do not follow their LEDs. They fit if {how}."
+    elif _beats(turned[best], max(given, shuffled)):
+        is_positive = _skewness(values, geometry, best.of(table[chosen])) > 0
+        return Findings([_turned_doubt(best if is_positive else best.negated)])
+    elif not _beats(given, shuffled) and _differ(spectra, frames, chosen):
+        message = (
+            "The frames do not follow their LEDs: they fit them no better than in a random order."
+        )
+    else:
+        return Findings()
+    remedy = "List the LEDs in the order of the frames, or give a table with each file's name."
+    return Findings([Doubt("frame-order", f"{message} {remedy}")])
+
+
+def _beats(evidence: float, other: float) -> bool:
+    return evidence > _CLEARER * other + _LEAST_GAIN
+
+
+def _orders(count: int) -> list[tuple[Sequence[int], str]]:
+    """Return orders that a table easily gets into, with words that complete "They fit if"."""
+    rows = np.arange(count)
+    return [
+        (rows[::-1].tolist(), "the table is read from its end"),
+        (np.roll(rows, 1).tolist(), "each takes the LED of the frame before it"),
+        (np.roll(rows, -1).tolist(), "each takes the LED of the frame after it"),
+        *text_orders(count),
+    ]
+
+
+def _differ(spectra: Spectra, frames: FramesInUse, chosen: Sequence[int]) -> bool:
+    """Return whether the LEDs change the frames by much more than the noise does."""
+    noise = np.mean([frames.dataset.records[index].noise ** 2 for index in chosen])
+    changes, whole = spectra.values.var(1), np.square(abs(spectra.values)).mean(1)
+    return bool(np.quantile(changes, 0.8) > _SIGNAL * noise and np.median(changes / whole) > 0.2)
+
+
+def _busiest(frames: FramesInUse, some: Sequence[int]) -> Window:
+    """Return the part of the run's window, of at most nine, in which these frames vary most."""
+
+    def places(side: slice) -> list[slice]:
+        size = min(side.stop - side.start, _MOST_SIDE)
+        count = min(math.ceil((side.stop - side.start) / size), 3)
+        starts = np.linspace(side.start, side.stop - size, 2 * count + 1)[1::2].astype(int).tolist()
+        return [slice(start, start + size) for start in starts]
+
+    def contrast(window: Window) -> float:
+        return float(np.nan_to_num(frames.dataset.frames.read(some, window)).std())
+
+    return max(itertools.product(places(frames.window[0]), places(frames.window[1])), key=contrast)
+
+
+def _skewness(values: Floats, geometry: IdtGeometry, leds: Doubles) -> float:
+    """Return the third moment of delta_n in a rough volume. For most samples it is positive."""
+    depth = max(abs(geometry.z_um.start), abs(geometry.z_um.stop), geometry.z_um.step)
+    depths = DepthRange(start=-depth, stop=depth, step=2 * depth / (_SIGN_SLICES - 1))
+    changed = {"z_um": depths, "illumination_na": tuple(map(tuple, leds.tolist()))}
+    rows, columns = (slice(0, min(side, _SIGN_SIDE) // 4 * 4) for side in values.shape[1:])
+    model = BornModel(geometry.model_copy(update=changed), (rows, columns), periodic=True)
+    every, total = range(len(leds)), arrays.zeros(model.basis.shape)
+    model.operator(every, arrays.CPU).add_adjoint(torch.tensor(values[:, rows, columns]), total)
+    gamma = 1 / model.voxel_gain(every) ** 2
+    volume = model.normal_equations(every).solve(model.basis.synthesise(total), gamma)
+    return float(volume[0].double().pow(3).sum())
+
+
+def _turned_doubt(turn: _Turn) -> Doubt:
+    return Doubt(
+        "illumination",
+        f"The table of LEDs is {'swapped' if turn.is_swapped else 'mirrored'}: the frames fit far "
+        f"better if you {turn}. If the sample has a lower index than its medium, {turn.negated} "
+        "instead. For a board, flip_x negates na_col, flip_y negates na_row, and rotation_deg = 90 "
+        "with flip_y swaps them.",
+    )

@@ -1,0 +1,37 @@
+"""A volume on disk that a solve starts from."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from distrecon.io.checkpoints import CheckpointStore, SavedArray
+from distrecon.numerics.sharding import SLICES
+from distrecon.operators.protocols import Model
+
+
+class StoredStart(NamedTuple):
+    """A solver's volume (c, z, y, x). It is only an address, and can go to any worker."""
+
+    store: CheckpointStore
+    volume: SavedArray
+
+    @staticmethod
+    def copied(
+        source: CheckpointStore, volume: SavedArray, target: CheckpointStore, number: int
+    ) -> "StoredStart":
+        """Copy a volume to another store, a slice at a time."""
+        slices = [
+            target.write(f"{number}-{z}", source.read(volume, SLICES, range(z, z + 1)))
+            for z in range(volume.shape[SLICES])
+        ]
+        return StoredStart(target, SavedArray.joined(slices).model_copy(update={"axis": SLICES}))
+
+    def read(self, model: Model) -> Tensor:
+        """Return this process's shard. Slices of another width are padded or cut evenly."""
+        sharding = model.shardings(model.communicator.size).volume
+        own = model.communicator.own(sharding) if model.communicator.size > 1 else None
+        x = torch.from_numpy(self.store.read(self.volume, sharding.axis, own))
+        rows, columns = (model.shard_shape[axis] - x.shape[axis] for axis in (-2, -1))
+        margins = columns // 2, columns - columns // 2, rows // 2, rows - rows // 2
+        return torch.nn.functional.pad(x, margins)
