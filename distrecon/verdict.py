@@ -52,7 +52,7 @@ def _is_direct(run: Mapping[str, Any]) -> bool:
 def _judgement(run: Mapping[str, Any], ratio: float) -> str:
     """Say what to make of the misfit, in words that go on from its size."""
     if run["doubts"]:
-        return ", which is poor" if ratio > _ABOVE_THE_NOISE else ", but that proves little here"
+        return ", which is poor" if ratio > _ABOVE_THE_NOISE else ", but a wrong volume can fit too"
     if ratio < _NEAR_THE_NOISE:
         return ", which is good"
     if _is_direct(run):

@@ -108,6 +108,10 @@ def as_text(values):
     return values[np.argsort(np.arange(len(values)).astype(str))]
 
 
+def stalled(frames):
+    return frames[(np.arange(len(frames)) - len(frames) // 8).clip(0)]
+
+
 def rotated(fields):
     turn = {"angle": 5, "axes": (1, 2), "reshape": False, "mode": "nearest"}
     return scipy.ndimage.rotate(fields, **turn)
@@ -138,6 +142,7 @@ CT = {
         "angles", _of_ct(changed("angles_deg", lambda a: a * 9 / 11), span=220)
     ),
     "motor steps": Mistake("angles", _of_ct(changed("angles_deg", lambda a: 980 * a))),
+    "stuck stage": Mistake("angles", _of_ct(changed("frames", stalled))),
     "wrong centre": Mistake("axis", lambda s: s.scan() | {"centre": s.columns / 2 + 2.5}),
     "leaning axis": Mistake("axis", _spheres(tilt_deg=5)),
     "sideways axis": Mistake(

@@ -2,12 +2,15 @@
 
 import numpy as np
 import scipy.fft
+import scipy.ndimage
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
 from distrecon.numerics import arrays, threads
 from distrecon.numerics.arrays import Floats
+
+_FURTHEST_DEG = 60
 
 
 def fft_length(least: float) -> int:
@@ -49,6 +52,29 @@ def without_gaps(frames: Tensor) -> Floats:
     """Return a copy of the frames on the CPU, after `bridge_gaps`."""
     bridge_gaps(copy := frames.cpu().numpy().copy())
     return copy
+
+
+def bridged_across_views(frames: Tensor, angles_deg: NDArray[np.float64], least: int) -> Tensor:
+    """Return the frames with each gap of `least` columns filled from the nearest views that see it.
+
+    A straight line along the row would be far off there.
+    """
+    if not frames.sum().isnan():
+        return frames
+    values = frames.cpu().numpy().copy()
+    is_bad = np.isnan(values)
+    is_wide = scipy.ndimage.maximum_filter1d(scipy.ndimage.minimum_filter1d(is_bad, least), least)
+    for view in np.flatnonzero(is_wide.any((1, 2))):
+        pixels = np.nonzero(is_wide[view])
+        is_known, total, weights = ~is_bad[:, *pixels], 0.0, 0.0
+        for sign in (1, -1):
+            turns = np.where(is_known, (sign * (angles_deg - angles_deg[view]) % 360)[:, None], 360)
+            weight = (turns.min(0) < _FURTHEST_DEG) / (turns.min(0) + 1e-3)
+            total += weight * np.nan_to_num(values[turns.argmin(0), *pixels])
+            weights += weight
+        with np.errstate(invalid="ignore"):
+            values[view, *pixels] = total / weights
+    return torch.from_numpy(values).to(frames.device)
 
 
 def bridge_gaps(frames: Floats) -> None:

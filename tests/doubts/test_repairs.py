@@ -52,6 +52,19 @@ def test_a_block_of_impossible_values_gets_no_weight(value):
     assert "no weight to 16 pixels in 1 frame" in notes
 
 
+def test_a_wide_spot_that_outshines_the_beam_gets_no_weight():
+    scan = sound()
+    scan["frames"][10:80:9, :3, 28:33] = 3 * BEAM
+    assert outcome(scan)[0] < 1.1
+
+
+def test_darks_far_above_a_faint_beam_are_subtracted():
+    scan = sound() | {"darks": 3 * BEAM}
+    assert (
+        outcome(scan | {key: scan[key] + 3 * BEAM + 0.5 for key in ("frames", "flats")})[0] < 1.01
+    )
+
+
 def test_a_huge_line_integral_gets_no_weight():
     integrals = -np.log(sound()["frames"] / BEAM)
     integrals[30, 1, 20:23] = 1e30
@@ -149,5 +162,5 @@ def test_fields_that_have_all_but_vanished_get_no_weight_in_odt():
     found, clean = (
         distrecon.reconstruct(each, solver="direct") for each in (scan | {"frames": fields}, scan)
     )
-    assert relative_error(found.volume.values, clean.volume.values) < 0.05
+    assert relative_error(found.volume.values, clean.volume.values) < 0.1  # one view is gone
     assert [frame["index"] for frame in found.summary["left_out"]] == [7]

@@ -107,11 +107,9 @@ def test_a_choice_of_frames_that_makes_no_sense_is_refused(options, words):
 
 
 def test_the_lobes_behind_a_cell_that_fills_the_field_are_warned_of(tmp_path):
-    z, y, x = np.indices((32, 64, 64)) - np.array([15.5, 31.5, 31.5])[:, None, None, None]
-    np.save(cell := tmp_path / "cell.npy", np.float32((z / 8) ** 2 + (y**2 + x**2) / 27**2 < 1))
-    scan = distrecon.simulate_idt(tmp_path / "scan", sample=str(cell), frames=12, contrast=0.003)
-    run = distrecon.reconstruct(
-        mistakes.as_arrays(scan["scan"]) | {"background": np.ones((64, 64))}
-    )
-    assert run.volume["delta_n"][-1, 32, 32] < 0
+    z, y, x = np.indices((40, 96, 96)) - np.array([19.5, 47.5, 47.5])[:, None, None, None]
+    np.save(cell := tmp_path / "cell.npy", np.float32((z / 11) ** 2 + (y**2 + x**2) / 40**2 < 1))
+    scan = distrecon.simulate_idt(tmp_path / "scan", sample=str(cell), frames=24)["scan"]
+    run = distrecon.reconstruct(mistakes.as_arrays(scan) | {"background": np.ones((96, 96))})
+    assert run.volume["delta_n"][-1, 48, 48] < -0.005
     assert "negative image" in " ".join(run.summary["notes"])

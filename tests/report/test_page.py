@@ -18,6 +18,7 @@ import distrecon
 from distrecon.io.volume import open_volume, write_volume
 from distrecon.operators.grid import Grid
 from tests import cylinder, discs, scans
+from tests.mistakes import Spheres
 from tests.processes import as_json
 
 STORED = Path(__file__).parents[1] / "stored"
@@ -115,8 +116,25 @@ def test_a_runs_page_tells_all_keeps_names_as_text_and_repeats_it(show, browser,
 )
 def test_each_kind_of_run_has_a_page(show, source, tmp_path):
     find = show(distrecon.reconstruct(source, tmp_path / "v.zarr", iterations=2).summary["report"])
-    assert len(find("#fit img")) == 6
+    titles = [title.text for title in find("#fit h3")]
+    assert ["sinogram" in title for title in titles] == ([False] * 2, [True])[
+        source["modality"] != "idt"
+    ]
+    assert len(find("#fit img")) == 3 * len(titles)
     assert not find("pre")
+
+
+def test_doubts_stand_first_and_the_section_moves(show, tmp_path):
+    scan = Spheres(columns=32, views=24).scan() | {"centre": 19}
+    find = show(distrecon.reconstruct(scan, tmp_path / "v.zarr", solver="direct").summary["report"])
+    assert find("#doubts")[0].text.startswith("Doubt (axis): ")
+    assert find("#doubts")[0].rect["y"] < find("#verdict")[0].rect["y"]
+    assert len(find("#frames img")) == 1
+    assert "sinogram" in find("#fit h3")[-1].text
+    find("#sections input")[0].send_keys(Keys.HOME)
+    (shown,) = [image for image in find("#sections img") if image.is_displayed()]
+    assert find("#sections output")[0].text.endswith("(row 1)")
+    assert levels(shown).std() < levels(find("#sections img")[15]).std() / 2
 
 
 def test_a_volume_of_version_1_has_a_page(show, tmp_path):

@@ -13,7 +13,7 @@ from distrecon.modalities.ct.geometry import CtGeometry
 
 PRECISION = 0.002
 """How nearly attenuations are line integrals at best."""
-_TOLERANCE = 0.1
+_TOLERANCE = 0.05
 _LEAST_FAN_DEG = 3.0
 _CUT_OFF = 0.3  # of the deepest shadow, at the detector's edge
 

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from typing import cast
 
 import numpy as np
 import scipy.ndimage
@@ -11,12 +12,14 @@ from distrecon.modalities.common.consistency.conditions import energy
 from distrecon.modalities.common.consistency.motion import per_degree
 from distrecon.modalities.common.consistency.protocols import Findings, FramesInUse
 from distrecon.modalities.common.consistency.rotation_check import RotationCheck
+from distrecon.modalities.odt.geometry import OdtGeometry
 
 PRECISION = 0.012
 """How nearly phases are line integrals at best, for all the diffraction."""
 _TOLERANCE = 0.3  # a living cell changes a little as it turns
 _TOLERANCE_OF_OPPOSITES = 1.0  # they have opposite sides in focus
 _FAINT_PHASE = 0.02  # rad, on average
+_MOST_INDEX = 0.3
 _CLEAR = 0.25  # a correlation
 _SURE = 4.0  # standard errors
 _BLUR = 1 / 24  # of the width
@@ -25,9 +28,24 @@ _BLUR = 1 / 24  # of the width
 def check_odt_frames(frames: FramesInUse) -> Findings:
     """Test the phases against their angles and their axis, and the sense of the rotation."""
     check = RotationCheck(frames, PRECISION, _TOLERANCE)
+    if check.is_possible and (doubt := _size_doubt(check)):
+        return Findings([doubt])
     if check.is_possible and not check.scan.is_in_view:
         check.tolerance = _TOLERANCE_OF_OPPOSITES
     return check.findings(functools.partial(_direction_doubt, check))
+
+
+def _size_doubt(check: RotationCheck) -> Doubt | None:
+    geometry = cast(OdtGeometry, check.frames.dataset.geometry)
+    width_um = check.frames.dataset.shape[2] * geometry.pixel_um
+    phase = float(np.quantile(abs(check.scan.values), 0.99))
+    if (index := phase / math.tau * geometry.wavelength_um / width_um) < _MOST_INDEX:
+        return None
+    return Doubt(
+        "pixel-values",
+        f"The phase reaches {phase:.3g} rad, which would take a delta_n of {index:.2g} across the "
+        "whole field. Give it in radians, and check pixel_um and wavelength_um.",
+    )
 
 
 def _direction_doubt(check: RotationCheck) -> Doubt | None:

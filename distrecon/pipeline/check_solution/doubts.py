@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import scipy.ndimage
 
 from distrecon.feedback import Doubt, Notes, counted
 from distrecon.pipeline.check_solution.misfit import Misfit
@@ -65,6 +66,8 @@ def _frames_doubt(misfit: Misfit, plan: Plan, spread: float, fitted: Sequence[in
         return None
     usual = max(float(np.quantile(sizes, 0.75)), plan.noise)
     is_odd = (sizes > _FAR_ABOVE * usual) & (sizes > 2 * plan.model_error * spread)
+    if not plan.settings.traits.prior_use:  # a direct solution fits a plate badly, seen edge on
+        is_odd &= sizes > _FAR_ABOVE * scipy.ndimage.median_filter(sizes, 3, mode="mirror")
     if not (odd := [fitted[place] for place in np.flatnonzero(is_odd).tolist()]):
         return None
     return Doubt(

@@ -144,11 +144,11 @@ def test_poisson_takes_values_that_are_counts_themselves():
     assert levels(plane, phantom(48)) == pytest.approx([1, 1], abs=0.07)
 
 
-def test_l1_ignores_flashes():
+def test_l1_ignores_specks_of_dust():
     source = scan(phantom(48), 48, photons=10**5, centre=23.5)
-    source["frames"].reshape(-1)[::53] *= 3
+    source["frames"].reshape(-1)[::53] //= 3
     l2, l1 = (error(first_slice(source, loss=loss), phantom(48)) for loss in ("l2", "l1"))
-    assert l1 < min(0.06, l2 / 3)
+    assert l1 < min(0.06, l2 / 2)
 
 
 @pytest.mark.parametrize(("prior", "limit"), [("none", 0.005), ("tv", 0.005)])

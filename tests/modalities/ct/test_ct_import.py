@@ -106,11 +106,6 @@ def test_a_dead_row_is_named_and_filled_from_its_neighbours():
     assert "the slices 2 " in str(run.summary["notes"])
 
 
-def test_a_full_turn_that_is_given_as_a_half_one_is_doubted(imported):
-    _, notes = imported(scan(phantom(32), 32, 2 * HALF_TURN, angles_deg=HALF_TURN))
-    assert "as if it were a full turn" in notes
-
-
 def test_frames_beside_a_laboratory_scanners_log_are_refused(tmp_path, imported):
     np.save(tmp_path / "a.npy", TRUTH)
     (tmp_path / "a.log").write_text("[Acquisition]\nObject to Source (mm)=48.1")

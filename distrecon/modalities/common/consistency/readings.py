@@ -6,8 +6,6 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-import scipy.ndimage
-from numpy.typing import NDArray
 
 from distrecon.errors import InputError
 from distrecon.feedback import Notes
@@ -18,19 +16,19 @@ from distrecon.modalities.common.consistency.conditions import (
     inconsistency,
 )
 from distrecon.modalities.common.consistency.miniature import Miniature
-from distrecon.modalities.common.rotation import Angles, covers_full_turn
+from distrecon.modalities.common.consistency.neighbours import ends_as_it_began, find_break
+from distrecon.modalities.common.rotation import Angles
 
 LEAST_SHARE = 0.004
 """The least inconsistency for which a cause is sought."""
 BANDS = 8
 
-_BETTER = 0.2  # of the inconsistency; a reading that leaves less explains it
+_BETTER, _FAR_BETTER = 0.2, 0.05  # of the inconsistency; a reading that leaves less explains it
 _CLEAR, _GROSS = 0.03, 0.4  # inconsistencies; beyond the second, their size means little
 _MOST_TURNS = 20
 _USUAL_SPANS_DEG = 180, 360, 540, 720
-_CLOSED_DEG, _WIDEST_STEP_DEG = 300, 16
+_NEARLY_HALF_DEG, _CLOSED_DEG = 175, 300
 _LEAST_CHANGE = 0.03  # of the span
-_JUMP, _NEAR = 12.0, 3.0  # times the usual squared distance between neighbouring views
 _NUMBER = re.compile(r"[0-9]+(?:\.[0-9]+)?")
 
 
@@ -59,10 +57,12 @@ def best_reading(scan: Miniature, readings: Iterable[Reading | None]) -> Reading
         if not (found := measure(scan, reading.angles[scan.views])):
             continue
         # A reading that leaves no opposite views gains nothing by that, and is hard to refute.
-        is_weaker = len(found) < len(given) and not covers_full_turn(reading.angles)
+        step = np.ptp(reading.angles) / len(reading.angles)
+        is_weaker = np.ptp(reading.angles) < min(np.ptp(scan.angles), _NEARLY_HALF_DEG - step)
         before, least_share = (given[0], _CLEAR) if is_weaker else (max(given), LEAST_SHARE)
         is_better = max(found).share < _BETTER * min(before.share, _GROSS)
         is_better &= before.share >= least_share
+        is_better &= not is_weaker or found[0].raw < _FAR_BETTER * before.raw
         if is_better and (raw := max(each.raw for each in found)) < least:
             best, least = reading, raw
     return best
@@ -94,9 +94,7 @@ def other_orders(angles: Angles, names: Sequence[str]) -> list[Reading]:
 def other_span(scan: Miniature, angles: Angles) -> Reading | None:
     """Return all angles stretched to the span that fits the frames, if that is another one."""
     span, count = float(np.ptp(angles)), len(angles)
-    distances = _distances(scan, np.arange(len(scan.views)))
-    is_closed = distances[0, -1] < _NEAR * np.quantile(distances.diagonal(1), 0.9)
-    least = _CLOSED_DEG * (is_closed and span > _CLOSED_DEG)  # it ends where it began
+    least = _CLOSED_DEG * (span > _CLOSED_DEG and ends_as_it_began(scan))
 
     def stretched(spans: Iterable[float]) -> Iterator[Reading]:
         factors = [each / span for each in spans if abs(each / span - 1) > _LEAST_CHANGE]
@@ -106,7 +104,8 @@ def other_span(scan: Miniature, angles: Angles) -> Reading | None:
     usual = [turn * end for turn in _USUAL_SPANS_DEG for end in (1, 1 - 1 / count)]
     usual += [span / 2, 2 * span, np.radians(span)]
     found = best_reading(scan, stretched(usual))
-    if scan.is_in_view:  # opposite views alone cannot measure a span
+    # Opposite views alone cannot measure a span, and a break in the views can mimic a wrong one.
+    if scan.is_in_view and not find_break(scan):
         others = np.geomspace(90, 400, 31)
         misfits = [(measure(scan, scan.angles * each / span), each) for each in others]
         near = min(((m[0].raw, each) for m, each in misfits if m), default=(0, span))[1]
@@ -114,32 +113,6 @@ def other_span(scan: Miniature, angles: Angles) -> Reading | None:
         if finer and not (found and abs(np.ptp(found.angles) / np.ptp(finer.angles) - 1) < 0.02):
             found = best_reading(scan, (found, finer))
     return found
-
-
-def is_out_of_order(scan: Miniature) -> bool:
-    """Return whether some views are far more like distant ones than like their neighbours."""
-    order = np.argsort(scan.angles, kind="stable")
-    distances = _distances(scan, order)
-    angles, steps = scan.angles[order], np.diff(scan.angles[order])
-    apart = abs((angles - angles[:, None] + 180) % 360 - 180)
-    is_distant = apart > 3.5 * np.median(steps)
-    nearest = np.where(is_distant, distances, np.inf).min(1)
-    np.fill_diagonal(distances, np.inf)
-    usual, jumps = np.median(distances.min(1)), distances.diagonal(1)
-    beside = scipy.ndimage.median_filter(jumps, 7, mode="mirror")
-    is_break = (jumps > _JUMP * np.maximum(usual, beside / 2)) & (steps < 2 * np.median(steps))
-    has_twin = nearest < _NEAR * usual
-    if (is_break & has_twin[1:] & has_twin[:-1]).any():
-        return True
-    is_random = np.median(jumps) > 0.6 * np.median(distances) > 1.5 * usual
-    return bool(is_random and np.median(steps) <= _WIDEST_STEP_DEG)
-
-
-def _distances(scan: Miniature, order: NDArray[np.intp]) -> NDArray[np.float64]:
-    """Return the squared distance between every two views, in this order."""
-    lines = scan.varying[order].reshape(len(order), -1).astype(np.float64)
-    products = lines @ lines.T
-    return np.asarray(products.diagonal() + products.diagonal()[:, None] - 2 * products)
 
 
 def needs_settling(angles: Angles, names: Sequence[str]) -> bool:

@@ -9,7 +9,7 @@ from typing import cast
 import numpy as np
 
 from distrecon.feedback import Doubt
-from distrecon.modalities.common.consistency import motion, readings
+from distrecon.modalities.common.consistency import motion, neighbours, readings
 from distrecon.modalities.common.consistency.centre import Lines, find_centre
 from distrecon.modalities.common.consistency.conditions import (
     Condition,
@@ -37,7 +37,7 @@ _LEAST_VIEWS, _LEAST_COLUMNS = 8, 16
 _EXPLAINS, _EXPLAINS_ALL = 0.6, 0.95  # of the inconsistency
 _LEAST_DRIFT, _LEAST_LEAN, _LEAST_OFFSET = 1.5, 0.6, 1.0  # voxels
 _SURE = 4.0  # standard errors
-_USEFUL_ERROR_RAD = 0.01
+_USEFUL_ERROR_RAD, _USEFUL_ROWS = 0.01, 16
 
 
 @dataclass
@@ -75,7 +75,8 @@ class RotationCheck:
         doubt = next(filter(None, (test() for test in (*tests, self._unexplained_doubt))), None)
         doubts = [doubt] if doubt else list(filter(None, [self._centre_doubt()]))
         lean = self._lean if not doubt or doubt.kind == "axis" else None
-        if lean is None or lean.error > max(_USEFUL_ERROR_RAD, abs(lean.angle) / _SURE):
+        is_precise = lean and lean.error < _USEFUL_ERROR_RAD and self._shape[0] >= _USEFUL_ROWS
+        if lean is None or not (is_precise or self._leans):
             return Findings(doubts)
         return Findings(doubts, {"axis_tilt_deg": round(math.degrees(lean.angle), 3)})
 
@@ -155,14 +156,34 @@ class RotationCheck:
         return None
 
     def _unexplained_doubt(self) -> Doubt | None:
-        if self._share < self.tolerance or self.frames.dataset.contents.doubts:
+        if self.frames.dataset.contents.doubts:
             return None
-        return self._change_doubt() or Doubt(
-            "geometry",
+        if self._share < self.tolerance:
+            return self._break_doubt()
+        message = (
             "No rigid sample in a parallel beam could cast these frames: "
             f"{min(self._share, 1):.0%} of the change from view to view is inconsistent. The "
-            "sample may have moved or changed, the angles may be wrong, or this may be a cone-beam "
-            "or laminography scan. If a part of the scan is sound, choose it with --frames.",
+            "sample may have moved or changed, the beam may have hardened or may differ from the "
+            "flats or the background, the angles may be wrong, or this may be a cone-beam or "
+            "laminography scan. If a part of the scan is sound, choose it with --frames."
+        )
+        return self._change_doubt() or self._break_doubt() or Doubt("geometry", message)
+
+    def _break_doubt(self) -> Doubt | None:
+        if (found := neighbours.find_break(self._bands)) is None:
+            return None
+        first, last = self._number(found.first), self._number(found.last)
+        if found.is_stall:
+            return Doubt(
+                "angles",
+                f"The sample stands still from frame {first} to frame {last}, although the angles "
+                "go on. If the stage was stuck, give the angles that it really had.",
+            )
+        return Doubt(
+            "geometry",
+            f"The view leaps between the frames {first} and {last}. Frames may be missing there, "
+            "or the sample may have moved or changed. Give the true angles, or use the frames on "
+            "one side with --frames.",
         )
 
     def _change_doubt(self) -> Doubt | None:
@@ -174,7 +195,7 @@ class RotationCheck:
         left = readings.worst_share(part, part.angles) if part.is_in_view else math.inf
         if left > (1 - _EXPLAINS_ALL) * self._share:
             return None
-        first, last = (self.frames.numbers[self.frames.indices[i]] for i in (0, count - 1))
+        first, last = self._number(0), self._number(count - 1)
         return Doubt(
             "geometry",
             "The sample changed during the scan: the first half turn is consistent, but later "
@@ -229,7 +250,7 @@ class RotationCheck:
 
     @functools.cached_property
     def _is_out_of_order(self) -> bool:
-        return readings.is_out_of_order(self._bands)
+        return neighbours.is_out_of_order(self._bands)
 
     @functools.cached_property
     def _lean(self) -> motion.Lean | None:
@@ -264,6 +285,9 @@ class RotationCheck:
     def _shape(self) -> tuple[int, int]:
         rows = self.frames.window[0]
         return rows.stop - rows.start, self.frames.dataset.shape[2]
+
+    def _number(self, view: int) -> int:
+        return self.frames.numbers[self.frames.indices[view]]
 
     def _read(self, view: int) -> Floats:
         window = self.frames.window[0], slice(0, self._shape[1])

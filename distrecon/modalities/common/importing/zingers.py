@@ -43,7 +43,7 @@ def find_zingers(plane: Floats, height: float, radius: int) -> Pixels:
 
     ring, own = around(_ring(radius)), plane[rows, columns]
     ring = -np.sort(-ring, axis=0)  # NaN comes last
-    second, lowest = np.fmin(ring[0], ring[1]), np.fmin.reduce(ring, axis=0)
+    second, lowest = np.where(np.isnan(ring[3]), ring[0], ring[1]), np.fmin.reduce(ring, axis=0)
     with np.errstate(all="ignore"):
         is_zinger = own - second > height + (second - lowest)
         upright = np.fmin.reduce(around(np.array([(-2, 0), (-1, 0), (1, 0), (2, 0)])), axis=0)

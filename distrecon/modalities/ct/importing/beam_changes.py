@@ -39,14 +39,18 @@ class Totals(NamedTuple):
 
     @staticmethod
     def of(view: Floats) -> "Totals":
-        """Measure a view that has no NaN."""
-        width, profile = max(round(_EDGE * view.shape[1]), 1), view.mean(0)
+        """Measure a view, whose gaps are then bridged in place. An edge without pixels is NaN."""
+        width = max(round(_EDGE * view.shape[1]), 1)
+        is_blind = [np.isnan(edge).mean() > 0.7 for edge in (view[:, :width], view[:, -width:])]
+        bridge_gaps(view)
+        profile = view.mean(0)
         strips = [
             [side[:, n : n + width].mean(1) for n in (0, min(width, side.shape[1] - 1))]
             for side in (view, view[:, ::-1])
         ]
         bands = np.array_split(np.array(strips), min(_BANDS, len(view)), axis=2)
         edges = np.stack([band.mean(2) for band in bands], 2)
+        edges[np.array(is_blind)] = np.nan
         return Totals(float(profile.mean()), float(profile.max()), edges)
 
 
@@ -55,6 +59,9 @@ def air_levels(totals: Sequence[Totals], columns: int) -> Doubles | None:
     if len(totals) < _LEAST_VIEWS or columns < _LEAST_COLUMNS:
         return None
     edges = np.array([each.edges for each in totals], float)
+    edges = edges[:, ~np.isnan(edges).any((0, 2, 3))]
+    if not edges.size:
+        return None
     means, depths = (np.array([getattr(t, name) for t in totals]) for name in ("mean", "depth"))
     depth = float(np.median(depths - edges.mean(3)[:, :, 0].min(1)))
     steps = edges[:, :, 1] - edges[:, :, 0]

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal
@@ -11,7 +12,7 @@ import scipy.ndimage
 from numpy.typing import NDArray
 
 from distrecon.errors import InputError
-from distrecon.feedback import Notes, Progress
+from distrecon.feedback import Doubt, Notes, Progress
 from distrecon.io.streaming import mean_frame
 from distrecon.modalities.common.importing.darks import mean_dark
 from distrecon.modalities.common.importing.frame_statistics import measure_frame, saturation_level
@@ -32,6 +33,8 @@ _NEIGHBOURS = 5
 _BRIGHT_END = 10.0  # times those few counts
 _MOST_TRANSMISSION = 3.0
 _MOST_FLASH, _FAR_OUT = 10.0, 100.0  # times the usual largest transmission, and attenuation
+_LEAST_FLASH = 0.25  # in `brightness`
+_HOT_FRAMES = 3  # of those that are probed
 _ONE_ROW = 3.0  # times as much, with no other row to tell a crack by
 _ZINGER_RADIUS = 2  # pixels
 _LEAST_ZINGER, _PORE_PIXELS = 0.05, 6.0  # of the deepest shadow; the same, times the width
@@ -50,6 +53,9 @@ class Correction:
     limit: float = np.inf
     """The largest size of an attenuation or a transmission that is not a fault."""
     zinger_height: float = np.inf
+    most_transmission: float = np.inf
+    is_hot: NDArray[np.bool_] | bool = False
+    """The pixels that stand out in many frames. They get no weight in any."""
     is_opaque: bool = False
     """Whether a part of the sample lets no light through in most views."""
 
@@ -71,7 +77,10 @@ class Correction:
 
     def mask_zingers(self, attenuation: Floats) -> int:
         """Set a projection's zingers to NaN, and return their number."""
-        total = 0
+        is_flash = np.zeros(attenuation.shape, bool) | self.is_hot
+        if self.beam is not None:  # a spot of any size may outshine the open beam
+            is_flash |= attenuation < -math.log(self.most_transmission)
+        attenuation[is_flash], total = np.nan, int(is_flash.sum())
         for _ in range(2):  # a zinger may hide behind two brighter ones
             plane, height = self.brightness(attenuation), self.zinger_height
             rows, columns = find_zingers(plane, height, _ZINGER_RADIUS)
@@ -166,7 +175,19 @@ def find_correction(
     else:
         limit = _MOST_FLASH * max(1 + _typical_peak(planes), 1) ** 2
     height = max(least_height(planes), by_pore) or np.inf
-    return dataclasses.replace(plain, limit=limit, zinger_height=height)
+    usual = float(np.median([np.quantile(np.nan_to_num(plane), 0.99) for plane in planes]))
+    most = (1 + max(_LEAST_FLASH, 2.5 * usual + height)) ** 2
+    found = dataclasses.replace(plain, limit=limit, zinger_height=height, most_transmission=most)
+    return dataclasses.replace(found, is_hot=_hot_pixels(found, some))
+
+
+def _hot_pixels(correction: Correction, probed: Mapping[int, Floats]) -> NDArray[np.bool_]:
+    counts = np.zeros(correction.dark.shape, np.uint8)
+    for index, raw in probed.items():
+        was_known = ~np.isnan(values := correction.attenuation(index, raw))
+        correction.mask_zingers(values)
+        counts += was_known & np.isnan(values)
+    return counts >= _HOT_FRAMES
 
 
 def _typical_peak(planes: Sequence[Floats]) -> float:
@@ -194,7 +215,8 @@ def _without_limits(
     if values == "attenuation":
         ends = float(np.median([np.nan_to_num(raw[:, [0, -1]]) for raw in some]))
         if abs(ends - 1) < 0.05 and _brightest(some) < 1.05 * ends:
-            notes.add('The frames are 1 at their edges and less within. Is values "transmission"?')
+            finding = "The frames are 1 at their edges and less within, as transmissions are."
+            notes.doubt(Doubt("pixel-values", f'{finding} Give values = "transmission".'))
         return Correction(None, dark if darks is None else mean_frame(darks, range(len(darks))))
     if values == "transmission":
         if (level := _brightest(some)) > _MOST_TRANSMISSION:

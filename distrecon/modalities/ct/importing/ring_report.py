@@ -15,7 +15,7 @@ from distrecon.numerics.arrays import Floats
 _BANDS = 64
 _BINNINGS = 1, 4, 16  # a wide, soft stripe has sharp edges in a coarse frame
 _LEAST_COLUMNS, _LEAST_SECTORS = 32, 6
-_VISIBLE = 0.025  # of the largest attenuation
+_FAINTEST, _VISIBLE = 0.01, 0.025  # of the largest attenuation
 _STEADY, _DEVIATIONS = 0.6, 6.0
 _BORDER = 4  # columns, in which no slope can be told
 _CENTRE_ERROR = 0.04  # of the width
@@ -25,10 +25,10 @@ def report_rings(sectors: Sequence[Floats], stripes: Floats, centre: float, note
     """Add notes on the `stripes` that are removed, and a doubt if strong ones are left."""
     if broken := int(np.isnan(stripes).sum()):
         notes.add(f"Gave no weight to {counted(broken, 'detector pixel')} that would leave a ring.")
-    if mended := int((abs(stripes) > 0).sum()):
+    if mended := int((abs(stripes) > _FAINTEST * max(sector.max() for sector in sectors)).sum()):
         notes.add(
-            f"Removed the rings that {counted(mended, 'detector pixel')} would leave. The largest "
-            f"correction of the attenuation is {np.nanmax(abs(stripes)):.2g}."
+            f"Removed the rings that {counted(mended, 'detector pixel')} would leave, and fainter "
+            "ones."
         )
     if len(sectors) < _LEAST_SECTORS:
         return

@@ -16,12 +16,12 @@ from distrecon.modalities.ct.importing.beam_changes import Totals, air_levels, b
 from distrecon.modalities.ct.importing.counts import probed_frames
 from distrecon.modalities.ct.importing.views import Views
 from distrecon.numerics.arrays import Floats
-from distrecon.numerics.row_filters import bridge_gaps
 
 _SECTORS = 8
 _SAMPLE = 2**14  # pixels
 _LEAST_SHARE = 0.2  # of the usual frame's light, and of its attenuation
 _STEADY, _UNSTEADY = 0.8, 0.02
+_MANY_BAD = 0.15  # of the pixels
 _FEW_VIEWS, _NARROW_DEG = 3, 5.0  # so many views, or so wide a gap, will not be missed
 
 
@@ -142,9 +142,8 @@ def _first_pass(
             if why := known.get(index) or reason(_summarise(values)):
                 sector.left_out[index] = why
             else:
-                bridge_gaps(values)
-                sector.total[:] += values
                 sector.totals[index] = Totals.of(values)
+                sector.total[:] += values
         return sector
 
     order = np.argsort(angles, kind="stable")
@@ -157,6 +156,13 @@ def _first_pass(
             f"{frames.where}: no frame is usable; they are {causes}. Their pixels are zero, "
             "saturated or NaN. Check them, the flats and the darks, and the key values."
         )
+    if (bad := usual.bad - dead_rows.mean()) > _MANY_BAD:
+        message = (
+            f"{bad:.0%} of the pixels are saturated, zero or NaN, in the frames or in the flats. "
+            "They get no weight, so the volume is unreliable where they leave gaps. Check the "
+            "exposure."
+        )
+        notes.doubt(Doubt("pixel-values", message))
     if len(dead := np.flatnonzero(dead_rows)):
         notes.add(
             f"There is no usable pixel in {counted(len(dead), 'row')}, so the slices "

@@ -14,9 +14,16 @@ from torch import Tensor
 from distrecon.modalities.ct.operators.projector import Projector
 from distrecon.numerics import arrays
 from distrecon.numerics.arrays import Floats
-from distrecon.numerics.row_filters import fft_length, filtered, ramp, without_gaps
+from distrecon.numerics.row_filters import (
+    bridged_across_views,
+    fft_length,
+    filtered,
+    ramp,
+    without_gaps,
+)
 
 _EDGE, _INWARD = 0.01, 0.1  # of the width: where a row's height and its slope are taken
+_WIDE_GAP = 8  # columns, and parts of the width
 _DEGREE = 6
 _WIDEST = 3.0  # the most that a sample is taken to reach, over the detector's reach
 
@@ -49,7 +56,9 @@ class FilteredBackProjection:
         after = max(math.ceil(reach - (columns - 1 - self.centre)), 0)
         rows = arrays.zeros((*frames.shape[:2], before + columns + after)).numpy()
         seen = rows[..., before : before + columns]
-        seen[:] = self.bridged(frames)
+        angles = np.degrees(np.arctan2(operator.views[:, 1], operator.views[:, 0], dtype=float))
+        wide = max(_WIDE_GAP, columns // _WIDE_GAP) | 1
+        seen[:] = self.bridged(bridged_across_views(frames, angles, wide))
         if self.truncated:
             _extrapolate(seen, rows[..., before + columns :], columns - 1 - self.centre, widest)
             _extrapolate(seen[..., ::-1], rows[..., :before][..., ::-1], self.centre, widest)

@@ -97,7 +97,11 @@ class ParallelModel(RotationModel):
         arcs = shares_rad(self.geometry.angles_of(frames), 360 if two_sided else 180)
         arcs_rad = dict(zip(frames, arcs.tolist(), strict=True))
         return FilteredBackProjection(
-            arcs_rad, self.centre, two_sided, self._is_truncated, self._bridged
+            arcs_rad,
+            self.centre,
+            two_sided,
+            self._is_truncated,
+            self._bridged,
         )
 
     def voxel_gain(self, frames: Sequence[int]) -> float:

@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Sequence
+from operator import itemgetter
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -22,6 +23,7 @@ _MOST_FRAMES, _LEAST_FRAMES = 32, 6
 _MOST_SIDE, _LEAST_SIDE = 192, 24  # pixels
 _SIGN_SIDE, _SIGN_SLICES = 128, 15
 _CLEARER, _LEAST_GAIN = 1.15, 0.04  # of the evidence, for another reading to be believed
+_ROTATIONS_DEG = -45, -22, 22, 45
 _SIGNAL = 4.0  # times the noise's power
 
 
@@ -62,27 +64,41 @@ def check_idt_frames(frames: FramesInUse) -> Findings:
     window = _busiest(frames, chosen[:: len(chosen) // 2])
     values = np.nan_to_num(frames.dataset.frames.read(chosen, window), copy=False)
     spectra, table = Spectra.of(values, geometry), np.array(geometry.illumination_na)
-    given = spectra.evidence(table[chosen])
-    turned = {turn: spectra.evidence(turn.of(table[chosen])) for turn in _TURNS}
-    shuffled = spectra.evidence(np.random.default_rng(0).permutation(table[chosen]))
-    best = max(turned, key=turned.__getitem__)
-    if _beats(given, max(turned[best], shuffled)):
-        return Findings()
-    orders = {how: spectra.evidence(table[order][chosen]) for order, how in _orders(len(table))}
-    how = max(orders, key=orders.__getitem__)
-    if _beats(orders[how], given) and orders[how] > _CLEARER * turned[best]:
-        message = f"The frames do not follow their LEDs. They fit if {how}."
-    elif _beats(turned[best], max(given, shuffled)):
-        is_positive = _skewness(values, geometry, best.of(table[chosen])) > 0
-        return Findings([_turned_doubt(best if is_positive else best.negated)])
-    elif not _beats(given, shuffled) and _differ(spectra, frames, chosen):
+    leds = table[chosen]
+    given, shuffled = map(spectra.evidence, (leds, np.random.default_rng(0).permutation(leds)))
+    turned = {turn: spectra.evidence(turn.of(leds)) for turn in _TURNS}
+    rotated = {angle: spectra.evidence(_rotated(leds, angle)) for angle in _ROTATIONS_DEG}
+    orders = [(spectra.evidence(table[order][chosen]), how) for order, how in _orders(len(table))]
+    (turn, by_turn), (angle, by_angle) = (
+        max(d.items(), key=itemgetter(1)) for d in (turned, rotated)
+    )
+    by_order, how = max(orders)
+    if _beats(by_order, given) and by_order > max(_CLEARER * by_turn, by_angle):
+        return _out_of_order(f"They fit if {how}.")
+    if _beats(by_turn, max(given, shuffled)) and by_turn > by_angle:
+        is_positive = _skewness(values, geometry, turn.of(leds)) > 0
+        return Findings([_turned_doubt(turn if is_positive else turn.negated)])
+    if _beats(by_angle, max(given, shuffled)):
         message = (
-            "The frames do not follow their LEDs: they fit them no better than in a random order."
+            "The table of LEDs is turned: the frames fit far better if you rotate it by about "
+            f"{angle}°, from +x toward +y. For a board, add that to rotation_deg."
         )
-    else:
-        return Findings()
+        return Findings([Doubt("illumination", message)])
+    if not _beats(given, shuffled) and _differ(spectra, frames, chosen):
+        return _out_of_order("They fit them no better than in a random order.")
+    return Findings()
+
+
+def _out_of_order(finding: str) -> Findings:
     remedy = "List the LEDs in the order of the frames, or give a table with each file's name."
-    return Findings([Doubt("frame-order", f"{message} {remedy}")])
+    return Findings(
+        [Doubt("frame-order", f"The frames do not follow their LEDs. {finding} {remedy}")]
+    )
+
+
+def _rotated(leds: Doubles, angle_deg: float) -> Doubles:
+    places = (leds[:, 1] + 1j * leds[:, 0]) * np.exp(1j * math.radians(angle_deg))
+    return np.stack([places.imag, places.real], axis=1)
 
 
 def _beats(evidence: float, other: float) -> bool:
