@@ -1,6 +1,7 @@
 """What zingers and ring removal do to a volume, and what the import's checks cost."""
 
 import contextlib
+import functools
 import logging
 import tempfile
 from collections.abc import Callable, Iterator
@@ -16,6 +17,7 @@ from benchmarks.harness import Figure, race, relative_error
 from benchmarks.pictures import absent
 from benchmarks.real_volumes import FILES, real_volume
 from distrecon.modalities.ct.importing.counts import Correction
+from distrecon.numerics.row_filters import bridge_gaps
 from tests.mistakes import BEAM, Spheres
 
 _CHECKS = {
@@ -24,7 +26,7 @@ _CHECKS = {
     "distrecon.modalities.idt.importing.background.mask_zingers": 0,
 }
 _TIMED = {
-    "CT, 512² × 64 from 360 views": ("ct", {"size": 512, "slices": 64, "frames": 360}),
+    "CT, 512² × 32 from 360 views": ("ct", {"size": 512, "slices": 32, "frames": 360}),
     "IDT, 256² × 17 from 48 frames": ("idt", {"size": 256}),
 }
 
@@ -55,7 +57,8 @@ def _textured(name: str, folder: Path) -> tuple[dict[str, Any], np.ndarray]:
     options = {"sample": str(sample), "slices": 8, "photons": 1e9, "pixel_um": 1000}
     scan = distrecon.simulate_ct(folder / name, **options)["scan"]
     dataset = distrecon.import_scan(scan, folder / name / "d.zarr")
-    light = BEAM * np.exp(-zarr.open_group(dataset["path"])["frames"][:])
+    bridge_gaps(integrals := zarr.open_group(dataset["path"])["frames"][:])
+    light = BEAM * np.exp(-integrals)
     keys = {"modality": "ct", "angles_deg": dataset["geometry"]["angles_deg"], "flats": BEAM}
     truth = distrecon.read_volume(folder / name / "truth.ome.zarr").values
     return keys | {"frames": np.random.default_rng(0).poisson(light)}, truth
@@ -81,6 +84,10 @@ def _ring_change(scan: dict[str, Any]) -> float:
     return float(abs(on - off).max() / np.median(off[off > off.max() / 5]))
 
 
+def _skip(result: object, *_: object) -> object:
+    return result
+
+
 def _costs(name: str, scan: str, output: Path) -> Iterator[Figure]:
     for solver in ("direct", "ipa-vr"):
 
@@ -89,9 +96,11 @@ def _costs(name: str, scan: str, output: Path) -> Iterator[Figure]:
 
         def unchecked(checked: Callable[[], None] = checked) -> None:
             with contextlib.ExitStack() as patches:
-                patches.enter_context(mock.patch.object(Correction, "mask_zingers", lambda *_: 0))
+                patches.enter_context(
+                    mock.patch.object(Correction, "mask_zingers", functools.partial(_skip, 0))
+                )
                 for target, result in _CHECKS.items():
-                    patches.enter_context(mock.patch(target, lambda *_, result=result: result))
+                    patches.enter_context(mock.patch(target, functools.partial(_skip, result)))
                 checked()
 
         rounds = {"rounds": 3} if solver == "direct" else {"rounds": 1, "warm_up": 0}

@@ -13,6 +13,7 @@ from distrecon.numerics.arrays import Floats
 Pixels = tuple[NDArray[np.intp], NDArray[np.intp]]
 
 _DEVIATIONS = 6.0
+_DIRECTIONS = (0, 1), (1, 0), (1, 1), (1, -1)
 _SAMPLE = 2**16  # pixels
 _REFERENCES = 3  # frames, whose median each flat or dark is compared with
 _HARMLESS = 0.02  # of the square root of a bright pixel
@@ -27,7 +28,8 @@ def find_zingers(plane: Floats, height: float, radius: int) -> Pixels:
     """Return the pixels that stand out from the ring at this distance around them.
 
     They must exceed it by `height`, and by as much again as it varies. One pixel of the ring may be
-    another zinger. A part of an upright line does not count, and neither does NaN.
+    another zinger. A part of an upright line does not count, and neither does NaN. A wide ring
+    is for frames that are not band-limited, in which a peak of one pixel counts too.
     """
     reach = radius + 1
     padded = np.pad(plane, reach, constant_values=np.nan)
@@ -47,7 +49,12 @@ def find_zingers(plane: Floats, height: float, radius: int) -> Pixels:
     with np.errstate(all="ignore"):
         is_zinger = own - second > height + (second - lowest)
         upright = np.fmin.reduce(around(np.array([(-2, 0), (-1, 0), (1, 0), (2, 0)])), axis=0)
-        is_zinger &= ~(upright > (own + second) / 2)
+        is_zinger &= ~(upright > second + (own - second) / 4)
+        if radius > 1 and len(plane) > 1:
+            # On a steep edge the ring varies too much, but no edge makes a peak in every direction.
+            pairs = [around(np.array([step, np.negative(step)])) for step in _DIRECTIONS]
+            means = [(np.fmax(*pair) + np.fmin(*pair)) / 2 for pair in pairs]
+            is_zinger |= own - np.fmax.reduce(means) > height
     return rows[is_zinger], columns[is_zinger]
 
 

@@ -16,7 +16,7 @@ from distrecon.numerics.arrays import Floats
 
 Doubles = NDArray[np.float64]
 
-_FREQUENCIES = 96
+_FREQUENCIES = 64
 _LOWEST = 3  # cycles across the crop; slower ones are mostly the background
 _RATIOS = np.r_[0, np.geomspace(0.01, 1e4, 19)]  # a / b
 _DEEPER = 1.25  # than the slices, for a sample that they do not quite hold
