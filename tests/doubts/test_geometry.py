@@ -48,6 +48,12 @@ def test_a_mistake_raises_one_doubt_of_its_kind(sound, modality, name):
         ("ct", {"size": 33, "slices": 1, "frames": 12, "photons": 100}),
         ("ct", {"size": 64, "slices": 8, "frames": 40, "span_deg": 120, "photons": 1e6}),
         ("ct", {"size": 48, "slices": 2, "frames": 60, "span_deg": 360, "offset": 15, "shapes": 0}),
+        # A plain ellipse seems to rest where it is seen along one of its axes.
+        (
+            "ct",
+            {"size": 24, "slices": 8, "frames": 60, "span_deg": 120, "shapes": 0}
+            | {"seed": 17, "photons": 240049, "offset": -0.32},
+        ),
         ("odt", {"size": 24, "slices": 8, "frames": 16, "photons": 1e6, "contrast": 0.04}),
         ("idt", {"size": 32, "slices": 3, "frames": 12, "photons": 200}),
     ],

@@ -57,7 +57,10 @@ def find_break(scan: Miniature) -> Break | None:
     is_still = (moves <= _AS_NOISE * noise) & (moves < _STILL * usual) & is_regular[: len(moves)]
     for (run,) in scipy.ndimage.find_objects(scipy.ndimage.label(is_still)[0]):
         around = moves[max(run.start - lag - 1, 0) : run.stop + lag + 1]
-        if run.stop - run.start >= _RUN and around.max() > _MOVING * usual:
+        # A symmetric sample seems to rest too, but then gathers speed evenly from the middle.
+        length = run.stop - run.start
+        gradual = _AS_NOISE * moves[run].max() * (1 + 2 * (lag + 1) / length) ** 2
+        if length >= _RUN and around.max() > max(_MOVING * usual, gradual):
             return Break(int(scan.views[run.start]), int(scan.views[run.stop + lag - 1]), True)
     return None
 
