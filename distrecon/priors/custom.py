@@ -2,6 +2,7 @@
 
 import copy
 import inspect
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -15,14 +16,19 @@ from distrecon.priors.protocols import UNLIMITED, Box, Tiling
 
 _PATCH = (UNLIMITED, 512, 512)
 _STRIDE = 32  # suits networks that halve the resolution up to five times
+_FULL_SCALE = 3.0  # times the contrast, which the densest voxels of a scan exceed about twofold
 
 
 class CustomPrior(GaussianDenoiser):
     """A `Prior` around denoise(x, sigma) or denoise(x).
 
-    A function gets volumes (c, z, y, x). A module gets slices (1, 1, y, x), or each channel as
-    (1, 1, z, y, x) if it has `ndim = 3` or contains a `Conv3d`. One that has a whole number as its
-    attribute `halo` gets patches with that much context along y and x.
+    Three optional attributes of `denoise` say how it is called:
+
+    - With `ndim = 2` it gets slices (1, 1, y, x), and with `ndim = 3` channels (1, 1, z, y, x).
+      Otherwise a function gets volumes (c, z, y, x), and a module is 3D if it has a `Conv3d`.
+    - With a `halo` it gets patches with that many pixels of context along y and x.
+    - With a `value_range`, −1..1 is mapped onto that range, and σ is scaled likewise. The caller
+      divides by the `full_scale` first. Whatever lies beyond ±1 bypasses the denoiser.
     """
 
     def __init__(self, denoise: Callable[..., Any]) -> None:
@@ -30,18 +36,22 @@ class CustomPrior(GaussianDenoiser):
             denoise = copy.deepcopy(denoise).eval()
         self._function = denoise
         self._takes_sigma = _takes_two(getattr(denoise, "forward", denoise))
+        self._ndim = _ndim_of(denoise)
+        self._value_range = _value_range_of(denoise)
         halo = getattr(denoise, "halo", None)
         if halo is not None and (not isinstance(halo, int) or halo < 0):
             raise InputError(f"The prior's halo is {halo!r}. Give a whole number of pixels.")
         margin = -(-(halo or 0) // _STRIDE) * _STRIDE
         tiling = Tiling() if halo is None else Tiling((0, margin, margin), _PATCH, _STRIDE)
-        self._tiling = tiling._replace(
-            by_slice=isinstance(denoise, nn.Module) and not _is_3d(denoise)
-        )
+        self._tiling = tiling._replace(by_slice=self._ndim == 2)
 
     @property
     def tiling(self) -> Tiling:
         return self._tiling
+
+    @property
+    def full_scale(self) -> float:
+        return _FULL_SCALE if self._value_range else 0.0
 
     @property
     def digest(self) -> str | None:
@@ -52,14 +62,29 @@ class CustomPrior(GaussianDenoiser):
         tensors = ((name, value) for name, value in state if type(value) is Tensor)
         return fingerprint({name: value.cpu().contiguous() for name, value in tensors})
 
+    def working_bytes(self, volume_bytes: int, threads: int) -> float:
+        scaled_copies = 3 if self._value_range else 0
+        return super().working_bytes(volume_bytes, threads) + scaled_copies * volume_bytes
+
     def _denoise(self, x: Tensor, sigma: float, core: Box) -> Tensor:
+        if self._value_range is None:
+            return self._apply(x, sigma)[:, *core]
+        low, high = self._value_range
+        gain = (high - low) / 2
+        given = x.add(1).mul_(gain).add_(low).clamp_(low, high)
+        # Only the change is mapped back, so that the clamp takes nothing from the volume.
+        change = given.sub_(self._apply(given, gain * sigma))
+        return x[:, *core].sub(change[:, *core], alpha=1 / gain)
+
+    def _apply(self, x: Tensor, sigma: float) -> Tensor:
         arguments = [sigma] * self._takes_sigma
         if isinstance(self._function, nn.Module):
             self._function.to(x.device)
-            parts = x.flatten(0, 1) if self._tiling.by_slice else x
-            results = [self._call(each[None, None], arguments) for each in parts]
-            return torch.cat(results).reshape(x.shape)[:, *core]
-        return self._call(x, arguments)[:, *core]
+        if self._ndim is None:
+            return self._call(x, arguments)
+        parts = x.flatten(0, 1) if self._ndim == 2 else x
+        results = [self._call(each[None, None], arguments) for each in parts]
+        return torch.cat(results).reshape(x.shape)
 
     def _call(self, x: Tensor, arguments: list[float]) -> Tensor:
         result = self._function(x.clone(), *arguments)
@@ -74,9 +99,31 @@ class CustomPrior(GaussianDenoiser):
         return result.detach().to(x)
 
 
-def _is_3d(module: nn.Module) -> bool:
-    has_3d_layers = any(isinstance(layer, nn.Conv3d) for layer in module.modules())
-    return has_3d_layers or getattr(module, "ndim", None) == 3
+def _ndim_of(denoise: Callable[..., Any]) -> int | None:
+    """Return how many axes of space the denoiser takes, or None if it takes (c, z, y, x)."""
+    ndim = getattr(denoise, "ndim", None)
+    if ndim in (2, 3):
+        return int(ndim)
+    if isinstance(denoise, nn.Module):  # a network may have an `ndim` for purposes of its own
+        return 3 if any(isinstance(layer, nn.Conv3d) for layer in denoise.modules()) else 2
+    if ndim is not None:
+        raise InputError(f"The prior's ndim is {ndim!r}. Give 2 for slices, or 3 for volumes.")
+    return None
+
+
+def _value_range_of(denoise: Callable[..., Any]) -> tuple[float, float] | None:
+    if (given := getattr(denoise, "value_range", None)) is None:
+        return None
+    try:
+        low, high = map(float, given)
+    except (TypeError, ValueError):
+        low = high = math.nan
+    if not 0 < high - low < math.inf:
+        raise InputError(
+            f"The prior's value_range is {given!r}. Give the lowest and the highest value that it "
+            "takes, such as (0, 1)."
+        )
+    return low, high
 
 
 def _takes_two(function: Callable[..., Any]) -> bool:

@@ -81,6 +81,14 @@ class Prior(ABC):
         return Tiling()
 
     @property
+    def full_scale(self) -> float:
+        """The value that a denoiser of limited range takes for 1, over the volume's contrast.
+
+        Both the volume and σ are divided by that value. With 0, the denoiser takes any values.
+        """
+        return 0.0
+
+    @property
     def runs_on_shards(self) -> bool:
         """Whether the prior can work on a sharded volume, as every denoiser can."""
         return True

@@ -54,8 +54,19 @@ class ScaledPrior:
             denoised = self.denoiser(self.in_units(x), sigma / math.sqrt(self.unit))
             x = arrays.scale(denoised, self.unit)
         else:
-            x = self._relaxed(x, sigma) if self.least_sigma else self.denoiser(x, sigma)
+            x = self._relaxed(x, sigma) if self.least_sigma else self.denoise_fully(x, sigma)
         return x.clamp(min=0) if self.nonnegative else x
+
+    def denoise_fully(self, x: Tensor, sigma: float) -> Tensor:
+        """Return D_σ(x) with no relaxation or constraint. x and σ are in the volume's own units.
+
+        The scale for a denoiser of limited range comes from the data's contrast and not from x, so
+        it is the same in every patch, shard and iteration.
+        """
+        scale = self.definition.full_scale * self.contrast if self.definition else 0.0
+        if not scale:
+            return self.denoiser(x, sigma)
+        return arrays.scale(self.denoiser(arrays.scale(x, 1 / scale), sigma / scale), scale)
 
     def constrain(self, x: Tensor) -> Tensor:
         """Move x to the nearest volume within the constraint, in place."""
@@ -73,5 +84,5 @@ class ScaledPrior:
         σ²/σ₀² of the way to D_σ₀(x) has the same weight.
         """
         level = max(sigma, self.least_sigma)
-        change = arrays.add(self.denoiser(x, level), x, alpha=-1)
+        change = arrays.add(self.denoise_fully(x, level), x, alpha=-1)
         return change.mul_(_MOST_SHARE * (sigma / level) ** 2).add_(x)
