@@ -58,7 +58,12 @@ class StoredVolume:
         """The size along (c, z, y, x)."""
         return self._array.shape
 
-    def __getitem__(self, index: tuple[int, int], /) -> Floats:
+    @property
+    def chunks(self) -> tuple[int, ...]:
+        """The size of a stored chunk along (c, z, y, x)."""
+        return self._array.chunks
+
+    def __getitem__(self, index: tuple[int | slice, ...], /) -> Floats:
         with reading(self.location):
             plane = np.asarray(retrying(self.location, self._array.__getitem__, index))
         if np.isnan(plane).any():

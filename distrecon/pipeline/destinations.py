@@ -67,8 +67,7 @@ class Destination:
         map_slices: Map,
     ) -> Reconstruction:
         """Take the volume out of the work folder."""
-        whole = Volume(to_array(volume), **vars(grid))
-        return Reconstruction(lambda: whole, summary)
+        return Reconstruction(Volume(to_array(volume), **vars(grid)), summary)
 
 
 @dataclass(frozen=True)
@@ -131,17 +130,17 @@ class OnDisk(Destination):
             more = {"regions": summary["parameters"]["regions"]} if "regions" in summary else {}
             words = [summary["input"], "-o", output.location, *as_arguments(self.settings, **more)]
             summary = summary | {"command": shlex.join(["distrecon", "reconstruct", *words])}
-        load = functools.partial(load_volume, output.location)
+        source: Volume | Callable[[], Volume] = functools.partial(load_volume, output.location)
         if "regions" not in summary and summary["parameters"]["distribute"] == "blocks":
             # This process has held it many times over.
             volume = to_array(volume)
-            load = functools.partial(Volume, volume, **vars(grid))
+            source = Volume(volume, **vars(grid))
         write_volume(volume, grid, output.staged, summary, samples, map_slices)
         views = functools.cache(lambda: views_of(volume, map_slices))
         shown = volume.shape, grid, Path(output.location).name
         self._add_companion(PREVIEW, lambda: render_preview(views(), *shown))
         self._add_companion(REPORT, lambda: render_report(views(), *shown, summary, samples))
-        return Reconstruction(load, summary)
+        return Reconstruction(source, summary, output.location)
 
     def _add_companion(self, ending: str, render: Callable[[], bytes]) -> None:
         try:

@@ -17,13 +17,13 @@ from distrecon.verdict import verdict
 _UNOBSERVED = (214, 64, 159)
 
 # Escaping is on for everything, and no value goes into a script or a style unless it is a number.
-_TEMPLATES = jinja2.Environment(
+TEMPLATES = jinja2.Environment(
     loader=jinja2.PackageLoader("distrecon.report", "."),
     autoescape=True,
     trim_blocks=True,
     lstrip_blocks=True,
 )
-_TEMPLATES.filters.update(bytes=in_bytes, counted=counted, picture=picture)
+TEMPLATES.filters.update(bytes=in_bytes, counted=counted, picture=picture)
 
 
 class _Panel(NamedTuple):
@@ -43,7 +43,7 @@ def render_report(
     """Return the page. A simulation's truth has no run to tell of, and gets only its slices."""
     depth, height, width = np.multiply(shape[1:], grid.voxel_um).tolist()
     was_run = "stop_reason" in run
-    page = _TEMPLATES.get_template("page.html").render(
+    page = TEMPLATES.get_template("page.html").render(
         title=title,
         software=software(),
         shape=shape,

@@ -61,6 +61,13 @@ def to_levels(plane: Floats, shades: tuple[float, float]) -> NDArray[np.uint8]:
     return np.rint((plane - low) * (255 / (high - low))).clip(0, 255).astype(np.uint8)
 
 
+def shrunk(plane: Floats, most_side: int = _MOST_SIDE) -> Floats:
+    """Halve a picture (y, x) or (y, x, colour) until it is small enough to be shown."""
+    for _ in range(_halvings(plane.shape[:2], most_side)):
+        plane = halved(plane)
+    return plane
+
+
 def bar_length(width: float) -> float:
     """Return a round length for the scale bar of a picture this wide."""
     decade = 10.0 ** math.floor(math.log10(width / 4))
@@ -93,9 +100,7 @@ def _view(
         line = to_levels((plane := values[channel, z])[rows, ::across], shades)
         if z not in shown:
             return line, None
-        for _ in range(_halvings(plane.shape)):
-            plane = halved(plane)
-        return line, to_levels(plane, shades)
+        return line, to_levels(shrunk(plane), shades)
 
     needed = sorted(shown.union(range(0, count, down)))
     pictures = dict(zip(needed, map_slices(show, needed), strict=True))
@@ -104,10 +109,10 @@ def _view(
     return View(shades, slices, busiest, row, dict(zip(rows, sections, strict=True)))
 
 
-def _halvings(shape: Sequence[int]) -> int:
+def _halvings(shape: Sequence[int], most_side: int = _MOST_SIDE) -> int:
     """Return how often a slice is halved to be shown."""
     sides, count = shape[-2:], 0
-    while max(sides) >> count > _MOST_SIDE and min(sides) >> count > 1:
+    while max(sides) >> count > most_side and min(sides) >> count > 1:
         count += 1
     return count
 
