@@ -3,20 +3,27 @@
 import functools
 import math
 from dataclasses import dataclass
+from typing import cast
 
+import torch
 from torch import Tensor
 
 from distrecon.losses.term import BlockArray, ProximalMap, Term
 from distrecon.numerics import arrays
 from distrecon.operators.protocols import NonlinearOperator
+from distrecon.operators.user.nonlinear import UserBlock
 
 _LEAST_SHARE = 0.1  # of a dual step; with none, a stale gradient could stay for ever
+_LEAST_WEIGHT = 1e-12
 _MODEL_ERROR = 0.15  # of the frames' typical size
 
 
 @dataclass(frozen=True)
 class NonlinearSquares(Term[NonlinearOperator]):
     """The term g(x) = (weight/2)·‖ρ(x)‖², for the operator's residual ρ with the Jacobian J."""
+
+    has_jacobian: bool = False
+    """Whether the operator is a `UserBlock`, which can multiply by J at any volume."""
 
     def assess(self, x: Tensor) -> tuple[float, Tensor]:
         residual, misfit, _ = self.operator.compare(x, self.frames)
@@ -47,7 +54,7 @@ class NonlinearSquares(Term[NonlinearOperator]):
         add_adjoint(ahead.sub_(residual).nan_to_num_().mul_(self.weight / length), total)
 
     def proximal_map(self, estimate: Tensor) -> ProximalMap:
-        return _GaussNewtonMap(self)
+        return _LinearisedMap(self, estimate) if self.has_jacobian else _GaussNewtonMap(self)
 
     def _derivative(self, residual: Tensor) -> Tensor:
         """Return the loss's derivative in each pixel, as a new tensor."""
@@ -101,3 +108,35 @@ class _GaussNewtonMap(ProximalMap):
         total.sub_(change, alpha=gamma * share)
         term.state[BlockArray.GRADIENT] = change.mul_(share).add_(last)
         return move.mul_(share).add_(r)
+
+
+@dataclass(frozen=True)
+class _LinearisedMap(ProximalMap):
+    """The proximal map of a non-linear term with ρ(z) replaced by ρ(x) + J·(z − x) at the estimate.
+
+    This is a Levenberg-Marquardt step. It costs inner iterations, and stays stable where J changes
+    much from one step to the next. The block keeps r and w, as in `_GaussNewtonMap`.
+    """
+
+    term: NonlinearSquares
+    estimate: Tensor
+
+    def add_shifted_step(self, v: Tensor, gamma: float, total: Tensor, r: Tensor | None) -> Tensor:
+        term, operator = self.term, cast(UserBlock, self.term.operator)
+        residual, _, add_adjoint = operator.compare(self.estimate, term.frames)
+        # The step z − v if r stayed as it is, with the present J in place of the one that gave w.
+        step, gradient = torch.zeros_like(v), torch.zeros_like(v)
+        if r is None:
+            r = torch.zeros_like(residual)
+        else:
+            add_adjoint(term.weight * r, gradient)
+            step.add_(term._kept(BlockArray.GRADIENT, v) - gradient, alpha=gamma)
+        # The l1 loss is replaced by the weighted squares that touch it at the estimate.
+        weights = term._derivative(residual).div_(residual).nan_to_num_(1).clamp_(min=_LEAST_WEIGHT)
+        residual += operator.jacobian_product(v + step - self.estimate)
+        gap = residual.sub_(r / weights).masked_fill_(term.frames.isnan(), 0)
+        move = operator.precondition(gap, gamma * term.weight, weights)
+        add_adjoint(term.weight * move, change := torch.zeros_like(v))
+        total += step.sub_(change, alpha=gamma)
+        term.state[BlockArray.GRADIENT] = gradient.add_(change)
+        return move.add_(r)

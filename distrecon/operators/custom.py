@@ -5,16 +5,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from distrecon.errors import InputError
 from distrecon.numerics.reductions import UNSHARDED
 from distrecon.operators.grid import Grid
 from distrecon.operators.protocols import ClosedFormOperator, Model, Operator
-
-_MISMATCH = 0.01
 
 
 class LinearOperator(Protocol):
@@ -30,7 +26,6 @@ class LinearOperator(Protocol):
 @dataclass(frozen=True)
 class _UserOperator(Operator):
     given: Any
-    name: str
     x_shape: tuple[int, ...]
     y_shape: tuple[int, ...]
 
@@ -45,16 +40,8 @@ class _UserOperator(Operator):
         total += self._call("adjoint", frames.reshape(self.y_shape), total.shape)
 
     def _call(self, method: str, argument: Tensor, shape: Sequence[int], *others: float) -> Tensor:
-        """Call the user's code on a copy, and copy its result: it may keep or change either."""
-        result = getattr(self.given, method)(argument.clone(), *others)
-        result = result if isinstance(result, Tensor) else torch.from_numpy(np.array(result))
-        if result.numel() != math.prod(shape) or result.is_complex():
-            raise InputError(
-                f"{self.name}: {method} returned {result.dtype} of shape {tuple(result.shape)}, "
-                f"and {math.prod(shape)} real numbers were expected. Check `shape` and the "
-                "measurements. Give complex values as their real and imaginary parts."
-            )
-        return result.detach().reshape(*shape).to(argument, copy=True)
+        result = getattr(self.given, method)(argument, *others)
+        return torch.as_tensor(result).reshape(*shape).to(argument)
 
 
 class _SolvingUserOperator(_UserOperator, ClosedFormOperator):
@@ -67,7 +54,10 @@ class _SolvingUserOperator(_UserOperator, ClosedFormOperator):
 
 
 class CustomModel(Model):
-    """A user's operators as a `Model`, for unknowns whose shape has one to four axes."""
+    """Real linear operators as a `Model`, for unknowns whose shape has one to four axes.
+
+    They must return new values and leave their arguments alone, as a `RealFunction` does.
+    """
 
     def __init__(
         self,
@@ -77,10 +67,10 @@ class CustomModel(Model):
     ) -> None:
         self._shape = shape
         self._blocks = [
-            (_SolvingUserOperator if hasattr(given, "solve") else _UserOperator)(
-                given, f"Operator {i}", shape, m
+            (_SolvingUserOperator if getattr(given, "solve", None) else _UserOperator)(
+                given, shape, m
             )
-            for i, (given, m) in enumerate(zip(operators, measured_shapes, strict=True))
+            for given, m in zip(operators, measured_shapes, strict=True)
         ]
         self._gains: list[float] = []
 
@@ -102,24 +92,12 @@ class CustomModel(Model):
         """Whether no block needs inner iterations."""
         return all(block.closed_form for block in self._blocks)
 
-    def probe(self, device: torch.device) -> None:
-        """Measure each operator's gain, and refuse one whose adjoint is wrong."""
+    def measure_gains(self, device: torch.device) -> None:
+        """Measure each operator's gain on white noise, which `voxel_gain` needs."""
         x = UNSHARDED.random_normal(torch.empty(self.volume_shape, device=device))
-        for block in self._blocks:
-            if not all(callable(getattr(block.given, m, None)) for m in ("forward", "adjoint")):
-                raise InputError(
-                    f"{block.name} is a {type(block.given).__name__}, without the methods forward "
-                    "and adjoint. Add them, or wrap a matrix in distrecon.MatrixOperator."
-                )
-            y = block.forward(x)
-            block.add_adjoint(y, back := torch.zeros_like(x))
-            power, returned = UNSHARDED.dot(y, y), UNSHARDED.dot(x, back)
-            if not abs(power - returned) <= _MISMATCH * power:
-                raise InputError(
-                    f"{block.name}: its adjoint does not match its forward. For y = A·x, ⟨A·x, y⟩ "
-                    f"is {power:.4g} but ⟨x, Aᵀ·y⟩ is {returned:.4g}. Check both."
-                )
-            self._gains.append(math.sqrt(power) / UNSHARDED.norm(x))
+        self._gains = [
+            UNSHARDED.norm(block.forward(x)) / UNSHARDED.norm(x) for block in self._blocks
+        ]
 
     def operator(self, frames: Sequence[int], device: torch.device) -> Operator:
         (index,) = frames

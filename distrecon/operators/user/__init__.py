@@ -1,0 +1,1 @@
+"""What a user may give `solve` as an operator, and how it becomes a model."""
