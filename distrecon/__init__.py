@@ -1,6 +1,7 @@
 """Tomographic reconstruction with incremental solvers, from a laptop to a Ray cluster.
 
-The names in `__all__` are the public interface. Submodules are internal, and may change.
+The names in `__all__` are the public interface. So are those of `distrecon.solvers`.
+Other submodules are internal, and may change.
 """
 
 import importlib
@@ -21,10 +22,12 @@ __all__ = [  # noqa: F405
     "PartialFourier",
     "Reconstruction",
     "RunError",
+    "ScanOperator",
     "Settings",
     "Volume",
     "deblur",
     "denoise",
+    "denoiser",
     "export",
     "import_scan",
     "info",
@@ -32,6 +35,7 @@ __all__ = [  # noqa: F405
     "job_logs",
     "job_status",
     "list_jobs",
+    "operator",
     "plan",
     "read_volume",
     "reconstruct",

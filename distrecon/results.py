@@ -8,6 +8,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+from numpy.typing import NDArray
+
 from distrecon.io.lazy import DaskArray, lazy_array
 from distrecon.io.volume import open_volume
 from distrecon.numerics.arrays import Floats
@@ -31,6 +34,14 @@ class Volume:
         """Return the channel with this label, as (z, y, x)."""
         by_label: dict[str, Floats] = dict(zip(self.channels, self.values, strict=True))
         return by_label[channel]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The size along (c, z, y, x)."""
+        return self.values.shape
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> NDArray[Any]:
+        return np.array(self.values, dtype, copy=copy)
 
     def as_dask(self) -> DaskArray:
         """Return `values` as a Dask array (c, z, y, x), with a chunk for each slice."""

@@ -8,6 +8,7 @@ from distrecon.feedback import counted, in_bytes
 _STOPS = {
     "tolerance": "converged",
     "iterations": "stopped at the limit",
+    "callback": "was stopped by its callback",
     "no_signal": "found no signal",
 }
 _NEAR_THE_NOISE, _ABOVE_THE_NOISE = 1.5, 2.5

@@ -3,6 +3,8 @@ import runpy
 import sys
 from pathlib import Path
 
+import matplotlib.pyplot as plt
+import numpy as np
 from PIL import Image
 
 import distrecon
@@ -35,6 +37,33 @@ def test_compare_with_truth_prints_the_error(beads, tmp_path, monkeypatch, capsy
 def test_compressive_sensing_needs_the_l1_loss(monkeypatch, capsys):
     l2, l1 = run_example("compressive_sensing.py", monkeypatch, capsys)
     assert l1 < 0.15 < 0.5 < l2
+
+
+def run_from_gallery(name, folder, monkeypatch, capsys, *arguments):
+    monkeypatch.chdir(folder)
+    numbers = run_example(f"gallery/{name}.py", monkeypatch, capsys, *arguments)
+    plt.close("all")
+    assert np.asarray(Image.open(folder / f"{name}.png")).std() > 0
+    return numbers
+
+
+def test_the_own_solver_comes_near_the_default_one(tmp_path, monkeypatch, capsys):
+    own, default = run_from_gallery("own_solver", tmp_path, monkeypatch, capsys)
+    assert own < 1.2 * default < 0.2
+
+
+def test_the_unrolled_network_learns(tmp_path, monkeypatch, capsys):
+    _, untrained, trained = run_from_gallery("unrolled_network", tmp_path, monkeypatch, capsys)
+    assert trained < 0.5 * untrained
+
+
+def test_lsqr_finds_the_sample(tmp_path, monkeypatch, capsys):
+    assert run_from_gallery("scipy_lsqr", tmp_path, monkeypatch, capsys)[0] < 0.15
+
+
+def test_the_time_lapse_follows_its_bubble(tmp_path, monkeypatch, capsys):
+    first, *later = run_from_gallery("time_lapse", tmp_path, monkeypatch, capsys)
+    assert max(later) < 1.2 * first < 0.2
 
 
 def test_three_modalities_draws_its_picture(tmp_path, monkeypatch, capsys):

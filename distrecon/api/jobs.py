@@ -32,10 +32,11 @@ def submit(
     the job has ended. From then on the job does not need this process.
     """
     settings = Settings.checked({**options, "cluster": "auto"}, "Options")
-    if isinstance(source, Mapping) or not isinstance(settings.prior, str):
+    if isinstance(source, Mapping) or not settings.fits_a_command:
         raise InputError(
             "A submitted job cannot take arrays or functions. Import the scan to a place that the "
-            "cluster can read, and name a prior; or call reconstruct on one of its nodes."
+            "cluster can read, and name a prior and a solver; or call reconstruct on one of its "
+            "nodes."
         )
     about = {"input": stores.normalise(source), "output": stores.normalise(output)}
     flags = {"overwrite": overwrite, "resume": resume, "json": True}

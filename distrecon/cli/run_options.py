@@ -17,7 +17,7 @@ _HEADINGS = {
     "Arguments": "source",
     "Everyday options": "output strength holdout model crop frames exclude bin centre max_na "
     "strict resume overwrite wait as_json help",
-    "Method": "solver prior loss nonnegative weights iterations tolerance",
+    "Method": "solver prior loss nonnegative weight weights initial iterations tolerance",
     "Large scans and clusters": "memory cache regions checkpoint_every workers distribute "
     "cluster device",
 }
@@ -48,6 +48,10 @@ def with_run_options(
             "NAME",
         ),
     ] = None,
+    weight: Annotated[
+        float | None, option("Give the prior's weight itself, in place of --strength.", "X")
+    ] = None,
+    initial: Annotated[str | None, option("Start from this volume.", "VOLUME")] = None,
     weights: options.Weights = None,
     precision: options.Precision = None,
     solver: Annotated[

@@ -21,10 +21,10 @@ from distrecon.planning.plan import Plan
 from distrecon.priors.protocols import ConvexPrior
 from distrecon.priors.sharded.formula import formula_sharding
 from distrecon.settings.runs import Settings
-from distrecon.solvers import SOLVERS
 from distrecon.solvers.loop import Epoch, Position
 from distrecon.solvers.problem import Problem
-from distrecon.solvers.protocols import lifted_fields, state_type, tensor_fields
+from distrecon.solvers.protocols import Lifted, Solver
+from distrecon.solvers.states import declared_fields, declared_state, field_names, saved_fields
 
 VOLUME, SAMPLE = "volume", "sample-"
 """The names of a finished region's arrays. Samples are numbered."""
@@ -46,7 +46,6 @@ class Checkpointer:
         """`identity` holds all that shapes the run's result, and is stored in each checkpoint."""
         self._store, self._identity, self._stop = store, identity, stop
         self._device, self._every = plan.device, cast(Settings, plan.settings).checkpoint_every
-        self._solver = SOLVERS[plan.settings.solver]
         self._communicator = plan.model.communicator
         self._shardings = _state_shardings(plan)
         self._pictures = plan.model.volume_shape[:2]
@@ -81,16 +80,17 @@ class Checkpointer:
         prior = replace(problem.prior, unit=self._prior["unit"])
         return replace(problem, prior=prior, weight=self._prior["weight"])
 
-    def position(self) -> Position[Any] | None:
+    def position(self, solver: Solver[Any], problem: Problem) -> Position[Any] | None:
         """Return where the solver had come to, if it had begun."""
         if self._saved is None:
             return None
         read = functools.cache(self._read)  # an epoch often starts at x itself
-        volumes = {name: read(self._files[name], each) for name, each in self._shardings.items()}
-        facts = self._saved.facts
+        kind, facts = declared_state(type(solver)) or type(solver.start(problem)), self._saved.facts
+        names = [name for name in (*field_names(kind), "epoch_start") if name not in facts["state"]]
+        volumes = {n: read(self._files[n], self._shardings[n]) for n in names if n in self._files}
         epoch_start = volumes.pop("epoch_start")
         history = tuple(Epoch(*line) for line in facts["history"])
-        return Position(state_type(self._solver)(**volumes, **facts["state"]), epoch_start, history)
+        return Position(kind(**volumes, **facts["state"]), epoch_start, history)
 
     def after_step(self, engine: Engine, position: Position[Any]) -> None:
         """Write a checkpoint if one is due. Raises `StoppedError` after it, if asked to stop."""
@@ -135,7 +135,7 @@ class Checkpointer:
         state, write = position.state, self._writer(position.state.iteration)
         files, numbers = {}, {}
         written: dict[int, SavedArray] = {}  # an epoch often starts at x itself
-        for name, value in {**vars(state), "epoch_start": position.epoch_start}.items():
+        for name, value in {**saved_fields(state), "epoch_start": position.epoch_start}.items():
             if isinstance(value, Tensor):
                 files[name] = written[id(value)] = written.get(id(value)) or _along(
                     write(name, value), self._shardings[name]
@@ -177,12 +177,11 @@ def gather_saved(communicator: Communicator, own: dict[str, SavedArray]) -> dict
 
 def _state_shardings(plan: Plan) -> dict[str, Sharding]:
     """Return how the workers share each tensor that the solver's loop must save."""
-    solver, model = SOLVERS[plan.settings.solver], plan.model
+    model, fields = plan.model, declared_fields(plan.settings.solver_type, Lifted)
     volume = lifted = model.shardings(model.communicator.size).volume
-    if plan.is_sharded and plan.prior and lifted_fields(solver) and plan.settings.factor:
+    if plan.is_sharded and plan.prior and fields and plan.settings.factor:
         lifted = formula_sharding(cast(ConvexPrior, plan.prior), volume, model.volume_shape[1])
-    volumes = dict.fromkeys([*tensor_fields(solver), "epoch_start"], volume)
-    return volumes | dict.fromkeys(lifted_fields(solver), lifted)
+    return defaultdict(lambda: volume, dict.fromkeys(fields, lifted))
 
 
 def _along(saved: SavedArray, sharding: Sharding) -> SavedArray:

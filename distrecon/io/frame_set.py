@@ -50,6 +50,11 @@ class FrameRecord(Record):
     """The standard deviation of the noise in the stored values."""
     bad_pixels: int
 
+    @classmethod
+    def unread(cls, left_out: str | None = None) -> Self:
+        """Return the record of a frame whose pixels are unknown."""
+        return cls(name="", left_out=left_out, background=1, noise=0, bad_pixels=0)
+
 
 class FrameSet(ABC):
     """Frames with their geometry: a `Dataset`, or a raw `Scan` that stands in for one."""

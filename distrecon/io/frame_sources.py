@@ -51,6 +51,14 @@ class StandIn:
         return np.random.default_rng(0).random(shape, np.float32) - np.float32(0.5)
 
 
+def as_modelled(
+    source: FrameSource, convert: Callable[[Floats], Floats] | None, binning: int
+) -> FrameSource:
+    """Return the frames in the form that a model with this conversion and binning predicts."""
+    source = source if convert is None else Converted(source, convert)
+    return Binned(source, binning) if binning > 1 else source
+
+
 def binned(plane: Floats, factor: int) -> Floats:
     """Return the mean of each square of pixels, without its NaNs."""
     squares = plane.reshape(len(plane) // factor, factor, -1, factor)

@@ -60,8 +60,7 @@ class Scan(FrameSet):
 
     @property
     def records(self) -> Sequence[FrameRecord]:
-        unread = FrameRecord(name="", left_out=None, background=1, noise=0, bad_pixels=0)
-        return [unread] * self.shape[0]
+        return [FrameRecord.unread()] * self.shape[0]
 
     @property
     def import_bytes(self) -> int:

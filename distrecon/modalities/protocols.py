@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from distrecon.feedback import Notes, Progress
-from distrecon.io.frame_set import FrameRecord, Geometry
+from distrecon.io.frame_set import FrameRecord, FrameSet, Geometry
 from distrecon.io.scan import Scan
 from distrecon.modalities.common.consistency.protocols import Findings, FramesInUse
 from distrecon.modalities.common.options import ModelOptions
@@ -87,3 +87,5 @@ class Modality(NamedTuple):
     """For some priors, what their default weight is multiplied by in these scans."""
     has_missing_cone: bool = False
     """Whether the frames say little of how a volume changes along z."""
+    open_geometry: Callable[[Mapping[str, Any], str, Path, Notes], FrameSet] | None = None
+    """The same as `open_scan`, for keys that have `frame_shape` in place of any frames."""

@@ -52,6 +52,22 @@ def open_source(source: Source, notes: Notes) -> FrameSet:
         raise InputError(f"{error.filename}: {error.strerror}. Check the path.") from None
 
 
+def open_source_or_geometry(source: Source, notes: Notes) -> FrameSet:
+    """Do the same, but also take keys that have `frame_shape` in place of `frames`."""
+    described = source
+    if isinstance(source, str | os.PathLike) and not stores.is_url(str(source)):
+        path = Path(stores.normalise(source))
+        path = path / "scan.toml" if path.is_dir() else path
+        if path.suffix == ".toml" and path.is_file():
+            described = _read_toml(path, SilentNotes())
+    if not (isinstance(described, Mapping) and "frame_shape" in described):
+        return open_source(source, notes)
+    keys, where, folder = _keys(source if isinstance(source, Mapping) else str(path), notes)
+    if not (open_geometry := MODALITIES[keys["modality"]].open_geometry) or "frames" in keys:
+        raise InputError(f"{where}: this scan cannot take frame_shape. Give only frames.")
+    return open_geometry(keys, where, folder, notes)
+
+
 def files_behind(source: str) -> Inputs:
     """Return what a source reads, as far as it still opens. A dataset's own source counts too."""
     with recording() as inputs, contextlib.suppress(InputError):
@@ -61,12 +77,19 @@ def files_behind(source: str) -> Inputs:
 
 
 def _open_scan(source: str | Mapping[str, Any], notes: Notes) -> Scan:
-    if isinstance(source, Mapping):
-        keys, where, folder = source, "The scan", Path.cwd()
-    else:
+    if not isinstance(source, Mapping):
         for each in MODALITIES.values():
             if scan := each.open_file(source, notes):
                 return scan
+    keys, where, folder = _keys(source, notes)
+    return MODALITIES[keys["modality"]].open_scan(keys, where, folder, notes)
+
+
+def _keys(source: str | Mapping[str, Any], notes: Notes) -> tuple[dict[str, Any], str, Path]:
+    """Return a scan's keys with a known modality, their origin, and the folder of their paths."""
+    if isinstance(source, Mapping):
+        keys, where, folder = source, "The scan", Path.cwd()
+    else:
         path = _scan_file(source)
         keys, where, folder = _read_toml(path, notes), str(path), path.parent
     if "modality" not in keys:
@@ -80,7 +103,7 @@ def _open_scan(source: str | Mapping[str, Any], notes: Notes) -> Scan:
         raise InputError(
             f"{where}: modality {modality!r} is not supported; {nearest(modality, MODALITIES)}"
         )
-    return MODALITIES[modality].open_scan({**keys, "modality": modality}, where, folder, notes)
+    return {**keys, "modality": modality}, where, folder
 
 
 def _scan_file(location: str) -> Path:

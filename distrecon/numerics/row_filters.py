@@ -65,15 +65,15 @@ def bridged_across_views(frames: Tensor, angles_deg: NDArray[np.float64], least:
     is_bad = np.isnan(values)
     is_wide = scipy.ndimage.maximum_filter1d(scipy.ndimage.minimum_filter1d(is_bad, least), least)
     for view in np.flatnonzero(is_wide.any((1, 2))):
-        pixels = np.nonzero(is_wide[view])
-        is_known, total, weights = ~is_bad[:, *pixels], 0.0, 0.0
+        rows, columns = np.nonzero(is_wide[view])
+        is_known, total, weights = ~is_bad[:, rows, columns], 0.0, 0.0
         for sign in (1, -1):
             turns = np.where(is_known, (sign * (angles_deg - angles_deg[view]) % 360)[:, None], 360)
             weight = (turns.min(0) < _FURTHEST_DEG) / (turns.min(0) + 1e-3)
-            total += weight * np.nan_to_num(values[turns.argmin(0), *pixels])
+            total += weight * np.nan_to_num(values[turns.argmin(0), rows, columns])
             weights += weight
         with np.errstate(invalid="ignore"):
-            values[view, *pixels] = total / weights
+            values[view, rows, columns] = total / weights
     return torch.from_numpy(values).to(frames.device)
 
 

@@ -147,6 +147,14 @@ class Comparison(NamedTuple):
     """add_adjoint(frames, total) adds Jᵀ·frames for the residual's Jacobian J. It works once."""
 
 
+class Prediction(NamedTuple):
+    """The frames that a non-linear operator predicts at a volume."""
+
+    frames: Tensor
+    add_adjoint: Callable[[Tensor, Tensor], None]
+    """add_adjoint(frames, total) adds Jᵀ·frames for the frames' Jacobian J. It works once."""
+
+
 class NonlinearOperator(Protocol):
     """One block's forward model, where that is not linear.
 
@@ -238,9 +246,32 @@ class Model(ABC):
         """Estimate ‖A·e‖ over these frames, for a unit voxel e: the gain of noise in Aᵀy."""
 
     @property
+    def finished_box(self) -> tuple[slice, slice, slice]:
+        """Where the finished volume lies along (z, y, x), within the one that is solved for."""
+        z, y, x = (slice(0, side) for side in self.volume_shape[1:])
+        return z, y, x
+
+    @property
+    def finished_shape(self) -> tuple[int, ...]:
+        """The shape (c, z, y, x) of the volume without its margins."""
+        return self.volume_shape[0], *(side.stop - side.start for side in self.finished_box)
+
+    @property
     def finished_size(self) -> tuple[int, int]:
         """The size (y, x) of a slice without its margins."""
-        return self.volume_shape[2:]
+        rows, columns = self.finished_shape[2:]
+        return rows, columns
+
+    @property
+    def finished_sharding(self) -> Sharding:
+        """How the workers share what `finish` returns."""
+        volume = self.shardings(self.communicator.size).volume
+        return volume.within(self.finished_box[volume.axis])
+
+    @property
+    def unit(self) -> float:
+        """The value that the solver holds for a 1 in the finished volume."""
+        return 1.0
 
     @property
     def basis(self) -> Basis:

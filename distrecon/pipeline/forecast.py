@@ -21,6 +21,7 @@ from distrecon.numerics import arrays
 from distrecon.pipeline.choose_weight.trial_plan import with_trials
 from distrecon.pipeline.problem import build_problem
 from distrecon.planning.disk import disk_bytes
+from distrecon.planning.given_start import GivenStart
 from distrecon.planning.memory_model import CacheBudget
 from distrecon.planning.overheads import overhead_seconds
 from distrecon.planning.partition import select_frames
@@ -46,7 +47,10 @@ def forecast(source: Source, settings: Settings) -> dict[str, Any]:
     frames, _ = select_frames(open_source(source, notes := Notes()), settings)
     opening = time.perf_counter() - started
     with open_machines(settings, notes, frames.shared_files) as resources:
-        plan = with_trials(frames, make_plan(frames, settings, resources), look=False)
+        plan = make_plan(frames, settings.without_arrays(), resources)
+        plan = with_trials(frames, plan, look=False)
+    if settings.initial is not None:
+        GivenStart.open(settings.initial).check(plan, frames.is_imported)
     notes.add(*plan.notes)
     frames = frames.narrowed(plan.layout.whole[0], plan.options)
     timing = expected_seconds(plan, measure_costs(frames, plan))

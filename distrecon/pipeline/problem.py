@@ -5,9 +5,11 @@ import functools
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import torch
 
+from distrecon.engines.callbacks import Watcher
 from distrecon.engines.checkpointer import Checkpointer
 from distrecon.engines.launch import open_engine
 from distrecon.engines.protocols import Engine, recall_nothing
@@ -84,7 +86,16 @@ def build_problem(engine: Engine, plan: Plan, found: Survey) -> Problem:
         engine.reduce,
         plan.factors.gamma,
     )
-    return with_strength(problem, plan, settings.factor)
+    if settings.weight is None or prior is None:
+        return with_strength(problem, plan, settings.factor)
+    problem = with_strength(problem, plan, strength_of(settings.weight, problem, plan))
+    return replace(problem, weight=settings.weight)
+
+
+def strength_of(weight: float, problem: Problem, plan: Plan) -> float:
+    """Return the strength that gives this weight."""
+    usual = with_strength(replace(problem, weight=0.0), plan, 1.0).weight
+    return weight / usual if usual else 1.0
 
 
 def with_strength(problem: Problem, plan: Plan, strength: float) -> Problem:
@@ -118,16 +129,20 @@ def run_solver(
     problem: Problem,
     progress: Progress,
     checkpointer: Checkpointer | None = None,
+    watcher: Watcher | None = None,
 ) -> Solution:
     """Run the plan's solver, from its checkpoint or else from its warm start."""
     solver = plan.settings.build_solver()
     if not (checkpointer and checkpointer.has_begun):
         problem = with_warm_start(problem, plan, progress)
     limits = plan.iterations, plan.settings.tolerance_at(problem.scales.contrast)
-    if checkpointer is None:
-        return solve(solver, problem, *limits, progress)
-    after_step = functools.partial(checkpointer.after_step, engine)
-    return solve(solver, problem, *limits, progress, checkpointer.position, after_step)
+    hooks: dict[str, Any] = {}
+    if watcher:
+        hooks["wants_to_stop"] = functools.partial(watcher.wants_to_stop, plan.model)
+    if checkpointer:
+        hooks["resume"] = functools.partial(checkpointer.position, solver, problem)
+        hooks["on_step"] = functools.partial(checkpointer.after_step, engine)
+    return solve(solver, problem, *limits, progress, **hooks)
 
 
 def _scales(plan: Plan, moments: Moments) -> Scales:

@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 
+from distrecon.engines.callbacks import Watcher
 from distrecon.engines.launch import open_machines, private_ray
 from distrecon.feedback import Notes, Progress, logger
 from distrecon.io import checkpoints, stores
@@ -32,6 +33,7 @@ from distrecon.pipeline.resume import (
 from distrecon.pipeline.solve import join_regions, solve_regions
 from distrecon.pipeline.summary import summarise_frames, summarise_solve
 from distrecon.planning.disk import disk_bytes
+from distrecon.planning.given_start import GivenStart
 from distrecon.planning.partition import select_frames
 from distrecon.planning.plan import Plan
 from distrecon.planning.planner import make_plan
@@ -45,7 +47,12 @@ STARTING = "Starting"
 
 @own_cores()
 def run_reconstruction(
-    source: Source, settings: Settings, destination: Destination, resume: bool, progress: Progress
+    source: Source,
+    settings: Settings,
+    destination: Destination,
+    resume: bool,
+    progress: Progress,
+    watcher: Watcher | None,
 ) -> Reconstruction:
     """Plan, import the frames, choose the weight, solve, check, and write the volume."""
     name, notes, facts = name_of(source), Notes(), dict[str, Any]()
@@ -53,6 +60,8 @@ def run_reconstruction(
         progress = profiler.watching(progress)
         with recording() as inputs:
             scan = open_source(source, notes)
+            start = None if settings.initial is None else GivenStart.open(settings.initial)
+        settings = settings.without_arrays()
         frames, numbers = select_frames(scan, settings)
         work = writing.enter_context(destination.writing(inputs))
         if resume:
@@ -66,6 +75,8 @@ def run_reconstruction(
 
         # Plan, and refuse all that can be seen to fail before the long work starts.
         plan = _plan(frames, settings, resources, work, resume)
+        if start:
+            start.check(plan, frames.is_imported)
         if resume:
             check_resume(identify(plan, frames), work.location)
         frames = frames.narrowed(plan.layout.whole[0], plan.options)
@@ -82,6 +93,9 @@ def run_reconstruction(
         notes.add(*plan.notes)
         facts["calibration"] = check_planned(dataset, plan, numbers, notes, progress)
         identity = identify(plan, dataset)
+        if start:
+            start.check(plan, is_final=True)
+            plan = start.stored(plan, checkpoints.CheckpointStore(f"{work.scratch}/initial"))
         if resume:
             plan, iteration = take_up(plan, identity, work, is_repaired, notes)
             facts |= {} if iteration is None else {"resumed_from": iteration}
@@ -96,7 +110,7 @@ def run_reconstruction(
             identity[SEARCH] = facts[SEARCH] = search.model_dump(mode="json")
             plan = plan.with_strength(search.strength)
         map_slices, facts["recoveries"] = solve_regions(
-            plan, identity, work, notes, progress, machines
+            plan, identity, work, notes, progress, machines, watcher
         )
         if not destination.is_written_by_shards(plan):
             machines.close()

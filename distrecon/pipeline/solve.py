@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, cast
 
 import torch
 
+from distrecon.engines.callbacks import Watcher
 from distrecon.engines.checkpointer import SAMPLE, VOLUME, Checkpointer
 from distrecon.engines.interrupts import Stop
 from distrecon.engines.launch import open_region_pool, open_solver_host
@@ -34,6 +35,7 @@ def solve_regions(
     notes: Notes,
     progress: Progress,
     workers: contextlib.ExitStack,
+    watcher: Watcher | None,
 ) -> tuple[Map, int]:
     """Leave each region's result in its checkpoint.
 
@@ -51,7 +53,8 @@ def solve_regions(
             with contextlib.ExitStack() as started:
                 host = started.enter_context(open_solver_host(plan))
                 host.run(
-                    functools.partial(_solve_region, region_stores[0], identity, None), progress
+                    functools.partial(_solve_region, region_stores[0], identity, None, watcher),
+                    progress,
                 )
                 workers.enter_context(started.pop_all())
                 return host.map
@@ -69,7 +72,9 @@ def solve_regions(
                     raise store.other_data()
                 if not (saved and saved.finished):
                     known = own._replace(moments=moments)
-                    unsolved[number] = functools.partial(_solve_region, store, identity, known)
+                    unsolved[number] = functools.partial(
+                        _solve_region, store, identity, known, watcher
+                    )
             run("Reconstructing regions", unsolved)
         return in_threads
 
@@ -132,6 +137,7 @@ def _solve_region(
     store: CheckpointStore,
     identity: dict[str, Any],
     known: _StoredSurvey | None,
+    watcher: Watcher | None,
     plan: Plan,
     stop: Stop,
     progress: Progress,
@@ -146,7 +152,7 @@ def _solve_region(
             return
         with stop.on_signals(checkpoint_seconds(plan)):
             problem = checkpointer.settled(build_problem(engine, plan, found))
-            solution = run_solver(engine, plan, problem, progress, checkpointer)
+            solution = run_solver(engine, plan, problem, progress, checkpointer, watcher)
             volume, summary, samples = check_solution(engine, plan, problem, solution, progress)
             del problem, solution
             checkpointer.finish(

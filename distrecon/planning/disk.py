@@ -8,8 +8,7 @@ import torch
 from distrecon.io.frame_set import FrameSet
 from distrecon.planning.plan import Plan
 from distrecon.settings.runs import Settings
-from distrecon.solvers import SOLVERS
-from distrecon.solvers.protocols import tensor_fields
+from distrecon.solvers.states import declared_fields
 
 _HALOS = 1.3  # patches with their halos, over the volume
 
@@ -40,7 +39,8 @@ def checkpoint_bytes(plan: Plan) -> int:
     """Estimate the size of one region's checkpoint."""
     sample = torch.zeros(1, 1, 64, 64)
     warm_start = plan.prior.warm_start(sample) if plan.prior else None
-    volumes = 1 + len(tensor_fields(SOLVERS[plan.settings.solver]))
+    declared = declared_fields(plan.settings.solver_type, torch.Tensor)
+    volumes = 1 + (len(declared) or math.ceil(plan.settings.traits.volumes))
     volumes += 0 if warm_start is None else math.ceil(_HALOS * warm_start.numel() / sample.numel())
     volumes += plan.load.keeps_volume * len(plan.fitted)
     kept = plan.load.kept * len(plan.fitted_frames) * plan.model.frame_pixels

@@ -21,7 +21,7 @@ from distrecon.operators.factors import Factors
 from distrecon.operators.protocols import Model, Window
 from distrecon.planning.memory_model import Load, MemoryPlan
 from distrecon.planning.resources import ClusterResources
-from distrecon.planning.stored_start import StoredStart
+from distrecon.planning.stored_start import Start
 from distrecon.priors.protocols import Prior
 from distrecon.settings.runs import RunSettings
 from distrecon.solvers.minibatches import Schedule
@@ -36,7 +36,7 @@ class Region(NamedTuple):
     build_term: TermBuilder
     exposure: Exposure | None = None
     """The counts behind this part of the frames, if its terms take them."""
-    initial: StoredStart | None = None
+    initial: Start | None = None
     """The volume to start from, in place of any warm start."""
 
     def term(self, *fields: object) -> Term[Any]:
@@ -117,7 +117,7 @@ class Plan:
     @property
     def shape(self) -> tuple[int, ...]:
         """The shape (c, z, y, x) of the finished volume."""
-        return self.layout.shape((*self.model.volume_shape[:2], *self.model.finished_size))
+        return self.layout.shape(self.model.finished_shape)
 
     @property
     def device(self) -> torch.device:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from distrecon.errors import InputError
 from distrecon.feedback import Notes, SilentNotes, counted, in_bytes
 from distrecon.io.frame_set import FrameSet
-from distrecon.io.frame_sources import Binned, Converted, FrameSource, binned
+from distrecon.io.frame_sources import as_modelled, binned
 from distrecon.losses import LOSSES, TermBuilder
 from distrecon.losses.exposure import LINEAR, Exposure
 from distrecon.modalities import MODALITIES
@@ -121,7 +121,7 @@ class _Planner:
         return Plan(
             regions=tuple(regions * self.copies),
             layout=layout,
-            frames=self._frame_source(),
+            frames=as_modelled(self.frames.frame_source, self.kind.convert, binning),
             blocks=blocks,
             schedule=schedule,
             prior=prior,
@@ -158,8 +158,8 @@ class _Planner:
         ):
             if not is_able:
                 raise InputError(
-                    f"The {kind} {getattr(self.settings, kind)} cannot work on shards of a volume. "
-                    "Use --distribute blocks."
+                    f"The {kind} {self.settings.model_dump()[kind]} cannot work on shards of a "
+                    "volume. Use --distribute blocks."
                 )
         if most < self.resources.workers:
             self.notes.add(
@@ -250,11 +250,6 @@ class _Planner:
             return whole
         choices = list(whole.choices())
         return choices[-1] if rank(choices[-1])[0] else min(choices, key=rank)
-
-    def _frame_source(self) -> FrameSource:
-        source, binning = self.frames.frame_source, self.options.binning
-        source = source if self.kind.convert is None else Converted(source, self.kind.convert)
-        return Binned(source, binning) if binning > 1 else source
 
     def _term_builder(self, window: Window) -> tuple[TermBuilder, Exposure | None]:
         loss, binning = LOSSES[self.settings.loss], self.options.binning

@@ -1,13 +1,22 @@
 """A volume on disk that a solve starts from."""
 
-from typing import NamedTuple
+from collections.abc import Iterable
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
 from distrecon.io.checkpoints import CheckpointStore, SavedArray
+from distrecon.numerics.arrays import Floats
 from distrecon.numerics.sharding import SLICES
 from distrecon.operators.protocols import Model
+
+
+class Start(Protocol):
+    """A volume that takes the place of any warm start."""
+
+    def read(self, model: Model) -> Tensor:
+        """Return this process's shard, on the grid and in the unit that the solver works in."""
 
 
 class StoredStart(NamedTuple):
@@ -21,11 +30,15 @@ class StoredStart(NamedTuple):
         source: CheckpointStore, volume: SavedArray, target: CheckpointStore, number: int
     ) -> "StoredStart":
         """Copy a volume to another store, a slice at a time."""
-        slices = [
-            target.write(f"{number}-{z}", source.read(volume, SLICES, range(z, z + 1)))
-            for z in range(volume.shape[SLICES])
-        ]
-        return StoredStart(target, SavedArray.joined(slices).model_copy(update={"axis": SLICES}))
+        depths = range(volume.shape[SLICES])
+        slices = (source.read(volume, SLICES, range(z, z + 1)) for z in depths)
+        return StoredStart.written(slices, target, number)
+
+    @staticmethod
+    def written(slices: Iterable[Floats], store: CheckpointStore, number: int) -> "StoredStart":
+        """Write the slices (c, 1, y, x) of the start of the region with this number."""
+        files = [store.write(f"{number}-{z}", values) for z, values in enumerate(slices)]
+        return StoredStart(store, SavedArray.joined(files).model_copy(update={"axis": SLICES}))
 
     def read(self, model: Model) -> Tensor:
         """Return this process's shard. Slices of another width are padded or cut evenly."""

@@ -72,7 +72,8 @@ class Restorer:
             return self._solved(channel, noise, chosen, device)
         x = torch.from_numpy(channel.filled)[None].to(device)
         if self.prior is not None:
-            x = PatchedDenoiser(self.prior)(x, math.sqrt(chosen.weight))
+            scaled = ScaledPrior(self.prior, PatchedDenoiser(self.prior), channel.contrast)
+            x = scaled.denoise_fully(x, math.sqrt(chosen.weight))
         if not x.isfinite().all():
             raise RunError("The prior returned values that are not finite. Check it, and --sigma.")
         return Restored(x[0].cpu().numpy(), 1, "iterations", {"solver": None})

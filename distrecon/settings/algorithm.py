@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import Annotated, Any, ClassVar, Self
+from typing import Annotated, Any, ClassVar, Self, cast
 
 from pydantic import AfterValidator, Field, model_validator
 
@@ -14,7 +14,15 @@ from distrecon.priors.convex.weights import Purpose
 from distrecon.priors.custom import CustomPrior
 from distrecon.priors.networks.prior import Precision
 from distrecon.priors.protocols import Prior, PriorTraits
-from distrecon.settings.values import AnyDamping, AnyPrior, Positive, Strength, name_prior
+from distrecon.settings.values import (
+    AnyDamping,
+    AnyPrior,
+    AnySolver,
+    Positive,
+    Strength,
+    name_prior,
+    name_solver,
+)
 from distrecon.solvers import SOLVERS
 from distrecon.solvers.learned.network import Scaling
 from distrecon.solvers.pde_schemes import SCHEMES
@@ -96,7 +104,8 @@ class PriorSettings(Record):
 class SolverSettings(PriorSettings):
     """The options that choose a prior and a solver. None stands for a value from the data."""
 
-    solver: Annotated[str, one_of(SOLVERS)] = "ipa-vr"
+    solver: AnySolver = "ipa-vr"
+    """The name of a solver, or your own as an object."""
     loss: Annotated[str, one_of(LOSSES)] = "l2"
     gamma: Positive | None = None
     """The penalty parameter of IPA and ADMM."""
@@ -121,12 +130,24 @@ class SolverSettings(PriorSettings):
     when an iteration changes no value by as much as this."""
 
     @property
+    def solver_type(self) -> type[Solver[Any]]:
+        """The solver's class."""
+        return SOLVERS[self.solver] if isinstance(self.solver, str) else type(self.solver)
+
+    @property
+    def solver_name(self) -> str:
+        """What messages and summaries call the solver."""
+        return name_solver(self.solver)
+
+    @property
     def traits(self) -> Traits:
         """What the solver declares of itself."""
-        return SOLVERS[self.solver].traits
+        return self.solver_type.traits
 
     def build_solver(self, **suited: float | None) -> Solver[Any]:
         """Return the solver. `suited` are defaults for its fields, or for another solver's."""
+        if not isinstance(self.solver, str):
+            return cast(Solver[Any], self.solver)
         given = {field: getattr(self, name) for name, field in _SOLVER_FIELDS.items()}
         kind, given["weights"] = SOLVERS[self.solver], self.weights
         values = {field: given.get(field) or suited.get(field) for field in _fields(kind)}
@@ -150,7 +171,7 @@ class SolverSettings(PriorSettings):
 
     @property
     def solver_has_weights(self) -> bool:
-        return "weights" in _fields(SOLVERS[self.solver])
+        return isinstance(self.solver, str) and "weights" in _fields(self.solver_type)
 
     @model_validator(mode="before")
     @classmethod
@@ -171,21 +192,25 @@ class SolverSettings(PriorSettings):
             )
         if self.prior != NO_PRIOR and self.traits.prior_use not in self.prior_traits.uses:
             raise ValueError(
-                f"the solver {self.solver} cannot take the prior {name_prior(self.prior)}, whose "
-                f"formula it would need; choose from {listing(_priors_for(self.traits))}, or the "
-                "solver admm"
+                f"the solver {self.solver_name} cannot take the prior {name_prior(self.prior)}, "
+                f"whose formula it would need; choose from {listing(_priors_for(self.traits))}, or "
+                "the solver admm"
             )
         for name, field in _SOLVER_FIELDS.items():
+            if getattr(self, name) and not isinstance(self.solver, str):
+                raise ValueError(f"{name} is for the named solvers; set it in your own object")
             if getattr(self, name):
                 self._need(name, lambda s, f=field: f in _fields(s))
         if not self.traits.prior_use and self.strength == 0:
-            raise ValueError(f"the solver {self.solver} needs a strength above 0; raise it")
+            raise ValueError(f"the solver {self.solver_name} needs a strength above 0; raise it")
         return self
 
     def _need(self, what: str, able: Callable[..., bool]) -> None:
-        if not able(SOLVERS[self.solver]):
+        if not able(self.solver_type):
             others = ", ".join(name for name, solver in SOLVERS.items() if able(solver))
-            raise ValueError(f"the solver {self.solver} cannot take {what}; choose from {others}")
+            raise ValueError(
+                f"the solver {self.solver_name} cannot take {what}; choose from {others}"
+            )
 
 
 def _priors_for(solver: Traits) -> list[str]:

@@ -14,12 +14,20 @@ from distrecon.modalities import MODALITIES, all_models
 from distrecon.modalities.common.options import ModelOptions
 from distrecon.modalities.protocols import ModelKind
 from distrecon.operators.protocols import Window
-from distrecon.priors import traits_of
+from distrecon.priors import NO_PRIOR, traits_of
 from distrecon.priors.convex.weights import Purpose
 from distrecon.priors.experts import weights as experts
 from distrecon.settings.algorithm import PriorSettings, SolverSettings
 from distrecon.settings.frame_choice import FrameList, FrameRange
-from distrecon.settings.values import Bytes, Count, Crop, RowsAndColumns
+from distrecon.settings.values import (
+    IN_PYTHON,
+    AnyVolume,
+    Bytes,
+    Count,
+    Crop,
+    RowsAndColumns,
+    name_volume,
+)
 from distrecon.solvers import SOLVERS
 from distrecon.solvers.minibatches import Selection
 from distrecon.validation import Number, Record, Whole, nearest, one_of
@@ -38,6 +46,10 @@ _TOLERANCE_FROM_AN_INVERSE = 0.004  # it is near the end already, so all changes
 class RunSettings(SolverSettings):
     """The options that apply to any operator."""
 
+    weight: Number | None = Field(None, ge=0)
+    """The prior's weight itself, as a summary reports it, in place of `strength`."""
+    initial: AnyVolume = Field(None, repr=False)
+    """The volume to start from: a path, a result or an array."""
     nonnegative: bool = False
     """Allow no value below zero."""
     warm_start: bool | None = None
@@ -71,6 +83,21 @@ class RunSettings(SolverSettings):
             return True
         return bool(self.workers or self.cluster)
 
+    @property
+    def factor(self) -> float:
+        return 0.0 if self.weight == 0 else super().factor
+
+    @property
+    def fits_a_command(self) -> bool:
+        """Whether a command line could give these settings, because they hold no Python object."""
+        has_names = isinstance(self.prior, str) and isinstance(self.solver, str)
+        return has_names and (self.initial is None or name_volume(self.initial) != IN_PYTHON)
+
+    def without_arrays(self) -> Self:
+        """Return the settings with only the name of `initial`, so that they are small."""
+        name = None if self.initial is None else name_volume(self.initial)
+        return self if name is None else self.model_copy(update={"initial": name})
+
     def with_start(self, has_good_start: bool) -> Self:
         """Return the settings with the start decided, for a model with or without a good one.
 
@@ -84,7 +111,9 @@ class RunSettings(SolverSettings):
         if has_good_start and self.tolerance is None and not self.traits.stopping.by_voxel:
             decided["tolerance"] = min(self.traits.stopping.tolerance, _TOLERANCE_FROM_AN_INVERSE)
         if self.warm_start is None:
-            decided["warm_start"] = has_good_start and self.traits.prior_use is not None
+            decided["warm_start"] = (
+                has_good_start and bool(self.traits.prior_use) and self.initial is None
+            )
         if has_good_start and not self.traits.prior_use:
             decided["iterations"] = 1
         return self.model_copy(update=decided)
@@ -111,6 +140,16 @@ class RunSettings(SolverSettings):
             self._need("minibatches", lambda s: not s.traits.batch)
         if self.residual:
             self._need("residual", lambda s: s.traits.splits)
+        if self.initial is not None:
+            self._need("initial", lambda s: bool(s.traits.prior_use))
+            if self.warm_start:
+                raise ValueError("initial takes the place of warm_start; drop one of them")
+        if self.weight is not None:
+            self._need("a weight", lambda s: bool(s.traits.prior_use))
+            if self.strength != 1:
+                raise ValueError("weight takes the place of strength; drop one of them")
+            if self.weight and self.prior == NO_PRIOR:
+                raise ValueError("weight is that of a prior; choose one, or drop it")
         return self
 
 
@@ -118,6 +157,17 @@ def _model_options() -> dict[str, Any]:
     """Return the type and the field of every option that some model declares, by its name."""
     fields = (item for *_, kind in all_models() for item in kind.options.model_fields.items())
     return {name: (field.annotation, field) for name, field in fields}
+
+
+def forward_options() -> list[str]:
+    """Return the options that choose the forward model and its frames."""
+    return [
+        "model",
+        "crop",
+        "frames",
+        "exclude",
+        *sorted(_model_options().keys() - {"nonnegative"}),
+    ]
 
 
 _ModelOptions: Any = pydantic.create_model("ModelOptions", __base__=Record, **_model_options())
@@ -175,7 +225,8 @@ class Settings(_ModelOptions, RunSettings):  # type: ignore[misc]
         if not (kind.is_linear or self.traits.prior_use):
             linear = f"--model {kind.start}, or " if kind.start else ""
             raise InputError(
-                f"The solver {self.solver} needs a linear model. Choose {linear}the solver ipa-vr."
+                f"The solver {self.solver_name} needs a linear model. Choose {linear}the solver "
+                "ipa-vr."
             )
         decided = {"model": model}
         # A loss for outliers starts from their streaks, which a learned prior takes for edges.
@@ -197,9 +248,10 @@ class Settings(_ModelOptions, RunSettings):  # type: ignore[misc]
         It uses total variation, and so takes the strength only from a run that does too.
         """
         shared = self.model_dump(include={"loss", "crop", "seed", *_model_options(), *MACHINES})
-        strength = self.factor if self.prior == _START_PRIOR else 1.0
+        if self.prior == _START_PRIOR:
+            shared |= {"strength": self.factor} if self.weight is None else {"weight": self.weight}
         shared |= {"distribute": distribute, "prior": _START_PRIOR}
-        return Settings(**shared, model=model, regions=regions, strength=strength)
+        return Settings(**shared, model=model, regions=regions)
 
     def for_trials(self, window: Window, distribute: str) -> "Settings":
         """Return the settings of the solves that choose the strength on this part of the frames.

@@ -1,15 +1,23 @@
 """The kinds of value that options take, and how each is read from text."""
 
 import contextlib
+import dataclasses
+import os
 import re
 from collections.abc import Callable
 from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, PlainSerializer, PlainValidator
 
+from distrecon.io import stores
 from distrecon.priors import PRIORS
+from distrecon.solvers import SOLVERS
 from distrecon.solvers.pde import Damping
+from distrecon.solvers.protocols import Traits
 from distrecon.validation import Number, Whole, nearest
+
+IN_PYTHON = "(given in Python)"
+"""What summaries say in place of a path or a name."""
 
 _SIZE = re.compile(r"\s*(\d+\.?\d*|\.\d+)\s*([kmgt]?)(i?)b?\s*", re.IGNORECASE)
 _CROP = re.compile(r"(\d*):(\d*),(\d*):(\d*)")
@@ -55,7 +63,39 @@ def name_prior(prior: Any) -> str:
     """Return what messages and summaries call a prior."""
     if isinstance(prior, str):
         return prior
-    return f"{getattr(prior, '__name__', type(prior).__name__)} (given in Python)"
+    return f"{getattr(prior, '__name__', type(prior).__name__)} {IN_PYTHON}"
+
+
+def _check_solver(solver: Any) -> Any:
+    if isinstance(solver, str):
+        if solver not in SOLVERS:
+            raise ValueError(f"{solver!r} is not available; {nearest(solver, SOLVERS)}")
+        return solver
+    if isinstance(solver, type):
+        raise ValueError(f"{solver.__name__} is a class; give an instance, {solver.__name__}()")
+    methods = (getattr(solver, name, None) for name in ("start", "step", "parameters"))
+    if not (all(map(callable, methods)) and isinstance(getattr(type(solver), "traits", 0), Traits)):
+        raise ValueError(
+            f"{solver!r:.60} is not a solver; give a name, or an object whose class derives from "
+            "distrecon.solvers.Solver and has the methods start and step"
+        )
+    return solver
+
+
+def name_solver(solver: Any) -> str:
+    """Return what summaries call a solver. For a dataclass, that includes its plain fields."""
+    if isinstance(solver, str):
+        return solver
+    fields = dataclasses.fields(solver) if dataclasses.is_dataclass(solver) else ()
+    values = ((field.name, getattr(solver, field.name)) for field in fields if field.compare)
+    plain = [f"{name}={value!r}" for name, value in values if isinstance(value, int | float | str)]
+    return f"{type(solver).__name__}({', '.join(plain)}) {IN_PYTHON}"
+
+
+def name_volume(volume: Any) -> str:
+    """Return what summaries call a volume that is given as a path or in memory."""
+    is_path = isinstance(volume, str | os.PathLike) and volume != IN_PYTHON
+    return stores.normalise(volume) if is_path else IN_PYTHON
 
 
 def _parse_damping(value: Any) -> Any:
@@ -82,6 +122,8 @@ Positive = Annotated[Number, Field(ge=1e-20, le=1e20)]
 AnyPrior = Annotated[
     str | Callable[..., Any], PlainValidator(_check_prior), PlainSerializer(name_prior)
 ]
+AnySolver = Annotated[Any, PlainValidator(_check_solver), PlainSerializer(name_solver)]
+AnyVolume = Annotated[Any, PlainSerializer(name_volume, when_used="unless-none")]
 AnyDamping = Annotated[Damping, BeforeValidator(_parse_damping)]
 Crop = Annotated[tuple[Span, Span], BeforeValidator(_parse_crop)]
 RowsAndColumns = Annotated[tuple[Count, Count], BeforeValidator(_parse_regions)]

@@ -8,12 +8,13 @@ from typing import Any, Generic, Literal, NamedTuple
 
 from torch import Tensor
 
-from distrecon.errors import DivergedError
+from distrecon.errors import DivergedError, InputError
 from distrecon.feedback import Progress, silent
 from distrecon.solvers.problem import Problem
 from distrecon.solvers.protocols import S, Solver, State, Stopping
+from distrecon.solvers.states import check_state
 
-StopReason = Literal["tolerance", "iterations", "no_signal"]
+StopReason = Literal["tolerance", "iterations", "no_signal", "callback"]
 
 _FULL_HISTORY = 1000  # epochs; after these, the history keeps one for each thousandth of the run
 
@@ -67,37 +68,50 @@ def solve(
     progress: Progress = silent,
     resume: Callable[[], Position[S] | None] = lambda: None,
     on_step: Callable[[Position[S]], None] = lambda _: None,
+    wants_to_stop: Callable[[State], bool] = lambda _: False,
 ) -> Solution:
     """Step until an epoch changes the volume by less than `tolerance`, or `iterations` times.
 
     `resume` may give a position to start from. `on_step` sees each new one, and may raise.
     """
     if problem.scales.curvature == 0:
-        return Solution(problem.initial, 0, "no_signal", ())
+        return Solution(problem.zero, 0, "no_signal", ())
     started = time.perf_counter()
     stopping = solver.traits.stopping
     measure = _largest_change if stopping.by_voxel else _relative_change
     position = resume() or _start(solver, problem)
     started -= position.history[-1].seconds if position.history else 0
     progress("Reconstructing", position.state.iteration, iterations)
-    while not (converged := position.has_converged(problem, stopping, tolerance)):
+    reason: StopReason = "tolerance"
+    while not position.has_converged(problem, stopping, tolerance):
         if position.state.iteration >= iterations:
+            reason = "iterations"
             break
-        position = position._replace(state=solver.step(problem, position.state))
+        position = position._replace(state=_step(solver, problem, position.state))
         if (change := measure(problem, position)) is not None:
             position = _recorded(position, change, time.perf_counter() - started)
         on_step(position)
         progress("Reconstructing", position.state.iteration, iterations)
+        if wants_to_stop(position.state):
+            reason = "callback"
+            break
     state = position.state
     progress("Reconstructing", state.iteration, state.iteration)
-    reason: StopReason = "tolerance" if converged else "iterations"
     parameters = solver.parameters(problem, state)
     return Solution(state.x, state.iteration, reason, position.history, parameters, state)
 
 
 def _start(solver: Solver[S], problem: Problem) -> Position[S]:
-    state = solver.start(problem)
+    check_state(state := solver.start(problem), problem.initial.shape, 0)
     return Position(state, state.x)
+
+
+def _step(solver: Solver[S], problem: Problem, state: S) -> S:
+    writes = state.x._version
+    check_state(following := solver.step(problem, state), state.x.shape, state.iteration + 1)
+    if following.x is state.x and state.x._version != writes:  # it would seem to have converged
+        raise InputError("The solver has changed its state's x in place. Return a new tensor.")
+    return following
 
 
 def _relative_change(problem: Problem, position: Position[S]) -> float | None:

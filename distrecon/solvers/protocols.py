@@ -1,7 +1,8 @@
 """What each solver offers, and what it declares of itself."""
 
+from abc import abstractmethod
 from collections.abc import Callable, Mapping
-from typing import Annotated, Any, ClassVar, NamedTuple, Protocol, TypeVar, get_type_hints
+from typing import Annotated, Any, ClassVar, NamedTuple, Protocol, TypeVar
 
 from torch import Tensor
 
@@ -70,16 +71,25 @@ class Traits(NamedTuple):
 
 
 class Solver(Protocol[S]):
-    """An algorithm's immutable settings. `solvers.loop` does the iterating."""
+    """An algorithm's immutable settings. `solvers.loop` does the iterating.
 
-    traits: ClassVar[Traits]
+    A subclass needs only `start` and `step`. Its states are dataclasses or named tuples, of
+    tensors and plain numbers.
+    """
+
+    traits: ClassVar[Traits] = Traits(
+        volumes=8, batch=True, needs_gradient=True, stopping=Stopping(300, tolerance=1e-3)
+    )
 
     def parameters(self, problem: Problem, state: S) -> Mapping[str, Any]:
         """Return every value that the solver uses, defaults too."""
+        return {}
 
+    @abstractmethod
     def start(self, problem: Problem) -> S:
         """Return the state before the first step."""
 
+    @abstractmethod
     def step(self, problem: Problem, state: S) -> S:
         """Return the next state."""
 
@@ -96,19 +106,3 @@ class SplittingSolver(Solver[S], Protocol[S]):
 
     def split(self, problem: Problem, state: S) -> Split:
         """Return the dual variable and the penalty parameter that ADMM would have in this state."""
-
-
-def state_type(solver: type[Solver[Any]]) -> Any:
-    """Return the dataclass of a solver's states."""
-    return get_type_hints(solver.start)["return"]
-
-
-def tensor_fields(solver: type[Solver[Any]]) -> list[str]:
-    """Return the names of the tensors in a solver's states. The other fields are numbers."""
-    return [name for name, kind in get_type_hints(state_type(solver)).items() if kind is Tensor]
-
-
-def lifted_fields(solver: type[Solver[Any]]) -> list[str]:
-    """Return the names of the tensors in a solver's states that are `Lifted`."""
-    kinds = get_type_hints(state_type(solver), include_extras=True)
-    return [name for name, kind in kinds.items() if kind == Lifted]

@@ -24,6 +24,7 @@ from tests.cli.test_commands import as_json, invoke
 from tests.processes import actors, alive, as_flags, assert_all_end, wait_for
 from tests.s3 import s3_bucket
 from tests.scans import in_memory, relative_error
+from tests.test_examples import run_from_gallery
 
 SCRIPT = Path(__file__).parents[2] / "cluster" / "local.py"
 OPTIONS = {"block_size": 3, "minibatch": 3, "iterations": 12, "tolerance": 0, "solver": "ipa-vr"}
@@ -99,12 +100,15 @@ def test_on_s3_a_run_knows_its_own_preview_and_report(bucket, tmp_path):
     assert "Fitted: " in Path(page["output"]).read_text()
 
 
-def test_a_submitted_job_on_shards_gives_the_in_process_result(cluster, data, bucket):
-    output, options = f"{bucket}/plain.zarr", {**OPTIONS, "prior": "none", "iterations": 3}
-    job = distrecon.submit(
-        data, output, cluster=cluster.url, wait=True, workers=2, distribute="volume", **options
-    )
-    local = distrecon.reconstruct(data, **options)
+def test_the_gallerys_job_on_shards_gives_the_in_process_result(
+    cluster, bucket, tmp_path, monkeypatch, capsys
+):
+    folder, url = f"{bucket}/gallery", cluster.url
+    run_from_gallery("cluster_job", tmp_path, monkeypatch, capsys, url, folder)
+    output = f"{folder}/volume.ome.zarr"
+    (listed,) = (job for job in distrecon.list_jobs(cluster=url)["jobs"] if job["output"] == output)
+    job = distrecon.job_status(listed["job_id"], cluster=url)
+    local = distrecon.reconstruct(f"{folder}/frames.zarr", prior="tv")
     assert job["status"] == "succeeded"
     assert job["result"]["threads"] == min(psutil.cpu_count(False), len(os.sched_getaffinity(0)))
     assert relative_error(distrecon.read_volume(output).values, local.volume.values) < 1e-4

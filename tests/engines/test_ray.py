@@ -20,6 +20,7 @@ from distrecon.errors import WorkerLostError
 from distrecon.io import checkpoints
 from tests import cylinder, discs
 from tests.forked import Command
+from tests.own_solvers import Descent, stop_at
 from tests.processes import actors, alive, as_flags, assert_all_end, children, start, wait_for
 from tests.scans import relative_error
 
@@ -70,6 +71,21 @@ class TestOnARunningRay:
     def ray():
         with embedded_ray(cores=5, object_store_bytes=200 * 10**6):
             yield sys.modules["ray"]
+
+    @pytest.mark.parametrize(
+        "machines", [BLOCKS, {"workers": 2, "distribute": "volume"}, BLOCKS | {"regions": "2x1"}]
+    )
+    def test_an_own_solver_a_start_and_a_callback_work_as_in_process(self, ray, machines, tmp_path):
+        scan = distrecon.simulate_ct(tmp_path / "ct", size=24, slices=8, frames=12)["scan"]
+        options = {"solver": Descent(), "prior": "quadratic", "weight": 0.01, "tolerance": 0}
+        options |= {"initial": distrecon.reconstruct(scan, solver="direct").volume.values / 2}
+        options |= {"regions": machines.get("regions")}
+        there, here = [], []
+        on_ray = distrecon.reconstruct(scan, callback=stop_at(3, there), **options | machines)
+        assert_same(on_ray, scan, callback=stop_at(3, here), **options)
+        assert (on_ray.summary["stop_reason"], on_ray.summary["iterations"]) == ("callback", 3)
+        for first, second in zip(sorted(there, key=lambda v: v.origin_um), here, strict=True):
+            assert relative_error(first.values, second.values) < 1e-4
 
     def test_workers_have_the_real_home_and_the_guard(self, ray):
         probe = ray.remote(lambda: (os.environ["HOME"], sys.loopback_guard))

@@ -1,16 +1,17 @@
 """The actor that holds one shard of a volume."""
 
-import queue
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import torch
 
+from distrecon.engines.callbacks import IN_DRIVER
 from distrecon.engines.interrupts import Stop
 from distrecon.engines.on_ray.actors import set_up_process
+from distrecon.engines.on_ray.driver_requests import DriverRequests
 from distrecon.engines.on_ray.process_group import TorchCommunicator
 from distrecon.engines.protocols import RegionTask
-from distrecon.feedback import Progress, silent
+from distrecon.feedback import silent
 from distrecon.io.streaming import in_threads
 from distrecon.losses import LOSSES, LossKind
 from distrecon.numerics import arrays
@@ -23,21 +24,15 @@ from distrecon.solvers.protocols import Solver
 CALLS_AT_ONCE = 4
 """The work, the driver's wait for a request, its request to stop, and a call to `register`."""
 
-Request = Callable[[Progress], None]
-"""What the leader asks the driver to do, given the driver's own `Progress`."""
 
-
-class ShardActor:
-    """Works on one shard. The leader also speaks to the driver, and keeps the workers' addresses.
-
-    It waits for the driver at each of its requests, so the work cannot outlive the driver.
-    """
+class ShardActor(DriverRequests):
+    """Works on one shard. The leader also speaks to the driver, and keeps all addresses."""
 
     def __init__(self, worker: WorkerResources) -> None:
+        super().__init__()
         self._worker, self._stop, self._device = worker, Stop(), arrays.CPU
         self._communicator = Communicator()
         self._addresses: dict[str, bytes] = {}
-        self._requests: queue.Queue[Request | None] = queue.Queue()
 
     def device(self) -> str:
         return str(set_up_process(self._worker))
@@ -53,37 +48,26 @@ class ShardActor:
         self._device = torch.device(device)
         if size > 1:
             self._communicator = TorchCommunicator(rank, size, self._device, leader)
-        self._communicator.in_driver = lambda function: self._ask(lambda _: function())
+        self._communicator.in_driver = self._in_driver
 
     def work(self, task: RegionTask, plan: Plan, solver: type[Solver[Any]], loss: LossKind) -> Any:
         """Run a task on this shard. The driver's program may have added the solver and the loss."""
         set_up_process(self._worker)
-        SOLVERS.setdefault(plan.settings.solver, solver)
+        SOLVERS.setdefault(plan.settings.solver_name, solver)
         LOSSES.setdefault(plan.settings.loss, loss)
         plan = plan.on_shard(self._communicator).on_device(self._device)
         if not self._communicator.is_leader:
             return task(plan, self._stop, silent)
+        IN_DRIVER.set(self._in_driver)
         result = task(plan, self._stop, lambda *told: self._ask(lambda progress: progress(*told)))
-        self._requests.put(None)
+        self._end_requests()
         return result
 
     def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
         set_up_process(self._worker)
         return in_threads(function, items)
 
-    def next_request(self, after_one: bool) -> Request | None:
-        """Let the work go on from its last request, and return its next, or None at its end."""
-        if after_one:
-            self._requests.task_done()
-        if (request := self._requests.get()) is None:
-            self._requests.task_done()
-        return request
-
     def stop(self) -> bool:
         """Ask the work to stop. Returns whether it will write a checkpoint first."""
         self._stop.requested = True
         return self._stop.is_awaited
-
-    def _ask(self, request: Request) -> None:
-        self._requests.put(request)
-        self._requests.join()

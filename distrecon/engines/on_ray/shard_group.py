@@ -18,7 +18,6 @@ from distrecon.losses import LOSSES
 from distrecon.numerics.sharding import Sharding, as_slice
 from distrecon.planning.disk import checkpoint_seconds
 from distrecon.planning.plan import Plan
-from distrecon.solvers import SOLVERS
 
 _POLL_SECONDS = 0.2
 _CONNECT_SECONDS = 120
@@ -46,15 +45,15 @@ class ShardGroup:
     def run(self, task: RegionTask, progress: Progress) -> Any:
         """Run the task on all shards, and return the leader's result."""
         leader, settings, is_stopping = self._actors[0], self._plan.settings, False
-        given = task, self._plan, SOLVERS[settings.solver], LOSSES[settings.loss]
+        given = task, self._plan, settings.solver_type, LOSSES[settings.loss]
         works = [actor.work.remote(*given) for actor in self._actors]
-        pending = [*works, asking := leader.next_request.remote(after_one=False)]
+        pending = [*works, asking := leader.next_request.remote()]
         with (stop := Stop()).on_signals(checkpoint_seconds(self._plan)), translated_errors():
             while pending:
                 (done, pending), request = ray.wait(pending, timeout=_POLL_SECONDS), None
                 if done == [asking]:
                     if (request := ray.get(asking)) is not None:
-                        request(progress)
+                        answer = request(progress)
                 else:
                     # The others stop before the leader has had the checkpoint committed.
                     early = () if done == works[:1] else (StoppedError,)
@@ -65,7 +64,7 @@ class ShardGroup:
                     if not is_stopping:  # there is nothing to save yet
                         raise StoppedError
                 if request is not None:
-                    pending.append(asking := leader.next_request.remote(after_one=True))
+                    pending.append(asking := leader.next_request.remote(answer))
             return ray.get(works[0])
 
     def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:

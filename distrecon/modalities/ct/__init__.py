@@ -10,7 +10,11 @@ from distrecon.modalities.common.rotation import RotationOptions
 from distrecon.modalities.ct.checks import check_ct_frames
 from distrecon.modalities.ct.geometry import CtGeometry
 from distrecon.modalities.ct.importing.beamline.cone_beam import refuse_cone_keys
-from distrecon.modalities.ct.importing.keys import open_beamline_scan, open_ct_scan
+from distrecon.modalities.ct.importing.keys import (
+    open_beamline_scan,
+    open_ct_geometry,
+    open_ct_scan,
+)
 from distrecon.modalities.ct.operators.parallel_model import ParallelModel
 from distrecon.modalities.ct.simulation import CtSimulation, write_ct_scan
 from distrecon.modalities.protocols import Modality, ModelKind, Simulator
@@ -32,4 +36,5 @@ CT = Modality(
     counts_photons=True,
     has_sinograms=True,
     weight_factors={"tv": 2 / 3, "foe": 0.7},
+    open_geometry=open_ct_geometry,
 )

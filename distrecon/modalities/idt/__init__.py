@@ -13,7 +13,7 @@ from distrecon.modalities.common.regions.grid import RegionGrid
 from distrecon.modalities.common.regions.layout import Layout
 from distrecon.modalities.idt.checks.led_table import check_idt_frames
 from distrecon.modalities.idt.geometry import IdtGeometry
-from distrecon.modalities.idt.importing.scan import open_idt_scan
+from distrecon.modalities.idt.importing.scan import open_idt_geometry, open_idt_scan
 from distrecon.modalities.idt.operators.born_model import BornModel
 from distrecon.modalities.idt.operators.multislice import IntensityOperator
 from distrecon.modalities.idt.options import IdtOptions, born_frames, multislice_frames
@@ -56,4 +56,5 @@ IDT = Modality(
     model_error=0.35,
     has_missing_cone=True,
     weight_factors={"icnn": 2},
+    open_geometry=open_idt_geometry,
 )

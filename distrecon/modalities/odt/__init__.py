@@ -13,7 +13,7 @@ from distrecon.modalities.common.regions.slabs import Slabs
 from distrecon.modalities.common.rotation import RotationOptions
 from distrecon.modalities.odt.checks import check_odt_frames
 from distrecon.modalities.odt.geometry import OdtGeometry
-from distrecon.modalities.odt.importing.keys import open_odt_scan
+from distrecon.modalities.odt.importing.keys import open_odt_geometry, open_odt_scan
 from distrecon.modalities.odt.operators.multislice import FieldOperator
 from distrecon.modalities.odt.operators.rytov_model import (
     FieldBornModel,
@@ -51,4 +51,5 @@ ODT = Modality(
     Simulator(OdtSimulation, write_odt_scan),
     check_frames=check_odt_frames,
     has_sinograms=True,
+    open_geometry=open_odt_geometry,
 )

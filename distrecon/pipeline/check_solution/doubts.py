@@ -53,11 +53,12 @@ def _is_close_fit(plan: Plan, regions: Sequence[RegionSummary]) -> bool:
     """Return whether the solver has fitted the frames about as well as the model allows."""
     settings = plan.settings
     is_settled = all(
-        region.stop_reason == "tolerance" or (region.history[-1].change or 0) < _SETTLED
+        region.stop_reason in ("tolerance", "no_signal")
+        or any(epoch.change < _SETTLED for epoch in region.history[-1:])
         for region in regions
-        if region.history
     )
-    return bool(settings.traits.prior_use) and settings.factor <= _STRONGEST and is_settled
+    strength = regions[0].parameters.get("strength", settings.factor)
+    return bool(settings.traits.prior_use) and strength <= _STRONGEST and is_settled
 
 
 def _frames_doubt(misfit: Misfit, plan: Plan, spread: float, fitted: Sequence[int]) -> Doubt | None:

@@ -12,6 +12,7 @@ from distrecon.feedback import Doubt, Progress
 from distrecon.losses.term import Term
 from distrecon.pipeline.check_solution.misfit import Misfit
 from distrecon.pipeline.check_solution.samples import BlockSamples, Sampling
+from distrecon.pipeline.problem import strength_of
 from distrecon.planning.plan import Plan
 from distrecon.solvers.blocks import Total
 from distrecon.solvers.fit import BlockFit, Fit, objective
@@ -70,6 +71,8 @@ def check_solution(
         "workers": engine.workers,
         "device": engine.device,
     }
+    if plan.settings.weight is not None:
+        used["strength"] = strength_of(problem.weight, problem, plan)
     finished = plan.model.finish(solution.x)
     summary = RegionSummary(
         iterations=solution.iterations,

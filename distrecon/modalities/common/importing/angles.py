@@ -77,6 +77,14 @@ class RotationKeys(Record):
         _check_numbering(angles, frames, where, notes)
         return angles
 
+    def angles_for(
+        self, frame_shape: tuple[int, int], where: str, folder: Path, notes: Notes
+    ) -> tuple[float, ...]:
+        """Return the angles in degrees of a geometry that has no frames."""
+        angles = self.read_angles(where, folder, notes, ())
+        self.check_against(angles, (len(angles), *frame_shape), where)
+        return tuple(angles.tolist())
+
     def check_against(self, angles: Angles, shape: tuple[int, int, int], where: str) -> None:
         """Refuse angles or a centre that do not fit frames of this shape."""
         frames, rows, columns = shape

@@ -38,8 +38,8 @@ class MultisliceModel(Model, Generic[Linear]):
         return self.linear.volume_shape
 
     @property
-    def finished_size(self) -> tuple[int, int]:
-        return self.linear.finished_size
+    def finished_box(self) -> tuple[slice, slice, slice]:
+        return self.linear.finished_box
 
     @property
     def frame_pixels(self) -> int:

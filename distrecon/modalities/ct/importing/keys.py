@@ -13,6 +13,7 @@ from distrecon.feedback import Notes, counted
 from distrecon.io.files import resolve, split_name
 from distrecon.io.readers import is_hdf5
 from distrecon.io.stack import Stack, constant_stack, open_stack
+from distrecon.io.unmeasured import ShapeKey, Unmeasured
 from distrecon.modalities.common.importing.angles import RotationKeys
 from distrecon.modalities.ct.geometry import CtGeometry, PixelSize
 from distrecon.modalities.ct.importing.beamline.cone_beam import (
@@ -27,14 +28,21 @@ from distrecon.modalities.ct.importing.recording import Recording
 from distrecon.modalities.ct.importing.scan import CtScan
 
 
-class _Keys(RotationKeys):
+class _GeometryKeys(RotationKeys):
     modality: Literal["ct"]
+    pixel_um: PixelSize | None = None
+    geometry: Literal["parallel"] | None = None
+
+
+class _UnmeasuredKeys(_GeometryKeys, ShapeKey):
+    pass
+
+
+class _Keys(_GeometryKeys):
     frames: Any
     flats: Any = None
     darks: Any = None
-    pixel_um: PixelSize | None = None
     values: ValueKind = "counts"
-    geometry: Literal["parallel"] | None = None
     remove_rings: StrictBool = True
 
     @model_validator(mode="after")
@@ -77,6 +85,17 @@ def open_ct_scan(values: Mapping[str, Any], where: str, folder: Path, notes: Not
         notes.add(f"The key centre counts the stored columns. Once reversed, it is {centre:g}.")
     geometry = CtGeometry(angles_deg=tuple(angles.tolist()), centre=centre, pixel_um=pixel_um)
     return CtScan(geometry, recording, keys.values, keys.remove_rings, notes)
+
+
+def open_ct_geometry(
+    values: Mapping[str, Any], where: str, folder: Path, notes: Notes
+) -> Unmeasured:
+    """Check the keys of a geometry that has no frames."""
+    refuse_cone_keys(values, where)
+    keys = _UnmeasuredKeys.checked(values, where)
+    angles = keys.angles_for(keys.frame_shape, where, folder, notes)
+    geometry = CtGeometry(angles_deg=angles, centre=keys.centre, pixel_um=keys.pixel_um)
+    return Unmeasured(geometry, keys.frame_shape)
 
 
 def _from_beamline(keys: _Keys, folder: Path, notes: Notes) -> BeamlineScan | None:

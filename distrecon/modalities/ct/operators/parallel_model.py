@@ -60,8 +60,15 @@ class ParallelModel(RotationModel):
         return Grid.around_axis(CHANNELS, pixel_um, self.side, first_row, self.binning)
 
     @property
-    def finished_size(self) -> tuple[int, int]:
-        return self.side, self.side
+    def finished_box(self) -> tuple[slice, slice, slice]:
+        margin = (self.volume_shape[3] - self.side) // 2
+        inside = slice(margin, margin + self.side)
+        return slice(0, self.frame_rows), inside, inside
+
+    @property
+    def unit(self) -> float:
+        pixel_um = self.geometry.pixel_um
+        return self.binning * (1.0 if pixel_um is None else pixel_um / 1000)
 
     @functools.cached_property
     def volume_shape(self) -> tuple[int, int, int, int]:
@@ -115,10 +122,8 @@ class ParallelModel(RotationModel):
 
     def finish(self, volume: Tensor) -> Tensor:
         """Cut the margins off. The unit becomes 1/mm, or 1/pixel if its size is unknown."""
-        margin, pixel_um = (self.basis.side - self.side) // 2, self.geometry.pixel_um
-        inside = volume[..., margin : margin + self.side, margin : margin + self.side].cpu()
-        voxel = self.binning * (1.0 if pixel_um is None else pixel_um / 1000)
-        return torch.div(inside, voxel, out=arrays.empty(inside.shape))
+        inside = volume[..., *self.finished_box[1:]].cpu()
+        return torch.div(inside, self.unit, out=arrays.empty(inside.shape))
 
     def _bridged(self, frames: Tensor) -> Floats:
         """Fill the gaps in this worker's rows. A dead row may need another worker's."""

@@ -69,9 +69,8 @@ def check_idt_frames(frames: FramesInUse) -> Findings:
     turned = {turn: spectra.evidence(turn.of(leds)) for turn in _TURNS}
     rotated = {angle: spectra.evidence(_rotated(leds, angle)) for angle in _ROTATIONS_DEG}
     orders = [(spectra.evidence(table[order][chosen]), how) for order, how in _orders(len(table))]
-    (turn, by_turn), (angle, by_angle) = (
-        max(d.items(), key=itemgetter(1)) for d in (turned, rotated)
-    )
+    turn, by_turn = max(turned.items(), key=itemgetter(1))
+    angle, by_angle = max(rotated.items(), key=itemgetter(1))
     by_order, how = max(orders)
     if _beats(by_order, given) and by_order > max(_CLEARER * by_turn, by_angle):
         return _out_of_order(f"They fit if {how}.")

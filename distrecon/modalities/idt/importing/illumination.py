@@ -31,10 +31,10 @@ class _Columns(Record):
     file: list[str] | None = None
 
 
-def match_leds(
-    illumination: object, frames: Stack, where: str, folder: Path, notes: Notes
-) -> NDArray[np.float64]:
-    """Return (na_row, na_col) for each of the frames."""
+def read_leds(
+    illumination: object, where: str, folder: Path, notes: Notes
+) -> tuple[NDArray[np.float64], list[str] | None, str]:
+    """Return (na_row, na_col) for each LED, their files' names if any, and where they stand."""
     files = None
     where = f"{where}: illumination"
     if isinstance(illumination, str | Path):
@@ -47,7 +47,14 @@ def match_leds(
         leds = Board.checked(illumination, where).directions()
     else:
         leds = _from_array(illumination, where)
+    return leds, files, where
 
+
+def match_leds(
+    illumination: object, frames: Stack, where: str, folder: Path, notes: Notes
+) -> NDArray[np.float64]:
+    """Return (na_row, na_col) for each of the frames."""
+    leds, files, where = read_leds(illumination, where, folder, notes)
     if files is not None and len(frames.paths) > 1:
         return leds[_rows_by_name(files, frames, where)]
     if len(leds) != len(frames):

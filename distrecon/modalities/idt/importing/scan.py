@@ -18,6 +18,7 @@ from distrecon.io.frame_set import FrameRecord
 from distrecon.io.scan import Imported, Scan
 from distrecon.io.stack import Stack, constant_stack, open_stack
 from distrecon.io.streaming import map_frames
+from distrecon.io.unmeasured import ShapeKey, Unmeasured
 from distrecon.modalities.common.importing.darks import mean_dark
 from distrecon.modalities.common.importing.frame_statistics import (
     FrameStatistics,
@@ -28,8 +29,14 @@ from distrecon.modalities.common.importing.notes import report_zingers
 from distrecon.modalities.common.importing.wrapping import unwrapping
 from distrecon.modalities.idt.geometry import IdtGeometry, IdtOptics
 from distrecon.modalities.idt.importing import background as correction
-from distrecon.modalities.idt.importing.illumination import match_leds
-from distrecon.modalities.idt.importing.screening import BAD_BACKGROUND, import_notes, screen
+from distrecon.modalities.idt.importing.illumination import match_leds, read_leds
+from distrecon.modalities.idt.importing.screening import (
+    BAD_BACKGROUND,
+    DARK_FIELD,
+    import_notes,
+    is_dark_field,
+    screen,
+)
 from distrecon.numerics.arrays import Floats
 from distrecon.validation import Whole
 
@@ -42,6 +49,26 @@ class _Keys(IdtOptics):
     frame_axis: Whole = Field(0, ge=-3, le=2)
     background: Any = None
     darks: Any = None
+
+
+class _UnmeasuredKeys(IdtOptics, ShapeKey):
+    illumination: Any
+
+
+def open_idt_geometry(
+    values: Mapping[str, Any], where: str, folder: Path, notes: Notes
+) -> Unmeasured:
+    """Check the keys of a geometry that has no frames."""
+    keys = _UnmeasuredKeys.checked(values, where)
+    geometry = _geometry(keys, read_leds(keys.illumination, where, folder, notes)[0], where)
+    if len(dark := np.flatnonzero(is_dark_field(geometry)).tolist()) == geometry.frame_count:
+        raise InputError(f"{where}: every LED lies beyond objective_na. Check both.")
+    return Unmeasured(geometry, keys.frame_shape, left_out=dict.fromkeys(dark, DARK_FIELD))
+
+
+def _geometry(keys: IdtOptics, leds: Any, where: str) -> IdtGeometry:
+    optics = {key: getattr(keys, key) for key in IdtOptics.model_fields}
+    return IdtGeometry.checked({**optics, "illumination_na": leds.tolist()}, where)
 
 
 def open_idt_scan(values: Mapping[str, Any], where: str, folder: Path, notes: Notes) -> "IdtScan":
@@ -68,8 +95,7 @@ def open_idt_scan(values: Mapping[str, Any], where: str, folder: Path, notes: No
                 f"{stack.where}: there are {len(stack)} backgrounds for {len(frames)} frames. "
                 "Give one for each frame, or one for all."
             )
-    optics = {key: getattr(keys, key) for key in IdtOptics.model_fields}
-    geometry = IdtGeometry.checked({**optics, "illumination_na": leds.tolist()}, where)
+    geometry = _geometry(keys, leds, where)
     return IdtScan(geometry, frames, extras.get("background"), extras.get("darks"), notes)
 
 

@@ -33,6 +33,11 @@ Mask = NDArray[np.bool_]
 Doubles = NDArray[np.float64]
 
 
+def is_dark_field(geometry: IdtGeometry) -> Mask:
+    """Return which LEDs lie clearly outside the pupil."""
+    return geometry.led_na > _NA_TOLERANCE * geometry.objective_na
+
+
 def screen(
     geometry: IdtGeometry,
     frames: Sequence[FrameStatistics],
@@ -48,7 +53,7 @@ def screen(
         reasons[faulty & ~reasons.astype(bool)] = reason
         return ~reasons.astype(bool)
 
-    mark(na > _NA_TOLERANCE * geometry.objective_na, DARK_FIELD)
+    mark(is_dark_field(geometry), DARK_FIELD)
     mark(levels <= 0, DARK)
     if (left := mark(np.array([frame.is_spoilt(saturation) for frame in frames]), SPOILT)).any():
         left = mark(levels < _least_levels(geometry, levels, left), DARK)

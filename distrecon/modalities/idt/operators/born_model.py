@@ -97,6 +97,10 @@ class BornModel(Model):
         )
         return rows, columns
 
+    @property
+    def finished_box(self) -> tuple[slice, slice, slice]:
+        return slice(0, self.volume_shape[1]), *self.window
+
     @functools.cached_property
     def basis(self) -> Passband:
         g = self.geometry

@@ -1,7 +1,8 @@
 """One block's multi-slice operator, which fits the frames' amplitudes."""
 
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -12,7 +13,7 @@ from distrecon.modalities.common.multislice.propagator import Optics, Propagator
 from distrecon.modalities.common.multislice.sweep import Layers, Round, Sweep
 from distrecon.modalities.idt.operators.born_model import BornModel
 from distrecon.numerics.sharding import SLICES, Sharding
-from distrecon.operators.protocols import Comparison
+from distrecon.operators.protocols import Comparison, Prediction
 
 _FLOOR = 0.02  # of the background
 _DAMPING = 0.3  # of the gain on a frequency that all slices pass
@@ -49,12 +50,17 @@ class IntensityOperator:
         )
         self.small_change = SMALL_PHASE / (math.tau * self._optics.thickness * depths.count)
 
+    def predict(self, x: Tensor) -> Prediction:
+        fields, back = self._fields(x)
+        return Prediction(
+            _intensity(fields).sub_(1), lambda g, total: back(fields.mul_(2 * g), total)
+        )
+
     def compare(self, x: Tensor, frames: Tensor) -> Comparison:
-        layers = _Slices(x, self._depths, self._born.communicator.rank)
-        fields, exits = self._sweep.forward(layers, x.device)
+        fields, back = self._fields(x)
 
         def add_adjoint(gradient: Tensor, total: Tensor) -> None:
-            self._sweep.back(layers, exits, fields.mul_(2 * gradient / _amplitude(fields)), total)
+            back(fields.mul_(2 * gradient / _amplitude(fields)), total)
 
         measured = frames + 1
         misfit = _intensity(fields).sub_(measured)
@@ -71,6 +77,12 @@ class IntensityOperator:
         padded[..., *operator.visible] = frames
         fit = operator.fit(frames.new_zeros(born.basis.shape), padded, gamma / damping, None)
         return (frames - fit[..., *operator.visible]).div_(damping)
+
+    def _fields(self, x: Tensor) -> tuple[Tensor, Callable[[Tensor, Tensor], None]]:
+        """Return the camera's fields, and the function back(cotangents, total)."""
+        layers = _Slices(x, self._depths, self._born.communicator.rank)
+        fields, exits = self._sweep.forward(layers, x.device)
+        return fields, functools.partial(self._sweep.back, layers, exits)
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ from pydantic import model_validator
 from distrecon.errors import InputError
 from distrecon.feedback import Notes
 from distrecon.io.stack import open_stack
+from distrecon.io.unmeasured import ShapeKey, Unmeasured
 from distrecon.modalities.common.importing.angles import RotationKeys
 from distrecon.modalities.odt.geometry import OdtGeometry, OdtOptics
 from distrecon.modalities.odt.importing.scan import OdtScan
@@ -26,6 +27,21 @@ class _Keys(RotationKeys, OdtOptics):
         if self.frames is None and self.phase is None:
             raise ValueError("the fields are missing; add complex frames, or phase and amplitude")
         return self
+
+
+class _UnmeasuredKeys(RotationKeys, OdtOptics, ShapeKey):
+    pass
+
+
+def open_odt_geometry(
+    values: Mapping[str, Any], where: str, folder: Path, notes: Notes
+) -> Unmeasured:
+    """Check the keys of a geometry that has no frames. Its fields are in focus at the axis."""
+    keys = _UnmeasuredKeys.checked({"distance_um": 0, **values}, where)
+    angles = keys.angles_for(keys.frame_shape, where, folder, notes)
+    optics = {key: getattr(keys, key) for key in OdtOptics.model_fields}
+    geometry = OdtGeometry(**optics, angles_deg=angles, centre=keys.centre)
+    return Unmeasured(geometry, keys.frame_shape, is_complex=True)
 
 
 def open_odt_scan(values: Mapping[str, Any], where: str, folder: Path, notes: Notes) -> OdtScan:

@@ -13,7 +13,7 @@ from distrecon.modalities.common.multislice.sweep import Sweep
 from distrecon.modalities.odt.operators.ewald import STEEPEST
 from distrecon.modalities.odt.operators.rotated_layers import RotatedLayers
 from distrecon.modalities.odt.operators.rytov_model import RytovModel
-from distrecon.operators.protocols import Comparison
+from distrecon.operators.protocols import Comparison, Prediction
 
 
 class FieldOperator:
@@ -43,6 +43,20 @@ class FieldOperator:
             across=torch.arange(shape[1], device=device) - (first + rytov.centre),
         )
         self.small_change = SMALL_PHASE / (math.tau * voxel * side)
+
+    def predict(self, x: Tensor) -> Prediction:
+        """Return log u, whose phase takes its whole turns from Rytov's model."""
+        linear = self._linear
+        phase = linear.forward(linear.cap.basis.analyse(x))[1::2, *linear.visible]
+        fields, exits = self._sweep.forward(layers := self._layers(x), x.device)
+
+        def add_adjoint(gradient: Tensor, total: Tensor) -> None:
+            cotangents = torch.complex(gradient[::2], gradient[1::2]) / fields.conj()
+            self._sweep.back(layers, exits, cotangents, total)
+
+        logs = fields.log()
+        logs.imag += math.tau * ((phase - logs.imag) / math.tau).round()
+        return Prediction(_planes(logs), add_adjoint)
 
     def compare(self, x: Tensor, frames: Tensor) -> Comparison:
         measured = torch.complex(frames[::2], frames[1::2])

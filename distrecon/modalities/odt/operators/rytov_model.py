@@ -52,6 +52,10 @@ class RytovModel(RotationModel):
         start = (self.volume_shape[1] - self.frame_rows) // 2
         return slice(start, start + self.frame_rows)
 
+    @property
+    def finished_box(self) -> tuple[slice, slice, slice]:
+        return self.rows, *super().finished_box[1:]
+
     @functools.cached_property
     def cap(self) -> EwaldCap:
         side, cycles = self.frame_columns, self.geometry.cycles * self.binning

@@ -1,0 +1,1 @@
+"""A scan's forward model as a torch module, for a user's own algorithms."""

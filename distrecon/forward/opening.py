@@ -1,0 +1,65 @@
+"""Find the model and the frames that a reconstruction with these settings would use."""
+
+import os
+import shutil
+import tempfile
+import weakref
+from collections.abc import Sequence
+from typing import Any, Self
+
+from distrecon.feedback import Notes, Progress
+from distrecon.forward.module import ModelledFrames
+from distrecon.io.frame_sources import FrameSource, as_modelled
+from distrecon.modalities import MODALITIES
+from distrecon.modalities.sources import Source, name_of, open_source_or_geometry
+from distrecon.numerics.arrays import Floats
+from distrecon.operators.protocols import Window
+from distrecon.planning.partition import cropped, select_frames
+from distrecon.settings.runs import Settings
+
+
+class _Imported:
+    """A `FrameSource` that owns a temporary folder, which goes when it is no longer in use."""
+
+    source: FrameSource
+
+    def __init__(self) -> None:
+        self.folder = tempfile.mkdtemp(prefix="distrecon-")
+        weakref.finalize(self, _remove, self.folder, os.getpid())
+
+    def __deepcopy__(self, _: Any) -> Self:
+        return self
+
+    def read(self, indices: Sequence[int], region: Window) -> Floats:
+        return self.source.read(indices, region)
+
+
+def _remove(folder: str, owner: int) -> None:
+    if os.getpid() == owner:  # and not a process that was forked from it
+        shutil.rmtree(folder, ignore_errors=True)
+
+
+def open_modelled(source: Source, settings: Settings, progress: Progress) -> ModelledFrames:
+    """Return the model of a scan, which is imported first if it is raw."""
+    notes, imported = Notes(), _Imported()
+    frames, numbers = select_frames(open_source_or_geometry(source, notes), settings)
+    settings = settings.for_modality(frames.geometry.modality)
+    kind = MODALITIES[frames.geometry.modality].models[str(settings.model)]
+    options = settings.options_of(kind).resolved(frames.geometry)
+    window = cropped(frames.shape, settings.crop, options.binning, notes)
+    if frames.import_bytes:
+        frames = frames.narrowed(window[0], options).imported(
+            f"{imported.folder}/frames.zarr", name_of(source), notes, progress
+        )
+    imported.source = as_modelled(frames.frame_source, kind.convert, options.binning)
+    rows, columns = ((side.stop - side.start) // options.binning for side in window)
+    return ModelledFrames(
+        kind.build(frames.geometry, window, options),
+        kind.is_linear,
+        imported,
+        window,
+        (rows, columns),
+        frames.planes,
+        tuple(kind.usable_frames(frames.geometry, frames.records, options, notes)),
+        dict(enumerate(numbers)),
+    )
