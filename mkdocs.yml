@@ -25,6 +25,7 @@ nav:
       - memory.md
       - ray.md
       - troubleshooting.md
+  - Your own algorithms: [gallery.md, operators.md, own-solvers.md, own-denoisers.md, own-operators.md]
   - Algorithms: [models.md, solvers.md, priors.md, losses.md, strength.md, memory-model.md]
   - Reference:
       - inputs.md

@@ -76,12 +76,16 @@ def seconds_to(
         return next((point.seconds for point in points if point.snr_db >= goal), np.inf)
 
 
-def run() -> Iterator[Figure]:
-    """Yield the figures."""
+def has_peer() -> bool:
+    """Return whether deepinv's environment exists, and say so if it does not."""
     if not PEER.exists():
         print("  Skipped: deepinv needs an environment of its own. Run `make .venv-deepinv`.")
-        return
-    if absent("images-grey"):
+    return PEER.exists()
+
+
+def run() -> Iterator[Figure]:
+    """Yield the figures."""
+    if not has_peer() or absent("images-grey"):
         return
     picture, ours = mosaic(), {}
     with tempfile.TemporaryDirectory() as folder:

@@ -65,7 +65,8 @@ def assert_close(found, expected, tolerance=1e-5):
 def test_the_truth_gives_the_simulated_frames(scans, modality, model):
     a, truth = opened(scans, modality, model)
     assert (a.volume_shape, a.frames_shape) == (truth.shape, a.frames.shape)
-    assert explained(a(truth), a.frames) > 0.9
+    # IDT's frames are simulated from round beads, of which the truth has only a few thick slices.
+    assert explained(a(truth), a.frames) > (0.7 if modality == "idt" else 0.9)
 
 
 @pytest.mark.parametrize(("modality", "model"), MODELS)

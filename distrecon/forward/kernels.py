@@ -34,17 +34,16 @@ class Kernels:
         """Return the frames that this volume gives."""
         x = self._analysed(volume)
         parts = [self._predict(operator, x) for operator in self._operators]
-        return parts[0].contiguous() if len(parts) == 1 else torch.cat(parts)
+        if len(parts) == 1:
+            return _contiguous(parts[0])
+        shape = sum(map(len, parts)), *parts[0].shape[1:]
+        return torch.cat(parts, out=arrays.empty(shape, self.device))
 
     def adjoint(self, frames: Tensor) -> Tensor:
         """Return the transpose of `forward`, applied to these frames."""
         total = arrays.zeros(self.model.basis.shape, self.device)
         for operator, seen in self._with_operators(frames):
-            padded = seen.contiguous()
-            if seen.shape != operator.frames_shape:
-                padded = arrays.zeros(operator.frames_shape, self.device)
-                padded[..., *operator.visible] = seen
-            operator.add_adjoint(padded, total)
+            operator.add_adjoint(_padded(seen, operator.frames_shape, operator.visible), total)
         return self._synthesised(total)
 
     def _predict(self, operator: Any, x: Tensor) -> Tensor:
@@ -66,16 +65,12 @@ class Kernels:
 
     def _analysed(self, volume: Tensor) -> Tensor:
         model = self.model
-        if volume.shape == model.volume_shape and model.unit == 1:
-            return model.basis.analyse(volume.contiguous())
-        blank = arrays.empty if volume.shape == model.volume_shape else arrays.zeros
-        padded = blank(model.volume_shape, self.device)
-        torch.mul(volume, model.unit, out=padded[:, *model.finished_box])
+        padded = _padded(volume, model.volume_shape, model.finished_box, model.unit)
         return model.basis.analyse(padded)
 
     def _synthesised(self, coefficients: Tensor) -> Tensor:
         model = self.model
-        volume = model.basis.synthesise(coefficients)[:, *model.finished_box].contiguous()
+        volume = _contiguous(model.basis.synthesise(coefficients)[:, *model.finished_box])
         return volume if model.unit == 1 else volume.mul_(model.unit)
 
 
@@ -92,3 +87,24 @@ class NonlinearKernels(Kernels):
     def _predict(self, operator: Any, x: Tensor) -> Tensor:
         frames: Tensor = operator.predict(x).frames
         return frames
+
+
+def _padded(
+    values: Tensor, shape: Sequence[int], box: Sequence[slice], factor: float = 1
+) -> Tensor:
+    """Return the values times a factor, within this box of an array whose margins are zero."""
+    if values.shape == shape and factor == 1:
+        return _contiguous(values)
+    padded = arrays.empty(shape, values.device)
+    torch.mul(values, factor, out=padded[:, *box])
+    for axis, span in enumerate(box, 1):
+        padded.movedim(axis, 0)[: span.start] = padded.movedim(axis, 0)[span.stop :] = 0
+    return padded
+
+
+def _contiguous(values: Tensor) -> Tensor:
+    return (
+        values
+        if values.is_contiguous()
+        else arrays.empty(values.shape, values.device).copy_(values)
+    )

@@ -98,7 +98,7 @@ class ScanOperator(nn.Module):
 
     def subset(self, indices: Values | slice) -> "ScanOperator":
         """Return the operator of some of these frames, given by their indices or by a mask."""
-        count, chosen = self.frames_shape[0], np.empty(0)
+        count, chosen = self.frames_shape[0], np.empty(0, int)
         with contextlib.suppress(IndexError, TypeError, ValueError):
             key = indices if isinstance(indices, slice) else np.atleast_1d(np.asarray(indices))
             chosen = np.array(self._modelled.indices)[key]

@@ -7,6 +7,7 @@ from typing import Annotated, NoReturn, Self
 from pydantic import Field
 
 from distrecon.errors import InputError
+from distrecon.feedback import Notes, Progress
 from distrecon.io.frame_set import FrameRecord, FrameSet, Geometry
 from distrecon.validation import Record, Whole
 
@@ -57,4 +58,5 @@ class Unmeasured(FrameSet):
     def read(self, *_: object) -> NoReturn:
         raise InputError("This is a geometry alone. Give the key frames in place of frame_shape.")
 
-    imported = read
+    def imported(self, location: str, source: str, notes: Notes, progress: Progress) -> NoReturn:
+        self.read()

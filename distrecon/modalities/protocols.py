@@ -49,6 +49,8 @@ class ModelKind(NamedTuple):
     """About how many iterations the default solver takes. A plan's time rests on it."""
     prior: str | None = None
     """The default prior for the solvers that can take it, in place of total variation."""
+    solver: Callable[[Any, Any], str | None] = lambda *_: None
+    """solver(geometry, options) may name one that is quicker here than the usual default."""
 
 
 class Simulator(NamedTuple):

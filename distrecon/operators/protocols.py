@@ -172,6 +172,13 @@ class NonlinearOperator(Protocol):
         """Return about (I + γJJᵀ)⁻¹·frames as a new tensor, for any J that is likely."""
 
 
+class PredictingOperator(NonlinearOperator, Protocol):
+    """The non-linear operator of a scan's model, which `distrecon.operator` also hands to users."""
+
+    def predict(self, x: Tensor) -> Prediction:
+        """Return the frames at x, in the form in which they are measured."""
+
+
 class Inverse(Protocol):
     """A direct solution that is a sum over blocks. It is small, and is sent to every worker."""
 

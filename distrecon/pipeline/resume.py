@@ -51,7 +51,7 @@ def is_of_first_release(work: str) -> bool:
 
 
 def with_saved_choices(settings: Settings, work: str) -> Settings:
-    """Return the settings, with the checkpoint's regions, prior and weights as defaults."""
+    """Return the settings, with the checkpoint's regions, solver, prior and weights as defaults."""
     identity = saved_identity(work)
     saved = Settings.checked({"regions": identity.get("regions")}, work)
     if settings.distribute == "volume" and saved.regions not in (None, (1, 1)):
@@ -60,7 +60,9 @@ def with_saved_choices(settings: Settings, work: str) -> Settings:
             f"--distribute volume, or {START_AGAIN}"
         )
     choices: dict[str, Any] = {"regions": settings.regions or saved.regions}
-    # An earlier release may have made it with a prior or weights that are no longer the defaults.
+    # An earlier release may have made it with choices that are no longer the defaults.
+    if identity.get("solver") == settings.solver:
+        choices["solver"] = settings.solver  # which now counts as given
     if identity.get("prior") == settings.prior:
         choices["prior"] = settings.prior  # which now counts as given
         if not settings.weights:

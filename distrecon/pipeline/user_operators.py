@@ -39,8 +39,7 @@ def solve_custom(
 
     notes = Notes()
     with Profiler() as profiler, open_machines(settings, notes) as resources:
-        plan = plan_custom(operators, measurements, settings, resources)
-        plan = with_start_in_memory(plan, settings.shape)
+        plan = with_start_in_memory(plan_custom(operators, measurements, settings, resources))
         notes.add(*plan.notes)
         with private_ray(plan):
             (x, summary, _), losses = with_recovery(attempt, notes)

@@ -43,7 +43,7 @@ class GivenStart:
     def open(cls, given: Any) -> Self:
         """Take the path of a volume, a result, or an array."""
         if isinstance(given, str | os.PathLike):
-            stored = open_volume(stores.normalise(given))
+            stored = open_volume(stores.normalise(os.fspath(given)))
             return cls(stored, stored.grid)
         given = given.volume if isinstance(given, Reconstruction) else given
         if not isinstance(given, Volume):
@@ -107,14 +107,11 @@ class GivenStart:
         return values
 
 
-def with_start_in_memory(plan: Plan, shape: tuple[int, ...]) -> Plan:
-    """Return the plan with its settings' `initial`, if any, for unknowns of this shape."""
+def with_start_in_memory(plan: Plan) -> Plan:
+    """Return the plan with its settings' `initial`, if any, whose shape has been checked."""
     if plan.settings.initial is None:
         return plan
-    if (values := start_values(plan.settings.initial)).shape != shape:
-        raise InputError(
-            f"initial has the shape {values.shape}. Give an array of the shape {shape}."
-        )
+    values = start_values(plan.settings.initial)
     region = plan.region._replace(initial=StartInMemory(values))
     return replace(plan, regions=(region,), settings=plan.settings.without_arrays())
 

@@ -49,7 +49,9 @@ def make_plan(
     settings = settings.for_modality(frames.geometry.modality)
     kind = modality.models[str(settings.model)]
     options = settings.options_of(kind).resolved(frames.geometry)
-    settings = settings.model_copy(update=dict(options))
+    settings = settings.model_copy(update=dict(options)).preferring(
+        kind.solver(frames.geometry, options)
+    )
     resources = resources or ClusterResources.in_process()
 
     def planned(sharded: bool) -> Plan:

@@ -236,6 +236,13 @@ class Settings(_ModelOptions, RunSettings):  # type: ignore[misc]
         settings = self.model_copy(update=decided)
         return settings.with_start(kind.has_inverse or kind.start is not None)
 
+    def preferring(self, solver: str | None) -> Self:
+        """Return the settings with this solver, unless they name one or tune the usual one."""
+        tuned = {"solver", "gamma", "minibatch", "selection", "block_size"}
+        if not solver or tuned & self.model_fields_set or not LOSSES[self.loss].is_quadratic:
+            return self
+        return self.model_copy(update={"solver": solver})
+
     def options_of(self, kind: ModelKind) -> ModelOptions:
         """Return the options that this model declares, as they were given."""
         return kind.options.checked(

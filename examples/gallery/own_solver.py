@@ -40,6 +40,7 @@ for name, solver in (("our own", Momentum()), ("the default", "ipa-vr")):
     errors = []
 
     def watch(iteration, volume, errors=errors):
+        """Note each iterate's error."""
         errors.append(np.linalg.norm(volume.values - truth) / np.linalg.norm(truth))
         return iteration == 60  # True stops the run
 

@@ -7,7 +7,7 @@ from scipy.sparse.linalg import aslinearoperator, lsqr
 
 import distrecon
 
-made = distrecon.simulate_ct("scan", size=128, slices=1, frames=120, overwrite=True)
+made = distrecon.simulate_ct("scan", size=128, slices=1, frames=180, photons=1e5, overwrite=True)
 A = distrecon.operator(made["scan"])
 frames = A.frames.numpy().ravel()
 good_pixels = aslinearoperator(diags_array(1.0 * np.isfinite(frames)))  # NaN marks the others

@@ -29,6 +29,11 @@ def _born(geometry: IdtGeometry, window: Window, options: IdtOptions) -> BornMod
     return BornModel(geometry, window, options.periodic)
 
 
+def _solver(geometry: IdtGeometry, options: IdtOptions) -> str | None:
+    # One pass condenses the frames of a periodic slice, and ADMM then needs them no more.
+    return "admm" if options.periodic and geometry.z_um.count == 1 else None
+
+
 def _layout(whole: Window, model: Model, prior: Prior | None, options: IdtOptions) -> Layout:
     return Layout(whole) if options.periodic else RegionGrid.over(whole, model.reach)
 
@@ -38,7 +43,12 @@ IDT = Modality(
     open_idt_scan,
     {
         "born": ModelKind(
-            _born, IdtOptions, _BLOCK_SIZE, closed_form=True, usable_frames=born_frames
+            _born,
+            IdtOptions,
+            _BLOCK_SIZE,
+            closed_form=True,
+            usable_frames=born_frames,
+            solver=_solver,
         ),
         "multislice": ModelKind(
             lambda *given: MultisliceModel(_born(*given), IntensityOperator),

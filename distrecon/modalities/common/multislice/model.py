@@ -12,7 +12,7 @@ from distrecon.feedback import Doubt
 from distrecon.numerics.communicator import Communicator
 from distrecon.numerics.sharding import SLICES, Sharding, Shardings
 from distrecon.operators.grid import Grid
-from distrecon.operators.protocols import Model, NonlinearOperator, Traffic
+from distrecon.operators.protocols import Model, PredictingOperator, Traffic
 
 Linear = TypeVar("Linear", bound=Model)
 
@@ -25,7 +25,7 @@ class MultisliceModel(Model, Generic[Linear]):
     """A multi-slice model that shares its grid and its margins with a linear model."""
 
     linear: Linear
-    build: Callable[[Linear, Sequence[int], torch.device], NonlinearOperator]
+    build: Callable[[Linear, Sequence[int], torch.device], PredictingOperator]
     rotates: bool = False
     """Whether each frame meets layers of its own, which shards must then send to each other."""
 
@@ -81,7 +81,7 @@ class MultisliceModel(Model, Generic[Linear]):
     def on_shard(self, communicator: Communicator) -> Self:
         return replace(self, linear=self.linear.on_shard(communicator))
 
-    def operator(self, frames: Sequence[int], device: torch.device) -> NonlinearOperator:
+    def operator(self, frames: Sequence[int], device: torch.device) -> PredictingOperator:
         return self.build(self.linear, frames, device)
 
     def voxel_gain(self, frames: Sequence[int]) -> float:

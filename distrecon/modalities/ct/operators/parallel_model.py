@@ -14,7 +14,12 @@ from distrecon.modalities.common.rotation_model import RotationModel
 from distrecon.modalities.ct.geometry import CtGeometry
 from distrecon.modalities.ct.operators.fbp import FilteredBackProjection
 from distrecon.modalities.ct.operators.memory_layout import LaneLayout
-from distrecon.modalities.ct.operators.projector import NumbaProjector, Projector, view_table
+from distrecon.modalities.ct.operators.projector import (
+    NumbaProjector,
+    Projector,
+    SliceProjector,
+    view_table,
+)
 from distrecon.numerics import arrays
 from distrecon.numerics.arrays import Floats
 from distrecon.numerics.row_filters import without_gaps
@@ -95,7 +100,8 @@ class ParallelModel(RotationModel):
     def operator(self, frames: Sequence[int], device: torch.device) -> Projector:
         angles_rad = np.radians(self.geometry.angles_of(frames))
         views = view_table(angles_rad, self.basis.side, self.centre)
-        kind = NumbaProjector if device.type == "cpu" else Projector
+        on_cpu = SliceProjector if self.basis.slices == 1 else NumbaProjector
+        kind = on_cpu if device.type == "cpu" else Projector
         return kind(self.basis, tuple(frames), views, self.frame_columns)
 
     def inverse(self, frames: Sequence[int]) -> FilteredBackProjection:

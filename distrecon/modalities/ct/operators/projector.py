@@ -5,6 +5,7 @@ dimensions". A voxel's shadow is a box as wide as max(|cos θ|, |sin θ|), and e
 gets the share that it overlaps. Shadows tile the detector at every angle, so there is no moiré.
 """
 
+import functools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -106,3 +107,29 @@ class NumbaProjector(Projector):
     def _back_project(self, lines: Tensor, total: Tensor) -> None:
         tasks = len(total) * math.ceil(self.basis.side / kernels.TILE_ROWS)
         threads.for_ranges(kernels.back_project, tasks, lines.numpy(), self.views, total.numpy())
+
+
+class SliceProjector(Projector):
+    """The projector of a single slice on a CPU, where all lanes but one would be empty.
+
+    Its lines have one lane, and are filled up to whole bundles with views that stay blank.
+    """
+
+    def forward(self, x: Tensor) -> Tensor:
+        lines, bundles = self._blank_lines(), len(self._bundled) // kernels.SLICE_BUNDLE
+        threads.for_ranges(
+            kernels.project_slice, bundles, x.numpy()[0, ..., 0], self._bundled, lines
+        )
+        return torch.from_numpy(lines[: len(self.views), None, BEFORE:-AFTER].copy())
+
+    def add_adjoint(self, frames: Tensor, total: Tensor) -> None:
+        lines, picture = self._blank_lines(), total.numpy()[0, ..., 0]
+        lines[: len(self.views), BEFORE:-AFTER] = frames.numpy()[:, 0]
+        threads.for_ranges(kernels.back_project_slice, len(picture), lines, self._bundled, picture)
+
+    @functools.cached_property
+    def _bundled(self) -> Floats:
+        return np.pad(self.views, ((0, -len(self.views) % kernels.SLICE_BUNDLE), (0, 0)), "edge")
+
+    def _blank_lines(self) -> Floats:
+        return np.zeros((len(self._bundled), BEFORE + self.columns + AFTER), np.float32)

@@ -10,17 +10,24 @@ from numpy.typing import NDArray
 
 from distrecon.numerics.arrays import Floats
 from distrecon.numerics.compiling import compiled
-from distrecon.numerics.simd import LANES, fill, kernel, load_real, store_real
+from distrecon.numerics.simd import LANES, fill, kernel, load_real, store_real, vectorised
 
 BEFORE, AFTER = 1, 2
 # A tile's shadows in a bundle of views fit in the first-level cache.
 BUNDLE = 16
 TILE_ROWS, _TILE_COLUMNS = 16, 32
+SLICE_BUNDLE = 6  # a constant, so that the loop over these views is unrolled
 
 
 @compiled(fastmath=True)
 def _footprints(
-    views: Floats, y: int, left: int, width: int, bins: NDArray[np.uint32], shares: Floats
+    views: Floats,
+    y: int,
+    left: int,
+    width: int,
+    lanes: int,
+    bins: NDArray[np.uint32],
+    shares: Floats,
 ) -> None:
     """Find, for a row of a tile, each voxel's first bin, in floats, and the next one's share."""
     zero, half, one, last = np.float32(0), np.float32(0.5), np.float32(1), np.float32(width - AFTER)
@@ -30,7 +37,7 @@ def _footprints(
         for i in range(bins.shape[1]):
             place = min(max(start + np.float32(np.int32(i)) * cos, zero), last)
             first = np.int32(place)
-            bins[view, i] = (first + np.int32(view * width)) * np.int32(LANES)
+            bins[view, i] = (first + np.int32(view * width)) * np.int32(lanes)
             shares[view, i] = min(
                 max((place - np.float32(first) - half) * sharpness + half, zero), one
             )
@@ -52,7 +59,7 @@ def project(
         for top in range(0, side, TILE_ROWS):
             for left in range(0, side, _TILE_COLUMNS):
                 for y in range(top, min(top + TILE_ROWS, side)):
-                    _footprints(some, y, left, width, bins, shares)
+                    _footprints(some, y, left, width, LANES, bins, shares)
                     for i in range(min(_TILE_COLUMNS, side - left)):
                         value = load_real(volume, (group, y, left + i))
                         for view in range(len(some)):
@@ -75,7 +82,7 @@ def back_project(start: int, stop: int, lines: Floats, views: Floats, volume: Fl
                 some = views[first : first + BUNDLE]
                 seen = lines[group, first : first + BUNDLE].reshape(-1)
                 for y in range(top, min(top + TILE_ROWS, side)):
-                    _footprints(some, y, left, width, bins, shares)
+                    _footprints(some, y, left, width, LANES, bins, shares)
                     for i in range(min(_TILE_COLUMNS, side - left)):
                         total, rise = load_real(volume, (group, y, left + i)), fill(0)
                         for view in range(len(some)):
@@ -85,6 +92,50 @@ def back_project(start: int, stop: int, lines: Floats, views: Floats, volume: Fl
                             step = load_real(seen, (at + LANES,)) - lower
                             rise = rise + step * shares[view, i]
                         store_real(volume, (group, y, left + i), total + rise)
+
+
+@kernel
+def project_slice(start: int, stop: int, picture: Floats, views: Floats, lines: Floats) -> None:
+    """Add one slice's shadows to lines (view, bin), for a range of whole bundles of views."""
+    side, width = len(picture), lines.shape[1]
+    bins = np.empty((SLICE_BUNDLE, side), np.uint32)
+    shares = np.empty((SLICE_BUNDLE, side), np.float32)
+    for first in range(start * SLICE_BUNDLE, stop * SLICE_BUNDLE, SLICE_BUNDLE):
+        wholes = np.zeros(SLICE_BUNDLE * width, np.float32)
+        uppers = np.zeros(SLICE_BUNDLE * width, np.float32)
+        for y in range(side):
+            _footprints(views[first : first + SLICE_BUNDLE], y, 0, width, 1, bins, shares)
+            for i in range(side):
+                value = picture[y, i]
+                for view in range(SLICE_BUNDLE):
+                    at = bins[view, i]
+                    wholes[at] += value
+                    uppers[at] += value * shares[view, i]
+        out = lines[first : first + SLICE_BUNDLE].reshape(-1)
+        out += wholes - uppers
+        out[1:] += uppers[:-1]
+
+
+@vectorised
+def back_project_slice(
+    start: int, stop: int, lines: Floats, views: Floats, picture: Floats
+) -> None:
+    """Add the transpose of `project_slice` to a range of the slice's rows."""
+    side, width = len(picture), lines.shape[1]
+    bins = np.empty((SLICE_BUNDLE, side), np.uint32)
+    shares = np.empty((SLICE_BUNDLE, side), np.float32)
+    for first in range(0, len(views), SLICE_BUNDLE):
+        seen = lines[first : first + SLICE_BUNDLE].reshape(-1)
+        steps = seen[1:] - seen[:-1]
+        for y in range(start, stop):
+            _footprints(views[first : first + SLICE_BUNDLE], y, 0, width, 1, bins, shares)
+            row = picture[y]
+            for i in range(side):
+                total = np.float32(0)
+                for view in range(SLICE_BUNDLE):
+                    at = bins[view, i]
+                    total += seen[at] + steps[at] * shares[view, i]
+                row[i] += total
 
 
 @kernel
