@@ -59,7 +59,8 @@ def with_run_options(
         option(
             "For a quick look choose direct, which is FBP for CT, backpropagation for ODT and "
             "Tikhonov for IDT. The iterative solvers are ipa-vr, ipa, admm, fista, ista, sgd, red, "
-            "sgp, sgp-learned, pde, pdhg and subgradient. [ipa-vr]",
+            "sgp, sgp-learned, pde, pdhg and subgradient. "
+            "[ipa-vr; admm for one periodic IDT slice]",
             "NAME",
         ),
     ] = None,

@@ -78,7 +78,7 @@ class Fista:
         step = self.step_size or 1 / lipschitz(problem, blocks)
         if not self.traits.batch:
             safe = _UNCHECKED
-        elif not problem.is_quadratic:
+        elif not (problem.is_quadratic and problem.is_linear):
             safe = 0.0
         else:
             safe = 1 / lipschitz(problem, blocks) if self.step_size else step

@@ -9,7 +9,10 @@ import torch
 import distrecon
 from distrecon import InputError
 from distrecon.solvers import Solver
+from tests.cli.test_commands import as_json
 from tests.own_solvers import Descent, Idle, stop_at
+from tests.processes import as_flags
+from tests.scans import in_memory
 
 RUNS = {
     "ct": ({"size": 33, "slices": 6, "frames": 16, "pixel_um": 50}, "3x1"),
@@ -153,3 +156,23 @@ def test_a_solvers_mistake_is_named(scans, step, words):
 
     with pytest.raises(InputError, match=words):
         distrecon.reconstruct(scans["ct"], solver=Faulty(), checkpoint_every=1)
+
+
+def test_the_command_takes_a_weight_and_a_start(scans, tmp_path):
+    first = distrecon.reconstruct(scans["ct"], tmp_path / "first.zarr", solver="direct")
+    options = {"prior": "tv", "weight": 1e-3, "iterations": 2}
+    expected = distrecon.reconstruct(scans["ct"], initial=first, **options).volume.values
+    output = tmp_path / "v.zarr"
+    start = f"--initial={tmp_path / 'first.zarr'}"
+    as_json("reconstruct", scans["ct"], "-o", output, start, *as_flags(options))
+    np.testing.assert_allclose(distrecon.read_volume(output).values, expected, atol=1e-6)
+
+
+def test_one_periodic_slice_is_solved_by_admm_unless_a_solver_is_named():
+    scan = in_memory(z_um={"start": 0, "stop": 0, "step": 1.5})
+
+    def solver(**options):
+        return distrecon.reconstruct(scan, iterations=1, **options).summary["parameters"]["solver"]
+
+    assert solver(periodic=True) == "admm"
+    assert solver(periodic=True, solver="ipa-vr") == solver() == "ipa-vr"

@@ -59,7 +59,7 @@ def measure_frame(raw: Floats, dark: Floats | float = 0.0) -> FrameStatistics:
         level=_quantile(frame, _LIGHT_QUANTILE),
         border=np.array([_quantile(stretch, _LIGHT_QUANTILE) for stretch in stretches]),
         noise=white_noise(frame),
-        invalid=1 - float(np.mean(frame > 0)),
+        invalid=1 - np.count_nonzero(frame > 0) / frame.size,
         peak=peak,
         at_peak=float(at_peak / raw.size),
         heaped=bool(heaped and at_peak < MOST_BAD * raw.size),
@@ -84,7 +84,8 @@ def deviation(noise: Floats) -> float:
 
 
 def _quantile(values: Floats, share: float) -> float:
-    finite = values[np.isfinite(values)]
+    is_finite = np.isfinite(values)
+    finite = values.ravel() if is_finite.all() else values[is_finite]
     sample = finite[:: len(finite) // _SAMPLES | 1]
     return float(np.quantile(sample, share)) if len(sample) else np.nan
 

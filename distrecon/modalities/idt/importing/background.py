@@ -19,8 +19,9 @@ def above_dark(raw: Floats, dark: Floats | float, saturation: float, level: floa
 
     `level` is the illumination's brightness.
     """
-    frame = raw.astype(np.float64) - dark
-    frame[(raw >= saturation) | ~(abs(frame) < _BRIGHTEST * level)] = np.nan
+    frame = np.subtract(raw, dark, dtype=np.float64)
+    if not (raw.max() < saturation and max(frame.max(), -frame.min()) < _BRIGHTEST * level):
+        frame[(raw >= saturation) | ~(abs(frame) < _BRIGHTEST * level)] = np.nan
     return frame
 
 
@@ -34,7 +35,7 @@ def mask_zingers(frame: Intensity, level: float) -> int:
 
 def positive(frame: Intensity) -> Intensity:
     """Return the frame with NaN where it got no light: in a bright frame, such pixels are dead."""
-    return np.where(frame > 0, frame, np.nan)
+    return _only(frame, frame > 0)
 
 
 def box_background(frame: Intensity) -> Intensity:
@@ -54,10 +55,20 @@ def scaled_background(frame: Intensity, measured: Intensity) -> Intensity:
     LEDs differ and drift, and one background may serve them all. The factor loses only the mean
     of each slice, which frames do not determine anyway.
     """
-    lit = measured > _DIMMEST_BACKGROUND * measured[measured > 0].mean()
-    background = np.where(lit, measured, np.nan)
-    both = lit & ~np.isnan(frame)
-    return background * (frame[both].sum() / background[both].sum() if both.any() else np.nan)
+    lit = measured > _DIMMEST_BACKGROUND * values_at(measured, measured > 0).mean()
+    background, both = _only(measured, lit), lit & ~np.isnan(frame)
+    if not both.any():
+        return background * np.nan
+    return background * float(values_at(frame, both).sum() / values_at(background, both).sum())
+
+
+def values_at(frame: Intensity, chosen: NDArray[np.bool_]) -> Intensity:
+    """Return the chosen pixels in a row. Usually all are chosen, and then nothing is copied."""
+    return frame.ravel() if chosen.all() else frame[chosen]
+
+
+def _only(frame: Intensity, kept: NDArray[np.bool_]) -> Intensity:
+    return frame if kept.all() else np.where(kept, frame, np.nan)
 
 
 def contrast(frame: Intensity, background: Intensity | float) -> Floats:

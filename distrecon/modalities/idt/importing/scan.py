@@ -156,7 +156,7 @@ class IdtScan(Scan):
                 background = background_of(index, frame)
             values = correction.contrast(frame, background)
             write(index, values)
-            known = background[~np.isnan(background)]
+            known = correction.values_at(background, ~np.isnan(background))
             level = float(known.mean()) if len(known) else usual_level
             return FrameRecord(
                 name=names[index],
