@@ -16,7 +16,8 @@ Head = Annotated[str | None, option("Use the Ray cluster whose head is there.", 
 _HEADINGS = {
     "Arguments": "source",
     "Everyday options": "output strength holdout model crop frames exclude bin centre max_na "
-    "strict resume overwrite wait as_json help",
+    "settings strict resume overwrite wait as_json help",
+    "CT": "rings filter box projector",
     "Method": "solver prior loss nonnegative weight weights initial iterations tolerance",
     "Large scans and clusters": "memory cache regions checkpoint_every workers distribute "
     "cluster device",
@@ -86,6 +87,9 @@ def with_run_options(
     bin: Annotated[int | None, option("Average N × N pixels into one (CT, ODT). [1]")] = None,
     centre: Annotated[
         float | None, option("Put the rotation axis at this column (CT, ODT). [the scan's]", "X")
+    ] = None,
+    rings: Annotated[
+        str | None, option("Remove rings by the rule auto, strong or none (CT). [auto]", "NAME")
     ] = None,
     max_na: Annotated[float | None, option("Use only the LEDs below this NA (IDT).", "X")] = None,
     holdout: Annotated[

@@ -6,7 +6,6 @@ simulation.py writes a synthetic scan of the analytic shapes in phantom.py.
 """
 
 from distrecon.modalities.common.regions.slabs import Slabs
-from distrecon.modalities.common.rotation import RotationOptions
 from distrecon.modalities.ct.checks import check_ct_frames
 from distrecon.modalities.ct.geometry import CtGeometry
 from distrecon.modalities.ct.importing.beamline.cone_beam import refuse_cone_keys
@@ -16,6 +15,7 @@ from distrecon.modalities.ct.importing.keys import (
     open_ct_scan,
 )
 from distrecon.modalities.ct.operators.parallel_model import ParallelModel
+from distrecon.modalities.ct.options import CtOptions
 from distrecon.modalities.ct.simulation import CtSimulation, write_ct_scan
 from distrecon.modalities.protocols import Modality, ModelKind, Simulator
 
@@ -24,7 +24,7 @@ CT = Modality(
     open_ct_scan,
     {
         "parallel": ModelKind(
-            ParallelModel.build, RotationOptions, has_inverse=True, usual_iterations=14, prior="foe"
+            ParallelModel.build, CtOptions, has_inverse=True, usual_iterations=14, prior="foe"
         )
     },
     Slabs.over,

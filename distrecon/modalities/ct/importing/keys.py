@@ -84,7 +84,7 @@ def open_ct_scan(values: Mapping[str, Any], where: str, folder: Path, notes: Not
         centre = frames.frame_shape[1] - 1 - centre
         notes.add(f"The key centre counts the stored columns. Once reversed, it is {centre:g}.")
     geometry = CtGeometry(angles_deg=tuple(angles.tolist()), centre=centre, pixel_um=pixel_um)
-    return CtScan(geometry, recording, keys.values, keys.remove_rings, notes)
+    return CtScan(geometry, recording, keys.values, "auto" if keys.remove_rings else "none", notes)
 
 
 def open_ct_geometry(

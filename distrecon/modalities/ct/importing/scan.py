@@ -18,7 +18,7 @@ from distrecon.modalities.common.consistency.miniature import bins_for, shrunk
 from distrecon.modalities.common.consistency.rotation_check import SIDEWAYS
 from distrecon.modalities.common.importing.notes import left_out_notes, report_zingers
 from distrecon.modalities.common.importing.shadow import find_shadow, in_bands
-from distrecon.modalities.common.rotation import Angles, RotationOptions
+from distrecon.modalities.common.rotation import Angles
 from distrecon.modalities.ct.geometry import CtGeometry
 from distrecon.modalities.ct.importing.counts import (
     ValueKind,
@@ -27,15 +27,15 @@ from distrecon.modalities.ct.importing.counts import (
     unwrapped,
 )
 from distrecon.modalities.ct.importing.recording import Recording
-from distrecon.modalities.ct.importing.ring_removal import RingRule, find_stripes
-from distrecon.modalities.ct.importing.ring_report import report_rings
+from distrecon.modalities.ct.importing.rings import find_rings
+from distrecon.modalities.ct.importing.rings.removal import RingRule
 from distrecon.modalities.ct.importing.screening import Screened, screen
 from distrecon.modalities.ct.importing.statistics import frame_noise, is_inverted, typical_counts
 from distrecon.modalities.ct.importing.views import Views, with_shifts
+from distrecon.modalities.ct.options import CtOptions
 from distrecon.numerics.arrays import Floats
 from distrecon.numerics.row_filters import bridge_gaps
 
-_LEAST_VIEWS_FOR_RINGS = 24
 _INVERTED = Doubt(
     "pixel-values",
     "The sample is brighter than the beam, so its attenuation is negative. The frames may be "
@@ -53,10 +53,9 @@ class CtScan(Scan):
     geometry: CtGeometry
     recording: Recording
     values: ValueKind
-    remove_rings: bool
+    rings: RingRule
     notes: Notes
     kept_rows: slice | None = None
-    ring_rule: RingRule = "certain"
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -71,10 +70,11 @@ class CtScan(Scan):
         return replace(self, geometry=geometry, recording=self.recording.select(frames))
 
     def as_first_released(self) -> Self:
-        return replace(self, ring_rule="likely")
+        return self if self.rings == "none" else replace(self, rings="first-release")
 
-    def narrowed(self, rows: slice, options: RotationOptions) -> Self:
-        return replace(self, kept_rows=rows, geometry=self.geometry.with_centre(options.centre))
+    def narrowed(self, rows: slice, options: CtOptions) -> Self:
+        geometry, rings = self.geometry.with_centre(options.centre), options.rings or self.rings
+        return replace(self, kept_rows=rows, geometry=geometry, rings=rings)
 
     def preprocess(self, write: Callable[[int, Floats], None], progress: Progress) -> Imported:
         recording, notes = self.recording.of_rows(self.rows), self.notes
@@ -98,13 +98,7 @@ class CtScan(Scan):
                 found.centre,
                 {"centre": found.centre} if found.is_measured else {},
             )
-        stripes = np.zeros(frames.frame_shape, np.float32)
-        if len(usable) >= _LEAST_VIEWS_FOR_RINGS:
-            progress("Finding rings", 0, None)
-            stripes = (
-                find_stripes(sectors, centre, self.ring_rule) if self.remove_rings else stripes
-            )
-            report_rings(sectors, stripes, centre, notes)
+        stripes = find_rings(screened, angles, centre, self.rings, notes, progress)
         beam = None if correction.beam is None else correction.beam.mean
         mean = np.asarray(sum(sectors) / len(sectors))
         del sectors, screened
@@ -117,7 +111,7 @@ class CtScan(Scan):
         def correct(index: int, raw: Floats) -> tuple[FrameRecord, int]:
             values, zingers = views.on_detector(index, raw)
             bad_pixels = 0 if index in views.blocked else int(np.isnan(values).sum()) - zingers
-            values -= stripes
+            stripes.remove(index, values, slice(None))
             noise = frame_noise(values, beam, level)
             write(index, views.aligned(index, values))
             record = FrameRecord(
@@ -135,7 +129,7 @@ class CtScan(Scan):
         found_here = {"centre": centre, "shadow": shadow, "angles_deg": tuple(angles.tolist())}
         geometry = self.geometry.model_copy(update=found_here)
         notes.add(*left_out_notes(records, "flat"))
-        report_zingers([zingers[index] for index in usable], stripes.size, notes)
+        report_zingers([zingers[index] for index in usable], mean.size, notes)
         if geometry.is_truncated(0, self.shape[2]):
             notes.add(
                 "The attenuation is not zero at the detector's edge: the sample is wider than the "

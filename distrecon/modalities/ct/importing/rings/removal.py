@@ -25,8 +25,8 @@ _ROWS_AT_ONCE = 64
 
 
 Mask = NDArray[np.bool_]
-RingRule = Literal["certain", "likely"]
-"""Which stripes are removed. Release 0.1 took the likely ones, and its checkpoints still do."""
+RingRule = Literal["auto", "none", "strong", "first-release"]
+"""Which stripes are removed. The last rule is that of release 0.1, which its checkpoints keep."""
 
 
 def find_stripes(sectors: Sequence[Floats], centre: float, rule: RingRule) -> Floats:
@@ -43,7 +43,7 @@ def find_stripes(sectors: Sequence[Floats], centre: float, rule: RingRule) -> Fl
         rows = slice(top, top + _ROWS_AT_ONCE)
         some = np.stack([sector[rows] for sector in sectors])
         (found, is_broken), is_stuck = _likely(some, centre, peak), _stuck(some, peak)
-        if rule == "certain":
+        if rule != "first-release":
             found, is_broken = _certain(some, found, is_broken, centre)
             is_stuck &= abs(sharp_steps(some)).max(0) > _STILL * peak
         stripes[rows] = np.where(is_broken | is_stuck, np.nan, found)
