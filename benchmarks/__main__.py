@@ -47,6 +47,7 @@ from benchmarks import (
     tooth,
     total_variation,
     two_nodes,
+    wide_ct,
 )
 
 BENCHMARKS = {
@@ -64,6 +65,7 @@ BENCHMARKS = {
             public_operator,
             svmbir_race,
             ct_memory,
+            wide_ct,
         ),
         *(real_volumes, learned_prior, svmbir_real),
         *(

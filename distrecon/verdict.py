@@ -28,6 +28,8 @@ def verdict(run: Mapping[str, Any]) -> Iterator[str]:
         yield f"Held-out frames chose the strength {run['parameters']['strength']:g}."
     if "regions" in run:
         yield f"It was solved in {len(run['regions'])} regions ({run['parameters']['regions']})."
+    if "checked_share" in run:
+        yield f"The fit was checked on {run['checked_share']:.0%} of the slices."
     if shards := run.get("shard_traffic_bytes"):
         sent = in_bytes(run["traffic_bytes"])
         yield f"It was solved in {counted(len(shards), 'shard')}, which exchanged {sent}."

@@ -17,7 +17,16 @@ from distrecon.pipeline import destinations
 from distrecon.priors.patches import PatchedDenoiser
 
 _CONTEXT = multiprocessing.get_context("forkserver")
-_CONTEXT.set_forkserver_preload(["distrecon.api", "ome_zarr_models.v05.image", "s3fs", __name__])
+_CONTEXT.set_forkserver_preload(
+    [
+        "distrecon.api.reconstruction",
+        "distrecon.api.tomography",
+        "distrecon.api.simulate",
+        "ome_zarr_models.v05.image",
+        "s3fs",
+        __name__,
+    ]
+)
 
 
 class Command:

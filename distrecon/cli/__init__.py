@@ -11,6 +11,7 @@ from distrecon.cli import (
     info,
     jobs,
     plan,
+    preview,
     reconstruct,
     report,
     restore,
@@ -27,6 +28,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
 )
 app.command("reconstruct", cls=GroupedCommand)(reconstruct.command)
+app.command("preview", cls=GroupedCommand)(preview.command)
 app.command("plan", cls=GroupedCommand)(plan.command)
 app.command("submit", cls=GroupedCommand)(jobs.submit)
 app.command("import")(import_scan.command)

@@ -67,7 +67,8 @@ def sharing(declarations: Callable[..., None]) -> Callable[[Command], Command]:
     def declare(command: Command) -> Command:
         own = [p for p in inspect.signature(command).parameters.values() if p.kind != p.VAR_KEYWORD]
         required = [parameter for parameter in own if parameter.default is parameter.empty]
-        shared = inspect.signature(declarations).parameters.values()
+        declared = inspect.signature(declarations).parameters.values()
+        shared = [each for each in declared if each.name not in {p.name for p in own}]
         command.__signature__ = inspect.Signature([*required, *shared, *own[len(required) :]])  # type: ignore[attr-defined]
         return command
 

@@ -15,7 +15,7 @@ Head = Annotated[str | None, option("Use the Ray cluster whose head is there.", 
 
 _HEADINGS = {
     "Arguments": "source",
-    "Everyday options": "output strength holdout model crop frames exclude bin centre max_na "
+    "Everyday options": "output row strength holdout model crop frames exclude bin centre max_na "
     "settings strict resume overwrite wait as_json help",
     "CT": "rings filter box projector",
     "Method": "solver prior loss nonnegative weight weights initial iterations tolerance",
@@ -90,6 +90,16 @@ def with_run_options(
     ] = None,
     rings: Annotated[
         str | None, option("Remove rings by the rule auto, strong or none (CT). [auto]", "NAME")
+    ] = None,
+    filter: Annotated[
+        str | None, option("Filter FBP with ramp, shepp-logan or hann (CT). [ramp]", "NAME")
+    ] = None,
+    box: Annotated[
+        str | None, option("Reconstruct only these voxels (CT).", "Z0:Z1,Y0:Y1,X0:X1")
+    ] = None,
+    projector: Annotated[
+        str | None,
+        option("Project by fourier or distance-driven (CT). [by the scan's size]", "NAME"),
     ] = None,
     max_na: Annotated[float | None, option("Use only the LEDs below this NA (IDT).", "X")] = None,
     holdout: Annotated[

@@ -94,6 +94,8 @@ class Checkpointer:
 
     def after_step(self, engine: Engine, position: Position[Any]) -> None:
         """Write a checkpoint if one is due. Raises `StoppedError` after it, if asked to stop."""
+        if position.state.iteration == 1:
+            saved_fields(position.state)  # refuse it now, and not at the first checkpoint
         asked = self._stop.requested
         due = self._communicator.is_leader and self._is_due(position.state.iteration)
         stopping, due = self._communicator.all_reduce(torch.tensor([asked, due]).int()).tolist()

@@ -9,12 +9,12 @@ from typing import Any, Self
 
 from distrecon.feedback import Notes, Progress
 from distrecon.forward.module import ModelledFrames
-from distrecon.io.frame_sources import FrameSource, as_modelled
+from distrecon.io.frame_sources import FrameSource, as_modelled, binned_size
 from distrecon.modalities import MODALITIES
 from distrecon.modalities.sources import Source, name_of, open_source_or_geometry
 from distrecon.numerics.arrays import Floats
 from distrecon.operators.protocols import Window
-from distrecon.planning.partition import cropped, select_frames
+from distrecon.planning.partition import resolve_options, select_frames
 from distrecon.settings.runs import Settings
 
 
@@ -45,20 +45,18 @@ def open_modelled(source: Source, settings: Settings, progress: Progress) -> Mod
     frames, numbers = select_frames(open_source_or_geometry(source, notes), settings)
     settings = settings.for_modality(frames.geometry.modality)
     kind = MODALITIES[frames.geometry.modality].models[str(settings.model)]
-    options = settings.options_of(kind).resolved(frames.geometry)
-    window = cropped(frames.shape, settings.crop, options.binning, notes)
+    options, crop = resolve_options(frames, settings, kind, notes)
+    window = options.needed_part(crop)
+    frames = frames.narrowed(window[0], options)
     if frames.import_bytes:
-        frames = frames.narrowed(window[0], options).imported(
-            f"{imported.folder}/frames.zarr", name_of(source), notes, progress
-        )
+        frames = frames.imported(f"{imported.folder}/frames.zarr", name_of(source), notes, progress)
     imported.source = as_modelled(frames.frame_source, kind.convert, options.binning)
-    rows, columns = ((side.stop - side.start) // options.binning for side in window)
     return ModelledFrames(
         kind.build(frames.geometry, window, options),
         kind.is_linear,
         imported,
         window,
-        (rows, columns),
+        binned_size(window, options.binning),
         frames.planes,
         tuple(kind.usable_frames(frames.geometry, frames.records, options, notes)),
         dict(enumerate(numbers)),

@@ -131,6 +131,14 @@ class Dataset(FrameSet):
         notes.doubt(*(Doubt(**doubt) for doubt in self.contents.doubts))
         return self
 
+    def narrowed(self, rows: slice, options: Any) -> "Dataset":
+        for name in filter(options.is_changed, options.for_import):
+            raise InputError(
+                f"--{name} acts on raw frames, and this dataset has been imported already. Drop "
+                "it, or give the scan itself as the input."
+            )
+        return self
+
     def selected(self, frames: Sequence[int]) -> "Dataset":
         records = tuple(self.records[frame] for frame in frames)
         if all(record.left_out for record in records):
@@ -170,6 +178,24 @@ class Dataset(FrameSet):
             array: Any = stores.open_group(location, "r")["exposure"]
             dark, *beam = _checked(retrying(location, array.__getitem__, (..., *window)), location)
         return Exposure(beam[0] if beam else None, dark, self.contents.level)
+
+
+class StreamedDataset(Dataset):
+    """A dataset that is never written. Its frames come from the raw scan, in this process alone."""
+
+    def __init__(self, frames: Any, contents: Contents, exposure: Exposure, first_row: int) -> None:
+        """`frames` are a `FrameSource` with a `shape`. The exposure begins with `first_row`."""
+        super().__init__(frames, contents)
+        self._exposure, self._first_row = exposure, first_row
+
+    @property
+    def shared_files(self) -> list[str]:
+        return []
+
+    def exposure(self, window: Window) -> Exposure:
+        part = slice(window[0].start - self._first_row, window[0].stop - self._first_row), window[1]
+        beam, dark = self._exposure.beam, self._exposure.dark[part]
+        return Exposure(None if beam is None else beam[part], dark, self._exposure.level)
 
 
 def open_dataset(location: str, geometries: Mapping[str, type[Geometry]]) -> Dataset:

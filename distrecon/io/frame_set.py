@@ -1,5 +1,6 @@
 """What the planner and the pipeline see of a scan, whether it is imported or still raw."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, Self
@@ -85,6 +86,14 @@ class FrameSet(ABC):
     @abstractmethod
     def imported(self, location: str, source: str, notes: Notes, progress: Progress) -> "Dataset":
         """Return the dataset, and add the import's notes. A raw scan writes it to `location`."""
+
+    def streamed_passes(self, rows: int) -> float:
+        """Return how often the raw frames are read, if they are `streamed` in slabs of `rows`."""
+        return math.inf
+
+    def streamed(self, source: str, notes: Notes, progress: Progress) -> "Dataset":
+        """Return a dataset that is not written, but reads and corrects the raw frames on demand."""
+        raise NotImplementedError
 
     @property
     def import_bytes(self) -> int:

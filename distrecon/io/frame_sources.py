@@ -59,9 +59,15 @@ def as_modelled(
     return Binned(source, binning) if binning > 1 else source
 
 
+def binned_size(window: Window, factor: int) -> tuple[int, int]:
+    """Return the rows and the columns of this part of a frame, once it is `binned`."""
+    rows, columns = (len(range(side.start, side.stop, factor)) for side in window)
+    return rows, columns
+
+
 def binned(plane: Floats, factor: int) -> Floats:
-    """Return the mean of each square of pixels, without its NaNs."""
-    squares = plane.reshape(len(plane) // factor, factor, -1, factor)
+    """Return the mean of each square of pixels, without its NaNs. Too few rows make one."""
+    squares = plane.reshape(-1, min(factor, len(plane)), plane.shape[1] // factor, factor)
     known = ~np.isnan(squares)
     with np.errstate(invalid="ignore"):
         return np.asarray(squares.sum((1, 3), where=known) / known.sum((1, 3)), np.float32)

@@ -57,7 +57,7 @@ def merged(
         return np.asarray(first + np.angle(np.exp(1j * (values - first)).sum(axis, keepdims=True)))
 
     shape = (*source.shape[:axis], 1, *source.shape[axis + 1 :])
-    result = dataclasses.replace(source, shape=shape, read=read)
+    result = dataclasses.replace(source, shape=shape, read=read, least_read=None)
     remark = (
         f"its shape is {source.shape}, so each frame is the mean of the {count} exposures along "
         f"axis {axis}."

@@ -30,6 +30,19 @@ class Imported(NamedTuple):
     calibration: Mapping[str, float] = {}
     """The parts of the geometry that were measured, and not given."""
 
+    def contents(self, source: str, notes: Notes) -> Contents:
+        """Return a dataset's attributes."""
+        return Contents(
+            geometry=self.geometry,
+            frames=tuple(self.frames),
+            source=source,
+            notes=tuple(notes),
+            software=stores.software(),
+            level=self.exposure.level if self.exposure else None,
+            doubts=tuple(doubt._asdict() for doubt in notes.doubts),
+            calibration=dict(self.calibration),
+        )
+
 
 class Scan(FrameSet):
     """Raw frames whose headers and geometry have been checked, but whose pixels are unread."""
@@ -71,22 +84,13 @@ class Scan(FrameSet):
         stores.need_space(location, self.import_bytes)
         group, rows = stores.create(location, "dataset"), self.rows
         array = self._create(group, "frames", self.shape[0])
-        geometry, records, exposure, calibration = self.preprocess(
+        found = self.preprocess(
             lambda index, values: array.__setitem__((index, rows), values), progress
         )
-        if exposure is not None:
+        if exposure := found.exposure:
             planes = [plane for plane in (exposure.dark, exposure.beam) if plane is not None]
             self._create(group, "exposure", len(planes))[:, rows] = np.stack(planes)
-        contents = Contents(
-            geometry=geometry,
-            frames=tuple(records),
-            source=source,
-            notes=tuple(notes),
-            software=stores.software(),
-            level=exposure.level if exposure else None,
-            doubts=tuple(doubt._asdict() for doubt in notes.doubts),
-            calibration=dict(calibration),
-        )
+        contents = found.contents(source, notes)
         attributes = contents.model_dump(mode="json", exclude=None if exposure else {"level"})
         stores.mark_complete(group, attributes)
         return Dataset(Frames(location), contents)

@@ -108,6 +108,12 @@ class Stack:
         return self._parts[0].source.dtype
 
     @property
+    def least_rows(self) -> int:
+        """How many rows of a frame are decoded, to read one."""
+        source, axis = self._parts[0].source, self._parts[0].axes[-2]
+        return (source.least_read or source.shape)[axis]
+
+    @property
     def names(self) -> list[str]:
         """Each frame's name: its file's, with a zero-based index if that holds several."""
         return [name for part in self._parts for name in part.names]

@@ -85,6 +85,8 @@ class Modality(NamedTuple):
     """Whether its datasets have an exposure, from which the losses take the counts."""
     has_sinograms: bool = False
     """Whether one row of all frames makes a picture that is worth showing."""
+    preview_size: tuple[int, int | None] = (256, 256)
+    """The most binned rows and columns that a preview uses. None stands for all columns."""
     weight_factors: Mapping[str, float] = {}
     """For some priors, what their default weight is multiplied by in these scans."""
     has_missing_cone: bool = False

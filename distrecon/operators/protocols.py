@@ -9,7 +9,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Protocol, Self
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import torch
 from torch import Tensor
@@ -228,6 +228,8 @@ class Model(ABC):
     """
 
     communicator: Communicator = SINGLE_PROCESS
+    is_one_block: ClassVar[bool] = False
+    """Whether a block costs about as much as all frames do, so that by default they form one."""
 
     @property
     @abstractmethod
@@ -289,6 +291,15 @@ class Model(ABC):
     def work(self) -> int:
         """A number that the time of a solve is roughly proportional to."""
         return math.prod(self.volume_shape)
+
+    @property
+    def block_work(self) -> int:
+        """The same for one block. By default the last axis of the coefficients costs nothing."""
+        return math.prod(self.basis.shape[:-1])
+
+    def working_bytes(self, threads: int) -> int:
+        """Return what the operators hold besides arrays of the volume's and the frames' size."""
+        return 0
 
     @property
     def reach(self) -> int:

@@ -24,7 +24,8 @@ def check_whole(dataset: Dataset, notes: Notes, progress: Progress) -> dict[str,
     count, rows, columns = dataset.shape
     kind = next(iter(MODALITIES[dataset.geometry.modality].models.values()))
     usable = [frame for frame, record in enumerate(dataset.records) if not record.left_out]
-    options, whole = kind.options().resolved(dataset.geometry), (slice(0, rows), slice(0, columns))
+    whole = slice(0, rows), slice(0, columns)
+    options = kind.options().resolved(dataset.geometry, whole)
     return _check(FramesInUse(dataset, usable, whole, options, range(count)), notes, progress)
 
 

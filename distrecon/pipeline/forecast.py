@@ -20,7 +20,7 @@ from distrecon.modalities.sources import Source, name_of, open_source
 from distrecon.numerics import arrays
 from distrecon.pipeline.choose_weight.trial_plan import with_trials
 from distrecon.pipeline.problem import build_problem
-from distrecon.planning.disk import disk_bytes
+from distrecon.planning.disk import can_stream, disk_bytes
 from distrecon.planning.given_start import GivenStart
 from distrecon.planning.memory_model import CacheBudget
 from distrecon.planning.overheads import overhead_seconds
@@ -65,7 +65,7 @@ def forecast(source: Source, settings: Settings) -> dict[str, Any]:
         "regions": len(plan.regions),
         "region_shape": list(plan.model.volume_shape),
         "peak_memory_bytes": max(plan.memory.peak, (plan.trials or plan).memory.peak),
-        "disk_bytes": disk_bytes(frames, plan),
+        "disk_bytes": disk_bytes(frames, plan, can_stream(frames, plan, notes)),
         "worker_memory_bytes": plan.memory.worker,
         "worker_traffic_bytes": round(iteration_traffic(plan).worker),
         "traffic_bytes": run_traffic(plan, int(timing["iterations"])),
@@ -102,9 +102,8 @@ def measure_costs(frames: FrameSet, plan: Plan) -> Costs:
         passes += _least_seconds(lambda: measure_fit(engine, small.fitted, x))
         denoiser = _denoising_seconds(small, x, 0.1 * float(x.std()))
         copy = _least_seconds(lambda: arrays.copy(x, arrays.empty(x.shape)))
-    # Blocks work on vectors of coefficients, and all else on voxels.
     full, trial, cores = plan.model, small.model, torch.get_num_threads()
-    blocks = cores * math.prod(full.basis.shape[:-1]) / math.prod(trial.basis.shape[:-1])
+    blocks = cores * full.block_work / trial.block_work
     scale = math.prod(full.volume_shape) / math.prod(trial.volume_shape)
     driver, denoiser = cores * scale * (whole - block), cores * scale * denoiser
     return Costs(blocks * block, driver, denoiser, scale * copy, scale * x.nbytes, blocks * passes)
@@ -119,7 +118,7 @@ def _timing_plan(frames: FrameSet, plan: Plan) -> Plan:
     )
     crop = (rows.start, rows.stop), (columns.start, columns.stop)
     alone = {"crop": crop, "regions": (1, 1), "memory": None, "device": "cpu"}
-    alone |= dict(plan.options.for_timing((rows, columns)))
+    alone |= dict(plan.options.for_part().for_timing((rows, columns)))
     small = make_plan(frames, cast(Settings, plan.settings).model_copy(update=alone))
     noise: dict[str, Any] = {
         "frames": Binned(StandIn(frames.planes), binning),

@@ -56,17 +56,19 @@ def open_surveyed(
 
 
 def build_problem(engine: Engine, plan: Plan, found: Survey) -> Problem:
-    """Return the problem, at the strength of the plan's settings."""
+    """Return the problem, after giving the blocks their baselines if the sample is cut off."""
+    inverse = plan.model.inverse(plan.fitted_frames)
+    if found.direct_solution is not None and inverse and inverse.truncated:
+        blocks = range(len(plan.blocks))
+        engine.mean(functools.partial(keep_baseline, inverse), blocks, found.direct_solution)
+    return problem_of(engine, plan, found)
+
+
+def problem_of(engine: Engine, plan: Plan, found: Survey) -> Problem:
+    """Return the problem at the strength of the plan's settings, without a pass over the blocks."""
     model, settings, prior = plan.model, plan.settings, plan.prior
     scales = _scales(plan.for_scales, found.moments)
     is_quadratic = LOSSES[settings.loss].is_quadratic
-    if (
-        found.direct_solution is not None
-        and (inverse := model.inverse(plan.fitted_frames))
-        and inverse.truncated
-    ):
-        blocks = range(len(plan.blocks))
-        engine.mean(functools.partial(keep_baseline, inverse), blocks, found.direct_solution)
     zero = torch.zeros((), device=plan.device).expand(model.shard_shape)
     back_projection = found.back_projection if is_quadratic else None
     problem = Problem(

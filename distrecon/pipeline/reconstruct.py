@@ -23,16 +23,18 @@ from distrecon.pipeline.choose_weight.trial_plan import with_trials
 from distrecon.pipeline.destinations import Destination
 from distrecon.pipeline.profiling import Profiler
 from distrecon.pipeline.resume import (
+    STREAMED,
     check_resume,
     identify,
     is_of_first_release,
+    saved_identity,
     take_up,
     with_saved_choices,
     with_saved_factors,
 )
 from distrecon.pipeline.solve import join_regions, solve_regions
 from distrecon.pipeline.summary import summarise_frames, summarise_solve
-from distrecon.planning.disk import disk_bytes
+from distrecon.planning.disk import can_stream, disk_bytes
 from distrecon.planning.given_start import GivenStart
 from distrecon.planning.partition import select_frames
 from distrecon.planning.plan import Plan
@@ -65,7 +67,7 @@ def run_reconstruction(
         frames, numbers = select_frames(scan, settings)
         work = writing.enter_context(destination.writing(inputs))
         if resume:
-            settings = with_saved_choices(settings, work.location)
+            settings = with_saved_choices(settings, frames.geometry.modality, work.location)
             frames = frames.as_first_released() if is_of_first_release(work.location) else frames
 
         machines = writing.enter_context(contextlib.ExitStack())
@@ -78,21 +80,27 @@ def run_reconstruction(
         if start:
             start.check(plan, frames.is_imported)
         if resume:
-            check_resume(identify(plan, frames), work.location)
+            check_resume(plan, identify(plan, frames), work.location)
         frames = frames.narrowed(plan.layout.whole[0], plan.options)
-        stores.need_space(work.scratch, disk_bytes(frames, plan) - checkpoints.size(work.location))
+        saved = saved_identity(work.location) if resume else {}
+        is_streamed = bool(saved.get(STREAMED)) if saved else can_stream(frames, plan, notes)
+        needed = disk_bytes(frames, plan, is_streamed) - checkpoints.size(work.location)
+        stores.need_space(work.scratch, needed)
         destination.check(plan)
         logger.info(f"Computing in {plan.resources.describe()}.")
         progress(STARTING, 0, None)
 
         # Import raw frames. Their pixels decide which are usable, and so change the plan.
-        dataset = frames.imported(f"{work.scratch}/frames.zarr", name, notes, progress)
+        if is_streamed and not frames.is_imported:
+            dataset = frames.streamed(name, notes, progress)
+        else:
+            dataset = frames.imported(f"{work.scratch}/frames.zarr", name, notes, progress)
         is_repaired = dataset is not frames and bool(notes or notes.doubts)
         if dataset is not frames:
             plan = _plan(dataset, settings, resources, work, resume)
         notes.add(*plan.notes)
         facts["calibration"] = check_planned(dataset, plan, numbers, notes, progress)
-        identity = identify(plan, dataset)
+        identity = identify(plan, dataset) | ({STREAMED: True} if is_streamed else {})
         if start:
             start.check(plan, is_final=True)
             plan = start.stored(plan, checkpoints.CheckpointStore(f"{work.scratch}/initial"))

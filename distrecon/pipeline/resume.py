@@ -12,6 +12,7 @@ from distrecon.io.checkpoints import START_AGAIN, Checkpoint, CheckpointStore
 from distrecon.io.dataset import Dataset
 from distrecon.io.frame_set import FrameSet
 from distrecon.io.outputs.work_folder import WorkFolder
+from distrecon.modalities import MODALITIES
 from distrecon.operators.factors import Factors
 from distrecon.planning.plan import Plan, Region
 from distrecon.planning.stored_start import StoredStart
@@ -21,6 +22,7 @@ from distrecon.settings.runs import MACHINES
 
 _FACTORS = "factors"
 _RING_RULE = "ring_rule"  # it is 1, or missing, in a run that release 0.1 began
+STREAMED = "streamed"  # whether the run reads the raw frames, without importing them
 _LIMITS = ("iterations", "tolerance")  # they say where to stop, and do not change the way there
 # These follow from the usable frames.
 _UNTIL_IMPORT = ("block_size", "minibatch", "iterations")
@@ -50,8 +52,8 @@ def is_of_first_release(work: str) -> bool:
     return bool(identity := saved_identity(work)) and identity.get(_RING_RULE, 1) == 1
 
 
-def with_saved_choices(settings: Settings, work: str) -> Settings:
-    """Return the settings, with the checkpoint's regions, solver, prior and weights as defaults."""
+def with_saved_choices(settings: Settings, modality: str, work: str) -> Settings:
+    """Return the settings, with what the checkpoint's run has chosen as their defaults."""
     identity = saved_identity(work)
     saved = Settings.checked({"regions": identity.get("regions")}, work)
     if settings.distribute == "volume" and saved.regions not in (None, (1, 1)):
@@ -67,6 +69,12 @@ def with_saved_choices(settings: Settings, work: str) -> Settings:
         choices["prior"] = settings.prior  # which now counts as given
         if not settings.weights:
             choices["weights"] = shipped_with(str(settings.prior), identity.get("weights"))
+    for kind in MODALITIES[modality].models.values() if identity else ():
+        earlier = kind.options.of_first_release.items()
+        unset = (each for each in earlier if each[0] not in settings.model_fields_set)
+        choices |= {name: identity.get(name, value) for name, value in unset}
+    if identity.get(STREAMED):  # only this process can go on in that way
+        choices |= {"workers": 0, "cluster": None}
     return settings.model_copy(update=choices)
 
 
@@ -96,7 +104,7 @@ def take_up(
             regions = [_starting_from(n, region, work) for n, region in enumerate(plan.regions)]
             work.discard_checkpoint()
             return replace(plan, regions=tuple(regions)), None
-    if (iteration := check_resume(identity, work.location)) is None:
+    if (iteration := check_resume(plan, identity, work.location)) is None:
         notes.add("There is no checkpoint to resume, so this starts from the beginning.")
     return plan, iteration
 
@@ -116,13 +124,14 @@ def _starting_from(number: int, region: Region, work: WorkFolder) -> Region:
     return region._replace(initial=StoredStart.copied(store, x, CheckpointStore(copies), number))
 
 
-def check_resume(identity: dict[str, Any], work: str) -> int | None:
+def check_resume(plan: Plan, identity: dict[str, Any], work: str) -> int | None:
     """Refuse another run's checkpoint. Returns the furthest iteration, if there is a checkpoint."""
     iterations = []
     for store in checkpoints.stores_in_use(work):
         if (saved := store.saved()) is None:
             continue
-        _compare(identity, saved.run, () if saved.finished else _LIMITS, store)
+        then = {**plan.options.of_first_release, **saved.run}
+        _compare(identity, then, () if saved.finished else _LIMITS, store)
         if saved.iteration > identity.get("iterations", saved.iteration):
             raise InputError(
                 f"{store.location}: this checkpoint is at iteration {saved.iteration}, beyond "

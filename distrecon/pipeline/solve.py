@@ -12,6 +12,7 @@ from distrecon.engines.callbacks import Watcher
 from distrecon.engines.checkpointer import SAMPLE, VOLUME, Checkpointer
 from distrecon.engines.interrupts import Stop
 from distrecon.engines.launch import open_region_pool, open_solver_host
+from distrecon.engines.protocols import RegionTask
 from distrecon.engines.recovery import with_recovery
 from distrecon.errors import DivergedError
 from distrecon.feedback import Notes, Progress
@@ -20,12 +21,14 @@ from distrecon.io.checkpoints import Checkpoint, CheckpointStore, SavedArray
 from distrecon.io.outputs.work_folder import WorkFolder
 from distrecon.io.streaming import Map, in_threads
 from distrecon.io.volume import FittedFrame, Planes
-from distrecon.pipeline.check_solution.region import RegionSummary, check_solution
+from distrecon.pipeline.check_solution.region import RegionSummary, accept_solution, check_solution
 from distrecon.pipeline.check_solution.samples import sample_titles
-from distrecon.pipeline.problem import build_problem, open_surveyed, run_solver
+from distrecon.pipeline.problem import build_problem, open_surveyed, problem_of, run_solver
 from distrecon.planning.disk import checkpoint_seconds
 from distrecon.planning.plan import Plan
 from distrecon.solvers.default_parameters import Moments, Survey
+
+_CHECK_EVERY = 16  # of the regions of a direct solution, besides the middle one
 
 
 def solve_regions(
@@ -59,6 +62,9 @@ def solve_regions(
                 workers.enter_context(started.pop_all())
                 return host.map
         with open_region_pool(plan, progress) as run:
+            if plan.has_exact_regions:
+                run("Reconstructing regions", _direct_tasks(region_stores, identity))
+                return in_threads
             if not surveys:  # a later attempt does not repeat them
                 tasks = {
                     n: functools.partial(_survey_region, store, work.scratch)
@@ -103,6 +109,36 @@ def join_regions(
     if summaries[middle].misfit is None:  # release 0.1 chose other samples
         titles = ["Frames and their misfit"] * len(saved.arrays)
     return volume, summaries, list(map(FittedFrame, titles, arrays))
+
+
+def _direct_tasks(
+    region_stores: Sequence[CheckpointStore], identity: dict[str, Any]
+) -> dict[int, RegionTask]:
+    """Return a task for each direct solution that is not finished. A sample of them is checked."""
+    count = len(region_stores)
+    checked = {count // 2, *range(count // 4 % _CHECK_EVERY, count, _CHECK_EVERY)}
+    return {
+        number: functools.partial(_invert_region, store, identity, number in checked)
+        for number, store in enumerate(region_stores)
+        if not ((saved := store.saved()) and saved.finished)
+    }
+
+
+def _invert_region(
+    store: CheckpointStore,
+    identity: dict[str, Any],
+    is_checked: bool,
+    plan: Plan,
+    stop: Stop,
+    progress: Progress,
+) -> None:
+    with open_surveyed(plan, progress) as (engine, found):
+        problem = (build_problem if is_checked else problem_of)(engine, plan, found)
+        solution = run_solver(engine, plan, problem, progress)
+        conclude = check_solution if is_checked else accept_solution
+        volume, summary, samples = conclude(engine, plan, problem, solution, progress)
+    checkpointer = Checkpointer(store, identity, plan, stop)
+    checkpointer.finish(summary.iterations, volume, samples, summary.model_dump(mode="json"))
 
 
 class _StoredSurvey(NamedTuple):

@@ -14,7 +14,8 @@ from distrecon.solvers.fit import Fit
 def summarise_solve(plan: Plan, regions: Sequence[RegionSummary], notes: Notes) -> dict[str, Any]:
     """Return how the solve went. The slowest region speaks for the others."""
     slowest = max(regions, key=lambda each: (each.stop_reason == "iterations", each.iterations))
-    explained = Fit.of_regions([region.fit for region in regions]).explained
+    fits = [region.fit for region in regions if region.fit]
+    explained = Fit.of_regions(fits).explained
     if slowest.stop_reason == "no_signal":
         notes.add("The frames are blank, so the volume is empty.")
     elif (explained or 0) < 0:
@@ -30,6 +31,8 @@ def summarise_solve(plan: Plan, regions: Sequence[RegionSummary], notes: Notes) 
         "history": [epoch._asdict() for epoch in slowest.history],
     }
     facts["traffic_bytes"] = sum(sent for region in regions for sent in region.sent_bytes)
+    if len(fits) < len(regions):
+        facts["checked_share"] = len(fits) / len(regions)
     if plan.is_sharded:
         facts["shard_traffic_bytes"] = list(slowest.sent_bytes)
     if holdouts := [region.holdout for region in regions if region.holdout]:

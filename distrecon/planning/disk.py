@@ -5,6 +5,7 @@ from typing import cast
 
 import torch
 
+from distrecon.feedback import Notes, in_bytes
 from distrecon.io.frame_set import FrameSet
 from distrecon.planning.plan import Plan
 from distrecon.settings.runs import Settings
@@ -12,17 +13,32 @@ from distrecon.solvers.states import declared_fields
 
 _HALOS = 1.3  # patches with their halos, over the volume
 
+_MOST_PASSES = 4  # through the raw frames; a copy is quicker than more
 _CHECKPOINT_BYTES_PER_SECOND = 200e6
 
 
-def disk_bytes(frames: FrameSet, plan: Plan) -> int:
+def can_stream(frames: FrameSet, plan: Plan, notes: Notes) -> bool:
+    """Return whether a run can read the raw frames as it goes, and so needs no copy of them."""
+    if frames.is_imported or plan.resources.workers or not plan.has_exact_regions:
+        return False
+    rows = plan.region.window[0]
+    passes = frames.streamed_passes(rows.stop - rows.start)
+    if _MOST_PASSES < passes < math.inf:
+        notes.add(
+            "A few rows cannot be read on their own, because of the frames' format or of phase "
+            f"retrieval. So the run keeps a copy of {in_bytes(frames.import_bytes)} while it works."
+        )
+    return passes <= _MOST_PASSES
+
+
+def disk_bytes(frames: FrameSet, plan: Plan, is_streamed: bool) -> int:
     """Return the most that the work folder holds."""
     at_once = min(len(plan.regions), max(plan.resources.workers, 1))
     results = 4 * len(plan.regions) * math.prod(plan.model.volume_shape)
     with_checkpoints = cast(Settings, plan.settings).checkpoint_every != 0
     # A checkpoint is removed only once the next is whole.
     solving = plan.memory.spilled + 2 * with_checkpoints * at_once * checkpoint_bytes(plan)
-    return frames.import_bytes + results + max(solving, output_bytes(plan))
+    return frames.import_bytes * (not is_streamed) + results + max(solving, output_bytes(plan))
 
 
 def output_bytes(plan: Plan) -> int:

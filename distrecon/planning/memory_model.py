@@ -240,7 +240,8 @@ class MemoryModel:
         inner = not load.closed_form  # inner iterations back-project into an array of their own
         arrays = _WORKER_BLOCKS + _BLOCKS_PER_KEPT * load.kept + 2 * (not quadratic)
         volumes = inner + 2 * load.keeps_volume + load.volumes_per_thread * self.resources.threads
-        return (arrays + _INNER_BLOCKS * inner) * self._block + volumes * self._volume
+        own = self.model.working_bytes(self.resources.threads)
+        return (arrays + _INNER_BLOCKS * inner) * self._block + volumes * self._volume + own
 
     @property
     def _solver(self) -> float:

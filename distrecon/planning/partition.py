@@ -7,7 +7,9 @@ from distrecon.errors import InputError
 from distrecon.feedback import Notes, counted
 from distrecon.io.frame_set import FrameSet
 from distrecon.losses import LOSSES
-from distrecon.operators.protocols import Window
+from distrecon.modalities.common.options import ModelOptions
+from distrecon.modalities.protocols import ModelKind
+from distrecon.operators.protocols import Model, Window
 from distrecon.settings.frame_choice import chosen_frames
 from distrecon.settings.runs import RunSettings, Settings
 from distrecon.settings.values import Crop
@@ -25,8 +27,17 @@ def select_frames(frames: FrameSet, settings: Settings) -> tuple[FrameSet, Seque
     return frames if len(chosen) == frames.shape[0] else frames.selected(chosen), chosen
 
 
-def cropped(shape: Sequence[int], crop: Crop, binning: int, notes: Notes) -> Window:
-    """Return the part of the frames that is used."""
+def resolve_options(
+    frames: FrameSet, settings: Settings, kind: ModelKind, notes: Notes
+) -> tuple[ModelOptions, Window]:
+    """Return the model's options as this scan settles them, and the window of --crop."""
+    options = settings.options_of(kind)
+    crop = _cropped(frames.shape, settings.crop, options.binning, notes)
+    return options.resolved(frames.geometry, crop), crop
+
+
+def _cropped(shape: Sequence[int], crop: Crop, binning: int, notes: Notes) -> Window:
+    """Return the part of the frames that is used. Rows that do not fill a bin make one together."""
     spans = []
     for name, size, (start, stop) in zip(("rows", "columns"), shape[1:], crop, strict=True):
         stop = size if stop is None else stop
@@ -35,18 +46,20 @@ def cropped(shape: Sequence[int], crop: Crop, binning: int, notes: Notes) -> Win
                 f"--crop asks for {name} {start}:{stop}, but the frames have {name} 0:{size}. "
                 "Give a range within that, with its start before its end."
             )
-        if stop - start < binning:
+        if stop - start < binning and name == "columns":
             raise InputError(
                 f"--bin {binning} is more than the {stop - start} {name} in use. Lower it."
             )
-        if spare := (stop - start) % binning:
+        if spare := (stop - start) % min(binning, stop - start):
             notes.add(f"--bin {binning} leaves out the last {spare} of the {name}.")
         spans.append(slice(start, stop - spare))
     return spans[0], spans[1]
 
 
-def count_blocks(frames: int, block_size: int | None, usual_size: int) -> int:
+def count_blocks(frames: int, block_size: int | None, usual_size: int, model: Model) -> int:
     """Return how many blocks these many frames make."""
+    if block_size is None and model.is_one_block:
+        return 1
     if block_size is None:
         return min(frames, _BLOCK_MULTIPLE * math.ceil(frames / (_BLOCK_MULTIPLE * usual_size)))
     if min(block_size, frames) > MAX_BLOCK_SIZE:

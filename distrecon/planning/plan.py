@@ -84,6 +84,10 @@ class Plan:
     is_sharded: bool = False
     """Whether each worker holds a shard of the volume."""
     factors: Factors = field(default_factory=Factors)
+    crop: Window | None = None
+    """The window of --crop, of which a box needs only a part."""
+    has_exact_regions: bool = False
+    """Whether each region is a direct solution that needs nothing of the others."""
 
     @property
     def region(self) -> Region:
@@ -202,7 +206,7 @@ class Plan:
             "tolerance": self.settings.tolerance_at(1.0),
             "block_size": len(self.blocks[0]),
             "minibatch": self.schedule.minibatch,
-            "crop": as_crop(self.layout.whole),
+            "crop": as_crop(self.crop or self.layout.whole),
             "regions": str(self.layout),
             "workers": workers,
             "distribute": "volume" if self.is_sharded else "blocks",

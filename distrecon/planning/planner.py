@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from distrecon.errors import InputError
 from distrecon.feedback import Notes, SilentNotes, counted, in_bytes
 from distrecon.io.frame_set import FrameSet
-from distrecon.io.frame_sources import as_modelled, binned
+from distrecon.io.frame_sources import as_modelled, binned, binned_size
 from distrecon.losses import LOSSES, TermBuilder
 from distrecon.losses.exposure import LINEAR, Exposure
 from distrecon.modalities import MODALITIES
@@ -20,9 +20,9 @@ from distrecon.planning.memory_model import Load, MemoryModel
 from distrecon.planning.partition import (
     count_block_arrays,
     count_blocks,
-    cropped,
     make_schedule,
     partition,
+    resolve_options,
     split_off_holdout,
 )
 from distrecon.planning.plan import Plan, Region
@@ -48,14 +48,16 @@ def make_plan(
     modality = MODALITIES[frames.geometry.modality]
     settings = settings.for_modality(frames.geometry.modality)
     kind = modality.models[str(settings.model)]
-    options = settings.options_of(kind).resolved(frames.geometry)
+    options, crop = resolve_options(frames, settings, kind, remarks := SilentNotes())
+    remarks.add(*_without_effect(options, settings))
     settings = settings.model_copy(update=dict(options)).preferring(
         kind.solver(frames.geometry, options)
     )
     resources = resources or ClusterResources.in_process()
 
     def planned(sharded: bool) -> Plan:
-        planner = _Planner(frames, modality, kind, options, settings, resources, copies, sharded)
+        given = frames, modality, kind, options, crop, settings, resources, copies, sharded
+        (planner := _Planner(*given)).notes.add(*remarks)
         usable = kind.usable_frames(frames.geometry, frames.records, options, planner.notes)
         return planner.plan(*(split or split_off_holdout(usable, settings)), scratch)
 
@@ -64,12 +66,22 @@ def make_plan(
     return choose_distribution(settings.distribute, lambda: planned(False), lambda: planned(True))
 
 
+def _without_effect(options: ModelOptions, settings: Settings) -> list[str]:
+    """Return a note for each option that the solver makes little use of."""
+    return [
+        f"--{name} shapes only the start of this solver. For FBP alone, add --solver direct."
+        for name in options.for_direct_solution
+        if options.is_changed(name) and settings.traits.prior_use
+    ]
+
+
 @dataclass
 class _Planner:
     frames: FrameSet
     modality: Modality
     kind: ModelKind
     options: ModelOptions
+    crop: Window
     settings: Settings
     resources: ClusterResources
     copies: int
@@ -81,16 +93,17 @@ class _Planner:
         start_frames = self._start_frames(fitted)
         if warning := self.frames.geometry.caution(start_frames):
             notes.add(warning)
-        window = cropped(self.frames.shape, settings.crop, binning, notes)
+        window = self.options.needed_part(self.crop)
         whole = self._model(window)
-        count = count_blocks(len(fitted), settings.block_size, self.kind.block_size)
+        count = count_blocks(len(fitted), settings.block_size, self.kind.block_size, whole)
         size = math.ceil(len(fitted) / count)
         prior = settings.build_prior(whole.grid.voxel_um)
         self._fit_workers_to(whole, prior)
         load = self._load(whole, window, fitted, held_out, size)
-        layout = self._choose_layout(
-            self.modality.layout(window, whole, prior, self.options), prior, load
-        )
+        layout = self.modality.layout(window, whole, prior, self.options)
+        is_direct = self.kind.has_inverse and not (settings.traits.prior_use or self.sharded)
+        exact = layout.for_direct_solution(math.prod(whole.volume_shape)) if is_direct else None
+        layout = self._choose_layout(layout, exact or layout, prior, load)
         memory_model = self._memory_model(layout, prior, load)
         if memory_model.shortfall and not self.frames.is_imported:
             # The budget that the refusal names must also be enough after the import.
@@ -106,7 +119,7 @@ class _Planner:
                 "--distribute volume."
             )
         windows = [layout.window(number) for number in range(math.prod(layout.counts))]
-        if len(windows) > 1:
+        if len(windows) > 1 and not exact:
             notes.add(
                 f"The volume is solved in {len(windows)} separate regions, which is an "
                 "approximation. One exact solve needs more memory, more machines, or fewer workers "
@@ -120,14 +133,17 @@ class _Planner:
         )
         schedule = make_schedule(count, settings, sharing, notes)
         records = self.frames.records
+        noise = statistics.median(records[frame].noise for frame in start_frames)
         return Plan(
             regions=tuple(regions * self.copies),
             layout=layout,
+            crop=self.crop,
+            has_exact_regions=exact is not None,
             frames=as_modelled(self.frames.frame_source, self.kind.convert, binning),
             blocks=blocks,
             schedule=schedule,
             prior=prior,
-            noise=statistics.median(records[frame].noise for frame in start_frames) / binning,
+            noise=noise / math.sqrt(binning * min(binning, layout.size[0])),
             settings=settings,
             resources=self.resources,
             load=memory_model.load,
@@ -224,20 +240,23 @@ class _Planner:
         wider than the detector, each block keeps a baseline.
         """
         block_frames = min(frames, self.settings.block_size or self.kind.block_size)
+        block_frames = max(block_frames, load.block_frames)
         kept = count_block_arrays(self.settings, self.kind.closed_form) + self.kind.has_inverse
         return load._replace(block_frames=block_frames, kept=max(kept, load.kept))
 
     def _memory_model(self, layout: Layout, prior: Prior | None, load: Load) -> MemoryModel:
         window = layout.window(0)
-        pixels = math.prod(side.stop - side.start for side in window) // self.options.binning**2
+        pixels = math.prod(binned_size(window, self.options.binning))
         load = load._replace(frame_bytes=4 * self.frames.planes * pixels)
         regional = math.prod(layout.counts) * self.copies > 1 and not self.sharded
         return MemoryModel(
             self._model(window), prior, load, self.settings, self.resources, regional, self.sharded
         )
 
-    def _choose_layout(self, whole: Layout, prior: Prior | None, load: Load) -> Layout:
-        """Return the whole if it fits, or else the quickest regions that do, or the smallest."""
+    def _choose_layout(
+        self, whole: Layout, usual: Layout, prior: Prior | None, load: Load
+    ) -> Layout:
+        """Return the usual cut if it fits, or else the quickest that does, or the finest."""
 
         def rank(layout: Layout) -> tuple[int, int]:
             memory = self._memory_model(layout, prior, load)
@@ -248,8 +267,8 @@ class _Planner:
             return whole
         if self.settings.regions is not None:
             return whole.cut(self.settings.regions)
-        if not rank(whole)[0]:
-            return whole
+        if not rank(usual)[0]:
+            return usual
         choices = list(whole.choices())
         return choices[-1] if rank(choices[-1])[0] else min(choices, key=rank)
 

@@ -87,7 +87,11 @@ class CustomPrior(GaussianDenoiser):
         return torch.cat(results).reshape(x.shape)
 
     def _call(self, x: Tensor, arguments: list[float]) -> Tensor:
-        result = self._function(x.clone(), *arguments)
+        try:
+            result = self._function(x.clone(), *arguments)
+        except Exception as error:
+            error.add_note(f"The prior raised this on float32 of the shape {tuple(x.shape)}.")
+            raise
         if (shape := getattr(result, "shape", None)) != x.shape:
             found = type(result).__name__ if shape is None else f"the shape {tuple(shape)}"
             raise InputError(

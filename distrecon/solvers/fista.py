@@ -123,6 +123,7 @@ class Sgd(Fista):
 class Ista(Fista):
     """FISTA without momentum."""
 
+    traits: ClassVar = Fista.traits._replace(stopping=Fista.traits.stopping._replace(least_fall=10))
     most_momentum: ClassVar = 0.0
 
 

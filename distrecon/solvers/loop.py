@@ -44,6 +44,8 @@ class Position(NamedTuple, Generic[S]):
         *_, before, last = 0.0, 0.0, *(line.change for line in self.history[-2:])
         if not self.history or last >= tolerance or (stopping.starts_from_rest and last > before):
             return False
+        if stopping.least_fall * last > self.history[0].change:
+            return False
         return not stopping.is_provisional(problem, self.state)
 
 
@@ -97,7 +99,10 @@ def solve(
             break
     state = position.state
     progress("Reconstructing", state.iteration, state.iteration)
-    parameters = solver.parameters(problem, state)
+    parameters = {
+        name: value.tolist() if hasattr(value, "tolist") else value  # a tensor, or NumPy's number
+        for name, value in solver.parameters(problem, state).items()
+    }
     return Solution(state.x, state.iteration, reason, position.history, parameters, state)
 
 
@@ -144,5 +149,6 @@ def diverged(iteration: int) -> DivergedError:
     """Return the error for a run whose volume has blown up."""
     return DivergedError(
         f"The solver had diverged by iteration {iteration}, so no volume was written. "
-        "Try a smaller --gamma or --step, or a larger --minibatch."
+        "Try a smaller --gamma or --step, or a larger --minibatch. Check any denoiser or solver "
+        "of your own."
     )

@@ -42,12 +42,15 @@ class Stopping(NamedTuple):
     """Whether the solver's first changes are small, however far it is from the solution."""
     is_provisional: Callable[[Problem, Any], bool] = lambda problem, state: False
     """is_provisional(problem, state) is true where x may stall although it has not converged."""
+    least_fall: float = 0.0
+    """The factor by which the change must also have fallen since the first epoch. From a good
+    start, plain gradient steps are all small."""
 
 
 class Traits(NamedTuple):
     """What must be known of a solver before it runs."""
 
-    volumes: float
+    volumes: float = 8
     """How many arrays of the volume's size are alive at once."""
     batch: bool = False
     """Whether each iteration uses all blocks."""
@@ -78,7 +81,7 @@ class Solver(Protocol[S]):
     """
 
     traits: ClassVar[Traits] = Traits(
-        volumes=8, batch=True, needs_gradient=True, stopping=Stopping(300, tolerance=1e-3)
+        batch=True, needs_gradient=True, stopping=Stopping(300, tolerance=1e-3, least_fall=10)
     )
 
     def parameters(self, problem: Problem, state: S) -> Mapping[str, Any]:

@@ -50,6 +50,7 @@ class ScaledPrior:
 
     def denoise(self, x: Tensor, sigma: float) -> Tensor:
         """Return D_σ(x) within the constraint. The result must not be written to."""
+        sigma = float(sigma)  # a user's solver may give a tensor
         if self.unit:
             denoised = self.denoiser(self.in_units(x), sigma / math.sqrt(self.unit))
             x = arrays.scale(denoised, self.unit)

@@ -47,6 +47,8 @@ def check_state(state: Any, shape: tuple[int, ...], least_iteration: int) -> Non
             f"The solver's x is {_described(state.x)}. It must be a tensor of the shape "
             f"{tuple(shape)}, as problem.initial is."
         )
+    if state.x.requires_grad:
+        raise InputError("The solver's x requires a gradient. Call networks under torch.no_grad().")
     if state.iteration < least_iteration:
         raise InputError(
             f"The solver's state has the iteration {state.iteration}, where {least_iteration} was "

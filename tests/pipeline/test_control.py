@@ -176,3 +176,14 @@ def test_one_periodic_slice_is_solved_by_admm_unless_a_solver_is_named():
 
     assert solver(periodic=True) == "admm"
     assert solver(periodic=True, solver="ipa-vr") == solver() == "ipa-vr"
+
+
+@pytest.mark.parametrize("solver", [Descent(), "ista"])
+def test_small_steps_from_a_good_start_are_not_taken_for_convergence(scans, solver):
+    run = distrecon.reconstruct(scans["ct"], solver=solver, prior="tv", iterations=4, tolerance=0.1)
+    assert run.summary["stop_reason"] == "iterations"
+
+
+def test_a_volume_that_fits_worse_than_none_is_doubted(scans):
+    run = distrecon.reconstruct(scans["ct"], prior=lambda x: -x, iterations=4).summary
+    assert [doubt["kind"] for doubt in run["doubts"]] == ["model"]

@@ -31,6 +31,8 @@ def open_hdf5(path: Path, name: str | None) -> StoredArray:
         dataset = tree.dataset(key)
         _check_sources(f"{path}: {key}", dataset)
         shape, dtype = dataset.shape or (), dataset.dtype
+        is_plain = not (dataset.is_virtual or dataset.id.get_create_plist().get_nfilters())
+        least_read = (1,) * len(shape) if is_plain else dataset.chunks
 
     def read(index: Index) -> NDArray[Any]:
         with open_file(path) as file:
@@ -40,7 +42,8 @@ def open_hdf5(path: Path, name: str | None) -> StoredArray:
         with open_file(path) as file:
             return find_gaps(file[key])
 
-    return StoredArray(shape, _as_numbers(np.zeros(0, dtype)).dtype, read, find_gaps=gaps)
+    held = _as_numbers(np.zeros(0, dtype)).dtype
+    return StoredArray(shape, held, read, find_gaps=gaps, least_read=least_read)
 
 
 def _open_series(tree: Hdf5Tree, keys: list[str]) -> StoredArray:

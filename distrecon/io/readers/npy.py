@@ -59,4 +59,4 @@ def open_raw(
         # Mapped anew for each read, or every page that was ever read would stay resident.
         return np.array(np.memmap(path, dtype, "r", offset, shape, order)[index])
 
-    return StoredArray(shape, dtype, read)
+    return StoredArray(shape, dtype, read, least_read=(1,) * len(shape))

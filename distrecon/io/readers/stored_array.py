@@ -35,6 +35,8 @@ class StoredArray:
     positions: Sequence[float] = ()
     """Each frame's place in a series of files, if the file records that."""
     find_gaps: Callable[[], Gaps | None] = lambda: None
+    least_read: tuple[int, ...] | None = None
+    """The block that must be decoded to get one value. None stands for a whole frame."""
 
     def read_all(self) -> NDArray[Any]:
         """Return the whole array."""
@@ -51,7 +53,7 @@ class StoredArray:
 
 def in_memory(array: NDArray[Any]) -> StoredArray:
     """Wrap an array that has been loaded."""
-    return StoredArray(array.shape, array.dtype, array.__getitem__)
+    return StoredArray(array.shape, array.dtype, array.__getitem__, least_read=(1,) * array.ndim)
 
 
 def stacked(frames: Sequence[StoredArray]) -> StoredArray:
@@ -61,7 +63,8 @@ def stacked(frames: Sequence[StoredArray]) -> StoredArray:
         return np.stack([frame.read(index[1:]) for frame in frames[index[0]]])
 
     dtype = np.result_type(*{frame.dtype for frame in frames})
-    return StoredArray((len(frames), *frames[0].shape), dtype, read)
+    least = frames[0].least_read and (1, *frames[0].least_read)
+    return StoredArray((len(frames), *frames[0].shape), dtype, read, least_read=least)
 
 
 def stacks_among(held: dict[str, tuple[int, ...]]) -> list[str]:

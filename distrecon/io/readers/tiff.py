@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from distrecon.errors import InputError
 from distrecon.io.readers.npy import open_raw
 from distrecon.io.readers.ome import planes_of_pages
-from distrecon.io.readers.stored_array import INVERTED, Index, StoredArray, as_grey
+from distrecon.io.readers.stored_array import INVERTED, Index, StoredArray, as_grey, stacked
 
 
 def open_tiff(path: Path, name: str | None) -> StoredArray:
@@ -41,11 +41,16 @@ def open_tiff(path: Path, name: str | None) -> StoredArray:
             _check(path, number, pages[number], first, file.filehandle.size)
         colours = _colour_axis(first, len(numbers))
         is_one_block = len(numbers) == 1 and first.is_contiguous and colours is None
+        dtype = np.dtype(first.dtype).newbyteorder(file.byteorder)
         if is_one_block and (declared := _declared_pages(file, first)) > 1:
-            dtype = np.dtype(first.dtype).newbyteorder(file.byteorder)
             source = open_raw(path, first.dataoffsets[0], (declared, *first.shape), dtype)
         else:
-            source = _open_pages(path, numbers, first, colours)
+            chosen = [pages[number] for number in numbers]
+            if colours is None and all(p.is_final and p.dtype == first.dtype for p in chosen):
+                # A few rows of such pages can be read without the rest.
+                source = stacked([open_raw(path, p.dataoffsets[0], p.shape, dtype) for p in chosen])
+            else:
+                source = _open_pages(path, numbers, first, colours)
             source = dataclasses.replace(source, positions=sorted(planes.values()))
         if _is_inverted(file, first):
             white = 2**first.bitspersample - 1

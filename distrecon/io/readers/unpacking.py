@@ -45,4 +45,4 @@ def unpacked(
             mapped = np.memmap(copy(), dtype, "r", 0, shape, order)
         return np.array(mapped[index])
 
-    return StoredArray(shape, dtype, read)
+    return StoredArray(shape, dtype, read, least_read=(1,) * len(shape))

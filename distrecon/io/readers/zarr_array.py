@@ -36,6 +36,7 @@ def open_zarr(path: Path, name: str | None) -> StoredArray:
         array.shape,
         np.dtype(array.dtype),
         lambda index: np.asarray(array[index]),
+        least_read=array.chunks,
         find_gaps=lambda: _gaps(path / array.path, array),
     )
 

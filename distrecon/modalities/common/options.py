@@ -1,5 +1,6 @@
 """The options that a model declares for itself."""
 
+from collections.abc import Mapping
 from typing import Any, ClassVar, Self
 
 from distrecon.operators.protocols import Window
@@ -11,14 +12,32 @@ class ModelOptions(Record):
 
     found_by_import: ClassVar[tuple[str, ...]] = ()
     """The options that the import may find from the pixels."""
+    for_import: ClassVar[tuple[str, ...]] = ()
+    """The options that act on raw frames, and so cannot change a dataset."""
+    for_direct_solution: ClassVar[tuple[str, ...]] = ()
+    """The options that shape only the direct solution."""
+    of_first_release: ClassVar[Mapping[str, Any]] = {}
+    """The values of later options that a checkpoint of release 0.1 was made with."""
 
     @property
     def binning(self) -> int:
         """How many rows and columns of the frames are averaged into one as they are read."""
         return 1
 
-    def resolved(self, geometry: Any) -> Self:
-        """Return the options, with the values that the scan's geometry gives for those not set."""
+    def is_changed(self, name: str) -> bool:
+        """Return whether this option differs from its default."""
+        return bool(getattr(self, name) != type(self).model_fields[name].default)
+
+    def resolved(self, geometry: Any, window: Window) -> Self:
+        """Return the options, with what the geometry and the crop give for those not set."""
+        return self
+
+    def needed_part(self, window: Window) -> Window:
+        """Return the part of the cropped frames that the wanted part of the volume needs."""
+        return window
+
+    def for_part(self) -> Self:
+        """Return the options for a trial on a smaller crop."""
         return self
 
     def for_timing(self, window: Window) -> Self:

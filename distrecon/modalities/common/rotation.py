@@ -39,7 +39,7 @@ class RotationOptions(ModelOptions):
     def binning(self) -> int:
         return self.bin
 
-    def resolved(self, geometry: "Rotation") -> Self:
+    def resolved(self, geometry: "Rotation", window: Window) -> Self:
         return self.model_copy(update={"centre": geometry.with_centre(self.centre).centre})
 
     def for_timing(self, window: Window) -> Self:

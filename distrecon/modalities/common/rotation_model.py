@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Self
 
 from distrecon.errors import InputError
+from distrecon.io.frame_sources import binned_size
 from distrecon.modalities.common.rotation import Rotation, RotationOptions
 from distrecon.numerics.communicator import SINGLE_PROCESS, Communicator
 from distrecon.operators.protocols import Model, Window
@@ -15,7 +16,7 @@ class RotationModel(Model):
 
     geometry: Rotation
     region: Window
-    """The part of the detector that is used, in its own pixels. Its sides divide by `binning`."""
+    """The part of the detector that is used, in its own pixels."""
     binning: int = 1
     communicator: Communicator = SINGLE_PROCESS
 
@@ -35,12 +36,12 @@ class RotationModel(Model):
     @property
     def frame_rows(self) -> int:
         """The number of rows in the cropped and binned frames."""
-        return int(self.region[0].stop - self.region[0].start) // self.binning
+        return binned_size(self.region, self.binning)[0]
 
     @property
     def frame_columns(self) -> int:
         """The number of columns in the cropped and binned frames."""
-        return int(self.region[1].stop - self.region[1].start) // self.binning
+        return binned_size(self.region, self.binning)[1]
 
     @property
     def centre(self) -> float:

@@ -14,7 +14,7 @@ from distrecon.modalities.ct.importing.keys import (
     open_ct_geometry,
     open_ct_scan,
 )
-from distrecon.modalities.ct.operators.parallel_model import ParallelModel
+from distrecon.modalities.ct.operators.parallel_model import build_model
 from distrecon.modalities.ct.options import CtOptions
 from distrecon.modalities.ct.simulation import CtSimulation, write_ct_scan
 from distrecon.modalities.protocols import Modality, ModelKind, Simulator
@@ -24,7 +24,7 @@ CT = Modality(
     open_ct_scan,
     {
         "parallel": ModelKind(
-            ParallelModel.build, CtOptions, has_inverse=True, usual_iterations=14, prior="foe"
+            build_model, CtOptions, has_inverse=True, usual_iterations=14, prior="foe"
         )
     },
     Slabs.over,
@@ -35,6 +35,7 @@ CT = Modality(
     model_error=0.06,
     counts_photons=True,
     has_sinograms=True,
+    preview_size=(1, None),
     weight_factors={"tv": 2 / 3, "foe": 0.7},
     open_geometry=open_ct_geometry,
 )

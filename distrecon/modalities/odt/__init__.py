@@ -51,5 +51,6 @@ ODT = Modality(
     Simulator(OdtSimulation, write_odt_scan),
     check_frames=check_odt_frames,
     has_sinograms=True,
+    preview_size=(32, None),
     open_geometry=open_odt_geometry,
 )

@@ -17,6 +17,7 @@ _FAR_ABOVE = 2.5  # times the noise, or the other frames' misfit
 _LEAST_FRAMES = 8
 _STRONGEST = 2.0  # the strength up to which the prior is no explanation
 _STATIC = 0.5
+_WORSE_THAN_EMPTY = -0.5  # the share of the variance that is explained
 _SMOOTH = 0.45  # the share at low frequencies; noise has 0.25
 _SETTLED = 0.02  # the volume's change in an epoch
 
@@ -34,7 +35,11 @@ def judge(
     if not (misfits := [region.misfit for region in regions if region.misfit]):
         return {"misfit_over_noise": None, "frame_misfits": [None] * count}
     misfit, fitted = Misfit.of_regions(misfits), [numbers[frame] for frame in plan.fitted_frames]
-    spread = math.sqrt(Fit.of_regions([region.fit for region in regions]).variance)
+    fit = Fit.of_regions([region.fit for region in regions if region.fit])
+    if (fit.explained or 0) < _WORSE_THAN_EMPTY and not notes.doubts:
+        message = "The volume predicts the frames far worse than an empty one would."
+        notes.doubt(Doubt("model", f"{message} Check the geometry, the prior and the solver."))
+    spread = math.sqrt(fit.variance)
     if spread and not notes.doubts:  # or else the misfit has its explanation
         doubt = _frames_doubt(misfit, plan, spread, fitted)
         if doubt is None and _is_close_fit(plan, regions):

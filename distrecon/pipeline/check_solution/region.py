@@ -32,10 +32,11 @@ class RegionSummary(Record):
     stop_reason: StopReason
     history: tuple[Epoch, ...]
     parameters: dict[str, Any]
-    fit: Fit
-    holdout: Fit | None
-    objective: float | None
-    residual: float | None
+    fit: Fit | None = None
+    """It is None in a region that was not checked."""
+    holdout: Fit | None = None
+    objective: float | None = None
+    residual: float | None = None
     caution: str | None = None
     misfit: Misfit | None = None
     """That of the fitted frames. A region that release 0.1 has finished has none."""
@@ -64,6 +65,23 @@ def check_solution(
         progress("Measuring the residual", 0, None)
         solver = cast(SplittingSolver[Any], plan.settings.build_solver())
         residual = fixed_point_residual(problem, solution.x, solver.split(problem, solution.state))
+    value = objective(problem, solution, fit)
+    finished, summary, _ = accept_solution(engine, plan, problem, solution, progress)
+    checked = {
+        "fit": fit,
+        "holdout": Fit.of_blocks(fits[fitted:]) if plan.held_out else None,
+        "objective": value,
+        "residual": residual,
+        "misfit": Misfit.of_blocks(misfits[:fitted], plan.blocks[:fitted]),
+    }
+    shown = sampling.join(samples) if plan.model.communicator.is_leader else []
+    return finished, summary.model_copy(update=checked), shown
+
+
+def accept_solution(
+    engine: Engine, plan: Plan, problem: Problem, solution: Solution, _: Progress
+) -> tuple[Tensor, RegionSummary, list[Tensor]]:
+    """Return the same without a pass over the frames, and so without a fit or samples."""
     used = {
         "weight": problem.weight,
         **({"unit": problem.prior.unit} if problem.prior.unit else {}),
@@ -79,16 +97,11 @@ def check_solution(
         stop_reason=solution.stop_reason,
         history=solution.history,
         parameters={**solution.parameters, **used},
-        fit=fit,
-        holdout=Fit.of_blocks(fits[fitted:]) if plan.held_out else None,
-        objective=objective(problem, solution, fit),
-        residual=residual,
         caution=plan.model.caution(finished),
-        misfit=Misfit.of_blocks(misfits[:fitted], plan.blocks[:fitted]),
         doubt=plan.model.doubt(finished),
         sent_bytes=plan.model.communicator.all_gather(torch.tensor(engine.sent_bytes)).tolist(),
     )
-    return finished, summary, sampling.join(samples) if plan.model.communicator.is_leader else []
+    return finished, summary, []
 
 
 def _assess_block(

@@ -68,7 +68,8 @@ def with_trials(frames: FrameSet, plan: Plan, look: bool) -> Plan:
         window = slice(top, top + size[0]), slice(left, left + size[1])
         # One worker takes each direction, unless it would have to hold the whole volume.
         on_shards = plan.is_sharded and size == plan.layout.size
-        trial = settings.for_trials(window, "volume" if on_shards else "blocks")
+        for_part = settings.model_copy(update=dict(plan.options.for_part()))
+        trial = for_part.for_trials(window, "volume" if on_shards else "blocks")
         workers = plan.resources if on_shards else plan.resources.limited_to(DIRECTIONS)
         trials = make_plan(frames, trial, workers, plan.scratch, split, DIRECTIONS)
         return replace(plan, trials=trials)
@@ -85,7 +86,7 @@ def _busiest(plan: Plan, frames: list[int], size: tuple[int, int]) -> tuple[int,
     detail = functools.reduce(np.add, (_detail(plan.frames.read([f], whole)[-1]) for f in some))
     binning = plan.options.binning
     sums = np.pad(detail.cumsum(0, np.float64).cumsum(1), (1, 0))
-    rows, columns = (side // binning for side in size)
+    rows, columns = (math.ceil(side / binning) for side in size)
     within = sums[rows:] - sums[:-rows]
     within = within[:, columns:] - within[:, :-columns]
     corner = np.unravel_index(within.argmax(), within.shape)

@@ -32,13 +32,16 @@ def find_zingers(plane: Floats, height: float, radius: int) -> Pixels:
     is for frames that are not band-limited, in which a peak of one pixel counts too.
     """
     reach = radius + 1
-    padded = np.pad(plane, reach, constant_values=np.nan)
+    padded = np.full(np.add(plane.shape, 2 * reach), np.nan, plane.dtype)
+    padded[reach:-reach, reach:-reach] = plane
     left, right = (padded[reach:-reach, n : n + plane.shape[1]] for n in (1, 2 * radius + 1))
     with np.errstate(all="ignore"):
         is_candidate = (plane - np.fmax(left, right) > height) | (
             plane - np.fmin(left, right) > 2 * height
         )
-    rows, columns = np.nonzero(is_candidate)
+    rows, columns = np.divmod(np.flatnonzero(is_candidate), plane.shape[1])
+    if not len(rows):
+        return rows, columns
 
     def around(offsets: NDArray[np.int_]) -> Floats:
         return np.asarray(padded[rows + reach + offsets[:, :1], columns + reach + offsets[:, 1:]])

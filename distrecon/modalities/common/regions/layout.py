@@ -56,6 +56,10 @@ class Layout:
         """Yield the layouts that are worth trying if the whole does not fit, the finest last."""
         yield self
 
+    def for_direct_solution(self, voxels: int) -> Self | None:
+        """Return the cut for a direct solution of so many voxels, or None if none is exact."""
+        return None
+
     def trial_sizes(self) -> list[tuple[int, int]]:
         """Return the rows and columns of a part to choose the weight on: the best, then smaller."""
         return [self.size]

@@ -14,6 +14,7 @@ from distrecon.operators.protocols import Model, Window
 from distrecon.priors.protocols import Prior
 
 _MOST_HALO = 2  # slices; the data hold each slice in place, so the prior's reach is short
+_DIRECT_VOXELS, _SLICES_AT_ONCE = 2**26, 4  # in a slab of a direct solution, and their multiple
 _TRIAL_SLICES = 16, 4, 1  # CT's projector takes as long for fewer than the first
 
 
@@ -35,7 +36,9 @@ class Slabs(Layout):
 
     def window(self, number: int) -> Window:
         top = self.whole[0].start + self.binning * self._start(number)
-        return slice(top, top + self.binning * self._thickness), self.whole[1]
+        return slice(
+            top, min(top + self.binning * self._thickness, self.whole[0].stop)
+        ), self.whole[1]
 
     def cut(self, counts: tuple[int, int]) -> Self:
         if counts[1] != 1 or counts[0] > self._slices:
@@ -48,6 +51,12 @@ class Slabs(Layout):
     def choices(self) -> Iterator[Self]:
         numbers = {math.ceil(self._slices / core) for core in range(1, self._slices + 1)}
         return (replace(self, counts=(number, 1)) for number in sorted(numbers))
+
+    def for_direct_solution(self, voxels: int) -> Self | None:
+        if self.halo:
+            return None
+        most = _SLICES_AT_ONCE * max(_DIRECT_VOXELS * self._slices // voxels // _SLICES_AT_ONCE, 1)
+        return replace(self, counts=(math.ceil(self._slices / most), 1))
 
     def trial_sizes(self) -> list[tuple[int, int]]:
         return [(min(self.size[0], self.binning * n), self.size[1]) for n in _TRIAL_SLICES]
@@ -62,7 +71,7 @@ class Slabs(Layout):
 
     @property
     def _slices(self) -> int:
-        return self.size[0] // self.binning
+        return math.ceil(self.size[0] / self.binning)
 
     @property
     def _thickness(self) -> int:

@@ -59,19 +59,22 @@ class Correction:
     is_opaque: bool = False
     """Whether a part of the sample lets no light through in most views."""
 
-    def attenuation(self, index: int, raw: Floats) -> Floats:
-        """Return a projection's attenuation, with NaN at bad pixels. Zingers are still in it."""
+    def attenuation(self, index: int, raw: Floats, rows: slice = slice(None)) -> Floats:
+        """Return the attenuation in these rows, with NaN at bad pixels. Zingers are still in it."""
         with np.errstate(all="ignore"):
-            light = raw - self.dark
+            light: Floats = raw - self.dark[rows]
             if self.beam is None:
                 light[~(abs(light) < self.limit)] = np.nan
                 return light
-            beam = self.beam.at(index)
+            beam = self.beam.at(index, rows)
             beam = beam if self.exposures is None else beam * self.exposures[index]
-            is_bad = (raw >= self.saturation) | (raw == _FULL_SCALE) | (light > self.limit * beam)
-            light[is_bad | self._dead] = np.nan
-            self._fill_starved(light, beam)
-            light = np.log(beam / light)
+            is_bad = self._dead[rows] | (light > self.limit * beam)
+            if not raw.max() < min(self.saturation, _FULL_SCALE):
+                is_bad |= (raw >= self.saturation) | (raw == _FULL_SCALE)
+            light[is_bad] = np.nan
+            if not np.fmin.reduce(light, None) > 0:
+                self._fill_starved(light, beam)
+            light = np.log(np.divide(beam, light, out=light), out=light)
         light[np.isinf(light)] = np.nan
         return light
 
@@ -80,10 +83,12 @@ class Correction:
         is_flash = np.zeros(attenuation.shape, bool) | self.is_hot
         if self.beam is not None:  # a spot of any size may outshine the open beam
             is_flash |= attenuation < -math.log(self.most_transmission)
-        attenuation[is_flash], total = np.nan, int(is_flash.sum())
+        attenuation[is_flash], total = np.nan, int(np.count_nonzero(is_flash))
         for _ in range(2):  # a zinger may hide behind two brighter ones
             plane, height = self.brightness(attenuation), self.zinger_height
             rows, columns = find_zingers(plane, height, _ZINGER_RADIUS)
+            if not len(rows):
+                break
             # At the end of a single row, a last pixel of air beside the sample stands out too.
             is_inner = (columns >= _ZINGER_RADIUS) & (columns < plane.shape[1] - _ZINGER_RADIUS)
             is_sure = is_inner | (len(plane) > 1) | (plane[rows, columns] > height)
@@ -92,6 +97,10 @@ class Correction:
             if count < 2:
                 break
         return total
+
+    def allowing_fringes(self) -> "Correction":
+        """Return the correction for frames in which edges may be far brighter than the beam."""
+        return self
 
     def brightness(self, attenuation: Floats) -> Floats:
         """Return a measure of the light that is 0 in air, and has about the same noise all over."""

@@ -33,12 +33,16 @@ class FlatField:
     """For each of `planes`, the number of projections that were taken before it."""
     planes: Sequence[Floats]
 
-    def at(self, frame: int) -> Floats:
-        """Return the beam during this projection, by linear interpolation."""
+    def at(self, frame: int, rows: slice = slice(None)) -> Floats:
+        """Return the beam in these rows during this projection, by linear interpolation."""
+        if len(self.planes) == 1:
+            return self.planes[0][rows]
         place = float(np.interp(frame + 0.5, self.times, range(len(self.times))))
         first, share = int(place), place % 1
-        before = self.planes[first]
-        return before + np.float32(share) * (self.planes[first + 1] - before) if share else before
+        before = self.planes[first][rows]
+        if not share:
+            return before
+        return before + np.float32(share) * (self.planes[first + 1][rows] - before)
 
     @property
     def mean(self) -> Floats:

@@ -7,9 +7,10 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Literal, Self
 
-from pydantic import StrictBool, model_validator
+from pydantic import Field, StrictBool, model_validator
 
-from distrecon.feedback import Notes, counted
+from distrecon.errors import InputError
+from distrecon.feedback import Notes, counted, listing
 from distrecon.io.files import resolve, split_name
 from distrecon.io.readers import is_hdf5
 from distrecon.io.stack import Stack, constant_stack, open_stack
@@ -23,9 +24,15 @@ from distrecon.modalities.ct.importing.beamline.cone_beam import (
 from distrecon.modalities.ct.importing.beamline.contents import unknown_layout
 from distrecon.modalities.ct.importing.beamline.opening import read_beamline
 from distrecon.modalities.ct.importing.beamline.records import BeamlineScan, GivenKeys
+from distrecon.modalities.ct.importing.corrected import Corrections
 from distrecon.modalities.ct.importing.counts import ValueKind
+from distrecon.modalities.ct.importing.phase_retrieval import DeltaBeta, Distance, Energy, Paganin
 from distrecon.modalities.ct.importing.recording import Recording
+from distrecon.modalities.ct.importing.rings.removal import RingRule
 from distrecon.modalities.ct.importing.scan import CtScan
+from distrecon.validation import Number
+
+_MOST_POWERS = 6
 
 
 class _GeometryKeys(RotationKeys):
@@ -44,6 +51,10 @@ class _Keys(_GeometryKeys):
     darks: Any = None
     values: ValueKind = "counts"
     remove_rings: StrictBool = True
+    energy_kev: Energy | None = None
+    propagation_mm: Distance | None = None
+    delta_beta: DeltaBeta | None = None
+    beam_hardening: tuple[Number, ...] = Field((), max_length=_MOST_POWERS)
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -51,6 +62,11 @@ class _Keys(_GeometryKeys):
             raise ValueError(f"flats are for counts, and values is {self.values}; drop one of them")
         if self.values == "transmission" and self.darks is not None:
             raise ValueError("darks are for counts, and values is transmission; drop one of them")
+        if self.beam_hardening and self.beam_hardening[0] <= 0:
+            raise ValueError(
+                "beam_hardening lists the factors of p, p², p³ and so on, so the first must be "
+                "above zero; write it like [1, 0.1]"
+            )
         return self
 
     @property
@@ -84,7 +100,9 @@ def open_ct_scan(values: Mapping[str, Any], where: str, folder: Path, notes: Not
         centre = frames.frame_shape[1] - 1 - centre
         notes.add(f"The key centre counts the stored columns. Once reversed, it is {centre:g}.")
     geometry = CtGeometry(angles_deg=tuple(angles.tolist()), centre=centre, pixel_um=pixel_um)
-    return CtScan(geometry, recording, keys.values, "auto" if keys.remove_rings else "none", notes)
+    corrections = Corrections(_paganin(keys, recording, where, notes), keys.beam_hardening)
+    rings: RingRule = "auto" if keys.remove_rings else "none"
+    return CtScan(geometry, recording, keys.values, rings, notes, corrections)
 
 
 def open_ct_geometry(
@@ -96,6 +114,31 @@ def open_ct_geometry(
     angles = keys.angles_for(keys.frame_shape, where, folder, notes)
     geometry = CtGeometry(angles_deg=angles, centre=keys.centre, pixel_um=keys.pixel_um)
     return Unmeasured(geometry, keys.frame_shape)
+
+
+def _paganin(keys: _Keys, recording: Recording, where: str, notes: Notes) -> Paganin | None:
+    """Return the phase retrieval that the keys ask for, with the file's values for the rest."""
+    if keys.delta_beta is None:
+        if keys.energy_kev or keys.propagation_mm:
+            notes.add("There is no phase retrieval, because delta_beta is not given.")
+        return None
+    names = "energy_kev", "propagation_mm", "pixel_um"
+    values = {name: getattr(keys, name) or getattr(recording, name) for name in names}
+    if missing := [name for name, value in values.items() if value is None]:
+        raise InputError(
+            f"{where}: phase retrieval also needs {listing(missing)}, which the frames' file does "
+            "not give with a unit. Add that, or drop delta_beta."
+        )
+    paganin = Paganin.checked(
+        values | {"delta_beta": keys.delta_beta}, f"{where}: as the frames' file has it"
+    )
+    if paganin.length > max(recording.frames.frame_shape):
+        raise InputError(
+            f"{where}: with {paganin}, phase retrieval would blur over {paganin.length:.0f} "
+            "pixels, which is more than a frame. Check these values and their units."
+        )
+    notes.add(f"Retrieved the phase by Paganin's method, for {paganin}.")
+    return paganin
 
 
 def _from_beamline(keys: _Keys, folder: Path, notes: Notes) -> BeamlineScan | None:

@@ -26,6 +26,8 @@ class Recording:
     """Each projection's dose over that of the flats at its time, where the two differ."""
     shifts: Sequence[tuple[float, float]] | None = None
     """How many rows and columns each projection shows the sample away from its usual place."""
+    energy_kev: float | None = None
+    propagation_mm: float | None = None
 
     def select(self, indices: Sequence[int]) -> "Recording":
         """Return the recording of these projections alone, which come in rising order."""

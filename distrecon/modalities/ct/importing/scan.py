@@ -1,13 +1,16 @@
 """A CT scan, and the two passes over its frames."""
 
 import functools
-from collections.abc import Callable, Sequence
+import math
+import statistics
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import ClassVar, Self
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from distrecon.feedback import Doubt, Notes, Progress
+from distrecon.io.dataset import Dataset, StreamedDataset
 from distrecon.io.frame_set import FrameRecord
 from distrecon.io.scan import Imported, Scan
 from distrecon.io.streaming import map_frames
@@ -20,12 +23,14 @@ from distrecon.modalities.common.importing.notes import left_out_notes, report_z
 from distrecon.modalities.common.importing.shadow import find_shadow, in_bands
 from distrecon.modalities.common.rotation import Angles
 from distrecon.modalities.ct.geometry import CtGeometry
+from distrecon.modalities.ct.importing.corrected import CorrectedFrames, Corrections
 from distrecon.modalities.ct.importing.counts import (
     ValueKind,
     find_correction,
     probed_frames,
     unwrapped,
 )
+from distrecon.modalities.ct.importing.phase_retrieval import fringe_doubt
 from distrecon.modalities.ct.importing.recording import Recording
 from distrecon.modalities.ct.importing.rings import find_rings
 from distrecon.modalities.ct.importing.rings.removal import RingRule
@@ -44,6 +49,25 @@ _INVERTED = Doubt(
 )
 
 
+class _Examined(NamedTuple):
+    """What the first pass has found, and the frames as it corrects them."""
+
+    frames: CorrectedFrames
+    geometry: CtGeometry
+    left_out: Mapping[int, str]
+    exposure: Exposure
+    """That of the rows which the views have."""
+    calibration: Mapping[str, float]
+
+    def noise(self, index: int, raw: Floats) -> tuple[Floats, float]:
+        """Return a corrected view, and the noise in it."""
+        frames, exposure = self.frames, self.exposure
+        seen = frames.without_stripes(index, raw)
+        values = frames.corrections(frames.views.aligned(index, seen.copy()))
+        measured = seen if frames.corrections == Corrections() else values
+        return values, frame_noise(measured, exposure.beam, exposure.level)
+
+
 @dataclass(frozen=True)
 class CtScan(Scan):
     """A scan that is stored as attenuations."""
@@ -55,6 +79,7 @@ class CtScan(Scan):
     values: ValueKind
     rings: RingRule
     notes: Notes
+    corrections: Corrections
     kept_rows: slice | None = None
 
     @property
@@ -76,67 +101,108 @@ class CtScan(Scan):
         geometry, rings = self.geometry.with_centre(options.centre), options.rings or self.rings
         return replace(self, kept_rows=rows, geometry=geometry, rings=rings)
 
+    def streamed_passes(self, rows: int) -> float:
+        read = self._read_rows.stop - self._read_rows.start
+        for_each = max(rows + 2 * self.corrections.halo, self.recording.frames.least_rows)
+        slabs = math.ceil((self.rows.stop - self.rows.start) / rows)
+        return float(slabs * for_each / max(read, self.recording.frames.least_rows))
+
+    def streamed(self, source: str, notes: Notes, progress: Progress) -> Dataset:
+        found = self._examine(progress)
+        frames = found.frames.views.frames
+        usable = [index for index in range(len(frames)) if index not in found.left_out]
+        probed = (usable[place] for place in probed_frames(len(usable)))
+        noise = statistics.median(found.noise(i, frames.frame(i))[1] for i in probed)
+        imported = self._conclude(found, [noise] * len(frames))
+        contents = imported.contents(source, notes)
+        return StreamedDataset(found.frames, contents, found.exposure, self._read_rows.start)
+
     def preprocess(self, write: Callable[[int, Floats], None], progress: Progress) -> Imported:
-        recording, notes = self.recording.of_rows(self.rows), self.notes
+        found = self._examine(progress)
+
+        def correct(index: int, raw: Floats) -> float:
+            values, noise = found.noise(index, raw)
+            write(index, values[self._inner_rows])
+            return noise
+
+        frames = found.frames.views.frames
+        return self._conclude(found, map_frames(correct, frames, "Importing frames", progress))
+
+    @property
+    def _read_rows(self) -> slice:
+        """The rows that are imported, with those that the corrections draw on."""
+        halo = self.corrections.halo
+        return slice(max(self.rows.start - halo, 0), min(self.rows.stop + halo, self.shape[1]))
+
+    @property
+    def _inner_rows(self) -> slice:
+        """Where the imported rows lie among those that are read."""
+        first = self._read_rows.start
+        return slice(self.rows.start - first, self.rows.stop - first)
+
+    def _examine(self, progress: Progress) -> _Examined:
+        recording, notes = self.recording.of_rows(self._read_rows), self.notes
         recording = unwrapped(recording, notes) if self.values == "counts" else recording
-        frames = recording.frames
-        views = Views(
-            frames, correction := find_correction(recording, self.values, notes, progress)
-        )
+        correction = find_correction(recording, self.values, notes, progress)
+        if self.corrections.paganin:
+            correction = correction.allowing_fringes()
+        views = Views(recording.frames, correction)
         angles = self._settled_angles(views)
-        views, sectors, left_out, _ = screened = screen(views, angles, notes, progress)
+        screened = screen(views, angles, notes, progress)
+        views, sectors, left_out = screened.views, screened.sectors, screened.left_out
         if recording.shifts is not None:
             views = with_shifts(views, np.array(recording.shifts, float), angles, notes)
-        self._doubt_the_views(screened)
         shadow = find_shadow(sectors)
-        usable = [index for index in range(len(frames)) if index not in left_out]
+        usable = [index for index in range(len(angles)) if index not in left_out]
         calibration = {}
         if (centre := self.geometry.centre) is None:
             progress("Finding the centre", 0, None)
-            found = self._centre(views, angles, usable, shadow)
-            centre, calibration = (
-                found.centre,
-                {"centre": found.centre} if found.is_measured else {},
-            )
+            centre, _, is_measured = self._centre(views, angles, usable, shadow)
+            calibration = {"centre": centre} if is_measured else {}
+        self._doubt_the_views(screened)
         stripes = find_rings(screened, angles, centre, self.rings, notes, progress)
+        frames = CorrectedFrames(
+            views, stripes, self.corrections, self._read_rows.start, self.shape
+        )
+        if not self.corrections.paganin:
+            probed = (usable[place] for place in probed_frames(len(usable)))
+            some = (frames.without_stripes(i, views.frames.frame(i)) for i in probed)
+            notes.doubt(*filter(None, [fringe_doubt(some)]))
         beam = None if correction.beam is None else correction.beam.mean
         mean = np.asarray(sum(sectors) / len(sectors))
-        del sectors, screened
         if beam is None:  # values that are counts themselves have their own mean as their level
             level = float(np.nanmean(mean + correction.dark))
         else:
             level = typical_counts(mean, beam)
-        names, background = frames.names, 1.0 if beam is None else float(np.nan_to_num(beam).mean())
-
-        def correct(index: int, raw: Floats) -> tuple[FrameRecord, int]:
-            values, zingers = views.on_detector(index, raw)
-            bad_pixels = 0 if index in views.blocked else int(np.isnan(values).sum()) - zingers
-            stripes.remove(index, values, slice(None))
-            noise = frame_noise(values, beam, level)
-            write(index, views.aligned(index, values))
-            record = FrameRecord(
-                name=names[index],
-                left_out=left_out.get(index),
-                background=background,
-                noise=noise,
-                bad_pixels=bad_pixels,
-            )
-            return record, zingers
-
-        records, zingers = zip(
-            *map_frames(correct, frames, "Importing frames", progress), strict=True
-        )
         found_here = {"centre": centre, "shadow": shadow, "angles_deg": tuple(angles.tolist())}
         geometry = self.geometry.model_copy(update=found_here)
+        exposure = Exposure(beam, np.nan_to_num(correction.dark), level)
+        return _Examined(frames, geometry, left_out, exposure, calibration)
+
+    def _conclude(self, found: _Examined, noises: Sequence[float]) -> Imported:
+        """Make each frame's record, given the noise in it, and add the notes on all frames."""
+        views, beam, notes = found.frames.views, found.exposure.beam, self.notes
+        background = 1.0 if beam is None else float(np.nan_to_num(beam).mean())
+        records = [
+            FrameRecord(
+                name=name,
+                left_out=found.left_out.get(index),
+                background=background,
+                noise=noises[index],
+                bad_pixels=0 if index in views.blocked else views.faults[index].bad_pixels,
+            )
+            for index, name in enumerate(views.frames.names)
+        ]
         notes.add(*left_out_notes(records, "flat"))
-        report_zingers([zingers[index] for index in usable], mean.size, notes)
-        if geometry.is_truncated(0, self.shape[2]):
+        zingers = [views.faults[i].zingers for i, each in enumerate(records) if not each.left_out]
+        report_zingers(zingers, math.prod(views.frames.frame_shape), notes)
+        if found.geometry.is_truncated(0, self.shape[2]):
             notes.add(
                 "The attenuation is not zero at the detector's edge: the sample is wider than the "
                 "view, or the flats do not match the frames. Values may be off by a smooth offset."
             )
-        exposure = Exposure(beam, np.nan_to_num(correction.dark), level)
-        return Imported(geometry, records, exposure, calibration)
+        exposure = found.exposure.of_rows(self._inner_rows)
+        return Imported(found.geometry, records, exposure, found.calibration)
 
     def _settled_angles(self, views: Views) -> Angles:
         angles, frames = np.array(self.geometry.angles_deg), views.frames

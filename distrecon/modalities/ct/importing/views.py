@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 import scipy.ndimage
@@ -20,6 +21,21 @@ from distrecon.numerics.arrays import Floats
 from distrecon.numerics.row_filters import bridge_gaps
 
 _TRUST = 1.2  # how much better another sign must fit than the file's own
+_KEPT_ZINGERS, _FEW_ZINGERS = (
+    1 / 256,
+    64,
+)  # of a view's pixels; the places of more are not remembered
+_SPLINE_REACH = 12  # pixels
+
+
+class Faults(NamedTuple):
+    """The pixels of a view that get no weight."""
+
+    bad_pixels: int
+    zingers: int
+    """Their number, with that of the hot pixels."""
+    places: NDArray[np.int32] | None
+    """The flat indices of the zingers alone, in rising order, unless there are too many."""
 
 
 @dataclass(frozen=True)
@@ -34,16 +50,43 @@ class Views:
     """For each view that is partly blocked, the nearest ones that are not."""
     shifts: NDArray[np.float64] | None = None
     """How many rows and columns each view shows the sample away from its usual place."""
+    faults: dict[int, Faults] = field(default_factory=dict)
+    """What has been found in the views that were read whole."""
+
+    @property
+    def halo(self) -> int:
+        """The rows on each side of a row that `aligned` draws on."""
+        return 0 if self.shifts is None else int(abs(self.shifts[:, 0]).max()) + _SPLINE_REACH
 
     def on_detector(self, index: int, raw: Floats) -> tuple[Floats, int]:
         """Return a view as the detector saw it, and the number of its zingers."""
         values = self.correction.attenuation(index, raw)
+        was_bad = np.isnan(values)
         zingers = self.correction.mask_zingers(values)
+        is_bad = np.isnan(values)
+        places = np.flatnonzero(is_bad & ~(was_bad | self.correction.is_hot)).astype(np.int32)
+        is_few = len(places) <= max(_KEPT_ZINGERS * values.size, _FEW_ZINGERS)
+        bad_pixels = int(np.count_nonzero(is_bad)) - zingers
+        self.faults[index] = Faults(bad_pixels, zingers, places if is_few else None)
         if self.air is not None:
             values -= self.air[index]
         if index in self.blocked:
             values[blocked_pixels(values, self._clear_views(self.blocked[index]))] = np.nan
         return values, zingers
+
+    def on_rows(self, index: int, raw: Floats, rows: slice) -> Floats:
+        """Return the same for some rows of a view that has been seen, without a second search."""
+        if (places := self.faults[index].places) is None or index in self.blocked:
+            whole = raw if raw.shape == self.frames.frame_shape else self.frames.frame(index)
+            return self.on_detector(index, whole)[0][rows]
+        values = self.correction.attenuation(index, raw, rows)
+        values[np.broadcast_to(self.correction.is_hot, self.frames.frame_shape)[rows]] = np.nan
+        if len(places):
+            places = places - (rows.start or 0) * values.shape[1]
+            values.flat[places[(places >= 0) & (places < values.size)]] = np.nan
+        if self.air is not None:
+            values -= self.air[index]
+        return values
 
     def aligned(self, index: int, values: Floats) -> Floats:
         """Undo a view's shift. What then lies beyond the detector repeats its edge."""

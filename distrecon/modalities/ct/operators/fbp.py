@@ -1,17 +1,16 @@
 """Filtered back-projection, a block of views at a time."""
 
-import dataclasses
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from distrecon.modalities.ct.operators.projector import Projector
+from distrecon.modalities.ct.operators.parallel_beam import ParallelProjector
 from distrecon.numerics import arrays
 from distrecon.numerics.arrays import Floats
 from distrecon.numerics.row_filters import (
@@ -21,6 +20,15 @@ from distrecon.numerics.row_filters import (
     ramp,
     without_gaps,
 )
+
+Filter = Literal["ramp", "shepp-logan", "hann"]
+
+_WINDOWS: dict[Filter, Callable[[Any], Any]] = {
+    "ramp": np.ones_like,
+    "shepp-logan": np.sinc,
+    "hann": lambda f: np.cos(np.pi * f) ** 2,
+}
+"""What each filter multiplies the ramp by, at frequencies in cycles a pixel."""
 
 _EDGE, _INWARD = 0.01, 0.1  # of the width: where a row's height and its slope are taken
 _WIDE_GAP = 8  # columns, and parts of the width
@@ -47,16 +55,18 @@ class FilteredBackProjection:
     truncated: bool
     bridged: Callable[[Tensor], Floats] = without_gaps
     """Returns frames with their bad pixels filled in."""
+    filter: Filter = "ramp"
 
-    def add_share(self, operator: Projector, frames: Tensor, total: Tensor) -> None:
+    def add_share(self, operator: ParallelProjector, frames: Tensor, total: Tensor) -> None:
         columns = operator.columns
         widest = _WIDEST * max(self.centre + 0.5, columns - 0.5 - self.centre) * self.truncated
-        reach = max(widest, operator.basis.side / math.sqrt(2)) + 2
+        corner = operator.basis.side / math.sqrt(2) + 2
+        reach = max(widest + 2, corner)
         before = max(math.ceil(reach - self.centre), 0)
         after = max(math.ceil(reach - (columns - 1 - self.centre)), 0)
         rows = arrays.zeros((*frames.shape[:2], before + columns + after)).numpy()
         seen = rows[..., before : before + columns]
-        angles = np.degrees(np.arctan2(operator.views[:, 1], operator.views[:, 0], dtype=float))
+        angles = np.degrees(operator.angles_rad)
         wide = max(_WIDE_GAP, columns // _WIDE_GAP) | 1
         seen[:] = self.bridged(bridged_across_views(frames, angles, wide))
         if self.truncated:
@@ -66,10 +76,12 @@ class FilteredBackProjection:
             rows *= self._blend(np.arange(-before, columns + after), columns)
         rows *= np.array([self.arcs_rad[f] for f in operator.frames], np.float32)[:, None, None]
         # What wraps around meets the ramp's kernel only far out, where that is all but zero.
-        response = ramp(fft_length(rows.shape[-1] + columns))
-        views = operator.views + np.array([0, 0, before, 0], np.float32)
-        wider = dataclasses.replace(operator, views=views, columns=rows.shape[-1])
-        wider.add_adjoint(filtered(torch.from_numpy(rows).to(total.device), response), total)
+        length = fft_length(rows.shape[-1] + columns)
+        response = ramp(length) * _WINDOWS[self.filter](np.fft.rfftfreq(length))
+        reached = range(math.ceil(self.centre - corner), math.floor(self.centre + corner) + 1)
+        kept = slice(before + reached.start, before + reached.stop)
+        lines = filtered(torch.from_numpy(rows).to(total.device), response)[..., kept]
+        operator.onto(reached).add_adjoint(lines, total)
 
     def from_beyond(self, unexplained: Tensor) -> Tensor:
         # What lies far outside the view casts a smooth shadow.

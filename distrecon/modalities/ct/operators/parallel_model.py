@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
@@ -12,21 +12,22 @@ from torch import Tensor
 from distrecon.modalities.common.rotation import shares_rad
 from distrecon.modalities.common.rotation_model import RotationModel
 from distrecon.modalities.ct.geometry import CtGeometry
+from distrecon.modalities.ct.operators import fourier_projector
 from distrecon.modalities.ct.operators.fbp import FilteredBackProjection
+from distrecon.modalities.ct.operators.fourier_projector import FourierProjector, SquareSlices
 from distrecon.modalities.ct.operators.memory_layout import LaneLayout
-from distrecon.modalities.ct.operators.projector import (
-    NumbaProjector,
-    Projector,
-    SliceProjector,
-    view_table,
-)
+from distrecon.modalities.ct.operators.parallel_beam import ParallelProjector, SliceBasis
+from distrecon.modalities.ct.operators.projector import NumbaProjector, Projector, SliceProjector
+from distrecon.modalities.ct.options import CtOptions
 from distrecon.numerics import arrays
 from distrecon.numerics.arrays import Floats
 from distrecon.numerics.row_filters import without_gaps
 from distrecon.numerics.sharding import as_slice
 from distrecon.numerics.simd import LANES
+from distrecon.operators.box import box_span
 from distrecon.operators.factors import MISSING_WEDGE, Factors
 from distrecon.operators.grid import Grid
+from distrecon.operators.protocols import Window
 
 CHANNELS = ("mu",)
 
@@ -43,6 +44,7 @@ class ParallelModel(RotationModel):
     """
 
     geometry: CtGeometry
+    options: CtOptions = field(default_factory=CtOptions)
 
     @functools.cached_property
     def side(self) -> int:
@@ -62,13 +64,14 @@ class ParallelModel(RotationModel):
     @property
     def grid(self) -> Grid:
         pixel_um, first_row = self.geometry.pixel_um, self.region[0].start
-        return Grid.around_axis(CHANNELS, pixel_um, self.side, first_row, self.binning)
+        whole = Grid.around_axis(CHANNELS, pixel_um, self.side, first_row, self.binning)
+        return whole.starting_at((0, *(span.start for span in self._wanted)))
 
     @property
     def finished_box(self) -> tuple[slice, slice, slice]:
         margin = (self.volume_shape[3] - self.side) // 2
-        inside = slice(margin, margin + self.side)
-        return slice(0, self.frame_rows), inside, inside
+        y, x = (slice(margin + span.start, margin + span.stop) for span in self._wanted)
+        return slice(0, self.frame_rows), y, x
 
     @property
     def unit(self) -> float:
@@ -81,7 +84,7 @@ class ParallelModel(RotationModel):
         return 1, self.frame_rows, side, side
 
     @property
-    def basis(self) -> LaneLayout:
+    def basis(self) -> SliceBasis:
         return LaneLayout(*self.shard_shape[1:3])
 
     @property
@@ -95,14 +98,13 @@ class ParallelModel(RotationModel):
     @property
     def work(self) -> int:
         # A group of slices takes the projector as long when it is not full.
-        return (self.basis.slices + LANES * self.basis.groups) * self.basis.side**2
+        slices, side = self.shard_shape[1:3]
+        return (slices + LANES * math.ceil(slices / LANES)) * side**2
 
-    def operator(self, frames: Sequence[int], device: torch.device) -> Projector:
+    def operator(self, frames: Sequence[int], device: torch.device) -> ParallelProjector:
         angles_rad = np.radians(self.geometry.angles_of(frames))
-        views = view_table(angles_rad, self.basis.side, self.centre)
-        on_cpu = SliceProjector if self.basis.slices == 1 else NumbaProjector
-        kind = on_cpu if device.type == "cpu" else Projector
-        return kind(self.basis, tuple(frames), views, self.frame_columns)
+        kind = self._projector(device)
+        return kind(self.basis, tuple(frames), angles_rad, self.centre, self.frame_columns)
 
     def inverse(self, frames: Sequence[int]) -> FilteredBackProjection:
         near, far = self._reaches
@@ -115,6 +117,7 @@ class ParallelModel(RotationModel):
             two_sided,
             self._is_truncated,
             self._bridged,
+            self.options.filter,
         )
 
     def voxel_gain(self, frames: Sequence[int]) -> float:
@@ -130,6 +133,18 @@ class ParallelModel(RotationModel):
         """Cut the margins off. The unit becomes 1/mm, or 1/pixel if its size is unknown."""
         inside = volume[..., *self.finished_box[1:]].cpu()
         return torch.div(inside, self.unit, out=arrays.empty(inside.shape))
+
+    def _projector(self, device: torch.device) -> type[ParallelProjector]:
+        on_cpu = SliceProjector if self.basis.slices == 1 else NumbaProjector
+        return on_cpu if device.type == "cpu" else Projector
+
+    @property
+    def _wanted(self) -> list[slice]:
+        """The ranges of --box along y and x. The import may yet widen the slices of a full turn."""
+        may_widen = self.geometry.shadow is None and self.geometry.is_full_turn
+        size = 2 * self.frame_columns if may_widen else self.side
+        spans = (box_span(self.options.box, axis, size) for axis in (1, 2))
+        return [slice(min(s.start, self.side - 1), min(s.stop, self.side)) for s in spans]
 
     def _bridged(self, frames: Tensor) -> Floats:
         """Fill the gaps in this worker's rows. A dead row may need another worker's."""
@@ -156,3 +171,36 @@ class ParallelModel(RotationModel):
             return _BEYOND * far
         ends = map(self.binned_column, self.geometry.shadow)
         return min(max(abs(end - self.centre) for end in ends), far)
+
+
+class FourierModel(ParallelModel):
+    """The same model on the Fourier projector."""
+
+    is_one_block = True
+
+    @property
+    def basis(self) -> SliceBasis:
+        return SquareSlices(self.shard_shape)
+
+    @property
+    def work(self) -> int:
+        return math.prod(self.volume_shape)
+
+    @property
+    def block_work(self) -> int:
+        _, slices, side, _ = self.volume_shape
+        return slices * side * (side + 2 * self.geometry.frame_count)
+
+    def working_bytes(self, threads: int) -> int:
+        at_once = min(threads, math.ceil(self.frame_rows / 2))
+        views, side = self.geometry.frame_count, self.volume_shape[3]
+        return fourier_projector.working_bytes(views, side, at_once)
+
+    def _projector(self, device: torch.device) -> type[ParallelProjector]:
+        return FourierProjector
+
+
+def build_model(geometry: CtGeometry, window: Window, options: CtOptions) -> ParallelModel:
+    """Return the model of this part of the frames, on the projector that the options name."""
+    kind = FourierModel if options.projector == "fourier" else ParallelModel
+    return replace(kind.build(geometry, window, options), options=options)

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from distrecon.modalities.ct.operators.fbp import FilteredBackProjection
 from distrecon.modalities.ct.operators.memory_layout import LaneLayout
-from distrecon.modalities.ct.operators.projector import NumbaProjector, view_table
+from distrecon.modalities.ct.operators.projector import NumbaProjector
 from distrecon.numerics import arrays
 
 
@@ -18,8 +18,8 @@ class Projections:
     def __init__(self, shape: tuple[int, ...], views: int, bins: int, turn: float = 0.0) -> None:
         side, frames, centre = shape[-1], tuple(range(views)), (bins - 1) / 2
         self._shape, self._basis = shape, LaneLayout(int(np.prod(shape[:-2])), side)
-        table = view_table((np.arange(views) + turn) * np.pi / views, side, centre)
-        self._projector = NumbaProjector(self._basis, frames, table, bins)
+        angles_rad = (np.arange(views) + turn) * np.pi / views
+        self._projector = NumbaProjector(self._basis, frames, angles_rad, centre, bins)
         shares = dict.fromkeys(frames, np.pi / views)
         self._inverse = FilteredBackProjection(shares, centre, False, False)
 

@@ -1,6 +1,6 @@
-"""The parallel-beam projector and its exact transpose.
+"""The distance-driven projector of a parallel beam, and its exact transpose.
 
-It is distance-driven: De Man and Basu, "Distance-driven projection and backprojection in three
+It follows De Man and Basu, "Distance-driven projection and backprojection in three
 dimensions". A voxel's shadow is a box as wide as max(|cos θ|, |sin θ|), and each detector pixel
 gets the share that it overlaps. Shadows tile the detector at every angle, so there is no moiré.
 """
@@ -12,43 +12,30 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
 from distrecon.modalities.ct.operators import projector_kernels as kernels
 from distrecon.modalities.ct.operators.memory_layout import LaneLayout
+from distrecon.modalities.ct.operators.parallel_beam import ParallelProjector
 from distrecon.modalities.ct.operators.projector_kernels import AFTER, BEFORE
 from distrecon.numerics import arrays, threads
 from distrecon.numerics.arrays import Floats
-from distrecon.numerics.row_filters import fft_length, filtered, ramp
 from distrecon.numerics.simd import LANES
-from distrecon.operators.protocols import PreconditionedOperator
-
-
-def view_table(angles_rad: NDArray[np.float64], side: int, centre: float) -> Floats:
-    """Return, for each view: cos θ, sin θ, the column of voxel (0, 0), and 1 / a shadow's width."""
-    cos, sin = np.cos(angles_rad), np.sin(angles_rad)
-    corner = centre - (side - 1) / 2 * (cos - sin)
-    return np.stack([cos, sin, corner, 1 / np.maximum(abs(cos), abs(sin))], 1).astype(np.float32)
 
 
 @dataclass(frozen=True)
-class Projector(PreconditionedOperator):
-    """The projector of some views, in torch alone. Lengths are in pixels."""
+class Projector(ParallelProjector):
+    """The projector in torch alone."""
 
     basis: LaneLayout
-    frames: tuple[int, ...]
-    """The views' indices in the scan."""
-    views: Floats
-    columns: int
 
-    @property
-    def frames_shape(self) -> tuple[int, int, int]:
-        return len(self.views), self.basis.slices, self.columns
-
-    @property
-    def usual_gain(self) -> float:
-        return float(self.basis.side)
+    @functools.cached_property
+    def views(self) -> Floats:
+        """For each view: cos θ, sin θ, the column of voxel (0, 0), and 1 / a shadow's width."""
+        cos, sin = np.cos(self.angles_rad), np.sin(self.angles_rad)
+        corner = self.centre - (self.basis.side - 1) / 2 * (cos - sin)
+        sharpness = 1 / np.maximum(abs(cos), abs(sin))
+        return np.stack([cos, sin, corner, sharpness], 1).astype(np.float32)
 
     def forward(self, x: Tensor) -> Tensor:
         lines = arrays.zeros(self._lines_shape, x.device)
@@ -60,12 +47,6 @@ class Projector(PreconditionedOperator):
     def add_adjoint(self, frames: Tensor, total: Tensor) -> None:
         lines = self.basis.pack(frames.transpose(0, 1), self._lines_shape, BEFORE)
         self._back_project(lines, total)
-
-    def precondition(self, frames: Tensor, gamma: float) -> Tensor:
-        # A ray meets itself along its length, and evenly spread views meet as 1/|f|.
-        response = ramp(fft_length(1.25 * self.columns))
-        gains = self.usual_gain + len(self.views) / (math.pi * response)
-        return filtered(frames, 1 / (1 + gamma * gains))
 
     @property
     def _lines_shape(self) -> tuple[int, ...]:

@@ -10,6 +10,7 @@ from distrecon.modalities.ct.importing.beamline.exchange_sequence import Acquisi
 from distrecon.modalities.ct.importing.beamline.fields import find, number, parent
 from distrecon.modalities.ct.importing.beamline.motion import exchange_shifts
 from distrecon.modalities.ct.importing.beamline.pixel_size import pixel_size_um
+from distrecon.modalities.ct.importing.beamline.propagation import energy_kev, propagation_mm
 from distrecon.modalities.ct.importing.beamline.records import BeamlineScan, GivenKeys
 from distrecon.modalities.ct.importing.recording import Recording
 
@@ -60,5 +61,7 @@ def read_exchange(tree: Hdf5Tree, group: str, given: GivenKeys, notes: Notes) ->
         pixel_um,
         exposures,
         exchange_shifts(tree, group, count, pixel_um, notes),
+        energy_kev(tree, root),
+        propagation_mm(tree, root),
     )
     return BeamlineScan(recording, orientation, acquisition.selection)

@@ -26,6 +26,7 @@ from distrecon.modalities.ct.importing.beamline.nexus_layout import (
     image_keys,
 )
 from distrecon.modalities.ct.importing.beamline.pixel_size import pixel_size_um
+from distrecon.modalities.ct.importing.beamline.propagation import energy_kev, propagation_mm
 from distrecon.modalities.ct.importing.beamline.records import BeamlineScan, GivenKeys, Selection
 from distrecon.modalities.ct.importing.recording import Recording
 
@@ -69,6 +70,8 @@ def read_nexus(
         pixel_um,
         exposures,
         nexus_shifts(tree, entry, axes, selection, stack.frame_shape[0], pixel_um, notes),
+        energy_kev(tree, entry),
+        propagation_mm(tree, entry),
     )
     return BeamlineScan(recording, orientation, selection)
 

@@ -1,0 +1,82 @@
+"""The frames of a CT scan with all corrections, for the import or straight from the raw files."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from distrecon.feedback import silent
+from distrecon.io.streaming import fold_frames, thread_count
+from distrecon.modalities.ct.importing.phase_retrieval import Paganin
+from distrecon.modalities.ct.importing.rings import Stripes
+from distrecon.modalities.ct.importing.views import Views
+from distrecon.numerics import arrays
+from distrecon.numerics.arrays import Floats
+from distrecon.numerics.sharding import as_slice, overlap, shifted
+from distrecon.operators.protocols import Window
+
+
+@dataclass(frozen=True)
+class Corrections:
+    """The steps that follow the flat-field correction, and that the scan's keys ask for."""
+
+    paganin: Paganin | None = None
+    beam_hardening: Sequence[float] = ()
+    """The coefficients c of the attenuation c₁·p + c₂·p² + …, for the measured one p."""
+
+    @property
+    def halo(self) -> int:
+        """The rows on each side of a row that it depends on."""
+        return self.paganin.halo if self.paganin else 0
+
+    def __call__(self, attenuation: Floats) -> Floats:
+        values = self.paganin(attenuation) if self.paganin else attenuation
+        if not self.beam_hardening:
+            return values
+        factors = np.array([0, *self.beam_hardening], np.float32)
+        return np.asarray(np.polynomial.polynomial.polyval(values, factors), np.float32)
+
+
+@dataclass(frozen=True)
+class CorrectedFrames:
+    """The `FrameSource` that corrects raw frames as they are read, after a first pass over them."""
+
+    views: Views
+    stripes: Stripes
+    corrections: Corrections
+    first_row: int
+    """The detector's row that the views begin with."""
+    shape: tuple[int, int, int]
+    """That of the whole scan."""
+
+    is_complex = False
+
+    def without_stripes(self, index: int, raw: Floats, rows: slice = slice(None)) -> Floats:
+        """Return these rows of a view as a perfect detector would have seen them."""
+        self.stripes.remove(index, values := self.views.on_rows(index, raw, rows), rows)
+        return values
+
+    def corrected(self, index: int, raw: Floats, rows: slice = slice(None)) -> Floats:
+        """Return these rows of a view. Those within the halo of a cut are only approximate."""
+        return self.corrections(self.views.aligned(index, self.without_stripes(index, raw, rows)))
+
+    def read(self, indices: Sequence[int], region: Window) -> Floats:
+        frames, halo = self.views.frames, self.corrections.halo + self.views.halo
+        wanted = shifted(range(self.shape[1])[region[0]], -self.first_row)
+        rows = overlap(range(wanted.start - halo, wanted.stop + halo), range(frames.shape[1]))
+        inner = as_slice(shifted(wanted, -rows.start)), region[1]
+        columns = len(range(self.shape[2])[region[1]])
+        values = arrays.empty((len(indices), len(wanted), columns)).numpy()
+        places = {index: place for place, index in enumerate(indices)}
+
+        def fill(numbered: Iterator[tuple[int, Floats]]) -> None:
+            for index, raw in numbered:
+                values[places[index]] = self.corrected(index, raw, as_slice(rows))[inner]
+
+        band = frames.of_rows(as_slice(rows))
+        if len(indices) == 1:
+            fill(iter([(indices[0], band.frame(indices[0]))]))
+        else:
+            groups = np.array_split(sorted(indices), min(thread_count(), len(indices)))
+            fold_frames(fill, band, [group.tolist() for group in groups], "", silent)
+        return values

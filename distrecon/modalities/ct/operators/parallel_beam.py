@@ -1,0 +1,54 @@
+"""What the two projectors of a parallel beam share."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Protocol, Self
+
+import numpy as np
+from numpy.typing import NDArray
+from torch import Tensor
+
+from distrecon.numerics.row_filters import fft_length, filtered, ramp
+from distrecon.operators.protocols import Basis, PreconditionedOperator
+
+
+class SliceBasis(Basis, Protocol):
+    """The basis of a stack of square slices."""
+
+    @property
+    def slices(self) -> int:
+        """The number of slices."""
+
+    @property
+    def side(self) -> int:
+        """The width of a slice, whose middle lies on the axis."""
+
+
+@dataclass(frozen=True)
+class ParallelProjector(PreconditionedOperator):
+    """The line integrals of some views. Lengths are in pixels."""
+
+    basis: SliceBasis
+    frames: tuple[int, ...]
+    """The views' indices in the scan."""
+    angles_rad: NDArray[np.float64]
+    centre: float
+    columns: int
+
+    @property
+    def frames_shape(self) -> tuple[int, int, int]:
+        return len(self.frames), self.basis.slices, self.columns
+
+    @property
+    def usual_gain(self) -> float:
+        return float(self.basis.side)
+
+    def precondition(self, frames: Tensor, gamma: float) -> Tensor:
+        # A ray meets itself along its length, and evenly spread views meet as 1/|f|.
+        response = ramp(fft_length(1.25 * self.columns))
+        gains = self.usual_gain + len(self.frames) / (math.pi * response)
+        return filtered(frames, 1 / (1 + gamma * gains))
+
+    def onto(self, columns: range) -> Self:
+        """Return the projector onto these columns, which may reach beyond the detector."""
+        return replace(self, centre=self.centre - columns.start, columns=len(columns))

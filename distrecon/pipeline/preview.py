@@ -1,0 +1,140 @@
+"""A quick look at a scan: a slice from a few of its rows, for one or several centres."""
+
+import tempfile
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+from distrecon.errors import InputError
+from distrecon.feedback import Notes, Progress, silent
+from distrecon.io.frame_set import FrameSet
+from distrecon.io.frame_sources import FrameSource, binned_size
+from distrecon.modalities import MODALITIES
+from distrecon.modalities.common.regions.layout import as_crop
+from distrecon.numerics import threads
+from distrecon.numerics.arrays import Floats
+from distrecon.operators.box import box_spans
+from distrecon.operators.grid import Grid
+from distrecon.operators.protocols import Window
+from distrecon.pipeline.check_frames import check_planned
+from distrecon.pipeline.problem import build_problem, open_surveyed, problem_of, run_solver
+from distrecon.planning.disk import can_stream
+from distrecon.planning.partition import resolve_options, select_frames
+from distrecon.planning.plan import Plan
+from distrecon.planning.planner import make_plan
+from distrecon.planning.resources import own_cores
+from distrecon.settings.preview import PreviewSettings
+from distrecon.settings.runs import Settings
+
+_IN_PROCESS = {"workers": 0, "cluster": None, "distribute": "auto", "regions": (1, 1)}
+
+
+class Preview(NamedTuple):
+    """The slices of a preview, one for each centre, and its facts as JSON's values."""
+
+    slices: list[Floats]
+    grid: Grid
+    facts: dict[str, Any]
+
+
+@own_cores()
+def run_preview(
+    scan: FrameSet, settings: Settings, shown: PreviewSettings, notes: Notes, progress: Progress
+) -> Preview:
+    """Read the rows that the slice needs, and solve for it in this process."""
+    frames, numbers = select_frames(scan, settings)
+    window, row = _window(frames, settings, shown.row)
+    box, crop = settings.box, tuple((side.start, side.stop) for side in window)
+    settings = settings.model_copy(update={**_IN_PROCESS, "crop": crop, "box": None})
+    is_sheet = len(shown.centre) > 1
+    given = {"centre": shown.centre[0]} if len(shown.centre) == 1 else {}
+    for centre in {*shown.centre[:1], *shown.centre[-1:]}:  # refuse one before the long work
+        make_plan(frames, settings.model_copy(update={"centre": centre}))
+    settings = settings.model_copy(update=given)
+    plan = make_plan(frames, settings)
+    frames = frames.narrowed(window[0], plan.options)
+    with tempfile.TemporaryDirectory() as folder:
+        if can_stream(frames, plan, notes):
+            dataset = frames.streamed("", notes, progress)
+        else:
+            dataset = frames.imported(f"{folder}/frames.zarr", "", notes, progress)
+        plan = make_plan(dataset, settings)
+        notes.add(*plan.notes)
+        calibration = check_planned(dataset, plan, numbers, notes, progress)
+        plans = [plan]
+        if is_sheet:
+            tried = (settings.model_copy(update={"centre": centre}) for centre in shown.centre)
+            source = _Remembered(plan.frames)
+            plans = [replace(make_plan(dataset, each), frames=source) for each in tried]
+            source.read(plan.blocks[0], window)  # before the threads race to do it
+        progress("Reconstructing", 0, None)
+        slices: dict[int, Floats] = {}
+        threads.for_each(lambda n: slices.update({n: _middle_slice(plans[n])}), range(len(plans)))
+    # An offset axis can widen the slices, by an amount that depends on the centre.
+    smallest = min(range(len(plans)), key=lambda number: slices[number].size)
+    shape, grid = slices[smallest].shape, plans[smallest].model.grid
+    _, y, x = box_spans(box and ":," + box.partition(",")[2], (1, *shape))
+    facts = {
+        "row": row,
+        "crop": as_crop(window),
+        "centre": plan.parameters()["centre"],
+        "centres": list(shown.centre) if is_sheet else [],
+        "calibration": calibration,
+    }
+    return Preview(
+        [_middle_of(slices[number], shape)[y, x] for number in range(len(plans))],
+        grid.starting_at((plan.shape[1] // 2, y.start, x.start)),
+        facts,
+    )
+
+
+def _window(frames: FrameSet, settings: Settings, row: int | None) -> tuple[Window, int]:
+    """Return the part of the frames around a row that a preview uses, and that row."""
+    modality = MODALITIES[frames.geometry.modality]
+    settings = settings.for_modality(frames.geometry.modality)
+    options, crop = resolve_options(frames, settings, modality.models[str(settings.model)], Notes())
+    rows, columns = used = options.needed_part(crop)
+    row = (rows.start + rows.stop) // 2 if row is None else row
+    if not rows.start <= row < rows.stop:
+        raise InputError(
+            f"--row {row} is not among the rows {rows.start}:{rows.stop} that are in use. Give one "
+            "of those, counted from zero."
+        )
+    spans, step = [], options.binning
+    middles = row, (columns.start + columns.stop) // 2
+    for side, middle, most, bins in zip(
+        used, middles, modality.preview_size, binned_size(used, step), strict=True
+    ):
+        count = min(most or bins, bins)
+        first = side.start + step * min(
+            max((middle - side.start) // step - count // 2, 0), bins - count
+        )
+        spans.append(slice(first, min(first + step * count, side.stop)))
+    return (spans[0], spans[1]), row
+
+
+def _middle_slice(plan: Plan) -> Floats:
+    """Solve a plan of one region, and return the middle slice of its first channel."""
+    with open_surveyed(plan, silent) as (engine, found):
+        build = build_problem if plan.settings.traits.prior_use else problem_of
+        x = run_solver(engine, plan, build(engine, plan, found), silent).x
+    volume = plan.model.finish(x)[0]
+    return volume[len(volume) // 2].numpy()
+
+
+def _middle_of(plane: Floats, shape: Sequence[int]) -> Floats:
+    top, left = ((own - size) // 2 for own, size in zip(plane.shape, shape, strict=True))
+    return plane[top : top + shape[0], left : left + shape[1]]
+
+
+@dataclass(frozen=True)
+class _Remembered:
+    """A `FrameSource` that reads each block of one region only once."""
+
+    source: FrameSource
+    blocks: dict[tuple[int, ...], Floats] = field(default_factory=dict)
+
+    def read(self, indices: Sequence[int], region: Window) -> Floats:
+        if (key := tuple(indices)) not in self.blocks:
+            self.blocks[key] = self.source.read(indices, region)
+        return self.blocks[key]
