@@ -344,6 +344,13 @@ class Model(ABC):
         """Return the factors on the solvers' defaults that suit what these frames leave unseen."""
         return Factors()
 
+    def enough_fall(self, frames: Sequence[int]) -> float:
+        """Return by what factor the default solver's changes need only fall from the first.
+
+        That one takes the noise out of the direct solution. With infinity, the tolerance decides.
+        """
+        return math.inf
+
     def by_direction(self, frames: Sequence[int]) -> list[int]:
         """Order frames so that every n-th of them covers the directions of view evenly."""
         return list(frames)

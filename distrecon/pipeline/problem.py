@@ -138,7 +138,7 @@ def run_solver(
     if not (checkpointer and checkpointer.has_begun):
         problem = with_warm_start(problem, plan, progress)
     limits = plan.iterations, plan.settings.tolerance_at(problem.scales.contrast)
-    hooks: dict[str, Any] = {}
+    hooks: dict[str, Any] = {"enough_fall": plan.enough_fall}
     if watcher:
         hooks["wants_to_stop"] = functools.partial(watcher.wants_to_stop, plan.model)
     if checkpointer:

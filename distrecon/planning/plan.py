@@ -3,6 +3,7 @@
 Of everything that shapes the result, only the number of regions depends on the machines.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -88,6 +89,8 @@ class Plan:
     """The window of --crop, of which a box needs only a part."""
     has_exact_regions: bool = False
     """Whether each region is a direct solution that needs nothing of the others."""
+    enough_fall: float = math.inf
+    """The solver also stops once its change has fallen by this factor from the first."""
 
     @property
     def region(self) -> Region:

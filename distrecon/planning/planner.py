@@ -2,7 +2,7 @@
 
 import math
 import statistics
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from distrecon.errors import InputError
 from distrecon.feedback import Notes, SilentNotes, counted, in_bytes
@@ -45,7 +45,7 @@ def make_plan(
     `split` gives the frames to fit and those to hold out, in place of what the settings choose.
     With `copies`, the plan lists each region that many times, for workers to take whole.
     """
-    modality = MODALITIES[frames.geometry.modality]
+    modality, has_tolerance = MODALITIES[frames.geometry.modality], settings.tolerance is not None
     settings = settings.for_modality(frames.geometry.modality)
     kind = modality.models[str(settings.model)]
     options, crop = resolve_options(frames, settings, kind, remarks := SilentNotes())
@@ -59,7 +59,11 @@ def make_plan(
         given = frames, modality, kind, options, crop, settings, resources, copies, sharded
         (planner := _Planner(*given)).notes.add(*remarks)
         usable = kind.usable_frames(frames.geometry, frames.records, options, planner.notes)
-        return planner.plan(*(split or split_off_holdout(usable, settings)), scratch)
+        plan = planner.plan(*(split or split_off_holdout(usable, settings)), scratch)
+        is_usual = settings.traits.keeps_block_state and settings.prior == kind.prior
+        if has_tolerance or not (is_usual and settings.warm_start and len(plan.fitted) == 1):
+            return plan
+        return replace(plan, enough_fall=plan.model.enough_fall(plan.fitted_frames))
 
     if not resources.workers or settings.regions not in (None, (1, 1)):
         return planned(sharded=False)

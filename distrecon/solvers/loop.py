@@ -36,15 +36,20 @@ class Position(NamedTuple, Generic[S]):
     epoch_start: Tensor
     history: tuple[Epoch, ...] = ()
 
-    def has_converged(self, problem: Problem, stopping: Stopping, tolerance: float) -> bool:
+    def has_converged(
+        self, problem: Problem, stopping: Stopping, tolerance: float, enough_fall: float
+    ) -> bool:
         """Return whether the last epoch changed the volume by less than `tolerance`.
 
         A solver that starts from rest has not converged while its changes still grow.
         """
-        *_, before, last = 0.0, 0.0, *(line.change for line in self.history[-2:])
-        if not self.history or last >= tolerance or (stopping.starts_from_rest and last > before):
+        if not self.history:
             return False
-        if stopping.least_fall * last > self.history[0].change:
+        *_, before, last = 0.0, *(line.change for line in self.history[-2:])
+        first = self.history[0].change
+        if last >= max(tolerance, first / enough_fall) or stopping.least_fall * last > first:
+            return False
+        if stopping.starts_from_rest and last > before:
             return False
         return not stopping.is_provisional(problem, self.state)
 
@@ -71,9 +76,11 @@ def solve(
     resume: Callable[[], Position[S] | None] = lambda: None,
     on_step: Callable[[Position[S]], None] = lambda _: None,
     wants_to_stop: Callable[[State], bool] = lambda _: False,
+    enough_fall: float = math.inf,
 ) -> Solution:
     """Step until an epoch changes the volume by less than `tolerance`, or `iterations` times.
 
+    It also stops once that change is `enough_fall` times smaller than the first one was.
     `resume` may give a position to start from. `on_step` sees each new one, and may raise.
     """
     if problem.scales.curvature == 0:
@@ -85,7 +92,7 @@ def solve(
     started -= position.history[-1].seconds if position.history else 0
     progress("Reconstructing", position.state.iteration, iterations)
     reason: StopReason = "tolerance"
-    while not position.has_converged(problem, stopping, tolerance):
+    while not position.has_converged(problem, stopping, tolerance, enough_fall):
         if position.state.iteration >= iterations:
             reason = "iterations"
             break

@@ -19,6 +19,8 @@ _HALO = 8  # of the finest voxel side
 _PATCH = (64, 160, 320)
 _PATCH_BYTES = 4 * math.prod(side + 2 * _HALO for side in _PATCH)
 _STEPS_PER_ROOT, _MOST_STEPS = 0.58, 64
+# The first of such strong steps starts from a blurred volume, or it would take noise for edges.
+_STRONG = 60.0
 _TINY = torch.finfo(torch.float32).tiny ** 0.5
 
 AddGradient = Callable[[Tensor, float, Tensor], None]
@@ -75,6 +77,8 @@ class FieldOfExperts(NonconvexPrior):
         denoised = arrays.empty(x.shape, x.device)
 
         def solve(c: int) -> None:
+            if weight > _STRONG and not grad[c].any():
+                torch.sub(x[c], _blurred(x[c]), out=grad[c]).div_(weight)
             proximal_map(gradient_of(self._levels, x[c]), x[c], weight, grad[c], denoised[c])
 
         threads.for_each(solve, range(len(x)))
@@ -120,6 +124,15 @@ def proximal_map(
             torch.lerp(x, new, 1 + momentum, out=ahead)
         x.copy_(new)
     torch.sub(noisy, x, out=grad).div_(weight)
+
+
+def _blurred(x: Tensor) -> Tensor:
+    """Return a channel after the filter (¼, ½, ¼) along each axis, with its faces repeated."""
+    for axis, size in enumerate(x.shape):
+        steps, x = x.diff(dim=axis), x.clone()
+        x.narrow(axis, 0, size - 1).add_(steps, alpha=0.25)
+        x.narrow(axis, 1, size - 1).sub_(steps, alpha=0.25)
+    return x
 
 
 def scale_faces(x: Tensor, factor: float) -> Tensor:

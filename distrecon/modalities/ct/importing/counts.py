@@ -36,6 +36,7 @@ _MOST_FLASH, _FAR_OUT = 10.0, 100.0  # times the usual largest transmission, and
 _LEAST_FLASH = 0.25  # in `brightness`
 _HOT_FRAMES = 3  # of those that are probed
 _ONE_ROW = 3.0  # times as much, with no other row to tell a crack by
+_ABOVE_FRINGES = 2.0  # times their usual peak
 _ZINGER_RADIUS = 2  # pixels
 _LEAST_ZINGER, _PORE_PIXELS = 0.05, 6.0  # of the deepest shadow; the same, times the width
 
@@ -97,10 +98,6 @@ class Correction:
             if count < 2:
                 break
         return total
-
-    def allowing_fringes(self) -> "Correction":
-        """Return the correction for frames in which edges may be far brighter than the beam."""
-        return self
 
     def brightness(self, attenuation: Floats) -> Floats:
         """Return a measure of the light that is 0 in air, and has about the same noise all over."""
@@ -167,7 +164,7 @@ def unwrapped(recording: Recording, notes: Notes) -> Recording:
 
 
 def find_correction(
-    recording: Recording, values: ValueKind, notes: Notes, progress: Progress
+    recording: Recording, values: ValueKind, has_fringes: bool, notes: Notes, progress: Progress
 ) -> Correction:
     """Read the flats, the darks and a few projections, and return the scan's correction."""
     some = {index: recording.frames.frame(index) for index in probed_frames(len(recording.frames))}
@@ -184,6 +181,8 @@ def find_correction(
     else:
         limit = _MOST_FLASH * max(1 + _typical_peak(planes), 1) ** 2
     height = max(least_height(planes), by_pore) or np.inf
+    if has_fringes:  # which are narrow, and brighter than the beam
+        height = max(height, _ABOVE_FRINGES * _typical_peak([abs(plane) for plane in planes]))
     usual = float(np.median([np.quantile(np.nan_to_num(plane), 0.99) for plane in planes]))
     most = (1 + max(_LEAST_FLASH, 2.5 * usual + height)) ** 2
     found = dataclasses.replace(plain, limit=limit, zinger_height=height, most_transmission=most)

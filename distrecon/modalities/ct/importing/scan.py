@@ -102,10 +102,10 @@ class CtScan(Scan):
         return replace(self, kept_rows=rows, geometry=geometry, rings=rings)
 
     def streamed_passes(self, rows: int) -> float:
-        read = self._read_rows.stop - self._read_rows.start
-        for_each = max(rows + 2 * self.corrections.halo, self.recording.frames.least_rows)
+        least = self.recording.frames.least_rows
+        whole = max(self._read_rows.stop - self._read_rows.start, least)
         slabs = math.ceil((self.rows.stop - self.rows.start) / rows)
-        return float(slabs * for_each / max(read, self.recording.frames.least_rows))
+        return slabs * min(max(rows + 2 * self.corrections.halo, least) / whole, 1)
 
     def streamed(self, source: str, notes: Notes, progress: Progress) -> Dataset:
         found = self._examine(progress)
@@ -143,9 +143,8 @@ class CtScan(Scan):
     def _examine(self, progress: Progress) -> _Examined:
         recording, notes = self.recording.of_rows(self._read_rows), self.notes
         recording = unwrapped(recording, notes) if self.values == "counts" else recording
-        correction = find_correction(recording, self.values, notes, progress)
-        if self.corrections.paganin:
-            correction = correction.allowing_fringes()
+        has_fringes = self.corrections.paganin is not None
+        correction = find_correction(recording, self.values, has_fringes, notes, progress)
         views = Views(recording.frames, correction)
         angles = self._settled_angles(views)
         screened = screen(views, angles, notes, progress)
@@ -164,7 +163,7 @@ class CtScan(Scan):
         frames = CorrectedFrames(
             views, stripes, self.corrections, self._read_rows.start, self.shape
         )
-        if not self.corrections.paganin:
+        if not has_fringes:
             probed = (usable[place] for place in probed_frames(len(usable)))
             some = (frames.without_stripes(i, views.frames.frame(i)) for i in probed)
             notes.doubt(*filter(None, [fringe_doubt(some)]))
@@ -227,7 +226,7 @@ class CtScan(Scan):
     ) -> Estimate:
         @functools.cache
         def read(view: int) -> Lines:
-            bridge_gaps(values := views.read(usable[view]))
+            bridge_gaps(values := self.corrections(views.read(usable[view])))
             return in_bands(values).astype(np.float64)
 
         found = find_centre(angles[usable], read, self.shape[2], shadow)

@@ -34,6 +34,8 @@ CHANNELS = ("mu",)
 _BEYOND = 1.2  # the grid's radius over the detector's reach, for a sample that is wider
 _SHADOW_MARGIN = 2  # pixels; the import draws the shadow that much too wide
 _VOXEL_GAIN = 0.85  # ‖B·e‖ in one view, on average
+# With all views in each iteration, these reach the quality of twenty usual ones in about ten.
+_ONE_BLOCK, _ENOUGH_FALL = Factors(gamma=3.0), 14.0
 
 
 @dataclass(frozen=True)
@@ -190,6 +192,12 @@ class FourierModel(ParallelModel):
     def block_work(self) -> int:
         _, slices, side, _ = self.volume_shape
         return slices * side * (side + 2 * self.geometry.frame_count)
+
+    def factors(self, frames: Sequence[int]) -> Factors:
+        return MISSING_WEDGE if self.geometry.wedge_deg(frames) else _ONE_BLOCK
+
+    def enough_fall(self, frames: Sequence[int]) -> float:
+        return math.inf if self.geometry.wedge_deg(frames) else _ENOUGH_FALL
 
     def working_bytes(self, threads: int) -> int:
         at_once = min(threads, math.ceil(self.frame_rows / 2))
