@@ -1,14 +1,15 @@
 """The steps around a reconstruction: import, describe, read, export and report."""
 
-import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from distrecon.errors import InputError
 from distrecon.feedback import Notes, Progress, silent
 from distrecon.io import stores
-from distrecon.io.export import exporter_for
+from distrecon.io.export.converted import ConvertedVolume
+from distrecon.io.export.formats import format_of
+from distrecon.io.export.options import ExportOptions
 from distrecon.io.inputs import Inputs, recording
 from distrecon.io.outputs.kinds import DATASET, FILE
 from distrecon.io.outputs.output import Output
@@ -57,18 +58,42 @@ def read_volume(location: Location) -> Volume:
     return load_volume(stores.normalise(location))
 
 
-def export(volume: Location, output: Location, *, overwrite: bool = False) -> dict[str, Any]:
-    """Write a volume as one .ome.tif, .h5 or .npy file."""
+def export(
+    volume: Location,
+    output: Location,
+    *,
+    dtype: str = "float32",
+    range: str | tuple[float, float] | None = None,
+    box: str | Sequence[Any] | None = None,
+    circle: bool = False,
+    overwrite: bool = False,
+    progress: Progress = silent,
+) -> dict[str, Any]:
+    """Write a volume as one .ome.tif, .h5 or .npy file, or as TIFF slices in a "FOLDER/".
+
+    With the `dtype` uint16 or uint8, the window `range` is spread over the grey levels. By default
+    each channel gets a window that holds all but its rarest values. `box` keeps only the voxels
+    "Z0:Z1,Y0:Y1,X0:X1", and `circle` stores 0 outside the scanned circle.
+    """
+    given = {"dtype": dtype, "range": range, "box": box, "circle": circle}
+    options = ExportOptions.checked(given, "Options")
     stored = open_volume(stores.normalise(volume))
-    target = Output(output, FILE, overwrite)
-    write = exporter_for(target.location)
+    converted = ConvertedVolume(stored, options, progress)
+    kind, write = format_of(str(output))
+    target = Output(output, kind, overwrite)
     with target.writing(_sources(stored, target)):
-        stores.need_space(target.staged, 4 * math.prod(stored.shape))
-        write(stored, Path(target.staged))
+        stores.need_space(target.staged, converted.size_bytes)
+        write(converted, Path(target.staged))
     return {
         "output": target.location,
-        "shape": list(stored.shape),
+        "shape": list(converted.shape),
         "channels": list(stored.grid.channels),
+        "dtype": options.dtype,
+        "range": [list(window) for window in converted.ranges] or None,
+        "clipped": converted.clipped,
+        "voxel_um": list(converted.grid.voxel_um),
+        "origin_um": list(converted.grid.origin_um),
+        "calibrated": converted.grid.calibrated,
     }
 
 

@@ -19,6 +19,7 @@ _SIGNED = re.compile(
     rb"\x89PNG.{,512}Software\0distrecon "
     rb"|\xff\xd8.{,512}\xff\xfe..distrecon "  # a JPEG's comment
     rb'|<!DOCTYPE html>.{,512}"generator" content="distrecon '
+    rb"|# Settings recorded by distrecon "
     rb'|.{8}\{"__metadata__":\{"distrecon":'  # safetensors
     rb"|\x93NUMPY[^\n]*" + re.escape(_NPY_END.encode()),
     re.DOTALL,
@@ -26,6 +27,7 @@ _SIGNED = re.compile(
 _EXPORTED_NPY = re.compile(
     rb"\x93NUMPY.{4}[^\n]*\(\d+, \d+, \d+, \d+\)" + re.escape(_NPY_END.encode()), re.DOTALL
 )
+_SLICE_MARK = re.compile(rb"\ndistrecon_slice=([^/]+)/(\d+)\n")
 
 
 def export_software() -> str:
@@ -33,9 +35,30 @@ def export_software() -> str:
     return stores.software() + _EXPORT
 
 
-def write_npy_header(file: BinaryIO, shape: tuple[int, ...]) -> None:
-    """Begin a .npy file of float32 values."""
-    header = f"{{'descr': '<f4', 'fortran_order': False, 'shape': {shape}{_NPY_END}"
+def settings_heading() -> str:
+    """Return the first line of a settings file."""
+    return f"# Settings recorded by {stores.software()}."
+
+
+def slice_mark(name: str, count: int) -> str:
+    """Return the line of a TIFF's description that makes it one of so many in a folder."""
+    return f"distrecon_slice={name}/{count}"
+
+
+def slices_with(path: Path) -> int:
+    """Return how many slices were exported with this one. It is 0 for any other file or name."""
+    if path.is_symlink() or not (path.is_file() and is_export(path)):
+        return 0
+    found = _SLICE_MARK.search(_head(str(path)))
+    return int(found[2]) if found and found[1] == path.name.encode(errors="replace") else 0
+
+
+def write_npy_header(
+    file: BinaryIO, shape: tuple[int, ...], dtype: str = "<f4", comment: str = ""
+) -> None:
+    """Begin a .npy file. Its header is a Python expression, and so may end in a comment."""
+    header = f"{{'descr': '{dtype}', 'fortran_order': False, 'shape': {shape}{_NPY_END}"
+    header += f" # {comment!a}" if comment else ""
     header += " " * (-(len(_NPY_MAGIC) + 2 + len(header) + 1) % _NPY_ALIGNMENT) + "\n"
     file.write(_NPY_MAGIC + struct.pack("<H", len(header)) + header.encode())
 

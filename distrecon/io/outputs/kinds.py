@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 from distrecon.errors import RunError
-from distrecon.io import stores
+from distrecon.io import signatures, stores
 
-PREVIEW, REPORT = "preview.png", "report.html"
+PREVIEW, REPORT, SETTINGS = "preview.png", "report.html", "settings.toml"
 
 _ARRAYS: dict[stores.Kind, str] = {"dataset": "frames|exposure", "volume": r"\d+|fit/\d+"}
 
@@ -76,6 +76,22 @@ def _verify(kind: stores.Kind, location: str) -> None:
             raise damaged(location, name)
 
 
+def _slice_counts(location: str) -> dict[str, int]:
+    """Return for each name in a folder how many slices it was exported with, or else 0."""
+    return {
+        name: signatures.slices_with(Path(location, name)) for name in stores.names_in(location)
+    }
+
+
+def _holds_slices(location: str) -> bool:
+    return any(signatures.slices_with(Path(location, name)) for name in stores.names_in(location))
+
+
+def _verify_slices(location: str) -> None:
+    if set((counts := _slice_counts(location)).values()) != {len(counts)}:
+        raise damaged(location, "a slice")
+
+
 def damaged(location: str, part: str) -> RunError:
     """Return the error for a new output that is not as it was written."""
     return RunError(
@@ -96,5 +112,11 @@ def _store(kind: stores.Kind, companions: tuple[str, ...] = ()) -> OutputKind:
 
 
 DATASET = _store("dataset")
-VOLUME = _store("volume", (PREVIEW, REPORT))
+VOLUME = _store("volume", (PREVIEW, REPORT, SETTINGS))
+SLICES = OutputKind(
+    "folder of exported slices",
+    is_at=_holds_slices,
+    additions=lambda location: sorted(n for n, own in _slice_counts(location).items() if not own),
+    verify=_verify_slices,
+)
 FILE = OutputKind("file", lambda location: Path(location).is_file())
