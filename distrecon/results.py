@@ -96,6 +96,20 @@ class Reconstruction:
 
 
 @dataclass(frozen=True)
+class Batch:
+    """What became of several scans that were reconstructed into one folder."""
+
+    results: dict[str, Reconstruction]
+    """By name, the scans whose volumes are there. A volume is read on first use."""
+    summary: dict[str, Any]
+    """What `distrecon reconstruct --json` prints. docs/batches.md lists its keys."""
+
+    def __repr__(self) -> str:
+        failed = [scan["name"] for scan in self.summary["scans"] if scan["status"] == "failed"]
+        return f"Batch(results={list(self.results)}, failed={failed})"
+
+
+@dataclass(frozen=True)
 class Estimate:
     """What `denoise`, `deblur`, `inpaint` and `solve` find, and the facts of the run."""
 

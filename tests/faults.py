@@ -153,7 +153,7 @@ class Rounds:
         self._resume(store, output)
         assert self._found(store, output) == "new"
         left = {name.split("/")[0] for name in files(f"{self._roots[store]}/out")}
-        assert left == {"v.ome.zarr", "v.preview.png", "v.report.html"}, run.said
+        assert left == {"v.ome.zarr", "v.preview.png", "v.report.html", "v.settings.toml"}, run.said
         assert files(output).keys() == files(f"{self._folder}/new/v.ome.zarr").keys()
         return Outcome(store, victim, fault, code, found)
 

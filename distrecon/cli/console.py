@@ -12,6 +12,7 @@ from typing import Any, NoReturn
 import typer
 
 from distrecon.errors import InputError, RunError
+from distrecon.exit_codes import explain
 from distrecon.feedback import Doubt, Progress, logger, plain
 
 Result = Mapping[str, Any]
@@ -27,8 +28,7 @@ def execute(
         with _terminable(), _warnings(), _progress() as progress:
             result = work(progress)
     except (InputError, RunError, OSError, MemoryError, KeyboardInterrupt) as error:
-        message, code = _explain(error)
-        _fail(" ".join([message, *getattr(error, "__notes__", ())]), code, as_json)
+        _fail(*explain(error), as_json)
     print(json.dumps(result, allow_nan=False) if as_json else plain("\n".join(lines(result))))
     return result
 
@@ -36,21 +36,6 @@ def execute(
 def doubt_lines(result: Result) -> Iterator[str]:
     """Yield a line for each of a result's doubts."""
     return (str(Doubt(**doubt)) for doubt in result.get("doubts", ()))
-
-
-def _explain(error: BaseException) -> tuple[str, int]:
-    """Return the message and the exit code."""
-    match error:
-        case InputError():
-            return str(error), 2
-        case OSError():
-            return f"{error}. Earlier results are untouched; mend that and run again.", 1
-        case MemoryError():
-            return "Memory ran out. Give a lower --memory.", 1
-        case KeyboardInterrupt():
-            number = error.args[0] if error.args else signal.SIGINT
-            return "Interrupted. No result is left half-written.", 128 + number
-    return str(error), 1
 
 
 def _fail(message: str, code: int, as_json: bool) -> NoReturn:

@@ -8,7 +8,7 @@ import typer
 
 import distrecon
 from distrecon.cli.console import Result, execute
-from distrecon.cli.options import Json, Overwrite, flag, given, output
+from distrecon.cli.options import Json, MoreInputs, Overwrite, SettingsFile, flag, given, output
 from distrecon.cli.reconstruct import describe_run
 from distrecon.cli.run_options import Input, Resume, with_run_options
 from distrecon.errors import DOUBTED
@@ -26,8 +26,10 @@ JobId = Annotated[str, typer.Argument(metavar="JOB", help="The id that submit pr
 def submit(
     context: typer.Context,
     source: Input,
-    output: Annotated[str, output("The volume to write, at a path that every node sees.")],
+    output: Annotated[str, output("The volume, or a batch's folder, where every node sees it.")],
     cluster: Dashboard,
+    more_sources: MoreInputs = None,
+    settings: SettingsFile = None,
     wait: Annotated[bool, flag("--wait", "Stay until the job has ended.")] = False,
     resume: Resume = False,
     overwrite: Overwrite = False,
@@ -45,8 +47,8 @@ def submit(
     job = execute(
         lambda progress: distrecon.submit(**given(context), progress=progress), lines, as_json
     )
-    if wait and job["exit_code"] == DOUBTED:
-        raise typer.Exit(DOUBTED)
+    if "error" in job or (wait and job["exit_code"] == DOUBTED):
+        raise typer.Exit(job["exit_code"])
 
 
 @app.command("list")
@@ -88,7 +90,7 @@ def _line(job: Result) -> str:
 def _status(job: Result) -> Iterator[str]:
     yield _line(job)
     if job.get("result"):
-        yield from (f"Warning: {note}" for note in job["result"]["notes"])
+        yield from (f"Warning: {note}" for note in job["result"].get("notes", ()))
         yield from describe_run(job["result"])
     elif news := job.get("error") or job.get("progress"):
         yield news

@@ -10,6 +10,11 @@ Command = TypeVar("Command", bound=Callable[..., None])
 
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object on stdout.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an earlier output.")]
+SettingsFile = Annotated[
+    str | None,
+    typer.Option(metavar="FILE", help="Take options from a settings file. Others overrule it."),
+]
+MoreInputs = Annotated[list[str] | None, typer.Argument(metavar="[INPUT]...", hidden=True)]
 StoredVolume = Annotated[str, typer.Argument(help="A volume that distrecon wrote.")]
 
 
@@ -75,5 +80,17 @@ def sharing(declarations: Callable[..., None]) -> Callable[[Command], Command]:
 
 
 def given(context: typer.Context) -> Mapping[str, Any]:
-    """Return the arguments that the user gave, for the API function with the same names."""
-    return {k: v for k, v in context.params.items() if v is not None and k != "as_json"}
+    """Return the arguments that the user gave, for the API function with the same names.
+
+    A flag that was left out is not among them, and so cannot overrule a settings file. Several
+    inputs become a list in `source`.
+    """
+    unset = {each.name for each in context.command.params if each.default is False}
+    arguments = {
+        name: value
+        for name, value in context.params.items()
+        if value is not None and name != "as_json" and (value or name not in unset)
+    }
+    if more := arguments.pop("more_sources", None):
+        arguments["source"] = [arguments["source"], *more]
+    return arguments

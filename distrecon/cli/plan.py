@@ -6,8 +6,9 @@ from typing import Annotated
 import typer
 
 import distrecon
+from distrecon.cli.batch import describe_batch_plan, exit_with
 from distrecon.cli.console import Result, execute
-from distrecon.cli.options import Json, given
+from distrecon.cli.options import Json, MoreInputs, SettingsFile, given
 from distrecon.cli.run_options import Head, Input, with_run_options
 from distrecon.feedback import counted, in_bytes, in_time
 
@@ -19,6 +20,8 @@ _OF_THE_OUTPUT = ("output", "resume", "overwrite")  # taken, so that a whole com
 def command(
     context: typer.Context,
     source: Input,
+    more_sources: MoreInputs = None,
+    settings: SettingsFile = None,
     cluster: Head = None,
     output: Annotated[str | None, typer.Option("--output", "-o", hidden=True)] = None,
     resume: Annotated[bool, typer.Option("--resume", hidden=True)] = False,
@@ -28,7 +31,10 @@ def command(
 ) -> None:
     """Say how reconstruct would run, and what memory, disk and time it would take."""
     options = {name: value for name, value in given(context).items() if name not in _OF_THE_OUTPUT}
-    execute(lambda _: distrecon.plan(**options), _lines, as_json)
+    lines = describe_batch_plan if more_sources else _lines
+    plan = execute(lambda _: distrecon.plan(**options), lines, as_json)
+    if more_sources:
+        exit_with(plan)
 
 
 def _lines(plan: Result) -> Iterator[str]:

@@ -7,6 +7,7 @@ import signal
 import threading
 import time
 from collections.abc import Iterator
+from contextvars import ContextVar
 from types import FrameType
 from typing import Any, NoReturn
 
@@ -68,6 +69,15 @@ class Stop:
                 signal.signal(number, handler)
         if caught:
             pass_on(before[signal.Signals(caught[0])], caught[0])
+
+
+SCAN_STOP: ContextVar[Stop | None] = ContextVar("scan_stop", default=None)
+"""In a worker that runs a whole scan, the `Stop` by which the driver ends it."""
+
+
+def local_stop() -> Stop:
+    """Return the `Stop` for a solver that runs in this process."""
+    return SCAN_STOP.get() or Stop()
 
 
 def _repeat_late(events: queue.SimpleQueue[int], seconds: float) -> None:

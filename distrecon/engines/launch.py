@@ -8,7 +8,7 @@ import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
-from distrecon.engines.interrupts import Stop
+from distrecon.engines.interrupts import local_stop
 from distrecon.engines.local import LocalEngine
 from distrecon.engines.on_ray.session import connected_ray, embedded_ray, is_connected
 from distrecon.engines.protocols import (
@@ -27,6 +27,9 @@ from distrecon.planning.limits import available_memory
 from distrecon.planning.plan import Plan
 from distrecon.planning.resources import ClusterResources, own_cores, this_machine
 from distrecon.settings.runs import RunSettings
+
+SCAN_OBJECT_STORE_BYTES = 100 * 10**6
+"""Ray's object store in a batch, which passes only settings and summaries."""
 
 
 @contextlib.contextmanager
@@ -55,10 +58,32 @@ def open_machines(
 
 def private_ray(plan: Plan) -> contextlib.AbstractContextManager[None]:
     """Run a private Ray, if the plan needs workers and no cluster is connected."""
-    if not plan.resources.workers or is_connected():
+    return _private_ray(plan.resources.workers, plan.memory.object_store)
+
+
+def _private_ray(workers: int, object_store_bytes: int) -> contextlib.AbstractContextManager[None]:
+    if not workers or is_connected():
         return contextlib.nullcontext()
-    machine = this_machine(plan.resources.workers)
-    return embedded_ray(machine.cores, plan.memory.object_store, machine.gpus)
+    machine = this_machine(workers)
+    return embedded_ray(machine.cores, object_store_bytes, machine.gpus)
+
+
+def run_scans_on_workers(
+    resources: ClusterResources,
+    tasks: Mapping[str, Callable[[Progress], Any]],
+    finish: Callable[[str, Any], None],
+) -> None:
+    """Give each free worker the next task, which runs a whole scan as one process would.
+
+    `finish(name, result)` is called as each ends. If the task could not be done, it gets the
+    `RunError` in place of a result.
+    """
+    with _private_ray(resources.workers, SCAN_OBJECT_STORE_BYTES):
+        from distrecon.engines.on_ray.actor_group import open_group_on
+        from distrecon.engines.on_ray.scan_pool import ScanPool
+
+        with open_group_on(resources) as group:
+            ScanPool(group, tasks, finish).run()
 
 
 @contextlib.contextmanager
@@ -83,7 +108,7 @@ def open_engine(plan: Plan, recall: Recall = recall_nothing) -> Iterator[Engine]
 def open_solver_host(plan: Plan) -> Iterator[SolverHost]:
     """Start a sharded plan's workers. The loop of any other plan runs in this process."""
     if not plan.is_sharded:
-        yield SolverHost(lambda task, progress: task(plan, Stop(), progress))
+        yield SolverHost(lambda task, progress: task(plan, local_stop(), progress))
         return
     from distrecon.engines.on_ray.actor_group import open_actor_group
     from distrecon.engines.on_ray.shard_group import ShardGroup
@@ -114,7 +139,9 @@ def open_region_pool(plan: Plan, progress: Progress) -> Iterator[RunTasks]:
         return results
 
     if not plan.resources.workers:
-        yield functools.partial(run_in_turn, lambda n, task, p: task(plan.of_region(n), Stop(), p))
+        yield functools.partial(
+            run_in_turn, lambda n, task, p: task(plan.of_region(n), local_stop(), p)
+        )
         return
     if plan.is_sharded:
         with open_solver_host(plan) as host:

@@ -284,6 +284,7 @@ def test_a_signal_leaves_no_process_and_the_earlier_result(beads, tmp_path, numb
     assert sorted(path.name for path in tmp_path.iterdir()) == [
         "v.preview.png",
         "v.report.html",
+        "v.settings.toml",
         "v.zarr",
     ]
 

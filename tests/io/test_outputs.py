@@ -27,12 +27,13 @@ def earlier(tmp_path):
     return tmp_path / "v.ome.zarr"
 
 
-def test_a_run_leaves_the_volume_its_preview_its_report_and_nothing_else(earlier, tmp_path):
+def test_a_run_leaves_the_volume_its_companions_and_nothing_else(earlier, tmp_path):
     distrecon.reconstruct(in_memory(), earlier, iterations=2, overwrite=True)
     assert sorted(path.name for path in tmp_path.iterdir()) == [
         "v.ome.zarr",
         "v.preview.png",
         "v.report.html",
+        "v.settings.toml",
     ]
     assert distrecon.info(earlier)["iterations"] == 2
 

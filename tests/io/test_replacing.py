@@ -197,7 +197,8 @@ def test_a_name_that_is_no_text_is_published_and_cannot_steer_the_terminal(scan,
     result = invoke("reconstruct", folder, "-o", tmp_path / f"{name}.zarr", "--iterations=1")
     assert result.exit_code == 0, result.stderr
     assert "\x1b" not in result.output
-    assert names(tmp_path) == [name + end for end in ("", ".preview.png", ".report.html", ".zarr")]
+    endings = "", ".preview.png", ".report.html", ".settings.toml", ".zarr"
+    assert names(tmp_path) == [name + end for end in endings]
 
 
 def test_a_warning_in_python_cannot_steer_the_terminal_either(scan, caplog):
@@ -210,7 +211,7 @@ def test_a_failed_preview_does_not_cost_the_volume(earlier, tmp_path, monkeypatc
     monkeypatch.setattr("distrecon.pipeline.destinations.render_preview", lambda *_: 1 / 0)
     run = quickly(in_memory(), earlier, overwrite=True).summary
     assert (run["preview"], distrecon.info(earlier)["iterations"]) == (None, 1)
-    assert names(tmp_path) == ["v.ome.zarr", "v.report.html"]
+    assert names(tmp_path) == ["v.ome.zarr", "v.report.html", "v.settings.toml"]
 
 
 def test_outputs_in_the_frames_folder_are_not_taken_for_frames(scan):

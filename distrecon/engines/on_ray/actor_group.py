@@ -19,7 +19,7 @@ from distrecon.engines.on_ray.session import (
 from distrecon.errors import InputError, RunError, WorkerLostError
 from distrecon.feedback import counted, logger
 from distrecon.planning.plan import Plan
-from distrecon.planning.resources import WorkerResources
+from distrecon.planning.resources import ClusterResources, WorkerResources
 
 _START_SECONDS = 300
 # glibc gives each thread a heap of its own, and each can hold on to 64 MB that it has freed.
@@ -44,15 +44,13 @@ _LOSSES = {
 class ActorGroup:
     """The actors of one attempt."""
 
-    def __init__(self, plan: Plan) -> None:
-        self.workers = plan.resources.place(living_nodes())
+    def __init__(self, resources: ClusterResources, variables: dict[str, str]) -> None:
+        self.workers = resources.place(living_nodes())
         if not self.workers:
             raise RunError("No node is left that could take a worker. Bring the cluster back.")
         self.actors: list[Any] = []
         self.liveness = Liveness({each.node for each in self.workers})
-        self._variables = _ONE_HEAP if plan.memory.is_tight else {}
-        if plan.is_sharded and plan.memory.is_ample:
-            self._variables = _KEPT_HEAP
+        self._variables = variables
 
     def start(
         self, kind: type, worker: WorkerResources, *arguments: object, **options: object
@@ -85,11 +83,20 @@ class ActorGroup:
         return list(devices)
 
 
+def open_actor_group(plan: Plan) -> contextlib.AbstractContextManager[ActorGroup]:
+    """Open a group for a plan's workers, with the kind of heap that suits its memory."""
+    if plan.is_sharded and plan.memory.is_ample:
+        return open_group_on(plan.resources, _KEPT_HEAP)
+    return open_group_on(plan.resources, _ONE_HEAP if plan.memory.is_tight else {})
+
+
 @contextlib.contextmanager
-def open_actor_group(plan: Plan) -> Iterator[ActorGroup]:
+def open_group_on(
+    resources: ClusterResources, variables: dict[str, str] = _ONE_HEAP
+) -> Iterator[ActorGroup]:
     """Yield a group with no actors yet. Ray's errors leave it as the package's own."""
     revive_private_ray()
-    group = ActorGroup(plan)
+    group = ActorGroup(resources, variables)
     try:
         with group.liveness.watching(), translated_errors():
             yield group

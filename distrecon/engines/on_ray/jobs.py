@@ -52,7 +52,8 @@ class Jobs:
         printed = _last_object(lines)
         if facts["status"] == "succeeded":
             return {**facts, "result": printed}
-        return {**facts, "error": printed.get("error", job.message)}
+        partial = {"result": printed} if "scans" in printed else {}  # of a batch
+        return {**facts, **partial, "error": printed.get("error", job.message)}
 
     def logs(self, job_id: str) -> str:
         """Return all that a job has printed."""

@@ -66,7 +66,12 @@ class Output:
         self._kind, self._overwrite, self._inputs = kind, overwrite, Inputs()
         self._companions: dict[str, bytes] = {}
         self.published: dict[str, str] = {}
-        """The location of each companion that was written, by its ending."""
+        """The location of each companion that was written or kept, by its ending."""
+
+    @property
+    def has_checkpoint(self) -> bool:
+        """Whether the work folder holds the checkpoint of an unfinished run."""
+        return bool(checkpoints.stores_in_use(self._work))
 
     @contextlib.contextmanager
     def writing(
@@ -100,9 +105,17 @@ class Output:
         """Have a file published beside the output."""
         self._companions[ending] = contents
 
+    def keep_companion(self, ending: str, location: str) -> None:
+        """Leave this file as it is, because it is true of the new output too."""
+        self.published[ending] = location
+
+    def _companions_to_write(self) -> dict[str, str]:
+        locations = companion_locations(self.location, self._kind.companions)
+        return {ending: each for ending, each in locations.items() if ending not in self.published}
+
     def check(self) -> None:
         """Refuse an output that cannot be published, or that would replace what it must not."""
-        companions = companion_locations(self.location, self._kind.companions)
+        companions = self._companions_to_write()
         for location in (self._real, *companions.values()):
             if found := self._inputs.within(location):
                 raise InputError(
@@ -159,7 +172,7 @@ class Output:
                 self._restore_earlier()
                 for folder in own:
                     stores.remove(folder)
-                if not checkpoints.stores_in_use(self._work):  # a first one that was cut off
+                if not self.has_checkpoint:  # a first one that was cut off
                     self.work.discard_checkpoint()
             except Exception as error:  # it must hide neither the result nor the first failure
                 if not claim.is_lost:
@@ -207,7 +220,7 @@ class Output:
             raise
 
     def _publish_companions(self) -> None:
-        for ending, location in companion_locations(self.location, self._kind.companions).items():
+        for ending, location in self._companions_to_write().items():
             stores.remove(location)  # it shows the earlier volume
             try:
                 if ending in self._companions:

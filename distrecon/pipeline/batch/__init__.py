@@ -1,0 +1,1 @@
+"""Several scans into one folder. docs/batches.md describes this for users."""
