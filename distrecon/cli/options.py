@@ -14,7 +14,7 @@ SettingsFile = Annotated[
     str | None,
     typer.Option(metavar="FILE", help="Take options from a settings file. Others overrule it."),
 ]
-MoreInputs = Annotated[list[str] | None, typer.Argument(metavar="[INPUT]...", hidden=True)]
+MoreInputs = Annotated[list[str] | None, typer.Argument(metavar="INPUT", hidden=True)]
 StoredVolume = Annotated[str, typer.Argument(help="A volume that distrecon wrote.")]
 
 
