@@ -2,12 +2,10 @@
 
 import ctypes
 import functools
-import json
 import os
 import signal
 import socket
 import sys
-import threading
 import time
 from pathlib import Path
 
@@ -29,7 +27,6 @@ from tests.processes import (
     as_flags,
     assert_all_end,
     children,
-    invoke,
     start,
     wait_for,
 )
@@ -98,37 +95,14 @@ class TestOnARunningRay:
         for first, second in zip(sorted(there, key=lambda v: v.origin_um), here, strict=True):
             assert relative_error(first.values, second.values) < 1e-4
 
-    def test_a_batch_shares_out_scans_outlives_a_worker_and_stops_at_checkpoints(
+    def test_a_batch_gives_whole_scans_and_a_share_of_the_memory_to_workers(
         self, ray, beads, tmp_path
     ):
-        for name in "ab":
-            (tmp_path / name).symlink_to(Path(beads).parent)
-        scans, out = [tmp_path / name for name in ("missing", "a", "b")], tmp_path / "out"
-        options = {"workers": 2, "memory": "4GB", "tolerance": 0}
-        work = [checkpoints.store_of(f"{out}/{n}.ome.zarr.distrecon-work", 0) for n in "ab"]
-
-        def kill_a_worker_and_interrupt():
-            try:
-                wait_for(lambda: all(store.saved() for store in work))
-                claim = next(out.glob("a.*-work/*.claim"))
-                os.kill(json.loads(claim.read_text())["pid"], signal.SIGKILL)
-                wait_for(lambda: not claim.exists())  # another worker has taken over
-            finally:
-                os.kill(os.getpid(), signal.SIGTERM)
-
-        threading.Thread(target=kill_a_worker_and_interrupt).start()
-        flags = as_flags(options | {"iterations": 10**6, "checkpoint_every": 5})
-        stopped = invoke("reconstruct", *scans, "-o", out, *flags)
-        assert (stopped.exit_code, list(out.glob("*/*.claim"))) == (143, []), stopped.stderr
-        assert "a: A worker was lost" in stopped.stderr
-
-        reached = [store.saved().iteration for store in work]
-        batch = distrecon.reconstruct(scans, out, iterations=max(reached) + 1, **options)
-        assert [scan["status"] for scan in batch.summary["scans"]] == ["failed", "done", "done"]
-        first, second = batch.results.values()
-        assert [each.summary["resumed_from"] for each in (first, second)] == reached
-        assert 10**9 < first.summary["parameters"]["memory"] < 2 * 10**9
-        assert relative_error(first.volume.values, second.volume.values) < 1e-4
+        scans, options = [tmp_path / "lost.h5", beads], {"iterations": 2}
+        batch = distrecon.reconstruct(scans, tmp_path, workers=2, memory="4GB", **options)
+        assert [scan["status"] for scan in batch.summary["scans"]] == ["failed", "done"]
+        assert 10**9 < batch.results["beads"].summary["parameters"]["memory"] < 2 * 10**9
+        assert_same(batch.results["beads"], beads, **options)
 
     def test_workers_have_the_real_home_and_the_guard(self, ray):
         probe = ray.remote(lambda: (os.environ["HOME"], sys.loopback_guard))

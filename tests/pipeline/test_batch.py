@@ -5,12 +5,14 @@ import json
 import os
 import shutil
 import signal
+from concurrent.futures import ThreadPoolExecutor
 from unittest import mock
 
 import numpy as np
 import pytest
 
 import distrecon
+from distrecon.engines.interrupts import SCAN_STOP, Stop, StoppedError
 from distrecon.feedback import Doubt
 from tests.processes import invoke
 
@@ -77,6 +79,17 @@ def test_an_interrupted_batch_goes_on_from_its_checkpoint(pair, tmp_path):
     assert statuses(batch.summary) == ["skipped", "done"]
     assert 2 <= resumed.summary["resumed_from"] < 6
     np.testing.assert_allclose(resumed.volume.values, unbroken.volume.values, atol=1e-7)
+
+
+def test_a_scan_in_a_worker_answers_the_drivers_stop_with_a_checkpoint(scan, tmp_path):
+    def work():
+        SCAN_STOP.set(stop := Stop())
+        stop.requested = True
+        distrecon.reconstruct([scan.toml], tmp_path)
+
+    with ThreadPoolExecutor(1) as thread, pytest.raises(StoppedError):
+        thread.submit(work).result()
+    assert list(tmp_path.glob("scan.ome.zarr.distrecon-work/checkpoint/0/state.json"))
 
 
 @pytest.mark.parametrize(
