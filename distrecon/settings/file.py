@@ -111,8 +111,12 @@ def _line(name: str, value: object) -> str:
 
 def _read(path: Path) -> dict[str, Any]:
     """Return a file's options under their names in Python, with paths relative to its folder."""
+    if not (text := read_text(path, Notes())).strip():
+        raise InputError(
+            f"{path}: this file is empty. Write the options in it, or drop --settings."
+        )
     try:
-        written = tomllib.loads(read_text(path, Notes()))
+        written = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
         raise InputError(
             f"{path}: this is not valid TOML: {error}. Write one option on each line, like "

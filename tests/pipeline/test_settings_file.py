@@ -54,6 +54,7 @@ def test_a_file_may_be_typed_on_windows_with_the_command_lines_names(tmp_path):
     ("text", "said"),
     [
         (None, "No such file"),
+        ("\n", "empty"),
         ("prior = tv", "line 1"),
         ("strenght = 2", "did you mean 'strength'"),
         ("iterations = 0", "iterations"),
