@@ -66,7 +66,7 @@ def test_deblur_and_inpaint_take_files_and_report_what_they_used(tmp_path, monke
 def test_the_command_line_and_python_have_the_same_options():
     commands = typer.main.get_command(app).commands
     shared = {"source", "image", "images", "resume", "output", "overwrite", "wait", "as_json"}
-    shared |= {"mask", "kernel"}
+    shared |= {"mask", "kernel", "settings", "more_sources"}
     for command, record in (
         *((commands[name], distrecon.Settings) for name in ("reconstruct", "plan", "submit")),
         (commands["simulate"].commands["idt"], distrecon.IdtSimulation),
