@@ -21,7 +21,15 @@ from distrecon.io import checkpoints
 from tests import cylinder, discs
 from tests.forked import Command
 from tests.own_solvers import Descent, stop_at
-from tests.processes import actors, alive, as_flags, assert_all_end, children, start, wait_for
+from tests.processes import (
+    actors,
+    alive,
+    as_flags,
+    assert_all_end,
+    children,
+    start,
+    wait_for,
+)
 from tests.scans import relative_error
 
 BLOCKS = {"workers": 2, "distribute": "blocks"}
@@ -86,6 +94,15 @@ class TestOnARunningRay:
         assert (on_ray.summary["stop_reason"], on_ray.summary["iterations"]) == ("callback", 3)
         for first, second in zip(sorted(there, key=lambda v: v.origin_um), here, strict=True):
             assert relative_error(first.values, second.values) < 1e-4
+
+    def test_a_batch_gives_whole_scans_and_a_share_of_the_memory_to_workers(
+        self, ray, beads, tmp_path
+    ):
+        scans, options = [tmp_path / "lost.h5", beads], {"iterations": 2}
+        batch = distrecon.reconstruct(scans, tmp_path, workers=2, memory="4GB", **options)
+        assert [scan["status"] for scan in batch.summary["scans"]] == ["failed", "done"]
+        assert 10**9 < batch.results["beads"].summary["parameters"]["memory"] < 2 * 10**9
+        assert_same(batch.results["beads"], beads, **options)
 
     def test_workers_have_the_real_home_and_the_guard(self, ray):
         probe = ray.remote(lambda: (os.environ["HOME"], sys.loopback_guard))
@@ -284,6 +301,7 @@ def test_a_signal_leaves_no_process_and_the_earlier_result(beads, tmp_path, numb
     assert sorted(path.name for path in tmp_path.iterdir()) == [
         "v.preview.png",
         "v.report.html",
+        "v.settings.toml",
         "v.zarr",
     ]
 
