@@ -13,15 +13,20 @@ nav:
       - Overview and installation: index.md
       - first-run.md
       - ct.md
+      - rings.md
+      - phase-contrast.md
       - idt.md
       - odt.md
       - multislice.md
       - restore.md
+      - preview.md
       - report.md
       - doubts.md
       - choosing.md
       - training.md
       - outputs.md
+      - export.md
+      - batches.md
       - memory.md
       - ray.md
       - troubleshooting.md

@@ -34,6 +34,7 @@ from .modalities.idt.simulation import IdtSimulation as IdtSimulation
 from .modalities.odt.simulation import OdtSimulation as OdtSimulation
 from .operators.imaging.fourier import PartialFourier as PartialFourier
 from .operators.matrix import MatrixOperator as MatrixOperator
+from .results import Batch as Batch
 from .results import Estimate as Estimate
 from .results import Reconstruction as Reconstruction
 from .results import Volume as Volume

@@ -88,6 +88,13 @@ def centre(data, _):
     return draw(panels, (-0.001, 0.01), "mu, per pixel")
 
 
+def centres(data, folder):
+    """Draw a sheet of centres."""
+    scan, sheet = data / "ct-tooth-dxchange" / "tooth.h5", folder / "sheet.png"
+    distrecon.preview(scan, sheet, centre="288:312:4", box=":,170:490,160:480")
+    return Image.open(sheet)
+
+
 def algae(data, _):
     """Show the absorption of the algae at the depths of two filaments."""
     volume = distrecon.reconstruct(data / "idt-algae" / "scan.toml").volume
@@ -149,7 +156,7 @@ def report(_, folder):
 
 PICTURES = {
     each.__name__: each
-    for each in (tooth, priors, centre, algae, hl60, multislice, strength, report)
+    for each in (tooth, priors, centre, centres, algae, hl60, multislice, strength, report)
 }
 
 if __name__ == "__main__":

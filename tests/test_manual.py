@@ -114,10 +114,11 @@ def test_the_manual_groups_the_options_as_help_does():
 def test_help_calls_the_direct_solver_fbp_and_keeps_defaults_in_brackets():
     text = " ".join(invoke("reconstruct", "--help").stdout.split())
     assert "direct, which is FBP for CT" in text
-    assert "[ipa-vr]" in text  # Rich would take this for markup, and drop it
+    assert "[ipa-vr; admm for" in text  # Rich would take this for markup, and drop it
 
 
 def test_the_script_draws_every_picture_of_the_manual():
     drawn = runpy.run_path(str(ROOT / "examples" / "manual_pictures.py"))["PICTURES"]
+    gallery = {script.stem for script in ROOT.glob("examples/gallery/*.py")}
     manual = "".join(page.read_text() for page in PAGES)
-    assert set(re.findall(r"\(pictures/(\w+)\.png\)", manual)) == set(drawn)
+    assert set(re.findall(r"\(pictures/(\w+)\.png\)", manual)) == {*drawn, *gallery}

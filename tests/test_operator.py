@@ -17,8 +17,9 @@ from distrecon import InputError
 from distrecon.forward import kernels
 from distrecon.modalities import all_models
 
-MODELS = [(modality, model) for modality, model, _ in all_models()]
-LINEAR = [(modality, model) for modality, model, kind in all_models() if kind.is_linear]
+FOURIER = ("ct", "fourier")
+MODELS = [FOURIER, *((modality, model) for modality, model, _ in all_models())]
+LINEAR = [FOURIER, *((modality, model) for modality, model, kind in all_models() if kind.is_linear)]
 SIMULATIONS = {
     "ct": {"size": 33, "slices": 3, "frames": 24, "pixel_um": 50, "offset": 1.5},
     "idt": {"size": 40, "slices": 5, "frames": 8, "beads": 2, "contrast": 0.003},
@@ -37,8 +38,12 @@ def scans(tmp_path_factory):
     return made
 
 
+def choosing(model):
+    return {"projector": model} if model == FOURIER[1] else {"model": model}
+
+
 def opened(scans, modality, model, **options):
-    a = distrecon.operator(scans[modality]["dataset"]["path"], model=model, **options)
+    a = distrecon.operator(scans[modality]["dataset"]["path"], **choosing(model), **options)
     return a, torch.from_numpy(distrecon.read_volume(scans[modality]["truth"]).values)
 
 
@@ -71,7 +76,7 @@ def test_the_truth_gives_the_simulated_frames(scans, modality, model):
 
 @pytest.mark.parametrize(("modality", "model"), MODELS)
 def test_a_result_predicts_the_frames_as_well_as_its_run_says(scans, modality, model):
-    options = {"model": model, "prior": "tv", "iterations": 6}
+    options = {**choosing(model), "prior": "tv", "iterations": 6}
     result = distrecon.reconstruct(scans[modality]["dataset"]["path"], **options)
     a, _ = opened(scans, modality, model)
     share = explained(a(result.volume.values), a.frames)

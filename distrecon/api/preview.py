@@ -13,6 +13,7 @@ from distrecon.modalities.sources import Location, Source, name_of, open_source
 from distrecon.pipeline.preview import run_preview
 from distrecon.report.sheet import render_sheet
 from distrecon.settings import Settings
+from distrecon.settings.file import with_settings_file
 from distrecon.settings.preview import PreviewSettings
 
 _ITERATIVE = {"solver", "prior", "weights", "weight", "loss", "iterations", "model"}
@@ -24,6 +25,7 @@ def preview(
     *,
     row: int | None = None,
     centre: Any = None,
+    settings: Location | None = None,
     overwrite: bool = False,
     progress: Progress = silent,
     **options: Any,
@@ -36,9 +38,10 @@ def preview(
     started, notes = time.perf_counter(), Notes()
     given = {"row": row} | ({} if centre is None else {"centre": centre})
     shown = PreviewSettings.checked(given, "Options")
+    options = with_settings_file({**options, "settings": settings})
     quick = {} if _ITERATIVE & options.keys() else {"solver": "direct"}
-    settings = Settings.checked(quick | options, "Options")
-    if settings.initial is not None or settings.strength == "auto":
+    checked = Settings.checked(quick | options, "Options")
+    if checked.initial is not None or checked.strength == "auto":
         raise InputError("A preview takes neither --initial nor --strength auto. Drop that.")
     target = Output(output, FILE, overwrite)
     if not target.location.lower().endswith(".png"):
@@ -46,7 +49,7 @@ def preview(
     with recording() as inputs:
         scan = open_source(source, notes)
     with target.writing(inputs):
-        slices, grid, facts = run_preview(scan, settings, shown, notes, progress)
+        slices, grid, facts = run_preview(scan, checked, shown, notes, progress)
         title = f"Row {facts['row']}, z = {grid.place(0, 0).replace('µ', 'u')}"
         title += "" if facts["centre"] is None else f", centre {facts['centre']:g}"
         sheet = render_sheet(slices, grid, title, facts["centres"], facts["centre"])

@@ -7,7 +7,7 @@ import typer
 
 import distrecon
 from distrecon.cli.console import Result, doubt_lines, execute
-from distrecon.cli.options import Json, Overwrite, given, option, output
+from distrecon.cli.options import Json, Overwrite, SettingsFile, given, option, output
 from distrecon.cli.run_options import Input, with_run_options
 from distrecon.errors import DOUBTED
 from distrecon.verdict import describe_axis
@@ -23,6 +23,7 @@ def command(
         str | None,
         option("Put the axis at this column, or try each of a range. [the scan's]", "A:B:STEP"),
     ] = None,
+    settings: SettingsFile = None,
     overwrite: Overwrite = False,
     as_json: Json = False,
     **_: object,

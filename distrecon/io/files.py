@@ -12,7 +12,7 @@ from distrecon.errors import InputError
 from distrecon.feedback import Notes, counted, listing
 from distrecon.io import inputs, signatures, stores
 from distrecon.io.names import form_of, in_order, natural_key
-from distrecon.io.outputs.kinds import PREVIEW, REPORT
+from distrecon.io.outputs.kinds import VOLUME
 from distrecon.io.readers import ARCHIVES, READERS, UNREAD, reader_for, unread_format
 
 _ENDINGS = "|".join(re.escape(ending) for ending in (*READERS, *UNREAD))
@@ -97,7 +97,7 @@ def _is_result(path: Path) -> bool:
         return True
     if path.is_dir():
         return stores.kind_of(str(path)) is not None
-    if path.name.endswith((f".{PREVIEW}", f".{REPORT}")):
+    if path.name.endswith(tuple(f".{ending}" for ending in VOLUME.companions)):
         return signatures.is_ours(str(path))
     return reader_for(path) is not None and signatures.is_export(path)
 

@@ -41,6 +41,7 @@ def summarise_solve(plan: Plan, regions: Sequence[RegionSummary], notes: Notes) 
         facts["residual"] = max(residuals)
     if len(regions) > 1:
         facts["parameters"]["workers"] = plan.resources.workers
+        facts["regions_are_exact"] = plan.has_exact_regions
         facts["regions"] = [
             {"crop": as_crop(planned.window), "iterations": solved.iterations}
             for planned, solved in zip(plan.regions, regions, strict=True)

@@ -19,7 +19,7 @@ from distrecon.settings import RunSettings
 # Processes before any data: Python with torch and Numba at a first run, which compiles, and Ray.
 DRIVER_BYTES = 610 * 10**6
 _ACTOR_BYTES = 300 * 10**6
-_RAY_BYTES = 400 * 10**6
+RAY_BYTES = 400 * 10**6
 _NONLINEAR_KERNELS_BYTES = 130 * 10**6  # what compiling the multi-slice kernels leaves in a process
 _HEAPS_BYTES = 500 * 10**6  # what the heaps of a process's threads can hoard
 _WITH_GAPS = 1.2  # a heap that keeps all that it has freed, over what is in use
@@ -186,16 +186,16 @@ class MemoryModel:
         """The bytes of the driver with its helpers, and of the fullest machine's workers."""
         resources, volume, count = self.resources, self._volume, self.resources.workers_per_node
         if self.sharded:
-            return DRIVER_BYTES + _RAY_BYTES, sorted(self._shards, reverse=True)[:count]
+            return DRIVER_BYTES + RAY_BYTES, sorted(self._shards, reverse=True)[:count]
         threads = resources.threads * (1 if self.regional else count)
         denoiser = self._prior_bytes(volume, threads)
         alone = self._kernels + self._solver + self._blocks + denoiser
         if not resources.workers:
             return 0, [DRIVER_BYTES + alone]
         if self.regional:
-            return DRIVER_BYTES + _RAY_BYTES, [_ACTOR_BYTES + alone] * count
+            return DRIVER_BYTES + RAY_BYTES, [_ACTOR_BYTES + alone] * count
         has_actor = self.prior is not None and self.settings.traits.denoises
-        others = DRIVER_BYTES + _RAY_BYTES + self._solver + has_actor * _ACTOR_BYTES + denoiser
+        others = DRIVER_BYTES + RAY_BYTES + self._solver + has_actor * _ACTOR_BYTES + denoiser
         return others, [
             _ACTOR_BYTES + self._kernels + self._blocks + _ACTOR_VOLUMES * volume
         ] * count

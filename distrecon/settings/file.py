@@ -74,7 +74,9 @@ def render_settings(settings: Settings, summary: Mapping[str, Any]) -> bytes:
     So the same scan gives the same volume, and another scan finds its own centre and weight.
     """
     used, given = summary["parameters"], shaping_options(settings)
-    if "regions" in summary:  # the memory may have chosen them, and they change the volume
+    if (
+        summary.get("regions_are_exact") is False
+    ):  # the memory may have chosen them, and they change the volume
         given["regions"] = used["regions"]
     if summary["stop_reason"] == "callback":
         given["iterations"] = summary["iterations"]

@@ -5,12 +5,12 @@ from typing import Any
 from distrecon.engines.launch import SCAN_OBJECT_STORE_BYTES
 from distrecon.errors import InputError
 from distrecon.feedback import counted, in_bytes
-from distrecon.planning.memory_model import _RAY_BYTES, DRIVER_BYTES
+from distrecon.planning.memory_model import DRIVER_BYTES, RAY_BYTES
 from distrecon.planning.resources import ClusterResources
 from distrecon.settings import Settings
 from distrecon.settings.values import IN_PYTHON, name_volume
 
-_SHARED_BYTES = DRIVER_BYTES + _RAY_BYTES + SCAN_OBJECT_STORE_BYTES
+_SHARED_BYTES = DRIVER_BYTES + RAY_BYTES + SCAN_OBJECT_STORE_BYTES
 
 
 def with_absolute_paths(settings: Settings) -> Settings:
