@@ -1,5 +1,7 @@
 """The command line. Each command parses its options, calls the API and prints."""
 
+import atexit
+import gc
 import importlib.metadata
 from typing import Annotated
 
@@ -20,6 +22,8 @@ from distrecon.cli import (
 )
 from distrecon.cli.run_options import GroupedCommand
 from distrecon.engines.interrupts import exit_if_signals_are_ignored
+
+_OBJECTS_PER_COLLECTION = 100_000
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -62,4 +66,7 @@ def _root(
 def main() -> None:
     """Run the command that `sys.argv` names."""
     exit_if_signals_are_ignored()
+    # Searching the libraries' objects for garbage would take a second, at the start and the end.
+    gc.set_threshold(_OBJECTS_PER_COLLECTION)
+    atexit.register(gc.freeze)
     app(prog_name="distrecon")

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import zarr
+from zarr.codecs import BloscCodec
 
 from distrecon.errors import InputError
 from distrecon.io import inputs, stores
@@ -154,6 +155,7 @@ def write_volume(
             shape=(channels, slices, *size),
             dtype="float32",
             chunks=(1, 1, *(stores.even_chunk(side, _CHUNK_SIDE) for side in size)),
+            compressors=BloscCodec(cname="lz4", clevel=1),  # as small as by zstd, and much quicker
             fill_value=np.nan,  # a lost chunk must not read as empty medium
             dimension_names=("c", "z", "y", "x"),
         )

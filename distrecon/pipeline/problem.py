@@ -13,6 +13,7 @@ from distrecon.engines.callbacks import Watcher
 from distrecon.engines.checkpointer import Checkpointer
 from distrecon.engines.launch import open_engine
 from distrecon.engines.protocols import Engine, recall_nothing
+from distrecon.errors import InputError
 from distrecon.feedback import Progress, renamed
 from distrecon.losses import LOSSES
 from distrecon.losses.weighted import keep_baseline
@@ -90,8 +91,12 @@ def problem_of(engine: Engine, plan: Plan, found: Survey) -> Problem:
     )
     if settings.weight is None or prior is None:
         return with_strength(problem, plan, settings.factor)
-    problem = with_strength(problem, plan, strength_of(settings.weight, problem, plan))
-    return replace(problem, weight=settings.weight)
+    strength = strength_of(settings.weight, problem, plan)
+    if settings.strength != 1:  # a summary's parameters have both, and may be given back
+        if not math.isclose(strength, settings.factor, rel_tol=1e-3):
+            raise InputError("Options: weight takes the place of strength; drop one of them.")
+        strength = settings.factor
+    return replace(with_strength(problem, plan, strength), weight=settings.weight)
 
 
 def strength_of(weight: float, problem: Problem, plan: Plan) -> float:

@@ -2,6 +2,7 @@
 
 import io
 import math
+import zlib
 from collections.abc import Sequence
 
 import numpy as np
@@ -57,7 +58,7 @@ def render_sheet(
         elif centres:
             draw.text((left, top + 3), f"centre {centres[number]:g}", "white", font)
     (notes := PngImagePlugin.PngInfo()).add_text("Software", software())
-    sheet.save(png := io.BytesIO(), "PNG", pnginfo=notes, compress_level=1)
+    sheet.save(png := io.BytesIO(), "PNG", pnginfo=notes, compress_type=zlib.Z_RLE)
     return png.getvalue()
 
 

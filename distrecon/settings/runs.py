@@ -146,7 +146,7 @@ class RunSettings(SolverSettings):
                 raise ValueError("initial takes the place of warm_start; drop one of them")
         if self.weight is not None:
             self._need("a weight", lambda s: bool(s.traits.prior_use))
-            if self.strength != 1:
+            if self.strength == "auto":
                 raise ValueError("weight takes the place of strength; drop one of them")
             if self.weight and self.prior == NO_PRIOR:
                 raise ValueError("weight is that of a prior; choose one, or drop it")
@@ -256,7 +256,8 @@ class Settings(_ModelOptions, RunSettings):  # type: ignore[misc]
         """
         shared = self.model_dump(include={"loss", "crop", "seed", *_model_options(), *MACHINES})
         if self.prior == _START_PRIOR:
-            shared |= {"strength": self.factor} if self.weight is None else {"weight": self.weight}
+            is_relative = self.weight is None or self.strength != 1
+            shared |= {"strength": self.factor} if is_relative else {"weight": self.weight}
         shared |= {"distribute": distribute, "prior": _START_PRIOR}
         return Settings(**shared, model=model, regions=regions)
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import h5py
 import numpy as np
-import scipy.io
+import scipy  # it imports scipy.io on first use
 from numpy.typing import NDArray
 
 from distrecon.io.readers.hdf5 import open_hdf5

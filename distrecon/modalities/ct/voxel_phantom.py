@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-import scipy.sparse
+import scipy
 from numpy.typing import NDArray
 
 from distrecon.numerics.arrays import Floats

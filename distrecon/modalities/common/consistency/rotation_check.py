@@ -109,7 +109,8 @@ class RotationCheck:
                 f"The frames do not follow their angles. They fit if {order.description}. List the "
                 "angles in the order of the frames, or give a table with each file's name.",
             )
-        if self._is_out_of_order and not is_drift:
+        is_blocked = any(each["kind"] == "outliers" for each in self.frames.dataset.contents.doubts)
+        if self._is_out_of_order and not (is_drift or is_blocked):
             return self._change_doubt() or Doubt(
                 "frame-order",
                 "The frames do not follow their angles: some are far more like distant views than "

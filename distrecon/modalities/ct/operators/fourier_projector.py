@@ -122,7 +122,9 @@ class _Lines:
         The library counts voxels from side // 2, which is off the axis if the side is even.
         """
         f = self.frequencies.astype(np.float32)
-        blur = np.sinc(f * np.maximum(abs(self._cos), abs(self._sin)))
+        turned = abs(math.pi * f).clip(1e-9) * np.maximum(abs(self._cos), abs(self._sin))
+        blur: Floats = np.sin(turned)
+        blur /= turned
         blur *= np.sinc(f) * (abs(f) < 0.5)
         if self.side % 2:
             return blur.astype(np.complex64)

@@ -3,9 +3,8 @@
 import math
 
 import numpy as np
-import scipy.sparse
+import scipy
 from numpy.typing import NDArray
-from scipy.sparse import csgraph
 
 Phase = NDArray[np.float64]
 
@@ -33,7 +32,9 @@ def _along_best_tree(field: NDArray[np.complexfloating]) -> Phase:
     # A step is in doubt if it is large, or if there is little light. No weight may be zero.
     doubt = (abs(np.angle(steps)) + 0.1) / (np.sqrt(abs(steps)) + 1e-6)
     graph = scipy.sparse.csr_array((doubt, (starts, ends)), shape=(field.size, field.size))
-    parents = csgraph.breadth_first_order(csgraph.minimum_spanning_tree(graph), 0, False)[1]
+    parents = scipy.sparse.csgraph.breadth_first_order(
+        scipy.sparse.csgraph.minimum_spanning_tree(graph), 0, False
+    )[1]
     parents[0] = 0
     climb = np.angle(values * values[parents].conj()).astype(np.float64)
     while parents.any():  # each round doubles the length of path that is summed

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial.transform import Rotation
+import scipy
 
 from distrecon.feedback import Doubt, Notes, counted
 from distrecon.io.readers.hdf5_tree import Hdf5Tree
@@ -91,7 +91,8 @@ def _rotation(tree: Hdf5Tree, group: str, notes: Notes) -> Numbers:
         vector = np.ravel(tree.dataset(key).attrs.get("vector", ()))
         if tree.text(key, "transformation_type") == "rotation" and len(vector) == 3 and any(vector):
             turn = values[0] * vector / np.linalg.norm(vector)
-            matrix = matrix @ Rotation.from_rotvec(turn, not is_radians(tree, key)).as_matrix()
+            rotation = scipy.spatial.transform.Rotation.from_rotvec(turn, not is_radians(tree, key))
+            matrix = matrix @ rotation.as_matrix()
     return matrix
 
 
