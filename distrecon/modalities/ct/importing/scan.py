@@ -105,7 +105,7 @@ class CtScan(Scan):
         least = self.recording.frames.least_rows
         whole = max(self._read_rows.stop - self._read_rows.start, least)
         slabs = math.ceil((self.rows.stop - self.rows.start) / rows)
-        return slabs * min(max(rows + 2 * self.corrections.halo, least) / whole, 1)
+        return float(slabs * min(max(rows + 2 * self.corrections.halo, least) / whole, 1))
 
     def streamed(self, source: str, notes: Notes, progress: Progress) -> Dataset:
         found = self._examine(progress)
