@@ -35,7 +35,8 @@ def choose_distribution(
 
 def _cost(plan: Plan) -> tuple[bool, bool, float]:
     seconds = sum(nominal_costs(plan).iteration(plan, assumed_hardware(plan.resources)))
-    return len(plan.regions) > 1, plan.memory.lacks_shared_memory(plan.resources), seconds
+    is_approximate = len(plan.regions) > 1 and not plan.has_exact_regions
+    return is_approximate, plan.memory.lacks_shared_memory(plan.resources), seconds
 
 
 def _best_refusal(of_blocks: TooLargeError, of_shards: TooLargeError | None = None) -> InputError:

@@ -93,6 +93,8 @@ def cases():
     for modality, solver in itertools.product(("idt", "ct"), ("pde", "subgradient")):
         yield modality, {"solver": solver, "iterations": 1}  # more would amplify rounding
     yield "idt", {"periodic": True, "solver": "admm"}
+    for solver in ("direct", "ipa-vr"):
+        yield "ct", {"projector": "fourier", "solver": solver, "box": "1:10,2:20,:"}
     yield "idt", {"crop": "3:30,5:36", "warm_start": True, "max_na": 0.6}
     yield "odt", {"model": "born", "bin": 2, "nonnegative": True}
     yield "ct", {"bin": 2, "crop": "1:10,:", "nonnegative": True}

@@ -200,7 +200,7 @@ def test_an_empty_scan_stops_with_its_reason():
         ({"model": "born"}, "born is not for ct scans. Choose from parallel"),
         ({"max_na": 0.2}, "--max-na is for idt scans"),
         ({"regions": "1x2"}, "only be cut into slabs"),
-        ({"bin": 2}, "--bin 2 is more than the 1 rows"),
+        ({"bin": 17}, "--bin 17 is more than the 16 columns"),
         ({"crop": ":,0:5", "centre": 8}, "column 8, lies outside the columns 0:5"),
         ({"loss": "poisson", "solver": "direct"}, "cannot take the loss poisson"),
     ],
@@ -217,9 +217,9 @@ def test_options_of_ct_are_refused_for_idt(beads, options):
 
 
 def test_the_tiff_series_reconstructs_without_a_rim(measured):
-    run = distrecon.reconstruct(measured("ct-savu-tiffs"))
+    run = distrecon.reconstruct(measured("ct-savu-tiffs"), crop="104:135,:")
     assert run.summary["geometry"]["centre"] == pytest.approx(85.9, abs=0.5)
-    plane, radii = run.volume["mu"][120], discs.radii(160)
+    plane, radii = run.volume["mu"][16], discs.radii(160)
     assert plane[(radii > 70) & (radii < 80)].mean() < plane[radii < 25].mean() / 4
 
 

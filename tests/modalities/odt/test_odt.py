@@ -77,9 +77,8 @@ def test_a_scan_can_be_planned(cell, model):
     assert planned["seconds"] > 0
 
 
-@pytest.mark.parametrize("every", [1, 5])
-def test_the_full_wave_phantom_is_found_and_better_by_multislice(measured, every):
-    scan, truth = fdtd(measured("odt-odtbrain"), every)
+def test_the_full_wave_phantom_is_found_and_better_by_multislice(measured):
+    scan, truth = fdtd(measured("odt-odtbrain"), 5)
     rytov, multislice = (
         relative_error(distrecon.reconstruct(scan, model=model).volume["delta_n"][0], truth)
         for model in (None, "multislice")

@@ -5,9 +5,9 @@ import math
 import numbers
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, StrictBool, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from distrecon.errors import InputError
 from distrecon.feedback import Notes, counted, listing
@@ -35,6 +35,14 @@ from distrecon.validation import Number
 _MOST_POWERS = 6
 
 
+def _as_rule(value: object) -> object:
+    if isinstance(value, bool):
+        return "auto" if value else "none"
+    if value not in ("auto", "none", "strong"):
+        raise ValueError(f'{value!r:.60} is no rule; give true, false or "strong"')
+    return value
+
+
 class _GeometryKeys(RotationKeys):
     modality: Literal["ct"]
     pixel_um: PixelSize | None = None
@@ -50,7 +58,7 @@ class _Keys(_GeometryKeys):
     flats: Any = None
     darks: Any = None
     values: ValueKind = "counts"
-    remove_rings: StrictBool = True
+    remove_rings: Annotated[RingRule, BeforeValidator(_as_rule)] = "auto"
     energy_kev: Energy | None = None
     propagation_mm: Distance | None = None
     delta_beta: DeltaBeta | None = None
@@ -101,8 +109,7 @@ def open_ct_scan(values: Mapping[str, Any], where: str, folder: Path, notes: Not
         notes.add(f"The key centre counts the stored columns. Once reversed, it is {centre:g}.")
     geometry = CtGeometry(angles_deg=tuple(angles.tolist()), centre=centre, pixel_um=pixel_um)
     corrections = Corrections(_paganin(keys, recording, where, notes), keys.beam_hardening)
-    rings: RingRule = "auto" if keys.remove_rings else "none"
-    return CtScan(geometry, recording, keys.values, rings, notes, corrections)
+    return CtScan(geometry, recording, keys.values, keys.remove_rings, notes, corrections)
 
 
 def open_ct_geometry(
