@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from distrecon.errors import InputError
 from distrecon.feedback import Doubt, Notes, Progress, SilentNotes, counted, listing
@@ -18,6 +19,7 @@ from distrecon.modalities.ct.importing.views import Views
 from distrecon.numerics.arrays import Floats
 
 _SECTORS = 8
+_COMPARED_VIEWS = 32  # in each sector, for the flicker
 _SAMPLE = 2**14  # pixels
 _LEAST_SHARE = 0.2  # of the usual frame's light, and of its attenuation
 _STEADY, _UNSTEADY = 0.8, 0.02
@@ -36,10 +38,49 @@ class _Summary(NamedTuple):
     """The mean attenuation of the good pixels."""
 
 
+class _Flicker:
+    """Sums how much the step between neighbouring columns changes from one view to the next."""
+
+    def __init__(self, shape: tuple[int, int], views: int) -> None:
+        self.total, self.count = np.zeros(shape, np.float32), 0
+        self._every, self._seen = max(views // _COMPARED_VIEWS, 1), 0
+        self._last: Floats | None = None
+
+    def add(self, values: Floats) -> None:
+        if self._last is not None:
+            self.total[:, 1:] += abs(np.diff(values - self._last))
+            self.count += 1
+        self._last = None if self._seen % self._every else values
+        self._seen += 1
+
+    def finish(self) -> None:
+        """Let go of the last view."""
+        self._last = None
+
+
 class _Sector(NamedTuple):
     total: Floats
     totals: dict[int, Totals]
     left_out: dict[int, str]
+    early: list[int]
+    """The usable views in the first half of the sector's angles."""
+    early_total: Floats
+    flicker: _Flicker
+
+
+class Changes(NamedTuple):
+    """How the views change in the course of the scan."""
+
+    is_total_steady: bool
+    """Whether all views have about the same total attenuation."""
+    half_sectors: list[Floats]
+    """The mean attenuation in each half of each sector, in the order of the angles."""
+    middles_deg: NDArray[np.float64]
+    """The mean angle of each of those."""
+    flicker: Floats
+    """The mean absolute change, between successive views, of each pixel's step from its left."""
+    comparisons: int
+    """The number of pairs of views in that mean."""
 
 
 class Screened(NamedTuple):
@@ -50,8 +91,11 @@ class Screened(NamedTuple):
     """The mean attenuation in each sector of angle."""
     left_out: dict[int, str]
     """The reason for each frame that is not used."""
-    is_total_steady: bool
-    """Whether all views have about the same total attenuation."""
+    changes: Changes
+
+    @property
+    def is_total_steady(self) -> bool:
+        return self.changes.is_total_steady
 
 
 def screen(views: Views, angles: Angles, notes: Notes, progress: Progress) -> Screened:
@@ -75,13 +119,28 @@ def screen(views: Views, angles: Angles, notes: Notes, progress: Progress) -> Sc
     means = np.array([totals[index].mean for index in usable]) - air[usable]
     if runs := blocked_runs(means):
         views = replace(views, blocked=_sort_out(runs, usable, angles, left_out, views, notes))
+        del sectors
         sectors, air = _first_pass(views, angles, left_out, SilentNotes(), progress), 0 * air
-    averages = [
-        sector.total / np.float32(len(sector.totals)) - np.float32(air[[*sector.totals]].mean())
-        for sector in sectors
-        if sector.totals
-    ]
-    return Screened(views, averages, left_out, bool(means.std() < _UNSTEADY * abs(means.mean())))
+    is_total_steady = bool(means.std() < _UNSTEADY * abs(means.mean()))
+    comparisons = sum(sector.flicker.count for sector in sectors)
+    flicker = np.asarray(sum(sector.flicker.total for sector in sectors)) / max(comparisons, 1)
+
+    def mean(total: Floats, indices: list[int]) -> Floats:
+        total /= np.float32(len(indices))
+        total -= np.float32(air[indices].mean())
+        return total
+
+    averages, halves, middles = [], [], []
+    while sectors:  # each is let go at once, to save memory
+        sector = sectors.pop(0)
+        late = sorted(set(sector.totals) - set(sector.early))
+        parts = (sector.early_total, sector.early), (sector.total - sector.early_total, late)
+        halves += [mean(total, indices) for total, indices in parts if indices]
+        middles += [angles[indices].mean() for _, indices in parts if indices]
+        if sector.totals:
+            averages.append(mean(sector.total, [*sector.totals]))
+    changes = Changes(is_total_steady, halves, np.array(middles), flicker, comparisons)
+    return Screened(views, averages, left_out, changes)
 
 
 def _sort_out(
@@ -134,7 +193,9 @@ def _first_pass(
         return "empty" if is_steady and frame.depth < _LEAST_SHARE * usual.depth else None
 
     def average(numbered: Iterator[tuple[int, Floats]]) -> _Sector:
-        sector = _Sector(np.zeros(frames.frame_shape, np.float32), {}, {})
+        total, early_total = (np.zeros(frames.frame_shape, np.float32) for _ in range(2))
+        flicker = _Flicker(frames.frame_shape, len(groups[0]))
+        sector = _Sector(total, {}, {}, [], early_total, flicker)
         for index, raw in numbered:
             values = views.on_detector(index, raw)[0]
             if index in views.blocked:  # it is used, but would spoil the mean
@@ -143,11 +204,18 @@ def _first_pass(
                 sector.left_out[index] = why
             else:
                 sector.totals[index] = Totals.of(values)
-                sector.total[:] += values
+                total += values
+                flicker.add(values)
+                if index in early:
+                    early_total += values
+                    sector.early.append(index)
+        flicker.finish()
         return sector
 
     order = np.argsort(angles, kind="stable")
-    groups = [sorted(each.tolist()) for each in np.array_split(order, min(_SECTORS, len(order)))]
+    by_angle = [each.tolist() for each in np.array_split(order, min(_SECTORS, len(order)))]
+    groups = [sorted(each) for each in by_angle]
+    early = {index for each in by_angle for index in each[: len(each) // 2]}
     sectors = fold_frames(average, frames, groups, "Checking frames", progress)
     left_out = {index: why for sector in sectors for index, why in sector.left_out.items()}
     if len(left_out) == len(frames):

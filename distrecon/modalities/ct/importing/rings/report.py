@@ -9,7 +9,7 @@ import scipy.ndimage
 from distrecon.feedback import Doubt, Notes, counted, listing
 from distrecon.modalities.common.consistency.miniature import shrunk
 from distrecon.modalities.common.importing.frame_statistics import deviation
-from distrecon.modalities.ct.importing.rings.removal import mirrored, sharp_steps
+from distrecon.modalities.ct.importing.rings.profiles import mirrored, sharp_steps
 from distrecon.numerics.arrays import Floats
 
 _BANDS = 64

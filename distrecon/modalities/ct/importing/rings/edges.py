@@ -1,0 +1,74 @@
+"""Group the sharp steps along a row into stripes: a stripe's steps add up to nothing."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from distrecon.modalities.ct.importing.rings.profiles import Mask, widest_stripe
+from distrecon.numerics.arrays import Floats
+
+_GAP = 2  # pixels between steps that belong together
+_MOST_STEPS = 10
+_UNCLOSED, _MOST_UNCLOSED = 0.25, 0.5  # of a stripe's height: without noise, and with it
+_PARTNERS = 6
+
+
+class Stripe(NamedTuple):
+    """The steps of one stripe. It covers the columns from the first step up to the last."""
+
+    columns: NDArray[np.intp]
+    steps: Floats
+    """Their heights, as (sector, step)."""
+
+    @property
+    def span(self) -> slice:
+        return slice(int(self.columns[0]), int(self.columns[-1]))
+
+    def offsets(self) -> Floats:
+        """Return what the stripe adds, as (sector, column). It starts and ends at zero."""
+        start, count = self.columns[0], len(self.columns)
+        steps = np.zeros((len(self.steps), self.columns[-1] - start + 1), np.float32)
+        steps[:, self.columns - start] = self.steps - self.steps.sum(1, keepdims=True) / count
+        return np.cumsum(steps[:, :-1], axis=1)
+
+
+def pair_edges(steps: Floats, noise: Floats, is_step: Mask, is_clear: Mask) -> Iterator[Stripe]:
+    """Yield the stripes of one row, from its steps and their noise, both as (sector, column).
+
+    `is_step` marks the steps that may belong to a stripe, and `is_clear` those that are too high
+    for chance. Each stripe has at least one of these.
+    """
+    columns = np.flatnonzero(is_step)
+    starts = np.flatnonzero(np.diff(columns, prepend=-2 * _GAP) > _GAP)
+    runs = [columns[start:stop] for start, stop in zip(starts, [*starts[1:], None], strict=True)]
+    is_sure = np.logical_or.reduceat(is_clear[columns], starts)
+
+    def unclosed(own: NDArray[np.intp]) -> float:
+        """Return what the steps add up to, over the most that is allowed."""
+        levels = abs(np.cumsum(steps[:, own], axis=1)) / noise[:, own].max(1, keepdims=True)
+        height, sectors = levels.max(1).sum(), len(steps)
+        chance = len(own) ** 0.5 * (0.8 * sectors + 1.5 * sectors**0.5)
+        return float(levels[:, -1].sum() / min(_UNCLOSED * height + chance, _MOST_UNCLOSED * height))
+
+    is_open = np.array([len(run) <= _MOST_STEPS for run in runs])
+    for index in np.flatnonzero(is_sure & is_open):
+        if len(run := runs[index]) > 1 and unclosed(run) < 1:
+            is_open[index] = False
+            yield Stripe(run, steps[:, run])
+    nets = np.add.reduceat(steps[:, columns], starts, axis=1)
+    places, widest, pairs = columns[starts], widest_stripe(steps.shape[1]), []
+    for index in np.flatnonzero(is_sure & is_open):
+        distances = abs(places - places[index])
+        others = np.flatnonzero(is_open & (distances <= widest) & (nets[:, index] @ nets < 0))
+        for other in others[np.argsort(distances[others])[:_PARTNERS]]:
+            both = np.concatenate([runs[each] for each in sorted((index, other))])
+            # Among many weak steps, one far away would fit by chance.
+            is_near = is_sure[other] or distances[other] <= _MOST_STEPS
+            if is_near and (misfit := unclosed(both)) < 1:
+                pairs.append((misfit + 2 * distances[other] / widest, index, other, both))
+    for _, index, other, both in sorted(pairs, key=lambda pair: pair[0]):
+        if is_open[index] and is_open[other]:
+            is_open[[index, other]] = False
+            yield Stripe(both, steps[:, both])
