@@ -6,7 +6,8 @@ from distrecon.feedback import Notes, Progress
 from distrecon.modalities.common.rotation import Angles
 from distrecon.modalities.ct.importing.rings.first_release import first_release_offsets
 from distrecon.modalities.ct.importing.rings.profiles import LEAST_COLUMNS
-from distrecon.modalities.ct.importing.rings.removal import RingRule, Stripes, find_stripes
+from distrecon.modalities.ct.importing.rings.removal import RingRule, find_stripes
+from distrecon.modalities.ct.importing.rings.stripes import Stripes
 from distrecon.modalities.ct.importing.rings.report import report_rings
 from distrecon.modalities.ct.importing.screening import Screened
 
@@ -31,6 +32,6 @@ def find_rings(
         if rule == "first-release":
             stripes = Stripes(first_release_offsets(sectors, centre))
         elif rule != "none":
-            stripes = find_stripes(screened.changes, angles, centre, rule == "strong")
+            stripes = find_stripes(screened, angles, centre, rule == "strong")
     report_rings(sectors, stripes.offsets, centre, notes)
     return stripes

@@ -1,18 +1,19 @@
 """Search a scan for each kind of stripe in turn, each in what the ones before have left."""
 
-from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
 
 from distrecon.modalities.common.rotation import Angles
-from distrecon.modalities.ct.importing.rings.changing import ChangingStripes, find_changing
+from distrecon.modalities.ct.importing.rings.boxes import find_boxes
 from distrecon.modalities.ct.importing.rings.faint import faint_offsets
 from distrecon.modalities.ct.importing.rings.faulty import flickering_pixels, stuck_pixels
 from distrecon.modalities.ct.importing.rings.profiles import Search, in_bands_of_rows
 from distrecon.modalities.ct.importing.rings.sharp import sharp_offsets
 from distrecon.modalities.ct.importing.rings.soft import soft_offsets
-from distrecon.modalities.ct.importing.screening import Changes
+from distrecon.modalities.ct.importing.screening import Screened
+from distrecon.modalities.ct.importing.rings.stripes import ChangingPixels, Stripes
+from distrecon.modalities.ct.importing.rings.opposites import asymmetry, less_mirror_image
 from distrecon.numerics.arrays import Floats
 from distrecon.numerics.row_filters import bridge_gaps
 
@@ -22,29 +23,16 @@ RingRule = Literal["auto", "none", "strong", "first-release"]
 _LEAST_HALF_SECTORS = 12  # to tell a change by
 
 
-@dataclass(frozen=True)
-class Stripes:
-    """What the detector adds to the attenuations."""
-
-    offsets: Floats
-    """What each pixel adds in all views, or NaN if it cannot be mended."""
-    changing: ChangingStripes | None = None
-
-    def remove(self, index: int, values: Floats, rows: slice) -> None:
-        """Correct these rows of a view in place. A pixel that cannot be mended becomes NaN."""
-        values -= self.offsets[rows]
-        if self.changing is not None:
-            self.changing.remove(index, values, range(len(self.offsets))[rows])
-
-
-def find_stripes(changes: Changes, angles: Angles, centre: float, is_strong: bool) -> Stripes:
+def find_stripes(screened: Screened, angles: Angles, centre: float, is_strong: bool) -> Stripes:
     """Return the stripes of a scan. Each row is searched on its own."""
+    changes = screened.changes
     halves = changes.half_sectors
     peak = max(float(np.quantile(abs(half[:: len(half) // 64 + 1]), 0.999)) for half in halves)
     offsets, changing = np.zeros_like(halves[0]), []
     if not peak > 0:
         return Stripes(offsets)
     search = Search(centre, float(np.ptp(angles)), peak, is_strong)
+    uneven = asymmetry(screened, angles, centre)
     for rows, sectors in in_bands_of_rows(halves):
         flicker = changes.flicker[rows]
         is_faulty = stuck_pixels(sectors, search)
@@ -52,19 +40,27 @@ def find_stripes(changes: Changes, angles: Angles, centre: float, is_strong: boo
         if is_faulty.any():
             sectors[:, is_faulty] = np.nan
             bridge_gaps(sectors)
+        own = offsets[rows]
         if len(sectors) >= _LEAST_HALF_SECTORS:
-            for stripe in list(find_changing(sectors, search)):
-                sectors[:, stripe.row, stripe.columns] -= stripe.offsets
-                changing.append(stripe._replace(row=rows.start + stripe.row))
-        offsets[rows] = np.where(is_faulty, np.nan, _steady_offsets(sectors, search))
+            faint = faint_offsets(sectors, search, False)
+            for box in find_boxes(sectors - faint, faint.any(1), search):
+                levels, _, gain = box.history
+                sectors[:, box.row, box.columns] -= np.outer(levels, box.shape)
+                own[box.row, box.columns] += levels.mean() * box.shape
+                if gain < -0.7:
+                    is_faulty[box.row, box.columns] = True
+                elif np.ptp(levels):
+                    changing.append(box._replace(row=rows.start + box.row))
+        own += _steady_offsets(sectors, uneven[rows] - less_mirror_image(own, centre), search)
+        own[is_faulty] = np.nan
     if not changing:
         return Stripes(offsets)
-    width = offsets.shape[1]
-    return Stripes(offsets, ChangingStripes.of(changing, width, angles, changes.middles_deg))
+    means = sum(halves) / len(halves) - np.nan_to_num(offsets)
+    return Stripes(offsets, ChangingPixels.of(changing, means, angles, changes.middles_deg))
 
 
-def _steady_offsets(sectors: Floats, search: Search) -> Floats:
+def _steady_offsets(sectors: Floats, uneven: Floats, search: Search) -> Floats:
     offsets = sharp_offsets(sectors, search)
     faint = faint_offsets(sectors - offsets, search, False)
-    offsets += soft_offsets(sectors - (offsets + faint), search)
+    offsets += soft_offsets(sectors - (offsets + faint), uneven - less_mirror_image(offsets + faint, search.centre), search)
     return offsets + faint_offsets(sectors - offsets, search)

@@ -1,0 +1,47 @@
+"""Compare opposite views. The sample cancels between them, and the stripes do not."""
+
+import numpy as np
+
+from distrecon.modalities.common.rotation import Angles
+from distrecon.modalities.ct.importing.screening import Screened
+from distrecon.numerics.arrays import Floats
+from distrecon.numerics.row_filters import bridge_gaps
+
+_MOST_PAIRS, _MOST_GAP_DEG = 12, 3.0
+
+
+def asymmetry(screened: Screened, angles: Angles, centre: float) -> Floats:
+    """Return each pixel's offset less that of its mirror image, or NaN where that is unknown."""
+    views, total = screened.views, np.zeros_like(screened.sectors[0])
+    usable = np.setdiff1d(np.arange(len(angles)), [*screened.left_out, *views.blocked])
+    usable = usable[np.argsort(angles[usable], kind="stable")]
+    if not (weights := _weights(angles[usable])):
+        return total + np.float32(np.nan)
+    for place, weight in weights:
+        index = int(usable[place])
+        bridge_gaps(values := views.on_detector(index, views.frames.frame(index))[0])
+        total += np.float32(weight) * values
+    return less_mirror_image(total, centre)
+
+
+def less_mirror_image(values: Floats, centre: float) -> Floats:
+    """Return the values less those opposite them, or NaN where those are off the detector."""
+    places = 2 * centre - np.arange(width := values.shape[-1])
+    below, share = np.floor(places).astype(int), np.float32(2 * centre % 1)
+    left, right = (values.take(each, -1, mode="clip") for each in (below, below + 1))
+    difference = values - (1 - share) * left - share * right
+    return np.where((places >= 0) & (places <= width - 1), difference, np.float32(np.nan))
+
+
+def _weights(angles: Angles) -> list[tuple[int, float]]:
+    """Return places among the rising angles, with weights that make the sample's shadow even."""
+    gap = angles[0] + 180 - angles[-1]
+    if gap > _MOST_GAP_DEG:
+        return []
+    if gap > 0:  # the two outermost pairs are extrapolated to a gap of zero
+        share = gap / max(angles[1] + 180 - angles[-2] - gap, gap)
+        return [(0, (1 + share) / 2), (-1, (1 + share) / 2), (1, -share / 2), (-2, -share / 2)]
+    count = max(int(np.searchsorted(angles, angles[-1] - 180, "right")), 1)
+    firsts = np.unique(np.arange(_MOST_PAIRS) * count // _MOST_PAIRS)
+    seconds = abs(angles - 180 - angles[firsts, None]).argmin(1)
+    return [(int(place), 0.5 / len(firsts)) for place in (*firsts, *seconds)]
