@@ -7,8 +7,8 @@ from distrecon.modalities.common.rotation import Angles
 from distrecon.modalities.ct.importing.rings.first_release import first_release_offsets
 from distrecon.modalities.ct.importing.rings.profiles import LEAST_COLUMNS
 from distrecon.modalities.ct.importing.rings.removal import RingRule, find_stripes
-from distrecon.modalities.ct.importing.rings.stripes import Stripes
 from distrecon.modalities.ct.importing.rings.report import report_rings
+from distrecon.modalities.ct.importing.rings.stripes import Stripes
 from distrecon.modalities.ct.importing.screening import Screened
 
 _LEAST_VIEWS, _LEAST_SECTORS = 24, 3
@@ -33,5 +33,5 @@ def find_rings(
             stripes = Stripes(first_release_offsets(sectors, centre))
         elif rule != "none":
             stripes = find_stripes(screened, angles, centre, rule == "strong")
-    report_rings(sectors, stripes.offsets, centre, notes)
+    report_rings(sectors, stripes, centre, rule, notes)
     return stripes

@@ -35,11 +35,15 @@ _AROUND, _USUAL_REACH = 3, 12  # pixels
 _FLOOR = 1e-3  # of the largest attenuation
 _CANDIDATE = 0.45  # the least score
 _LIKELY, _SURE = 50.0, 95.0  # χ²
-_EXACT, _NO_GRAIN = 16.0, 8.0  # deviations
-_MISFIT, _MISFIT_IF_STRONG = 2.5, 4.0  # times the usual power of the curvature
-_MIRRORED = 0.45  # of the curvature
-_WALL_STEP, _EDGE_STEP = 0.2, 1.3  # of the height
+_EXACT, _NO_GRAIN, _NO_EDGE = 16.0, 8.0, 6.5  # deviations
+_PARTIAL = 0.8  # of the sectors
+_BLURRED = 0.9  # the factor of a blurred shape's score, which must fit clearly better
+_MISFIT = 2.5  # times the usual power of the curvature
+_MIRRORED = 0.42  # of the curvature, and of the score
+_WALL_STEP, _EDGE_STEP = 0.2, 0.9  # of the height
 _UNCLOSED = 0.15  # of the power of a wide stripe's edges
+_SHIFTS = np.r_[0, -24:-9, 10:25]  # to the places that a step is compared with
+_UNUSUAL = 2.0  # times the mean step there
 _LINGERING = 1.5  # pixels
 
 
@@ -92,13 +96,19 @@ def find_boxes(sectors: Floats, is_striped: Mask, search: Search) -> list[Box]:
         explained, lasting = evidence(fit.heights, fit.variances, beside)
         least = _LIKELY if len(shape) <= _NARROW else _SURE
         if explained > least and not _may_be_sample(candidate, sectors[:, row], lasting, search):
-            likely.append((candidate, beside))
+            history = simplest_history(fit.heights, fit.variances, beside)
+            likely.append(Box(row, start, np.array(shape, np.float32), history))
             is_striped[row] |= explained > _SURE
-    return [
-        Box(row, start, np.array(shape, np.float32), simplest_history(*fit[:2], beside))
-        for (row, start, shape, fit, _), beside in sorted(likely, key=lambda each: each[0].row)
-        if is_striped[row]
-    ]
+    # One edge of a wide stripe may fit a narrow shape too.
+    edges = {
+        (box.row, edge + shift)
+        for box in likely
+        if len(box.shape) > _NARROW
+        for edge in (box.start, box.columns.stop)
+        for shift in range(1 - _NARROW, 2)
+    }
+    boxes = [b for b in likely if len(b.shape) > _NARROW or (b.row, b.start) not in edges]
+    return sorted((box for box in boxes if is_striped[box.row]), key=lambda box: box.row)
 
 
 def _may_be_sample(candidate: _Candidate, sectors: Floats, lasting: int, search: Search) -> bool:
@@ -108,28 +118,36 @@ def _may_be_sample(candidate: _Candidate, sectors: Floats, lasting: int, search:
     deviations = np.sort(abs(heights) / np.sqrt(variances))[-LEAST_SECTORS]
     step = _step_across(candidate, sectors) if len(shape) <= _NARROW else 0.0
     is_wall = is_mirrored and -math.copysign(1, place) * step > _WALL_STEP  # it is thicker inward
-    if abs(place) < 1 and lasting == len(heights) and not search.is_strong:  # a wire on the axis
-        return bool(np.ptp(heights) < abs(heights.mean()) and len(shape) <= _NARROW or deviations < _EXACT)
+    is_steady = np.ptp(heights) < abs(heights.mean())
+    if abs(place) < 1 and is_steady and len(shape) <= _NARROW and not search.is_strong:
+        return True  # a wire on the axis
     if deviations > _EXACT * (2 if is_wall else 1):
         return False
-    turn = math.radians(min(search.span_deg * lasting / len(heights), 360))
-    if abs(place) * (1 - math.cos(turn / 2)) < _LINGERING and deviations < _NO_GRAIN:
+    turn = math.radians(search.span_deg * lasting / len(heights))
+    if abs(place) * (1 - math.cos(min(turn / 2, math.pi))) < _LINGERING and deviations < _NO_GRAIN:
         return True
-    misfit = np.sort(misfits[np.argsort(abs(heights))[-2 * LEAST_SECTORS + 1 :]])[LEAST_SECTORS - 1]
-    is_rough = misfit > (_MISFIT_IF_STRONG if search.is_strong else _MISFIT)
-    return bool(
-        is_rough or is_wall or abs(step) > _EDGE_STEP or (is_mirrored and len(shape) > _NARROW)
-    )
+    misfit = np.sort(misfits[np.argsort(abs(heights))[1 - 2 * LEAST_SECTORS :]])[LEAST_SECTORS - 1]
+    if len(shape) > _NARROW:
+        is_rod = is_mirrored and (deviations < _NO_GRAIN or abs(place) < _AROUND)
+        return bool(misfit > _MISFIT or is_rod)
+    if misfit < 1 and deviations > _NO_EDGE and lasting < _PARTIAL * len(heights):
+        return False  # it comes and goes, and nothing passes through the columns beside it
+    return bool(misfit > _MISFIT or is_wall or abs(step) > _EDGE_STEP)
 
 
 def _step_across(candidate: _Candidate, sectors: Floats) -> float:
-    """Return how much higher the row goes on after a narrow stripe, in units of its height."""
+    """Return how much higher the row goes on after a narrow stripe, in units of its height.
+
+    A step that is usual on both sides belongs to the sample's texture, and counts as none.
+    """
     start, width, (heights, variances, _) = candidate.start, len(candidate.shape), candidate.fit
-    columns = [start - 5, start - 2, start + width + 1, start + width + 4]
-    far_left, left, right, far_right = sectors.take(columns, 1, mode="clip").T
-    steps = right - left - (width + 3) * (left - far_left + far_right - right) / 6
     weighted = cautious_weights(heights, variances) * heights
-    return float(weighted @ steps / (weighted @ heights))
+    profile = weighted @ sectors / (weighted @ heights)
+    columns = np.add.outer([-5, -2, width + 1, width + 4], start + _SHIFTS)
+    far_left, left, right, far_right = profile.take(columns, mode="clip")
+    steps = right - left - (width + 3) * (left - far_left + far_right - right) / 6
+    usual = abs(steps[1:]).reshape(2, -1).mean(1).min()
+    return float(steps[0] * (abs(steps[0]) > _UNUSUAL * usual))
 
 
 def _candidates(sectors: Floats, search: Search) -> Iterator[_Candidate]:
@@ -140,9 +158,13 @@ def _candidates(sectors: Floats, search: Search) -> Iterator[_Candidate]:
     sums = np.cumsum(squares, axis=2, dtype=float)
     fits = [_fit(np.convolve(shape, [1, -2, 1]).tolist(), bends, sums, usual) for shape in _SHAPES]
     scores = np.stack([fit.score() for fit in fits])
+    scores[_NARROW:] *= _BLURRED
     best = scores.max(0)
     strength = running_max(np.sort(abs(bends), axis=0)[-LEAST_SECTORS], 2)
     is_mirrored = ~(largest_opposite(strength, search.centre) < _MIRRORED * strength)
+    is_mirrored &= ~(
+        largest_opposite(best, search.centre - 1, 2) < _MIRRORED * running_max(best, 2)
+    )
     for row, start in np.argwhere((best > _CANDIDATE) & (best == running_max(best, 3))).tolist():
         kind = int(scores[:, row, start].argmax())
         fit, shape = fits[kind].at(row, start), _SHAPES[kind]

@@ -12,7 +12,8 @@ from distrecon.numerics.arrays import Floats
 _GAP = 2  # pixels between steps that belong together
 _MOST_STEPS = 10
 _UNCLOSED, _MOST_UNCLOSED = 0.25, 0.5  # of a stripe's height: without noise, and with it
-_PARTNERS = 6
+_DEVIATIONS = 2.3
+_PARTNERS = 6  # the nearest ones that are tried for a step
 
 
 class Stripe(NamedTuple):
@@ -20,22 +21,20 @@ class Stripe(NamedTuple):
 
     columns: NDArray[np.intp]
     steps: Floats
-    """Their heights, as (sector, step)."""
 
     @property
     def span(self) -> slice:
         return slice(int(self.columns[0]), int(self.columns[-1]))
 
     def offsets(self) -> Floats:
-        """Return what the stripe adds, as (sector, column). It starts and ends at zero."""
-        start, count = self.columns[0], len(self.columns)
-        steps = np.zeros((len(self.steps), self.columns[-1] - start + 1), np.float32)
-        steps[:, self.columns - start] = self.steps - self.steps.sum(1, keepdims=True) / count
-        return np.cumsum(steps[:, :-1], axis=1)
+        """Return what the stripe adds to each of its columns. It starts and ends at zero."""
+        steps = np.zeros(self.columns[-1] - self.columns[0] + 1, np.float32)
+        steps[self.columns - self.columns[0]] = self.steps - self.steps.mean()
+        return np.cumsum(steps[:-1])
 
 
 def pair_edges(steps: Floats, noise: Floats, is_step: Mask, is_clear: Mask) -> Iterator[Stripe]:
-    """Yield the stripes of one row, from its steps and their noise, both as (sector, column).
+    """Yield the stripes of one row, from its steps and their noise.
 
     `is_step` marks the steps that may belong to a stripe, and `is_clear` those that are too high
     for chance. Each stripe has at least one of these.
@@ -47,21 +46,20 @@ def pair_edges(steps: Floats, noise: Floats, is_step: Mask, is_clear: Mask) -> I
 
     def unclosed(own: NDArray[np.intp]) -> float:
         """Return what the steps add up to, over the most that is allowed."""
-        levels = abs(np.cumsum(steps[:, own], axis=1)) / noise[:, own].max(1, keepdims=True)
-        height, sectors = levels.max(1).sum(), len(steps)
-        chance = len(own) ** 0.5 * (0.8 * sectors + 1.5 * sectors**0.5)
-        return float(levels[:, -1].sum() / min(_UNCLOSED * height + chance, _MOST_UNCLOSED * height))
+        levels = abs(np.cumsum(steps[own]))
+        height, chance = levels.max(), _DEVIATIONS * np.linalg.norm(noise[own])
+        return float(levels[-1] / min(_UNCLOSED * height + chance, _MOST_UNCLOSED * height))
 
     is_open = np.array([len(run) <= _MOST_STEPS for run in runs])
     for index in np.flatnonzero(is_sure & is_open):
         if len(run := runs[index]) > 1 and unclosed(run) < 1:
             is_open[index] = False
-            yield Stripe(run, steps[:, run])
-    nets = np.add.reduceat(steps[:, columns], starts, axis=1)
-    places, widest, pairs = columns[starts], widest_stripe(steps.shape[1]), []
+            yield Stripe(run, steps[run])
+    nets = np.add.reduceat(steps[columns], starts)
+    places, widest, pairs = columns[starts], widest_stripe(len(steps)), []
     for index in np.flatnonzero(is_sure & is_open):
         distances = abs(places - places[index])
-        others = np.flatnonzero(is_open & (distances <= widest) & (nets[:, index] @ nets < 0))
+        others = np.flatnonzero(is_open & (distances <= widest) & (nets[index] * nets < 0))
         for other in others[np.argsort(distances[others])[:_PARTNERS]]:
             both = np.concatenate([runs[each] for each in sorted((index, other))])
             # Among many weak steps, one far away would fit by chance.
@@ -71,4 +69,4 @@ def pair_edges(steps: Floats, noise: Floats, is_step: Mask, is_clear: Mask) -> I
     for _, index, other, both in sorted(pairs, key=lambda pair: pair[0]):
         if is_open[index] and is_open[other]:
             is_open[[index, other]] = False
-            yield Stripe(both, steps[:, both])
+            yield Stripe(both, steps[both])

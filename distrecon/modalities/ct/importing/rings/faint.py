@@ -4,13 +4,15 @@ The sectors are split into octaves along the row. In each, a Wiener filter weigh
 stripes against that of the sample, which shows in how much the sectors differ.
 """
 
+import functools
+
 import numpy as np
-import scipy.ndimage
 
 from distrecon.modalities.ct.importing.rings.profiles import (
+    MEDIAN_SQUARE,
+    Mask,
     Search,
-    largest_opposite,
-    mirrored,
+    running_max,
     running_mean,
     steady_part,
 )
@@ -18,65 +20,70 @@ from distrecon.numerics.arrays import Floats
 
 _FLOOR = 2e-4  # of the largest attenuation
 _OCTAVES = 6
-_STRIPED, _STRIPED_IF_STRONG = 1.8, 1.2  # times the power that chance gives
-_MEDIAN_SQUARE = 0.455  # of a standard normal variable
-_WHITE_POWERS = 0.523, 0.0403, 0.0073, 0.0017, 0.0004, 0.0001
-P=dict(out=3.0,inf=1.0,cap=2.0,loc=6.0,mir=3.0)
+_MOST_SQUARES = 8.0  # times its expected square, that one pixel counts for
+_CHANCE = 0.62  # the score of a row without stripes
+_EXCESS, _EXCESS_IF_STRONG = 4.0, 2.0  # over that, times the root of the number of columns
+_OUTLYING = 40.0  # times the median square
+_NEARLY_WHITE = 0.7, 1.3  # the range of an octave's power, over that of white stripes
+_NO_STRIPES = 3.0  # times their power; what is more belongs to the sample
 
 
-def faint_offsets(sectors: Floats, search: Search, local: bool = True) -> Floats:
+def striped_rows(sectors: Floats, search: Search) -> Mask:
+    """Return in which rows the sectors share more fine detail than chance gives."""
+    for _ in range(2):  # twice, so that nothing is left of a smooth profile
+        sectors = sectors - _smoothed(sectors, 0)
+    steady, variance = steady_part(sectors, _FLOOR * search.peak)
+    ratios = np.square(steady) / variance
+    is_usual = running_max(ratios, 2) < _OUTLYING * (np.median(ratios, 1, keepdims=True) + 0.25)
+    score = np.log1p(ratios).sum(1, where=is_usual) / (count := is_usual.sum(1).clip(1))
+    excess = _EXCESS_IF_STRONG if search.is_strong else _EXCESS
+    return np.asarray(score > _CHANCE + excess / np.sqrt(count))
+
+
+def faint_offsets(sectors: Floats, is_striped: Mask, search: Search) -> Floats:
     """Return what such stripes add to each pixel of the sectors (sector, row, column)."""
-    offsets, coarse = np.zeros_like(sectors[0]), sectors
-    for octave, white in enumerate(_white_powers()):
+    offsets, coarse = np.zeros_like(sectors[0]), sectors[:, is_striped]
+    for octave, white in enumerate(_white_powers() if is_striped.any() else ()):
         fine, coarse = coarse, _smoothed(coarse, octave)
         half = 2 * 2**octave + 1
         steady, variance = steady_part(fine - coarse, _FLOOR * search.peak, half)
-        squares = np.square(steady)
-        power = _stripe_power(steady, variance, search.centre)
+        power = _stripe_power(steady, variance)
         if octave == 0:
-            chance = np.median(squares / variance, axis=1, keepdims=True) / _MEDIAN_SQUARE
-            least = (_STRIPED_IF_STRONG if search.is_strong else _STRIPED) + 8 / sectors.shape[2] ** 0.5
-            is_striped = chance > least
-            if not (is_striped.any() or search.is_strong):
-                break
             level = power / white
         else:
-            power = np.clip(power, 0.7 * level * white, P['cap'] * level * white)
-            level = np.minimum(power / white, level * P['cap']) if octave < 2 else level
-        power = power * is_striped
-        seen = running_mean(squares, half)
-        variance = variance * P['inf']
-        opposite = largest_opposite(seen, search.centre)
-        own = np.nan_to_num(seen - P['loc'] * variance - P['mir'] * opposite - power).clip(0)
-        own *= (is_striped | search.is_strong) * (octave < 3) * local
-        power = power + own
-        sample = np.maximum(variance, seen - P['out'] * power)
-        offsets += steady * power / (power + sample)
+            power = power.clip(*(share * level * white for share in _NEARLY_WHITE))
+            level = power / white if octave < 2 else level
+        seen = running_mean(np.square(steady), half)
+        sample = np.maximum(variance, seen - _NO_STRIPES * power)
+        offsets[is_striped] += steady * power / (power + sample)
     return offsets
 
 
-def _stripe_power(steady: Floats, variance: Floats, centre: float) -> Floats:
+def _stripe_power(steady: Floats, variance: Floats) -> Floats:
     """Return each row's variance of the stripes, mostly from where the sample is quiet."""
     squares = np.square(steady)
-    power = np.median(squares, axis=1, keepdims=True) / _MEDIAN_SQUARE
+    power = np.median(squares, axis=1, keepdims=True) / MEDIAN_SQUARE
     for _ in range(4):
         total = power + variance
-        weights = total**-2
-        excess = np.minimum(squares, 8 * total) - variance
-        power = ((weights * excess).sum(1, keepdims=True) / weights.sum(1, keepdims=True)).clip(0)
+        weights = np.square(total.min(1, keepdims=True) / total)
+        excess = np.minimum(squares, _MOST_SQUARES * total) - variance
+        power = np.average(excess, 1, weights, keepdims=True).clip(0)
     return np.asarray(power)
 
 
 def _smoothed(values: Floats, octave: int) -> Floats:
+    """Return the next level of the à trous wavelet transform, with the cubic B-spline."""
     gap = 2**octave
-    for _ in range(2):
-        padded = np.pad(values, [(0, 0)] * (values.ndim - 1) + [(gap, gap)], "reflect")
-        values = (padded[..., : -2 * gap] + padded[..., 2 * gap :] + 2 * values) / 4
-    return values
+    values = np.pad(values, [(0, 0)] * (values.ndim - 1) + [(2 * gap, 2 * gap)], "reflect")
+    for _ in range(4):
+        values = values[..., gap:] + values[..., :-gap]
+    return values / 16
 
 
+@functools.cache
 def _white_powers() -> list[float]:
-    levels = [np.eye(1, 1025, 512, dtype=np.float32)]
+    """Return the variance in each octave of white noise with a variance of 1."""
+    levels = [np.eye(1, 16 << _OCTAVES, 8 << _OCTAVES, dtype=np.float32)]
     for octave in range(_OCTAVES):
         levels.append(_smoothed(levels[-1], octave))
-    return np.square(np.diff(levels, axis=0)).sum((1, 2)).tolist()
+    return [float(np.square(each).sum()) for each in np.diff(levels, axis=0)]

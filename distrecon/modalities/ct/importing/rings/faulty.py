@@ -9,7 +9,6 @@ from distrecon.modalities.ct.importing.rings.profiles import (
     largest_opposite,
     running_max,
     running_median,
-    sharp_steps,
     steps_of,
     widest_stripe,
 )

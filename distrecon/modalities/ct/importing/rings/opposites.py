@@ -1,13 +1,16 @@
 """Compare opposite views. The sample cancels between them, and the stripes do not."""
 
 import numpy as np
+import scipy.ndimage
 
 from distrecon.modalities.common.rotation import Angles
+from distrecon.modalities.ct.importing.rings.profiles import in_bands_of_rows
 from distrecon.modalities.ct.importing.screening import Screened
 from distrecon.numerics.arrays import Floats
 from distrecon.numerics.row_filters import bridge_gaps
 
 _MOST_PAIRS, _MOST_GAP_DEG = 12, 3.0
+_REFITS, _TINY = 6, 1e-12
 
 
 def asymmetry(screened: Screened, angles: Angles, centre: float) -> Floats:
@@ -21,7 +24,22 @@ def asymmetry(screened: Screened, angles: Angles, centre: float) -> Floats:
         index = int(usable[place])
         bridge_gaps(values := views.on_detector(index, views.frames.frame(index))[0])
         total += np.float32(weight) * values
-    return less_mirror_image(total, centre)
+    for rows, (band,) in in_bands_of_rows([total]):
+        total[rows] = _without_shift(band, centre)
+    return total
+
+
+def _without_shift(view: Floats, centre: float) -> Floats:
+    """Return a view less its mirror image, without what an error of the centre adds to each row."""
+    difference = less_mirror_image(view, centre)
+    slopes = np.nan_to_num(np.gradient(2 * view - difference, axis=1))
+    slopes = scipy.ndimage.uniform_filter1d(slopes, 3)
+    known = left = np.nan_to_num(difference)
+    for _ in range(_REFITS):  # least absolute deviations, which pass over the stripes
+        weighted = slopes / (abs(left) + 0.1 * abs(left).mean(1, keepdims=True) + _TINY)
+        shifts = (weighted * known).sum(1) / ((weighted * slopes).sum(1) + _TINY)
+        left = known - shifts[:, None] * slopes
+    return np.asarray(difference - (known - left))
 
 
 def less_mirror_image(values: Floats, centre: float) -> Floats:

@@ -1,19 +1,20 @@
 """Search a scan for each kind of stripe in turn, each in what the ones before have left."""
 
+import math
 from typing import Literal
 
 import numpy as np
 
 from distrecon.modalities.common.rotation import Angles
-from distrecon.modalities.ct.importing.rings.boxes import find_boxes
-from distrecon.modalities.ct.importing.rings.faint import faint_offsets
+from distrecon.modalities.ct.importing.rings.boxes import Box, find_boxes
+from distrecon.modalities.ct.importing.rings.faint import faint_offsets, striped_rows
 from distrecon.modalities.ct.importing.rings.faulty import flickering_pixels, stuck_pixels
+from distrecon.modalities.ct.importing.rings.opposites import asymmetry, less_mirror_image
 from distrecon.modalities.ct.importing.rings.profiles import Search, in_bands_of_rows
 from distrecon.modalities.ct.importing.rings.sharp import sharp_offsets
 from distrecon.modalities.ct.importing.rings.soft import soft_offsets
-from distrecon.modalities.ct.importing.screening import Screened
 from distrecon.modalities.ct.importing.rings.stripes import ChangingPixels, Stripes
-from distrecon.modalities.ct.importing.rings.opposites import asymmetry, less_mirror_image
+from distrecon.modalities.ct.importing.screening import Screened
 from distrecon.numerics.arrays import Floats
 from distrecon.numerics.row_filters import bridge_gaps
 
@@ -21,46 +22,54 @@ RingRule = Literal["auto", "none", "strong", "first-release"]
 """Which stripes are removed. The last rule is that of release 0.1, which its checkpoints keep."""
 
 _LEAST_HALF_SECTORS = 12  # to tell a change by
+_PEAK_ROWS = 64
+_LEAST_RESPONSE = 0.3  # of that of a sound pixel
 
 
 def find_stripes(screened: Screened, angles: Angles, centre: float, is_strong: bool) -> Stripes:
     """Return the stripes of a scan. Each row is searched on its own."""
     changes = screened.changes
     halves = changes.half_sectors
-    peak = max(float(np.quantile(abs(half[:: len(half) // 64 + 1]), 0.999)) for half in halves)
-    offsets, changing = np.zeros_like(halves[0]), []
+    every = math.ceil(len(halves[0]) / _PEAK_ROWS)
+    peak = max(float(np.quantile(abs(half[::every]), 0.999)) for half in halves)
+    offsets = np.zeros_like(halves[0])
     if not peak > 0:
         return Stripes(offsets)
     search = Search(centre, float(np.ptp(angles)), peak, is_strong)
-    uneven = asymmetry(screened, angles, centre)
+    uneven, changing = asymmetry(screened, angles, centre), []
     for rows, sectors in in_bands_of_rows(halves):
-        flicker = changes.flicker[rows]
-        is_faulty = stuck_pixels(sectors, search)
-        is_faulty |= flickering_pixels(flicker, changes.comparisons, sectors.mean(0), search)
-        if is_faulty.any():
-            sectors[:, is_faulty] = np.nan
-            bridge_gaps(sectors)
-        own = offsets[rows]
-        if len(sectors) >= _LEAST_HALF_SECTORS:
-            faint = faint_offsets(sectors, search, False)
-            for box in find_boxes(sectors - faint, faint.any(1), search):
-                levels, _, gain = box.history
-                sectors[:, box.row, box.columns] -= np.outer(levels, box.shape)
-                own[box.row, box.columns] += levels.mean() * box.shape
-                if gain < -0.7:
-                    is_faulty[box.row, box.columns] = True
-                elif np.ptp(levels):
-                    changing.append(box._replace(row=rows.start + box.row))
-        own += _steady_offsets(sectors, uneven[rows] - less_mirror_image(own, centre), search)
-        own[is_faulty] = np.nan
+        flicker, mean = changes.flicker[rows], sectors.mean(0)
+        is_faulty = flickering_pixels(flicker, changes.comparisons, mean, search)
+        sectors[:, is_faulty | stuck_pixels(sectors, search)] = np.nan
+        offsets[rows], boxes = _search_rows(sectors, uneven[rows], search)
+        changing += [box._replace(row=rows.start + box.row) for box in boxes]
     if not changing:
         return Stripes(offsets)
-    means = sum(halves) / len(halves) - np.nan_to_num(offsets)
+    means = np.asarray(sum(halves)) / len(halves) - np.nan_to_num(offsets)
     return Stripes(offsets, ChangingPixels.of(changing, means, angles, changes.middles_deg))
 
 
-def _steady_offsets(sectors: Floats, uneven: Floats, search: Search) -> Floats:
-    offsets = sharp_offsets(sectors, search)
-    faint = faint_offsets(sectors - offsets, search, False)
-    offsets += soft_offsets(sectors - (offsets + faint), uneven - less_mirror_image(offsets + faint, search.centre), search)
-    return offsets + faint_offsets(sectors - offsets, search)
+def _search_rows(sectors: Floats, uneven: Floats, search: Search) -> tuple[Floats, list[Box]]:
+    """Return the steady offsets, and the stripes that change. The sectors are overwritten."""
+    is_faulty, offsets, changing = np.isnan(sectors[0]), np.zeros_like(sectors[0]), []
+    bridge_gaps(sectors)
+    is_striped = striped_rows(sectors, search)
+    # The faint stripes hide the others, so a first estimate of them is set aside meanwhile.
+    faint = faint_offsets(sectors, is_striped, search)
+    is_enough = len(sectors) >= _LEAST_HALF_SECTORS
+    for box in find_boxes(sectors - faint, is_striped, search) if is_enough else ():
+        levels, _, gain = box.history
+        sectors[:, box.row, box.columns] -= np.outer(levels - levels.mean(), box.shape)
+        offsets[box.row, box.columns] += levels.mean() * box.shape
+        if 1 + gain < _LEAST_RESPONSE:
+            is_faulty[box.row, box.columns] = True
+        elif np.ptp(levels):
+            changing.append(box)
+    offsets += sharp_offsets(sectors - offsets, search)
+    has_changed = is_striped & offsets.any(1)
+    faint[has_changed] = faint_offsets(sectors - offsets, has_changed, search)[has_changed]
+    uneven = uneven - less_mirror_image(offsets + faint, search.centre)
+    offsets += (soft := soft_offsets(sectors - (offsets + faint), uneven, search))
+    has_changed = is_striped & soft.any(1)
+    faint[has_changed] = faint_offsets(sectors - offsets, has_changed, search)[has_changed]
+    return np.where(is_faulty, np.float32(np.nan), offsets + faint), changing

@@ -10,6 +10,8 @@ from distrecon.feedback import Doubt, Notes, counted, listing
 from distrecon.modalities.common.consistency.miniature import shrunk
 from distrecon.modalities.common.importing.frame_statistics import deviation
 from distrecon.modalities.ct.importing.rings.profiles import mirrored, sharp_steps
+from distrecon.modalities.ct.importing.rings.removal import RingRule
+from distrecon.modalities.ct.importing.rings.stripes import Stripes
 from distrecon.numerics.arrays import Floats
 
 _BANDS = 64
@@ -19,10 +21,18 @@ _FAINTEST, _VISIBLE = 0.01, 0.025  # of the largest attenuation
 _STEADY, _DEVIATIONS = 0.6, 6.0
 _BORDER = 4  # columns, in which no slope can be told
 _CENTRE_ERROR = 0.04  # of the width
+_OTHERWISE = "Record better flats, or remove the stripes with another tool."
+_REMEDIES = {
+    "none": "Remove them with --rings auto, or with --rings strong.",
+    "auto": "Try --rings strong, or record better flats.",
+}
 
 
-def report_rings(sectors: Sequence[Floats], stripes: Floats, centre: float, notes: Notes) -> None:
-    """Add notes on the `stripes` that are removed, and a doubt if strong ones are left."""
+def report_rings(
+    sectors: Sequence[Floats], removed: Stripes, centre: float, rule: RingRule, notes: Notes
+) -> None:
+    """Add notes on the stripes that are removed, and a doubt if strong ones are left."""
+    stripes = removed.offsets
     if broken := int(np.isnan(stripes).sum()):
         notes.add(f"Gave no weight to {counted(broken, 'detector pixel')} that would leave a ring.")
     if mended := int((abs(stripes) > _FAINTEST * max(sector.max() for sector in sectors)).sum()):
@@ -30,6 +40,9 @@ def report_rings(sectors: Sequence[Floats], stripes: Floats, centre: float, note
             f"Removed the rings that {counted(mended, 'detector pixel')} would leave, and fainter "
             "ones."
         )
+    if removed.changing is not None:
+        pixels = counted(len(removed.changing.rows), "detector pixel")
+        notes.add(f"Corrected {pixels} whose error changes with the angle or the intensity.")
     if len(sectors) < _LEAST_SECTORS:
         return
     down = math.ceil(len(stripes) / _BANDS)
@@ -46,7 +59,7 @@ def report_rings(sectors: Sequence[Floats], stripes: Floats, centre: float, note
         message = (
             f"Stripes remain near the columns {listing(columns)}, with up to "
             f"{sizes.max() / peak:.0%} of the largest attenuation. They draw rings around the "
-            "axis. Record better flats, or remove the stripes with another tool."
+            f"axis. {_REMEDIES.get(rule, _OTHERWISE)}"
         )
         notes.doubt(Doubt("rings", message))
 

@@ -1,6 +1,10 @@
 """Find the stripes, narrow or wide, that have sharp edges and last for the whole scan."""
 
+import math
+
 import numpy as np
+import scipy.ndimage
+from numpy.typing import NDArray
 
 from distrecon.modalities.ct.importing.rings.edges import Stripe, pair_edges
 from distrecon.modalities.ct.importing.rings.profiles import (
@@ -10,6 +14,7 @@ from distrecon.modalities.ct.importing.rings.profiles import (
     running_median,
     sharp_steps,
     steady_part,
+    widest_stripe,
 )
 from distrecon.numerics.arrays import Floats
 
@@ -19,7 +24,7 @@ _USUAL_REACH = 25  # pixels
 _PARTS, _IN_EACH_PART = 4, 0.4  # of the scan; of the stripe's height
 _MIRRORED = 0.4  # of a step
 _PLAIN = 0.2  # of a stripe's height
-_AROUND = 3  # pixels
+_AROUND, _WIRE, _LINGERING = 3, 2, 4  # pixels
 
 
 def sharp_offsets(sectors: Floats, search: Search) -> Floats:
@@ -34,25 +39,44 @@ def sharp_offsets(sectors: Floats, search: Search) -> Floats:
     rises, falls = (largest_opposite(s * steady, search.centre + 0.5) for s in (1, -1))
     opposite = np.where(steady > 0, falls, rises)
     offsets = np.zeros_like(steady)
+    is_lasting = (parts * np.sign(steady)).min(0) > _IN_EACH_PART * abs(steady)
+    is_lone = is_clear & is_lasting & (opposite < _MIRRORED * abs(steady)) & search.is_strong
     for row in np.flatnonzero(is_clear.any(1)):
-        for stripe in pair_edges(steady[None, row], noise[None, row], is_step[row], is_clear[row]):
-            own, heights = stripe.columns, stripe.steps[0]
-            if (parts[:, row, own] @ heights).min() < _IN_EACH_PART * (heights @ heights):
-                continue
-            ends = [heights.argmax(), heights.argmin()]
-            shares = opposite[row, own[ends]] / abs(heights[ends])
-            is_alone = (shares < _MIRRORED).any() or (search.is_strong and np.isnan(shares).any())
-            is_on_axis = abs((own[0] + own[-1] - 1) / 2 - search.centre) < 1 and len(own) == 2
-            may_be_wire = is_on_axis and own[-1] - own[0] <= _AROUND and not search.is_strong
-            if is_alone or (_is_plain(stripe, steady[row], noise[row]) and not may_be_wire):
-                offsets[row, stripe.span] += stripe.offsets()[0]
+        for stripe in pair_edges(steady[row], noise[row], is_step[row], is_clear[row]):
+            own, heights = stripe
+            is_steady = (parts[:, row, own] @ heights).min() > _IN_EACH_PART * (heights @ heights)
+            if is_steady and not _may_be_sample(
+                stripe, steady[row], noise[row], opposite[row], search
+            ):
+                offsets[row, stripe.span] += stripe.offsets()
+                is_lone[row, own] = False
+    if is_lone.any():  # a step that none undoes is spread over many columns
+        levels = np.cumsum(steady * is_lone, axis=1)
+        width = widest_stripe(levels.shape[1]) | 1
+        offsets += levels - scipy.ndimage.uniform_filter1d(levels, width, mode="nearest")
     return offsets
 
 
-def _is_plain(stripe: Stripe, steps: Floats, noise: Floats) -> bool:
-    """Return whether a stripe is surely a plain box, which no round thing casts as its shadow."""
-    heights = stripe.steps[0]
-    ends = stripe.columns[[heights.argmax(), heights.argmin()]]
+def _may_be_sample(
+    stripe: Stripe, steps: Floats, noise: Floats, opposite: Floats, search: Search
+) -> bool:
+    """Return whether a stripe could be the shadow of something that lies on or around the axis."""
+    own, heights = stripe
+    ends = own[[heights.argmax(), heights.argmin()]]
+    distance = abs(own - 0.5 - search.centre).max()
+    if distance < _WIRE and not search.is_strong:
+        return True
+    if _is_plain(ends, steps, noise):
+        return False
+    # Over a short arc, a grain near the axis keeps to its columns.
+    if distance * (1 - math.cos(math.radians(min(search.span_deg, 180) / 2))) < _LINGERING:
+        return True
+    shares = opposite[ends] / abs(steps[ends])
+    return not (shares < _MIRRORED).any()
+
+
+def _is_plain(ends: NDArray[np.intp], steps: Floats, noise: Floats) -> bool:
+    """Return whether two steps are surely a plain box, which no round thing casts as its shadow."""
     around = np.setdiff1d(ends[:, None] + np.arange(-_AROUND, _AROUND + 1), ends)
     rest = abs(steps[around[(around >= 0) & (around < len(steps))]]).max()
     unclosed = abs(steps[ends].sum()) + noise[ends].max()

@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+import scipy.ndimage
 from numpy.lib.stride_tricks import sliding_window_view
 
 from distrecon.modalities.ct.importing.rings.opposites import less_mirror_image
@@ -23,103 +24,113 @@ from distrecon.modalities.ct.importing.rings.profiles import (
 )
 from distrecon.numerics.arrays import Floats
 
-_FLOOR = 2e-4  # of the largest attenuation
+_FLOOR, _FAINTEST = 2e-4, 5e-3  # of the largest attenuation
 _NARROWEST, _WIDEST, _GROWTH = 2.0, 64, 1.2  # half-widths in pixels; the ratio of one to the next
 _POWERS = 2, 4, 10  # in exp(−|x / half-width|^power)
-_MARGIN = 4  # pixels
+_MARGIN, _BACKGROUND = 4, 61  # pixels
 _ROUNDS = 3
-_FAINTEST = 5e-3  # of the largest attenuation
-Q=dict(c1=.2,c2=2.,joint=50,joints=30,t2=3.,t1=1.5,log=[])
+_LIKE_A_BUMP = 0.05  # of the power of the sample's slopes
+_NOISE_EXCESS = 1.5  # over white noise
+_EVIDENCE, _EVIDENCE_IF_STRONG = 45.0, 25.0  # χ²
+_CLEAR, _CLEAR_IF_STRONG, _PLAIN = 3.0, 2.25, 10.0  # deviations
+_AGREEMENT = 2.0  # the largest ratio of the two heights
 
 
 class _Bump(NamedTuple):
-    half_width: float
     shape: Floats
-    by_slopes: Floats
-    """An orthonormal basis of slopes as (pixel, function): a smooth background, and then the bump."""
-    slope_norm: float
-    by_values: Floats
-    """The same for values."""
-    value_norm: float
+    stride: int
+    """The distance in pixels between the places where it is tried."""
+    basis: Floats
+    """Orthonormal slopes as (pixel, function): a smooth background, and last the bump's own."""
+    norm: float
+    """The length of the bump's slopes along that last function."""
+    overlaps: Floats
+    """The share that it has in common with itself, for each shift."""
 
 
 class _Found(NamedTuple):
     evidence: float
     row: int
     start: int
-    height: float
-    bump: _Bump
+    offsets: Floats
 
 
-def soft_offsets(sectors: Floats, uneven: Floats, search: Search) -> Floats:
-    """Return what such stripes add to each pixel of the sectors (sector, row, column)."""
-    slopes, width = steps_of(sectors), sectors.shape[2]
-    mean = slopes.mean(0)
-    steady = steady_part(slopes - mean, _FLOOR * search.peak, 8)[0] + mean
-    is_seen = ~np.isnan(uneven)
-    uneven = np.nan_to_num(uneven)
-    smooth = running_median(uneven, 1)
-    noise = np.square(steps_of(uneven)) / 2 + (_FLOOR * search.peak) ** 2
-    noise[~is_seen] = search.peak**2 * 100
-    offsets = np.zeros_like(steady)
-    rows = np.arange(len(steady))
+def soft_offsets(sectors: Floats, asymmetry: Floats, search: Search) -> Floats:
+    """Return what such stripes add to each pixel of the sectors (sector, row, column).
+
+    `asymmetry` holds each pixel's offset less that of its mirror image, or NaN.
+    """
+    offsets, is_unknown = np.zeros_like(asymmetry), np.isnan(asymmetry)
+    if is_unknown.all():
+        return offsets
+    slopes, asymmetry = _steady_slopes(sectors, search), np.nan_to_num(asymmetry)
+    noise = np.square(steps_of(asymmetry)) / 2 + (_FLOOR * search.peak) ** 2
+    noise[is_unknown] = (10 * search.peak) ** 2
+    asymmetry, rows = running_median(asymmetry, 1), np.arange(len(offsets))
     for _ in range(_ROUNDS):
-        own = offsets[rows]
-        left = steady[rows] - steps_of(own), smooth[rows] - np.nan_to_num(less_mirror_image(own, search.centre))
-        found = [each for bump in _bumps(width) for each in _fits(bump, *left, noise[rows], search)]
-        is_taken = np.zeros(own.shape, bool)
-        for ev, at, start, height, bump in sorted(found, key=lambda each: -each.evidence):
-            window = slice(start, start + len(bump.shape))
-            if is_taken[at, window].any():
-                continue
-            each = (slopes[:, rows[at], window] - steps_of(own[at])[window]) @ bump.by_slopes[:, -1] / bump.slope_norm / height
-            if np.quantile(each, .3) < 0.0:
-                continue
-            Q['log'].append((start + len(bump.shape)//2, round(bump.half_width,1), round(float(ev)), round(float(height),3)))
-            offsets[rows[at], window] += height * bump.shape
-            opposite = round(2 * search.centre) - window.stop + 1
-            is_taken[at, window] = is_taken[at, max(opposite, 0) : max(opposite + len(bump.shape), 0)] = True
+        known = offsets[rows]
+        uneven = asymmetry[rows] - np.nan_to_num(less_mirror_image(known, search.centre))
+        left = np.stack([slopes[rows] - steps_of(known), uneven, noise[rows]])
+        found = [each for bump in _bumps(sectors.shape[2]) for each in _fits(bump, left, search)]
+        is_taken = np.zeros(known.shape, bool)
+        for _, at, start, own in sorted(found, key=lambda each: -each.evidence):
+            if not is_taken[at, start : (stop := start + len(own))].any():
+                offsets[rows[at], start:stop] += own
+                opposite = (max(round(2 * search.centre) + 1 - each, 0) for each in (stop, start))
+                is_taken[at, start:stop] = is_taken[at, slice(*opposite)] = True
         if not len(rows := rows[is_taken.any(1)]):
             break
     return offsets
 
 
-def _fits(bump, slopes, uneven, noise, search) -> Iterator[_Found]:
-    size, stride = len(bump.shape), max(int(bump.half_width / 5), 1)
+def _steady_slopes(sectors: Floats, search: Search) -> Floats:
+    """Return the slopes of the mean view, without the sample's edges that only pass through."""
+    slopes = steps_of(sectors)
+    bends = steps_of(slopes)
+    passing = np.cumsum(bends.mean(0) - steady_part(bends, _FLOOR * search.peak, 4)[0], axis=1)
+    drift = passing
+    for _ in range(3):
+        drift = scipy.ndimage.uniform_filter1d(drift, _BACKGROUND)
+    return np.asarray(slopes.mean(0) - passing + drift)
 
-    def windows(values):
-        return np.ascontiguousarray(sliding_window_view(values, size, axis=1)[:, ::stride])
 
-    some = windows(slopes)
-    parts = some @ bump.by_slopes
-    rough = (np.einsum("...i,...i", some, some) - np.einsum("...i,...i", parts, parts)).clip(0)
-    first = parts[..., -1] / bump.slope_norm
-    first_variance = Q['c1'] * rough / bump.slope_norm**2 + (_FLOOR * search.peak) ** 2
-    fit = bump.by_values[:, -1] / bump.value_norm
-    starts = np.arange(first.shape[1]) * stride
+def _fits(bump: _Bump, profiles: Floats, search: Search) -> Iterator[_Found]:
+    """Yield where a bump fits. `profiles` are the slopes, the asymmetry and its noise's power."""
+    size, fit = len(bump.shape), bump.shape / (bump.shape @ bump.shape)
+    slopes, asymmetry, noise = sliding_window_view(profiles, size, 2)[:, :, :: bump.stride].copy()
+    parts = slopes @ bump.basis
+    rough = np.einsum("...i,...i", slopes, slopes) - np.einsum("...i,...i", parts, parts)
+    first = parts[..., -1] / bump.norm
+    first_variance = _LIKE_A_BUMP * rough.clip(0) / bump.norm**2 + (_FLOOR * search.peak) ** 2
     # Near the axis a bump overlaps its own mirror image.
-    shifts = np.rint(2 * (starts + size // 2 - search.centre)).astype(int) + size
-    share = 1 - np.pad(np.correlate(fit, bump.shape, "full"), 1).take(shifts, mode="clip")
-    share = np.maximum(share, 0.01)
-    second = windows(uneven) @ fit / share
-    second_variance = Q['c2'] * (windows(noise) @ fit**2) / share**2
+    middles = np.arange(first.shape[1]) * bump.stride + size // 2
+    shifts = np.rint(2 * (middles - search.centre)).astype(int) + size
+    shares = np.maximum(1 - bump.overlaps.take(shifts, mode="clip"), 0.01)
+    second = asymmetry @ fit / shares
+    # Half a pixel's error between opposite views shows as half the slope.
+    second_variance = _NOISE_EXCESS * (noise @ fit**2) / shares**2 + np.square(slopes @ fit / 2)
     precision = 1 / first_variance + 1 / second_variance
     heights = (first / first_variance + second / second_variance) / precision
     conflict = np.square(first - second) / (first_variance + second_variance)
-    evidence = heights**2 * precision - conflict
-    t1, t2 = (v * np.sign(heights) / np.sqrt(s) for v, s in ((first, first_variance), (second, second_variance)))
-    k = 0.75 if search.is_strong else 1
-    is_stripe = (evidence > Q['joints' if search.is_strong else 'joint']) & (t2 > k * Q['t2']) & (t1 > k * Q['t1']) & (abs(heights) > _FAINTEST * search.peak)
-    is_stripe &= (first < 2.5 * second) == (second > 0)
-    is_stripe &= abs(first) > 0.4 * abs(second)
+    evidence = np.square(heights) * precision - conflict
+    least, clear = (
+        (_EVIDENCE_IF_STRONG, _CLEAR_IF_STRONG) if search.is_strong else (_EVIDENCE, _CLEAR)
+    )
+    is_stripe = (evidence > least) & (abs(heights) > _FAINTEST * search.peak)
+    is_stripe &= abs(first - second) < (_AGREEMENT - 1) * np.minimum(abs(first), abs(second))
+    if not is_stripe.any():
+        return
+    is_plain = first**2 > _PLAIN**2 * first_variance
+    is_stripe &= first**2 > clear**2 * first_variance
+    is_stripe &= second**2 > np.where(is_plain, clear / 2, clear) ** 2 * second_variance
     for row, at in np.argwhere(is_stripe).tolist():
-        yield _Found(evidence[row, at], row, at * stride, heights[row, at], bump)
+        yield _Found(evidence[row, at], row, at * bump.stride, heights[row, at] * bump.shape)
 
 
 @functools.cache
 def _bumps(width: int) -> list[_Bump]:
     """Return the bumps that are looked for on a detector."""
-    count = math.ceil(math.log(min(widest_stripe(width) / 2, _WIDEST) / _NARROWEST, _GROWTH))
+    count = math.ceil(math.log(min(widest_stripe(width) / 3, _WIDEST) / _NARROWEST, _GROWTH))
     return [_bump(_NARROWEST * _GROWTH**n, power) for n in range(count) for power in _POWERS]
 
 
@@ -127,9 +138,8 @@ def _bump(half_width: float, power: int) -> _Bump:
     half = math.ceil(half_width * (0.3 + 4 ** (1 / power))) + _MARGIN
     places = np.arange(-half, half + 1)
     shape = np.exp(-(abs(places / half_width) ** power)).astype(np.float32)
-
-    def basis(values: Floats, terms: int) -> tuple[Floats, float]:
-        columns, factors = np.linalg.qr(np.c_[np.vander(places / half, terms), values])
-        return (columns * np.sign(factors[-1, -1])).astype(np.float32), float(abs(factors[-1, -1]))
-
-    return _Bump(half_width, shape, *basis(steps_of(shape), 3), *basis(shape, 2))
+    shape[shape < 1e-6] = 0
+    basis, factors = np.linalg.qr(np.c_[np.vander(places / half, 3), steps_of(shape)])
+    overlaps = np.pad(np.correlate(shape, shape, "full") / (shape @ shape), 1)
+    stride = max(int(half_width / 5), 1)
+    return _Bump(shape, stride, basis.astype(np.float32), float(factors[-1, -1]), overlaps)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -44,12 +44,12 @@ class ChangingPixels:
         `means` is the mean view without steady stripes, and `middles` are the sectors' angles.
         """
         parts = [_pixels(stripe, means) for stripe in stripes]
-        rows, columns, probes, weights, bounds, scales = (
-            np.concatenate(each, axis=-1) for each in zip(*parts, strict=True)
+        rows, columns, probes, *floats = (
+            np.concatenate(each, -1) for each in zip(*parts, strict=True)
         )
+        weights, bounds, scales = (each.astype(np.float32) for each in floats)
         sector_of = np.searchsorted((middles[1:] + middles[:-1]) / 2, angles)
-        floats = (each.astype(np.float32) for each in (weights, bounds, scales))
-        return cls(rows, columns, probes, next(floats), next(floats), next(floats), sector_of)
+        return cls(rows, columns, probes, weights, bounds, scales, sector_of)
 
     def remove(self, index: int, values: Floats, rows: range) -> None:
         """Correct these rows of a view in place, once its steady stripes are gone."""
@@ -59,10 +59,12 @@ class ChangingPixels:
         least, most = self.bounds[self.sector_of[index], :, own]
         seen = np.where(np.isnan(seen), (least + most) / 2, seen)
         pixels = at, self.columns[own]
-        values[pixels] = values[pixels] * self.scales[own] - np.minimum(np.maximum(seen, least), most)
+        values[pixels] = values[pixels] * self.scales[own] - np.minimum(
+            np.maximum(seen, least), most
+        )
 
 
-def _pixels(stripe: Box, means: Floats) -> tuple[NDArray[np.generic], ...]:
+def _pixels(stripe: Box, means: Floats) -> tuple[NDArray[Any], ...]:
     """Return the fields of `ChangingPixels` for one stripe."""
     start, stop, shape = stripe.start, stripe.columns.stop, stripe.shape
     columns = np.arange(start, stop)
