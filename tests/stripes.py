@@ -1,5 +1,7 @@
 """Sinograms of known samples, and the stripes that detectors add. Benchmarks use them too."""
 
+import itertools
+
 import numpy as np
 import scipy.ndimage
 
@@ -33,7 +35,7 @@ def noisy(discs, columns, angles, centre=None, photons=2e4, seed=0):
 def _places(rng, columns, count, widths):
     """Yield the columns of stripes that lie apart from each other, with a signed strength."""
     edges = np.linspace(0.12 * columns, 0.88 * columns, count + 1).astype(int)
-    for start, stop in zip(edges[:-1], edges[1:], strict=True):
+    for start, stop in itertools.pairwise(edges):
         width = min(rng.integers(widths[0], widths[1] + 1), stop - start - 4)
         first = rng.integers(start + 1, stop - width - 1)
         yield slice(first, first + width), rng.choice([-1, 1]) * rng.uniform(0.02, 0.06)

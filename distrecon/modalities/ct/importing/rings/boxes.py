@@ -4,8 +4,9 @@ In each sector, a few shapes are fitted to the curvature along the row. A stripe
 sector after sector at the same column, and leaves nothing around itself.
 """
 
+import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -22,7 +23,7 @@ from distrecon.modalities.ct.importing.rings.profiles import (
     Mask,
     Search,
     largest_opposite,
-    middle,
+    typical,
     running_max,
     running_median,
     widest_stripe,
@@ -155,7 +156,11 @@ def _candidates(sectors: Floats, search: Search) -> Iterator[_Candidate]:
     bends[..., 1:-1] = np.diff(sectors, 2)
     squares = np.square(bends)
     usual = running_median(squares, _USUAL_REACH) / MEDIAN_SQUARE + (_FLOOR * search.peak) ** 2
-    sums = np.cumsum(squares, axis=2, dtype=float)
+
+    @functools.cache
+    def sums(size: int) -> Floats:
+        return squares[..., 1:] if size == 1 else sums(size - 1)[..., :-1] + squares[..., size:]
+
     fits = [_fit(np.convolve(shape, [1, -2, 1]).tolist(), bends, sums, usual) for shape in _SHAPES]
     scores = np.stack([fit.score() for fit in fits])
     scores[_NARROW:] *= _BLURRED
@@ -179,18 +184,21 @@ def _candidates(sectors: Floats, search: Search) -> Iterator[_Candidate]:
             yield _Candidate(row, start, (1,) * (stop - start), fit, is_even)
 
 
-def _fit(pattern: list[float], bends: Floats, sums: Floats, usual: Floats) -> _Fit:
-    """Fit the curvature of a stripe that starts at each column. `sums` are of the squared bends."""
+def _fit(pattern: list[float], bends: Floats, sums: Callable[[int], Floats], usual: Floats) -> _Fit:
+    """Fit the curvature of a stripe that starts at each column.
+
+    `sums` gives the running sums of so many squared bends, from the second column on.
+    """
     size, power = len(pattern) + 2 * _AROUND, sum(each**2 for each in pattern)
     count = bends.shape[2] - size
     inner = np.s_[..., _AROUND + 2 : _AROUND + 2 + count]
-    products = sum(f * bends[..., _AROUND + 1 + n :][..., :count] for n, f in enumerate(pattern))
+    products = sum(f * bends[..., _AROUND + 1 + n :][..., :count] for n, f in enumerate(pattern) if f)
     fit = _Fit(np.zeros_like(bends), np.ones_like(bends), np.zeros_like(bends))
     fit.heights[inner] = heights = products / power
-    rest = ((sums[..., size:] - sums[..., :count]).astype(np.float32) - heights * products).clip(0)
+    rest = np.maximum(sums(size) - heights * products, 0)
     rest /= size - 1
     fit.misfits[inner] = rest / usual[inner]
-    variances = 0.6 * rest + 0.2 * middle(rest) + 0.2 * usual[inner]
+    variances = 0.6 * rest + 0.2 * typical(rest) + 0.2 * usual[inner]
     # Noise is not white in the curvature, so the row itself shows what chance gives.
     chance = np.median(np.square(heights[..., ::7]) / variances[..., ::7], (0, 2), keepdims=True)
     fit.variances[inner] = variances * np.maximum(chance / MEDIAN_SQUARE, 1 / power)

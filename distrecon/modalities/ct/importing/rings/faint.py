@@ -31,7 +31,7 @@ _NO_STRIPES = 3.0  # times their power; what is more belongs to the sample
 def striped_rows(sectors: Floats, search: Search) -> Mask:
     """Return in which rows the sectors share more fine detail than chance gives."""
     for _ in range(2):  # twice, so that nothing is left of a smooth profile
-        sectors = sectors - _smoothed(sectors, 0)
+        sectors = sectors - _smoothed(sectors, 1)
     steady, variance = steady_part(sectors, _FLOOR * search.peak)
     ratios = np.square(steady) / variance
     is_usual = running_max(ratios, 2) < _OUTLYING * (np.median(ratios, 1, keepdims=True) + 0.25)
@@ -42,21 +42,37 @@ def striped_rows(sectors: Floats, search: Search) -> Mask:
 
 def faint_offsets(sectors: Floats, is_striped: Mask, search: Search) -> Floats:
     """Return what such stripes add to each pixel of the sectors (sector, row, column)."""
-    offsets, coarse = np.zeros_like(sectors[0]), sectors[:, is_striped]
-    for octave, white in enumerate(_white_powers() if is_striped.any() else ()):
-        fine, coarse = coarse, _smoothed(coarse, octave)
-        half = 2 * 2**octave + 1
-        steady, variance = steady_part(fine - coarse, _FLOOR * search.peak, half)
+    offsets = np.zeros_like(sectors[0])
+    if not is_striped.any():
+        return offsets
+    coarse, octaves = sectors[:, is_striped], []
+    for octave, white in enumerate(_white_powers()):
+        # From the third octave on, every other pixel is enough.
+        fine = coarse[..., :: 1 + (octave > 1)]
+        coarse = _smoothed(fine, gap := 1 + (octave > 0))
+        steady, variance = steady_part(fine - coarse, _FLOOR * search.peak, 2 * gap + 1)
         power = _stripe_power(steady, variance)
         if octave == 0:
             level = power / white
         else:
             power = power.clip(*(share * level * white for share in _NEARLY_WHITE))
-            level = power / white if octave < 2 else level
-        seen = running_mean(np.square(steady), half)
-        sample = np.maximum(variance, seen - _NO_STRIPES * power)
-        offsets[is_striped] += steady * power / (power + sample)
+            level = power / white if octave == 1 else level
+        seen = running_mean(np.square(steady), 2 * gap + 1)
+        octaves.append(steady * power / (power + np.maximum(variance, seen - _NO_STRIPES * power)))
+    total = octaves.pop()
+    for finer in reversed(octaves):
+        total = finer + _refined(total, finer.shape[1])
+    offsets[is_striped] = total
     return offsets
+
+
+def _refined(values: Floats, width: int) -> Floats:
+    """Return rows of this width, with cubic interpolation if they hold only every other pixel."""
+    if values.shape[1] == width:
+        return values
+    padded = np.pad(values, [(0, 0), (1, 2)], "edge")
+    between = (9 * (values + padded[:, 2:-1]) - padded[:, :-3] - padded[:, 3:]) / 16
+    return np.stack([values, between], 2).reshape(len(values), -1)[:, :width]
 
 
 def _stripe_power(steady: Floats, variance: Floats) -> Floats:
@@ -71,9 +87,8 @@ def _stripe_power(steady: Floats, variance: Floats) -> Floats:
     return np.asarray(power)
 
 
-def _smoothed(values: Floats, octave: int) -> Floats:
-    """Return the next level of the à trous wavelet transform, with the cubic B-spline."""
-    gap = 2**octave
+def _smoothed(values: Floats, gap: int) -> Floats:
+    """Return the rows smoothed by the cubic B-spline, whose taps lie `gap` pixels apart."""
     values = np.pad(values, [(0, 0)] * (values.ndim - 1) + [(2 * gap, 2 * gap)], "reflect")
     for _ in range(4):
         values = values[..., gap:] + values[..., :-gap]
@@ -85,5 +100,5 @@ def _white_powers() -> list[float]:
     """Return the variance in each octave of white noise with a variance of 1."""
     levels = [np.eye(1, 16 << _OCTAVES, 8 << _OCTAVES, dtype=np.float32)]
     for octave in range(_OCTAVES):
-        levels.append(_smoothed(levels[-1], octave))
+        levels.append(_smoothed(levels[-1], 2**octave))
     return [float(np.square(each).sum()) for each in np.diff(levels, axis=0)]

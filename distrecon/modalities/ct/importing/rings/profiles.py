@@ -102,6 +102,15 @@ def middle(sectors: Floats) -> Floats:
     return np.asarray((ordered[len(ordered) // 2] + ordered[(len(ordered) - 1) // 2]) / 2)
 
 
+def typical(sectors: Floats) -> Floats:
+    """Return about the median of powers along the first axis, in a fraction of its time."""
+    size = len(sectors) // 3
+    first, second, third = sectors[:size], sectors[size : 2 * size], sectors[-size:]
+    low, high = np.minimum(first, second), np.maximum(first, second)
+    medians = np.maximum(low, np.minimum(high, third, out=high), out=low)
+    return np.asarray((medians.sum(0) - medians.max(0) * (size > 1)).clip(0) / max(size - 1, 1))
+
+
 def steady_part(sectors: Floats, floor: float, half: int = 3) -> tuple[Floats, Floats]:
     """Return what all sectors have in common, and the variance of that estimate.
 
@@ -109,7 +118,7 @@ def steady_part(sectors: Floats, floor: float, half: int = 3) -> tuple[Floats, F
     where an edge of the sample passes. No sector is taken to be more exact than `floor`.
     """
     scatter = running_mean(np.square(sectors - middle(sectors)), half)
-    scatter += np.float32(floor**2) + 0.3 * middle(scatter)
+    scatter += np.float32(floor**2) + 0.3 * typical(scatter)
     weights = 1 / scatter
     total = weights.sum(0)
     return (weights * sectors).sum(0) / total, 1 / total

@@ -25,7 +25,7 @@ from distrecon.modalities.ct.importing.rings.profiles import (
 from distrecon.numerics.arrays import Floats
 
 _FLOOR, _FAINTEST = 2e-4, 5e-3  # of the largest attenuation
-_NARROWEST, _WIDEST, _GROWTH = 2.0, 64, 1.2  # half-widths in pixels; the ratio of one to the next
+_NARROWEST, _WIDEST, _GROWTH = 2.0, 64, 1.25  # half-widths in pixels; the ratio of one to the next
 _POWERS = 2, 4, 10  # in exp(−|x / half-width|^power)
 _MARGIN, _BACKGROUND = 4, 61  # pixels
 _ROUNDS = 3
@@ -141,5 +141,5 @@ def _bump(half_width: float, power: int) -> _Bump:
     shape[shape < 1e-6] = 0
     basis, factors = np.linalg.qr(np.c_[np.vander(places / half, 3), steps_of(shape)])
     overlaps = np.pad(np.correlate(shape, shape, "full") / (shape @ shape), 1)
-    stride = max(int(half_width / 5), 1)
+    stride = max(round(half_width / 4), 1)
     return _Bump(shape, stride, basis.astype(np.float32), float(factors[-1, -1]), overlaps)
