@@ -50,6 +50,10 @@ def _dense(values, rng):
     values += rng.normal(0, 0.01, values.shape[1])
 
 
+def _drifting(values, rng):
+    values += np.linspace(0, 1, len(values))[:, None] * rng.normal(0, 0.02, values.shape[1])
+
+
 def _wide(values, rng):
     for columns, strength in _places(rng, values.shape[1], 3, (10, 30)):
         values[:, columns] += strength
@@ -93,6 +97,7 @@ def _mixed(values, rng):
 KINDS = {
     "narrow": _narrow,
     "dense": _dense,
+    "drifting": _drifting,
     "wide": _wide,
     "soft": _soft,
     "partial": _partial,

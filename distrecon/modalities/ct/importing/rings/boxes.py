@@ -34,6 +34,7 @@ _SHAPES = (1,), (1, 1), (1, 1, 1), (1, 1, 1, 1), (0.35, 1, 0.35), (0.4, 1, 1, 0.
 _NARROW = 4  # pixels; a wider stripe is found by its two edges
 _AROUND, _USUAL_REACH = 3, 12  # pixels
 _FLOOR = 1e-3  # of the largest attenuation
+_LEAST_RANGE = 0.05  # of that; over less, no response to the intensity can be told
 _CANDIDATE = 0.45  # the least score
 _LIKELY, _SURE = 50.0, 95.0  # χ²
 _EXACT, _NO_GRAIN, _NO_EDGE = 16.0, 8.0, 6.5  # deviations
@@ -94,6 +95,7 @@ def find_boxes(sectors: Floats, is_striped: Mask, search: Search) -> list[Box]:
     for candidate in _candidates(sectors, search):
         row, start, shape, fit, _ = candidate
         beside = (sectors[:, row, start - 1] + sectors[:, row, start + len(shape)]) / 2
+        beside *= np.ptp(beside) > _LEAST_RANGE * search.peak
         explained, lasting = evidence(fit.heights, fit.variances, beside)
         least = _LIKELY if len(shape) <= _NARROW else _SURE
         if explained > least and not _may_be_sample(candidate, sectors[:, row], lasting, search):
@@ -192,7 +194,9 @@ def _fit(pattern: list[float], bends: Floats, sums: Callable[[int], Floats], usu
     size, power = len(pattern) + 2 * _AROUND, sum(each**2 for each in pattern)
     count = bends.shape[2] - size
     inner = np.s_[..., _AROUND + 2 : _AROUND + 2 + count]
-    products = sum(f * bends[..., _AROUND + 1 + n :][..., :count] for n, f in enumerate(pattern) if f)
+    products = sum(
+        f * bends[..., _AROUND + 1 + n :][..., :count] for n, f in enumerate(pattern) if f
+    )
     fit = _Fit(np.zeros_like(bends), np.ones_like(bends), np.zeros_like(bends))
     fit.heights[inner] = heights = products / power
     rest = np.maximum(sums(size) - heights * products, 0)

@@ -14,6 +14,7 @@ from distrecon.modalities.ct.importing.rings.profiles import (
     Search,
     running_max,
     running_mean,
+    sector_weights,
     steady_part,
 )
 from distrecon.numerics.arrays import Floats
@@ -23,6 +24,7 @@ _OCTAVES = 6
 _MOST_SQUARES = 8.0  # times its expected square, that one pixel counts for
 _CHANCE = 0.62  # the score of a row without stripes
 _EXCESS, _EXCESS_IF_STRONG = 4.0, 2.0  # over that, times the root of the number of columns
+_DRIFTING, _DRIFTING_OCTAVES = 2.0, 2  # times the variance that chance gives
 _OUTLYING = 40.0  # times the median square
 _NEARLY_WHITE = 0.7, 1.3  # the range of an octave's power, over that of white stripes
 _NO_STRIPES = 3.0  # times their power; what is more belongs to the sample
@@ -57,13 +59,49 @@ def faint_offsets(sectors: Floats, is_striped: Mask, search: Search) -> Floats:
         else:
             power = power.clip(*(share * level * white for share in _NEARLY_WHITE))
             level = power / white if octave == 1 else level
-        seen = running_mean(np.square(steady), 2 * gap + 1)
-        octaves.append(steady * power / (power + np.maximum(variance, seen - _NO_STRIPES * power)))
+        octaves.append(_filtered(steady, variance, power, gap))
     total = octaves.pop()
     for finer in reversed(octaves):
         total = finer + _refined(total, finer.shape[1])
     offsets[is_striped] = total
     return offsets
+
+
+def faint_drifts(sectors: Floats, times: Floats, is_striped: Mask, search: Search) -> Floats:
+    """Return how much each pixel's offset rises in a unit of the sectors' `times`.
+
+    A row in which the offsets do not clearly drift gets zeros.
+    """
+    drifts, rows = np.zeros_like(sectors[0]), np.flatnonzero(is_striped)
+    coarse = sectors[:, rows]
+    for octave, white in enumerate(_white_powers()[:_DRIFTING_OCTAVES]):
+        if not len(rows):
+            break
+        fine, coarse = coarse, _smoothed(coarse, gap := 2**octave)
+        slopes, variance = _trend(fine - coarse, times[:, None, None], _FLOOR * search.peak)
+        if octave == 0:
+            level = _stripe_power(slopes, variance) / white
+            is_clear = np.median(level * white / variance, axis=1) > _DRIFTING
+            rows, level, coarse = rows[is_clear], level[is_clear], coarse[:, is_clear]
+            slopes, variance = slopes[is_clear], variance[is_clear]
+        drifts[rows] += _filtered(slopes, variance, level * white, gap)
+    return drifts
+
+
+def _trend(sectors: Floats, times: Floats, floor: float) -> tuple[Floats, Floats]:
+    """Return the slope of each pixel against time, and the variance of that estimate."""
+    sectors, times = sectors - sectors.mean(0), times - times.mean()
+    weights = sector_weights(sectors - times * ((times * sectors).sum(0) / np.sum(times**2)), floor)
+    times = times - (weights * times).sum(0) / weights.sum(0)
+    weights *= times
+    variance = 1 / (weights * times).sum(0)
+    return (weights * sectors).sum(0) * variance, variance
+
+
+def _filtered(estimates: Floats, variance: Floats, power: Floats, gap: int) -> Floats:
+    """Return the stripes' share of one octave."""
+    seen = running_mean(np.square(estimates), 2 * gap + 1)
+    return estimates * power / (power + np.maximum(variance, seen - _NO_STRIPES * power))
 
 
 def _refined(values: Floats, width: int) -> Floats:

@@ -111,14 +111,19 @@ def typical(sectors: Floats) -> Floats:
     return np.asarray((medians.sum(0) - medians.max(0) * (size > 1)).clip(0) / max(size - 1, 1))
 
 
-def steady_part(sectors: Floats, floor: float, half: int = 3) -> tuple[Floats, Floats]:
-    """Return what all sectors have in common, and the variance of that estimate.
+def sector_weights(differences: Floats, floor: float, half: int = 3) -> Floats:
+    """Return the inverse variances of the sectors, from how they differ from what they share.
 
-    A sector counts for less where it differs from the others within `half` pixels, as it does
-    where an edge of the sample passes. No sector is taken to be more exact than `floor`.
+    A sector counts for less where it differs within `half` pixels, as it does where an edge of the
+    sample passes. No sector is taken to be more exact than `floor`.
     """
-    scatter = running_mean(np.square(sectors - middle(sectors)), half)
+    scatter = running_mean(np.square(differences), half)
     scatter += np.float32(floor**2) + 0.3 * typical(scatter)
-    weights = 1 / scatter
+    return np.reciprocal(scatter, out=scatter)
+
+
+def steady_part(sectors: Floats, floor: float, half: int = 3) -> tuple[Floats, Floats]:
+    """Return what all sectors have in common, and the variance of that estimate."""
+    weights = sector_weights(sectors - middle(sectors), floor, half)
     total = weights.sum(0)
     return (weights * sectors).sum(0) / total, 1 / total

@@ -7,13 +7,13 @@ import numpy as np
 
 from distrecon.modalities.common.rotation import Angles
 from distrecon.modalities.ct.importing.rings.boxes import Box, find_boxes
-from distrecon.modalities.ct.importing.rings.faint import faint_offsets, striped_rows
+from distrecon.modalities.ct.importing.rings.faint import faint_offsets, faint_drifts, striped_rows
 from distrecon.modalities.ct.importing.rings.faulty import flickering_pixels, stuck_pixels
 from distrecon.modalities.ct.importing.rings.opposites import asymmetry, less_mirror_image
-from distrecon.modalities.ct.importing.rings.profiles import Search, in_bands_of_rows
+from distrecon.modalities.ct.importing.rings.profiles import Mask, Search, in_bands_of_rows
 from distrecon.modalities.ct.importing.rings.sharp import sharp_offsets
 from distrecon.modalities.ct.importing.rings.soft import soft_offsets
-from distrecon.modalities.ct.importing.rings.stripes import ChangingPixels, Stripes
+from distrecon.modalities.ct.importing.rings.stripes import ChangingPixels, Drift, Stripes
 from distrecon.modalities.ct.importing.screening import Screened
 from distrecon.numerics.arrays import Floats
 from distrecon.numerics.row_filters import bridge_gaps
@@ -33,27 +33,38 @@ def find_stripes(screened: Screened, angles: Angles, centre: float, is_strong: b
     every = math.ceil(len(halves[0]) / _PEAK_ROWS)
     peak = max(float(np.quantile(abs(half[::every]), 0.999)) for half in halves)
     offsets = np.zeros_like(halves[0])
-    if not peak > 0:
+    if not (peak > 0 and (span_deg := float(np.ptp(changes.middles_deg))) > 0):
         return Stripes(offsets)
     search = Search(centre, float(np.ptp(angles)), peak, is_strong)
-    uneven, changing = asymmetry(screened, angles, centre), []
+    view_times, times = (
+        ((each - changes.middles_deg.mean()) / span_deg).astype(np.float32)
+        for each in (angles, changes.middles_deg)
+    )
+    uneven, drifts, changing = asymmetry(screened, angles, centre), np.zeros_like(offsets), []
     for rows, sectors in in_bands_of_rows(halves):
+        is_faulty = stuck_pixels(sectors, search)
         flicker, mean = changes.flicker[rows], sectors.mean(0)
-        is_faulty = flickering_pixels(flicker, changes.comparisons, mean, search)
-        sectors[:, is_faulty | stuck_pixels(sectors, search)] = np.nan
-        offsets[rows], boxes = _search_rows(sectors, uneven[rows], search)
+        is_faulty |= flickering_pixels(flicker, changes.comparisons, mean, search)
+        sectors[:, is_faulty] = np.nan
+        bridge_gaps(sectors)
+        is_striped = striped_rows(sectors, search)
+        drifts[rows] = faint_drifts(sectors, times, is_striped, search)
+        sectors -= times[:, None, None] * drifts[rows]
+        found, boxes = _search_rows(sectors, uneven[rows], is_striped, search)
+        offsets[rows] = np.where(is_faulty, np.nan, found)
         changing += [box._replace(row=rows.start + box.row) for box in boxes]
-    if not changing:
-        return Stripes(offsets)
-    means = np.asarray(sum(halves)) / len(halves) - np.nan_to_num(offsets)
-    return Stripes(offsets, ChangingPixels.of(changing, means, angles, changes.middles_deg))
+    pixels = None
+    if changing:
+        means = np.asarray(sum(halves)) / len(halves) - np.nan_to_num(offsets)
+        pixels = ChangingPixels.of(changing, means, angles, changes.middles_deg)
+    return Stripes(offsets, pixels, Drift(drifts, view_times) if drifts.any() else None)
 
 
-def _search_rows(sectors: Floats, uneven: Floats, search: Search) -> tuple[Floats, list[Box]]:
+def _search_rows(
+    sectors: Floats, uneven: Floats, is_striped: Mask, search: Search
+) -> tuple[Floats, list[Box]]:
     """Return the steady offsets, and the stripes that change. The sectors are overwritten."""
-    is_faulty, offsets, changing = np.isnan(sectors[0]), np.zeros_like(sectors[0]), []
-    bridge_gaps(sectors)
-    is_striped = striped_rows(sectors, search)
+    is_faulty, offsets, changing = np.zeros(uneven.shape, bool), np.zeros_like(uneven), []
     # The faint stripes hide the others, so a first estimate of them is set aside meanwhile.
     faint = faint_offsets(sectors, is_striped, search)
     is_enough = len(sectors) >= _LEAST_HALF_SECTORS

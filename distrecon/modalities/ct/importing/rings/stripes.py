@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -81,6 +81,15 @@ def _pixels(stripe: Box, means: Floats) -> tuple[NDArray[Any], ...]:
     return np.full(len(shape), stripe.row), columns, probes, weights, bounds, scales
 
 
+class Drift(NamedTuple):
+    """Offsets that grow evenly in the course of the scan."""
+
+    rates: Floats
+    """What each pixel gains in a unit of `times`."""
+    times: Floats
+    """How far each view is from the middle of the scan."""
+
+
 @dataclass(frozen=True)
 class Stripes:
     """What the detector adds to the attenuations."""
@@ -88,9 +97,12 @@ class Stripes:
     offsets: Floats
     """What each pixel adds in all views, or NaN if it cannot be mended."""
     changing: ChangingPixels | None = None
+    drift: Drift | None = None
 
     def remove(self, index: int, values: Floats, rows: slice) -> None:
         """Correct these rows of a view in place. A pixel that cannot be mended becomes NaN."""
         values -= self.offsets[rows]
+        if self.drift is not None:
+            values -= self.drift.times[index] * self.drift.rates[rows]
         if self.changing is not None:
             self.changing.remove(index, values, range(len(self.offsets))[rows])
