@@ -22,7 +22,7 @@ from tests.mistakes import BEAM, Spheres
 
 _CHECKS = {
     "distrecon.pipeline.reconstruct.check_planned": {},
-    "distrecon.modalities.ct.importing.scan.report_rings": None,
+    "distrecon.modalities.ct.importing.rings.report_rings": None,
     "distrecon.modalities.idt.importing.background.mask_zingers": 0,
 }
 _TIMED = {

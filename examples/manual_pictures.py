@@ -88,6 +88,13 @@ def centre(data, _):
     return draw(panels, (-0.001, 0.01), "mu, per pixel")
 
 
+def rings(data, _):
+    """Show a measured slice without ring removal, with it, and what it took out."""
+    before, after = (tooth_slice(data, solver="direct", rings=each)[0] for each in ("none", "auto"))
+    panels = {"--rings none": before, "--rings auto": after, "The difference": before - after}
+    return draw(panels, (-0.0015, 0.0015), "mu, per pixel")
+
+
 def algae(data, _):
     """Show the absorption of the algae at the depths of two filaments."""
     volume = distrecon.reconstruct(data / "idt-algae" / "scan.toml").volume
@@ -149,7 +156,7 @@ def report(_, folder):
 
 PICTURES = {
     each.__name__: each
-    for each in (tooth, priors, centre, algae, hl60, multislice, strength, report)
+    for each in (tooth, priors, centre, rings, algae, hl60, multislice, strength, report)
 }
 
 if __name__ == "__main__":

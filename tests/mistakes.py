@@ -112,6 +112,11 @@ def stalled(frames):
     return frames[(np.arange(len(frames)) - len(frames) // 8).clip(0)]
 
 
+def with_wide_stripe(scan):
+    gains = np.where(np.arange(scan["frames"].shape[2]) // 9 == 2, 0.9, 1)
+    return scan | {"frames": scan["frames"] * gains}
+
+
 def rotated(fields):
     turn = {"angle": 5, "axes": (1, 2), "reshape": False, "mode": "nearest"}
     return scipy.ndimage.rotate(fields, **turn)
@@ -157,7 +162,7 @@ CT = {
     "inverted": Mistake("pixel-values", _of_ct(changed("frames", lambda f: 2 * BEAM - f))),
     "wide stripes": Mistake(
         "rings",
-        _of_ct(changed("frames", lambda f: f * np.where(np.arange(f.shape[2]) // 9 == 2, 0.9, 1))),
+        _of_ct(lambda scan: with_wide_stripe(scan) | {"remove_rings": False}),
     ),
 }
 ODT = {

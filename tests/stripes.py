@@ -1,10 +1,18 @@
 """Sinograms of known samples, and the stripes that detectors add. Benchmarks use them too."""
 
 import itertools
+from pathlib import Path
 
 import numpy as np
 import scipy.ndimage
 
+from distrecon.feedback import SilentNotes, silent
+from distrecon.io.stack import open_stack
+from distrecon.modalities.ct.importing.counts import Correction
+from distrecon.modalities.ct.importing.rings import find_rings
+from distrecon.modalities.ct.importing.screening import screen
+from distrecon.modalities.ct.importing.views import Views
+from distrecon.numerics.row_filters import bridge_gaps
 from tests.discs import sinogram
 
 
@@ -112,3 +120,27 @@ def striped(values, kind, seed=0):
     """Return a copy of a sinogram of attenuations, with stripes of one kind."""
     KINDS[kind](values := values.copy(), np.random.default_rng(seed))
     return values
+
+
+def screened(views, angles):
+    """Return the first pass over attenuations (view, row, column), with no other repair."""
+    frames = open_stack("frames", views, Path(), 0, SilentNotes())
+    correction = Correction(None, np.zeros(frames.frame_shape, "f4"))
+    return screen(Views(frames, correction), angles, SilentNotes(), silent)
+
+
+def corrected(values, angles, rule="auto", centre=None):
+    """Return a sinogram after ring removal alone, with its gaps bridged as FBP would."""
+    views = values.astype("f4")[:, None]
+    centre = (values.shape[1] - 1) / 2 if centre is None else centre
+    stripes = find_rings(screened(views, angles), angles, centre, rule, SilentNotes(), silent)
+    for index, view in enumerate(views):
+        stripes.remove(index, view, slice(None))
+    bridge_gaps(views)
+    return views[:, 0]
+
+
+def slice_error(difference):
+    """Return, up to a factor, the RMS of the slice that FBP makes of a sinogram's error."""
+    length = 2 * difference.shape[1]
+    return np.sqrt((abs(np.fft.rfft(difference, length)) ** 2 * np.fft.rfftfreq(length)).sum())

@@ -23,9 +23,9 @@ from distrecon.modalities.ct.importing.rings.profiles import (
     Mask,
     Search,
     largest_opposite,
-    typical,
     running_max,
     running_median,
+    typical,
     widest_stripe,
 )
 from distrecon.numerics.arrays import Floats
@@ -97,9 +97,9 @@ def find_boxes(sectors: Floats, is_striped: Mask, search: Search) -> list[Box]:
         beside = (sectors[:, row, start - 1] + sectors[:, row, start + len(shape)]) / 2
         beside *= np.ptp(beside) > _LEAST_RANGE * search.peak
         explained, lasting = evidence(fit.heights, fit.variances, beside)
-        least = _LIKELY if len(shape) <= _NARROW else _SURE
+        least, caution = (_LIKELY, 1) if len(shape) <= _NARROW else (_SURE, 2)  # more is at stake
         if explained > least and not _may_be_sample(candidate, sectors[:, row], lasting, search):
-            history = simplest_history(fit.heights, fit.variances, beside)
+            history = simplest_history(fit.heights, caution * fit.variances, beside)
             likely.append(Box(row, start, np.array(shape, np.float32), history))
             is_striped[row] |= explained > _SURE
     # One edge of a wide stripe may fit a narrow shape too.
@@ -168,9 +168,9 @@ def _candidates(sectors: Floats, search: Search) -> Iterator[_Candidate]:
     scores[_NARROW:] *= _BLURRED
     best = scores.max(0)
     strength = running_max(np.sort(abs(bends), axis=0)[-LEAST_SECTORS], 2)
-    is_mirrored = ~(largest_opposite(strength, search.centre) < _MIRRORED * strength)
+    is_mirrored = ~(largest_opposite(strength, search.centre, _AROUND) < _MIRRORED * strength)
     is_mirrored &= ~(
-        largest_opposite(best, search.centre - 1, 2) < _MIRRORED * running_max(best, 2)
+        largest_opposite(best, search.centre - 1, 2 * _AROUND) < _MIRRORED * running_max(best, 2)
     )
     for row, start in np.argwhere((best > _CANDIDATE) & (best == running_max(best, 3))).tolist():
         kind = int(scores[:, row, start].argmax())

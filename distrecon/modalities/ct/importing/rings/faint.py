@@ -27,7 +27,7 @@ _EXCESS, _EXCESS_IF_STRONG = 4.0, 2.0  # over that, times the root of the number
 _DRIFTING, _DRIFTING_OCTAVES = 2.0, 2  # times the variance that chance gives
 _OUTLYING = 40.0  # times the median square
 _NEARLY_WHITE = 0.7, 1.3  # the range of an octave's power, over that of white stripes
-_NO_STRIPES = 3.0  # times their power; what is more belongs to the sample
+_NO_STRIPES = 3.5  # times their power; what is more belongs to the sample
 
 
 def striped_rows(sectors: Floats, search: Search) -> Mask:

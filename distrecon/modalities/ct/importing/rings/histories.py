@@ -13,6 +13,8 @@ LEAST_SECTORS = 3
 
 _MOST_DEVIATIONS = 5.0  # that one sector counts for
 _GAIN_COST, _RUN_COST, _FREE_COST = 8.0, 20.0, 4.0  # in χ²; the last for each sector
+_OUTLIER = 16.0  # the most that one sector adds to χ²
+_WAVER = 0.05  # of a stripe's height; a change by so much is not worth following
 _ZERO = 2.5  # deviations
 
 
@@ -65,7 +67,11 @@ def simplest_history(heights: Floats, variances: Floats, beside: Floats) -> Hist
         (_RUN_COST, History(levels, is_known)),
         (_FREE_COST * count, History(heights, ~everywhere)),
     )
-    totals = [cost + (weights * h.is_known) @ np.square(heights - h.levels) for cost, h in costs]
+    variances = variances + np.square(_WAVER * mean)
+    totals = [
+        cost + np.minimum(np.square(heights - each.levels) / variances, _OUTLIER) @ each.is_known
+        for cost, each in costs
+    ]
     best = costs[np.argmin(totals)][1]
     if best.levels is levels:  # where it switches, only the sector itself tells its mean
         levels[~is_known] = heights[~is_known].clip(levels.min(), levels.max())

@@ -7,7 +7,7 @@ import numpy as np
 
 from distrecon.modalities.common.rotation import Angles
 from distrecon.modalities.ct.importing.rings.boxes import Box, find_boxes
-from distrecon.modalities.ct.importing.rings.faint import faint_offsets, faint_drifts, striped_rows
+from distrecon.modalities.ct.importing.rings.faint import faint_drifts, faint_offsets, striped_rows
 from distrecon.modalities.ct.importing.rings.faulty import flickering_pixels, stuck_pixels
 from distrecon.modalities.ct.importing.rings.opposites import asymmetry, less_mirror_image
 from distrecon.modalities.ct.importing.rings.profiles import Mask, Search, in_bands_of_rows

@@ -33,6 +33,7 @@ _LIKE_A_BUMP = 0.05  # of the power of the sample's slopes
 _NOISE_EXCESS = 1.5  # over white noise
 _EVIDENCE, _EVIDENCE_IF_STRONG = 45.0, 25.0  # χ²
 _CLEAR, _CLEAR_IF_STRONG, _PLAIN = 3.0, 2.25, 10.0  # deviations
+_DISTRUST, _DISTRUST_IF_STRONG = 10.0, 3.0  # times the power that a bump leaves unexplained
 _AGREEMENT = 2.0  # the largest ratio of the two heights
 
 
@@ -109,6 +110,10 @@ def _fits(bump: _Bump, profiles: Floats, search: Search) -> Iterator[_Found]:
     second = asymmetry @ fit / shares
     # Half a pixel's error between opposite views shows as half the slope.
     second_variance = _NOISE_EXCESS * (noise @ fit**2) / shares**2 + np.square(slopes @ fit / 2)
+    # Opposite views that differ in any other way, as with wrong angles, are not to be trusted.
+    power = np.einsum("...i,...i", asymmetry, asymmetry) - np.square(second * shares) / (fit @ fit)
+    distrust = _DISTRUST_IF_STRONG if search.is_strong else _DISTRUST
+    second_variance += distrust * (power / size - noise.mean(2)).clip(0) / shares**2
     precision = 1 / first_variance + 1 / second_variance
     heights = (first / first_variance + second / second_variance) / precision
     conflict = np.square(first - second) / (first_variance + second_variance)
