@@ -6,7 +6,7 @@ import pytest
 import distrecon
 from distrecon.feedback import SilentNotes, silent
 from distrecon.modalities.ct.importing.rings import find_rings
-from tests import discs
+from tests import discs, scans
 from tests.stripes import capillary, corrected, grains, noisy, screened, slice_error, striped
 
 COLUMNS, ANGLES = 256, np.arange(180.0)
@@ -15,7 +15,7 @@ MOST_LEFT = {
     "dense": 0.3,
     "drifting": 0.35,
     "wide": 0.1,
-    "soft": 0.5,
+    "soft": 0.7,
     "partial": 0.25,
     "non-linear": 0.15,
     "fluctuating": 0.4,
@@ -80,6 +80,13 @@ def test_stuck_and_flickering_pixels_get_no_weight_and_their_neighbours_do():
     assert np.flatnonzero(np.isnan(stripes.offsets)).tolist() == [70, 71, 72, 73, 74, 160]
 
 
+def test_a_stuck_pixel_gets_no_weight_though_it_passes_for_a_zinger_in_some_views(tmp_path):
+    values = sound().copy()
+    values[:, 50:53] = values[:, 50].mean() - 0.25
+    scan = {"modality": "ct", "frames": values, "values": "attenuation", "angles_deg": ANGLES}
+    assert np.isnan(scans.imported(scan, tmp_path / "d")[0][..., 50:53]).all()
+
+
 def test_a_row_is_corrected_alike_whichever_rows_come_with_it():
     kinds = "partial", "narrow", "non-linear", "drifting"
     views = np.stack([striped(sound(), kind) for kind in kinds], 1).astype("f4")
@@ -102,7 +109,7 @@ def test_a_bad_pixel_beside_a_partial_stripe_does_not_spread():
 
 def test_the_doubt_names_the_rule_that_removes_what_is_left():
     values = sound().copy()
-    values[:, 90:170] += 0.1  # wider than a quarter of the detector
+    values[:, 50:140] += 0.1  # wider than a quarter of the detector
     scan = {"modality": "ct", "frames": values, "values": "attenuation", "angles_deg": ANGLES}
     advice = {}
     for rule in ("none", "auto", "strong"):

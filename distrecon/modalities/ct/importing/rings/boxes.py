@@ -133,8 +133,12 @@ def _may_be_sample(candidate: _Candidate, sectors: Floats, lasting: int, search:
     if len(shape) > _NARROW:
         is_rod = is_mirrored and (deviations < _NO_GRAIN or abs(place) < _AROUND)
         return bool(misfit > _MISFIT or is_rod)
-    if misfit < 1 and deviations > _NO_EDGE and lasting < _PARTIAL * len(heights):
-        return False  # it comes and goes, and nothing passes through the columns beside it
+    if (
+        misfit < 1
+        and deviations > _NO_EDGE
+        and (lasting < _PARTIAL * len(heights) or not is_steady)
+    ):
+        return False  # it changes, and nothing passes through the columns beside it
     return bool(misfit > _MISFIT or is_wall or abs(step) > _EDGE_STEP)
 
 

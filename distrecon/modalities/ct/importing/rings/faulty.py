@@ -1,24 +1,33 @@
 """Find the pixels that tell nothing of the sample: those that are stuck, and those that flicker."""
 
+import math
+from collections.abc import Sequence
+
 import numpy as np
 import scipy.ndimage
 
 from distrecon.modalities.ct.importing.rings.profiles import (
     Mask,
     Search,
+    in_bands_of_rows,
     largest_opposite,
     running_max,
     running_median,
     steps_of,
     widest_stripe,
 )
+from distrecon.modalities.ct.importing.views import Views
 from distrecon.numerics.arrays import Floats
+from distrecon.numerics.row_filters import bridge_gaps
 
 _REACH = 10  # pixels
 _STILL, _LEAST_CHANGE = 0.25, 0.01  # of the change around a pixel; of the largest attenuation
 _FLICKER, _FLICKER_IF_STRONG, _DEVIATIONS = 1.4, 1.25, 5.0
 _LEAST_FLICKER = 2e-3  # of the largest attenuation
 _WIDEST_FLICKER = 6  # pixels
+_PROBED_VIEWS = 8
+_BRIGHT = 0.05  # of the largest attenuation
+_CAUTION = 2.5  # single views must change by so much more than sectors
 
 
 def stuck_pixels(sectors: Floats, search: Search) -> Mask:
@@ -36,6 +45,24 @@ def stuck_pixels(sectors: Floats, search: Search) -> Mask:
         is_abrupt &= size[row, beside].min() > 0.5 * around[row, columns].max()
         is_still[row, columns] = is_abrupt and left @ right > 0
     return np.asarray(is_still)
+
+
+def stuck_bright_pixels(views: Views, indices: Sequence[int], search: Search) -> Mask:
+    """Return which pixels are stuck, and far brighter than their row, in a few of these views.
+
+    The sectors cannot show them, since they pass for zingers in some views and not in others.
+    """
+    some = []
+    for index in indices[:: math.ceil(len(indices) / _PROBED_VIEWS)]:
+        bridge_gaps(values := views.correction.attenuation(index, views.frames.frame(index)))
+        some.append((values / search.peak).astype(np.float16))
+    is_faulty = np.zeros(views.frames.frame_shape, bool)
+    for rows, band in in_bands_of_rows(some):
+        shares = band.astype(np.float32)
+        mean = shares.mean(0)
+        if (is_bright := running_median(mean, _WIDEST_FLICKER) - mean > _BRIGHT).any():
+            is_faulty[rows] = is_bright & stuck_pixels(shares, search._replace(peak=_CAUTION))
+    return is_faulty
 
 
 def flickering_pixels(flicker: Floats, comparisons: int, mean: Floats, search: Search) -> Mask:

@@ -1,11 +1,13 @@
 """Compare opposite views. The sample cancels between them, and the stripes do not."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import scipy.ndimage
 
 from distrecon.modalities.common.rotation import Angles
-from distrecon.modalities.ct.importing.rings.profiles import in_bands_of_rows
-from distrecon.modalities.ct.importing.screening import Screened
+from distrecon.modalities.ct.importing.rings.profiles import Mask, in_bands_of_rows
+from distrecon.modalities.ct.importing.views import Views
 from distrecon.numerics.arrays import Floats
 from distrecon.numerics.row_filters import bridge_gaps
 
@@ -13,15 +15,16 @@ _MOST_PAIRS, _MOST_GAP_DEG = 12, 3.0
 _REFITS, _TINY = 6, 1e-12
 
 
-def asymmetry(screened: Screened, angles: Angles, centre: float) -> Floats:
-    """Return each pixel's offset less that of its mirror image, or NaN where that is unknown."""
-    views, total = screened.views, np.zeros_like(screened.sectors[0])
-    usable = np.setdiff1d(np.arange(len(angles)), [*screened.left_out, *views.blocked])
-    usable = usable[np.argsort(angles[usable], kind="stable")]
-    if not (weights := _weights(angles[usable])):
+def asymmetry(views: Views, usable: Sequence[int], angles: Angles, centre: float) -> Floats:
+    """Return each pixel's offset less that of its mirror image, or NaN where that is unknown.
+
+    `usable` are the indices of the views that may be read, in the order of their angles.
+    """
+    total = np.zeros(views.frames.frame_shape, np.float32)
+    if not (weights := _weights(angles[list(usable)])):
         return total + np.float32(np.nan)
     for place, weight in weights:
-        index = int(usable[place])
+        index = usable[place]
         bridge_gaps(values := views.on_detector(index, views.frames.frame(index))[0])
         total += np.float32(weight) * values
     for rows, (band,) in in_bands_of_rows([total]):
@@ -49,6 +52,13 @@ def less_mirror_image(values: Floats, centre: float) -> Floats:
     left, right = (values.take(each, -1, mode="clip") for each in (below, below + 1))
     difference = values - (1 - share) * left - share * right
     return np.where((places >= 0) & (places <= width - 1), difference, np.float32(np.nan))
+
+
+def bridged_at(uneven: Floats, is_bad: Mask, centre: float) -> Floats:
+    """Return an asymmetry with straight lines across the bad pixels and their mirror images."""
+    is_spoilt = abs(less_mirror_image(is_bad.astype(np.float32), centre)) > 0
+    bridge_gaps(bridged := np.where(is_bad | is_spoilt, np.float32(np.nan), uneven))
+    return np.where(np.isnan(uneven), uneven, bridged)
 
 
 def _weights(angles: Angles) -> list[tuple[int, float]]:

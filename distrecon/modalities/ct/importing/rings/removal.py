@@ -8,8 +8,16 @@ import numpy as np
 from distrecon.modalities.common.rotation import Angles
 from distrecon.modalities.ct.importing.rings.boxes import Box, find_boxes
 from distrecon.modalities.ct.importing.rings.faint import faint_drifts, faint_offsets, striped_rows
-from distrecon.modalities.ct.importing.rings.faulty import flickering_pixels, stuck_pixels
-from distrecon.modalities.ct.importing.rings.opposites import asymmetry, less_mirror_image
+from distrecon.modalities.ct.importing.rings.faulty import (
+    flickering_pixels,
+    stuck_bright_pixels,
+    stuck_pixels,
+)
+from distrecon.modalities.ct.importing.rings.opposites import (
+    asymmetry,
+    bridged_at,
+    less_mirror_image,
+)
 from distrecon.modalities.ct.importing.rings.profiles import Mask, Search, in_bands_of_rows
 from distrecon.modalities.ct.importing.rings.sharp import sharp_offsets
 from distrecon.modalities.ct.importing.rings.soft import soft_offsets
@@ -40,9 +48,12 @@ def find_stripes(screened: Screened, angles: Angles, centre: float, is_strong: b
         ((each - changes.middles_deg.mean()) / span_deg).astype(np.float32)
         for each in (angles, changes.middles_deg)
     )
-    uneven, drifts, changing = asymmetry(screened, angles, centre), np.zeros_like(offsets), []
+    views, unusable = screened.views, {*screened.left_out, *screened.views.blocked}
+    usable = [each for each in np.argsort(angles, kind="stable").tolist() if each not in unusable]
+    is_stuck = stuck_bright_pixels(views, usable, search)
+    uneven, drifts, changing = asymmetry(views, usable, angles, centre), np.zeros_like(offsets), []
     for rows, sectors in in_bands_of_rows(halves):
-        is_faulty = stuck_pixels(sectors, search)
+        is_faulty = is_stuck[rows] | stuck_pixels(sectors, search)
         flicker, mean = changes.flicker[rows], sectors.mean(0)
         is_faulty |= flickering_pixels(flicker, changes.comparisons, mean, search)
         sectors[:, is_faulty] = np.nan
@@ -50,8 +61,8 @@ def find_stripes(screened: Screened, angles: Angles, centre: float, is_strong: b
         is_striped = striped_rows(sectors, search)
         drifts[rows] = faint_drifts(sectors, times, is_striped, search)
         sectors -= times[:, None, None] * drifts[rows]
-        found, boxes = _search_rows(sectors, uneven[rows], is_striped, search)
-        offsets[rows] = np.where(is_faulty, np.nan, found)
+        found, boxes = _search_rows(sectors, uneven[rows], is_faulty, is_striped, search)
+        offsets[rows] = found
         changing += [box._replace(row=rows.start + box.row) for box in boxes]
     pixels = None
     if changing:
@@ -61,10 +72,10 @@ def find_stripes(screened: Screened, angles: Angles, centre: float, is_strong: b
 
 
 def _search_rows(
-    sectors: Floats, uneven: Floats, is_striped: Mask, search: Search
+    sectors: Floats, uneven: Floats, is_faulty: Mask, is_striped: Mask, search: Search
 ) -> tuple[Floats, list[Box]]:
     """Return the steady offsets, and the stripes that change. The sectors are overwritten."""
-    is_faulty, offsets, changing = np.zeros(uneven.shape, bool), np.zeros_like(uneven), []
+    offsets, is_unsteady, changing = np.zeros_like(uneven), is_faulty.copy(), []
     # The faint stripes hide the others, so a first estimate of them is set aside meanwhile.
     faint = faint_offsets(sectors, is_striped, search)
     is_enough = len(sectors) >= _LEAST_HALF_SECTORS
@@ -72,6 +83,7 @@ def _search_rows(
         levels, _, gain = box.history
         sectors[:, box.row, box.columns] -= np.outer(levels - levels.mean(), box.shape)
         offsets[box.row, box.columns] += levels.mean() * box.shape
+        is_unsteady[box.row, box.columns] |= np.ptp(levels) > 0
         if 1 + gain < _LEAST_RESPONSE:
             is_faulty[box.row, box.columns] = True
         elif np.ptp(levels):
@@ -80,6 +92,7 @@ def _search_rows(
     has_changed = is_striped & offsets.any(1)
     faint[has_changed] = faint_offsets(sectors - offsets, has_changed, search)[has_changed]
     uneven = uneven - less_mirror_image(offsets + faint, search.centre)
+    uneven = bridged_at(uneven, is_unsteady, search.centre)
     offsets += (soft := soft_offsets(sectors - (offsets + faint), uneven, search))
     has_changed = is_striped & soft.any(1)
     faint[has_changed] = faint_offsets(sectors - offsets, has_changed, search)[has_changed]

@@ -11,6 +11,7 @@ from distrecon.modalities.ct.importing.rings.profiles import (
     Search,
     largest_opposite,
     middle,
+    running_max,
     running_median,
     sharp_steps,
     steady_part,
@@ -23,7 +24,7 @@ _STEP, _CLEAR, _CLEAR_IF_STRONG = 2.5, 5.0, 4.0  # deviations
 _USUAL_REACH = 25  # pixels
 _PARTS, _IN_EACH_PART = 4, 0.4  # of the scan; of the stripe's height
 _MIRRORED = 0.4  # of a step
-_PLAIN = 0.2  # of a stripe's height
+_PLAIN, _CLEAN = 0.2, 0.5  # of a stripe's height
 _AROUND, _WIRE, _LINGERING = 3, 2, 4  # pixels
 
 
@@ -41,6 +42,8 @@ def sharp_offsets(sectors: Floats, search: Search) -> Floats:
     offsets = np.zeros_like(steady)
     is_lasting = (parts * np.sign(steady)).min(0) > _IN_EACH_PART * abs(steady)
     is_lone = is_clear & is_lasting & (opposite < _MIRRORED * abs(steady)) & search.is_strong
+    undone = np.where(steady > 0, *(running_max(s * steady, _AROUND) for s in (-1, 1)))
+    is_lone &= undone < _MIRRORED * abs(steady)
     for row in np.flatnonzero(is_clear.any(1)):
         for stripe in pair_edges(steady[row], noise[row], is_step[row], is_clear[row]):
             own, heights = stripe
@@ -72,12 +75,21 @@ def _may_be_sample(
     if distance * (1 - math.cos(math.radians(min(search.span_deg, 180) / 2))) < _LINGERING:
         return True
     shares = opposite[ends] / abs(steps[ends])
-    return not (shares < _MIRRORED).any()
+    is_alone = shares < _MIRRORED
+    if ends.max() - ends.min() <= _AROUND:
+        return not is_alone.any()
+    # One edge of a wide stripe may lie opposite something by chance, but is no wall if it is clean.
+    is_clean = [_rest(steps, end[None]) < _CLEAN * abs(steps[end]) for end in ends]
+    return not (is_alone.any() and (is_alone | is_clean).all())
 
 
 def _is_plain(ends: NDArray[np.intp], steps: Floats, noise: Floats) -> bool:
     """Return whether two steps are surely a plain box, which no round thing casts as its shadow."""
-    around = np.setdiff1d(ends[:, None] + np.arange(-_AROUND, _AROUND + 1), ends)
-    rest = abs(steps[around[(around >= 0) & (around < len(steps))]]).max()
     unclosed = abs(steps[ends].sum()) + noise[ends].max()
-    return bool(max(unclosed, rest) < _PLAIN * abs(steps[ends]).max())
+    return bool(max(unclosed, _rest(steps, ends)) < _PLAIN * abs(steps[ends]).max())
+
+
+def _rest(steps: Floats, columns: NDArray[np.intp]) -> float:
+    """Return the largest of the other steps around those at these columns."""
+    around = np.setdiff1d(columns[:, None] + np.arange(-_AROUND, _AROUND + 1), columns)
+    return float(abs(steps[around[(around >= 0) & (around < len(steps))]]).max(initial=0))

@@ -33,7 +33,8 @@ _LIKE_A_BUMP = 0.05  # of the power of the sample's slopes
 _NOISE_EXCESS = 1.5  # over white noise
 _EVIDENCE, _EVIDENCE_IF_STRONG = 45.0, 25.0  # χ²
 _CLEAR, _CLEAR_IF_STRONG, _PLAIN = 3.0, 2.25, 10.0  # deviations
-_DISTRUST, _DISTRUST_IF_STRONG = 10.0, 3.0  # times the power that a bump leaves unexplained
+_DISTRUST = 10.0, 1.5  # times the power that a bump leaves: near the axis, and elsewhere
+_IF_STRONG = 0.3  # of that
 _AGREEMENT = 2.0  # the largest ratio of the two heights
 
 
@@ -112,7 +113,8 @@ def _fits(bump: _Bump, profiles: Floats, search: Search) -> Iterator[_Found]:
     second_variance = _NOISE_EXCESS * (noise @ fit**2) / shares**2 + np.square(slopes @ fit / 2)
     # Opposite views that differ in any other way, as with wrong angles, are not to be trusted.
     power = np.einsum("...i,...i", asymmetry, asymmetry) - np.square(second * shares) / (fit @ fit)
-    distrust = _DISTRUST_IF_STRONG if search.is_strong else _DISTRUST
+    distrust = np.where(abs(middles - search.centre) < 0.6 * size, *_DISTRUST)
+    distrust = distrust * (_IF_STRONG if search.is_strong else 1)
     second_variance += distrust * (power / size - noise.mean(2)).clip(0) / shares**2
     precision = 1 / first_variance + 1 / second_variance
     heights = (first / first_variance + second / second_variance) / precision
