@@ -10,6 +10,7 @@ import logging
 import statistics
 import time
 from collections.abc import Callable, Iterator
+from types import ModuleType
 
 import numpy as np
 import scipy.ndimage
@@ -62,12 +63,14 @@ def _samples() -> list[tuple[np.ndarray, np.ndarray]]:
     ]
 
 
+def _algotom() -> ModuleType:
+    return importlib.import_module("algotom.prep.removal")
+
+
 @functools.cache
 def _methods() -> list[Method]:
     """Return algotom's methods, each with several settings. They take transmissions."""
-    from algotom.prep import removal
-
-    with_ = functools.partial
+    removal, with_ = _algotom(), functools.partial
     return [
         *(with_(removal.remove_stripe_based_sorting, size=n) for n in (3, 5, 9, 21, 61)),
         *(with_(removal.remove_stripe_based_filtering, sigma=8, size=n) for n in (5, 11, 31)),
@@ -89,8 +92,8 @@ def _by_algotom(values: np.ndarray) -> Iterator[np.ndarray]:
 
 def _slice(values: np.ndarray, angles: np.ndarray, rule: str = "none") -> np.ndarray:
     scan = {"modality": "ct", "frames": values, "values": "attenuation", "angles_deg": angles}
-    options = {"solver": "direct", "centre": (_COLUMNS - 1) / 2, "rings": rule}
-    return distrecon.reconstruct(scan, **options).volume["mu"][0]
+    found = distrecon.reconstruct(scan, solver="direct", centre=(_COLUMNS - 1) / 2, rings=rule)
+    return np.asarray(found.volume["mu"][0])
 
 
 def _compare(
@@ -118,15 +121,13 @@ def _compare(
 
 def _walls() -> Iterator[Figure]:
     """Yield the least share of a capillary's wall that is kept, among stripes of all kinds."""
-    from algotom.prep.removal import remove_all_stripe
-
     kept: dict[str, list[float]] = {}
     for seed, off_axis in enumerate((0, 0.5, 2)):
         tube = stripes.capillary(_COLUMNS, off_axis)
         sound = stripes.noisy(stripes.grains(_COLUMNS, seed) + tube, _COLUMNS, _HALF_TURN)
         values = stripes.striped(sound, "mixed", seed)
         slices = {rule: _slice(values, _HALF_TURN, rule) for rule in _RULES}
-        theirs = -np.log(remove_all_stripe(np.exp(-values)))
+        theirs = -np.log(_algotom().remove_all_stripe(np.exp(-values)))
         slices["algotom's remove_all_stripe"] = _slice(theirs, _HALF_TURN)
         wall, truth = discs.picture(tube, _COLUMNS), _slice(sound, _HALF_TURN)
         for name, each in slices.items():
@@ -140,7 +141,7 @@ def _walls() -> Iterator[Figure]:
 
 def _times() -> Iterator[Figure]:
     """Yield the processor time of the search and the removal, for 1,801 views of 2,560 columns."""
-    angles, rng = np.arange(1801) * 0.1, np.random.default_rng(0)
+    angles, rng = np.linspace(0, 180, 1801), np.random.default_rng(0)
     small = discs.sinogram(stripes.grains(_COLUMNS, 0, 10), angles, _COLUMNS).astype(np.float32)
     sound = scipy.ndimage.zoom(small, (1, 10), order=3)
     for rows, most in ((1, 0.4), (12, 0.06)):

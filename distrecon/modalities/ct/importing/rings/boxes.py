@@ -186,7 +186,7 @@ def _candidates(sectors: Floats, search: Search) -> Iterator[_Candidate]:
     is_edge &= score > running_max(best, _NARROW)
     for row in range(len(score)):
         for start, stop, fit in _pairs(edges, row, np.flatnonzero(is_edge[row]).tolist()):
-            is_even = is_mirrored[row, [start, stop]].all()
+            is_even = bool(is_mirrored[row, [start, stop]].all())
             yield _Candidate(row, start, (1,) * (stop - start), fit, is_even)
 
 
@@ -198,9 +198,8 @@ def _fit(pattern: list[float], bends: Floats, sums: Callable[[int], Floats], usu
     size, power = len(pattern) + 2 * _AROUND, sum(each**2 for each in pattern)
     count = bends.shape[2] - size
     inner = np.s_[..., _AROUND + 2 : _AROUND + 2 + count]
-    products = sum(
-        f * bends[..., _AROUND + 1 + n :][..., :count] for n, f in enumerate(pattern) if f
-    )
+    terms = (f * bends[..., _AROUND + 1 + n :][..., :count] for n, f in enumerate(pattern) if f)
+    products = np.asarray(sum(terms))
     fit = _Fit(np.zeros_like(bends), np.ones_like(bends), np.zeros_like(bends))
     fit.heights[inner] = heights = products / power
     rest = np.maximum(sums(size) - heights * products, 0)

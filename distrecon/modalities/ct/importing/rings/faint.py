@@ -27,7 +27,7 @@ _EXCESS, _EXCESS_IF_STRONG = 4.0, 2.0  # over that, times the root of the number
 _DRIFTING, _DRIFTING_OCTAVES = 2.0, 2  # times the variance that chance gives
 _OUTLYING = 40.0  # times the median square
 _NEARLY_WHITE = 0.7, 1.3  # the range of an octave's power, over that of white stripes
-_NO_STRIPES = 3.5  # times their power; what is more belongs to the sample
+_NO_STRIPES = 3.0  # times their power; what is more belongs to the sample
 
 
 def striped_rows(sectors: Floats, search: Search) -> Mask:
@@ -35,7 +35,7 @@ def striped_rows(sectors: Floats, search: Search) -> Mask:
     for _ in range(2):  # twice, so that nothing is left of a smooth profile
         sectors = sectors - _smoothed(sectors, 1)
     steady, variance = steady_part(sectors, _FLOOR * search.peak)
-    ratios = np.square(steady) / variance
+    ratios = np.asarray(np.square(steady) / variance)
     is_usual = running_max(ratios, 2) < _OUTLYING * (np.median(ratios, 1, keepdims=True) + 0.25)
     score = np.log1p(ratios).sum(1, where=is_usual) / (count := is_usual.sum(1).clip(1))
     excess = _EXCESS_IF_STRONG if search.is_strong else _EXCESS
@@ -44,7 +44,7 @@ def striped_rows(sectors: Floats, search: Search) -> Mask:
 
 def faint_offsets(sectors: Floats, is_striped: Mask, search: Search) -> Floats:
     """Return what such stripes add to each pixel of the sectors (sector, row, column)."""
-    offsets = np.zeros_like(sectors[0])
+    offsets: Floats = np.zeros_like(sectors[0])
     if not is_striped.any():
         return offsets
     coarse, octaves = sectors[:, is_striped], []
@@ -57,7 +57,9 @@ def faint_offsets(sectors: Floats, is_striped: Mask, search: Search) -> Floats:
         if octave == 0:
             level = power / white
         else:
-            power = power.clip(*(share * level * white for share in _NEARLY_WHITE))
+            power = np.clip(power, *np.multiply.outer(_NEARLY_WHITE, level * white)).astype(
+                np.float32
+            )
             level = power / white if octave == 1 else level
         octaves.append(_filtered(steady, variance, power, gap))
     total = octaves.pop()
@@ -72,7 +74,8 @@ def faint_drifts(sectors: Floats, times: Floats, is_striped: Mask, search: Searc
 
     A row in which the offsets do not clearly drift gets zeros.
     """
-    drifts, rows = np.zeros_like(sectors[0]), np.flatnonzero(is_striped)
+    drifts: Floats = np.zeros_like(sectors[0])
+    rows = np.flatnonzero(is_striped)
     coarse = sectors[:, rows]
     for octave, white in enumerate(_white_powers()[:_DRIFTING_OCTAVES]):
         if not len(rows):
@@ -130,7 +133,7 @@ def _smoothed(values: Floats, gap: int) -> Floats:
     values = np.pad(values, [(0, 0)] * (values.ndim - 1) + [(2 * gap, 2 * gap)], "reflect")
     for _ in range(4):
         values = values[..., gap:] + values[..., :-gap]
-    return values / 16
+    return np.asarray(values / 16)
 
 
 @functools.cache

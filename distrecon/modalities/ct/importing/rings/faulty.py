@@ -2,9 +2,11 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import scipy.ndimage
+from numpy.typing import NDArray
 
 from distrecon.modalities.ct.importing.rings.profiles import (
     Mask,
@@ -52,7 +54,7 @@ def stuck_bright_pixels(views: Views, indices: Sequence[int], search: Search) ->
 
     The sectors cannot show them, since they pass for zingers in some views and not in others.
     """
-    some = []
+    some: list[NDArray[Any]] = []
     for index in indices[:: math.ceil(len(indices) / _PROBED_VIEWS)]:
         bridge_gaps(values := views.correction.attenuation(index, views.frames.frame(index)))
         some.append((values / search.peak).astype(np.float16))

@@ -50,7 +50,7 @@ def evidence(heights: Floats, variances: Floats, beside: Floats) -> tuple[float,
 
 def simplest_history(heights: Floats, variances: Floats, beside: Floats) -> History:
     """Return the account that fits best: steady, linear in `beside`, on for a while, or free."""
-    count, weights = len(heights), 1 / variances
+    count, weights = len(heights), np.reciprocal(variances)
     everywhere, mean = np.ones(count, bool), weights @ heights / weights.sum()
     curves = np.vstack([_runs(count), beside])
     slopes, explained = _regress(heights, weights, curves)
