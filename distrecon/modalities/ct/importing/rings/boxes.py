@@ -36,7 +36,7 @@ _AROUND, _USUAL_REACH = 3, 12  # pixels
 _FLOOR = 1e-3  # of the largest attenuation
 _LEAST_RANGE = 0.05  # of that; over less, no response to the intensity can be told
 _CANDIDATE = 0.45  # the least score
-_LIKELY, _SURE = 50.0, 95.0  # χ²
+_LIKELY, _SURE = 58.0, 95.0  # χ²
 _EXACT, _NO_GRAIN, _NO_EDGE = 16.0, 8.0, 6.5  # deviations
 _PARTIAL = 0.8  # of the sectors
 _BLURRED = 0.9  # the factor of a blurred shape's score, which must fit clearly better
@@ -176,12 +176,13 @@ def _candidates(sectors: Floats, search: Search) -> Iterator[_Candidate]:
     is_mirrored &= ~(
         largest_opposite(best, search.centre - 1, 2 * _AROUND) < _MIRRORED * running_max(best, 2)
     )
+    edges = _fit([1, -1], bends, sums, usual)
+    score = edges.score()
     for row, start in np.argwhere((best > _CANDIDATE) & (best == running_max(best, 3))).tolist():
         kind = int(scores[:, row, start].argmax())
         fit, shape = fits[kind].at(row, start), _SHAPES[kind]
-        yield _Candidate(row, start, shape, fit, is_mirrored[row, start + len(shape) // 2])
-    edges = _fit([1, -1], bends, sums, usual)
-    score = edges.score()
+        if best[row, start] > score[row, start : start + len(shape) + 1].max():  # else a lone edge
+            yield _Candidate(row, start, shape, fit, is_mirrored[row, start + len(shape) // 2])
     is_edge = (score > _CANDIDATE) & (score == running_max(score, 2))
     is_edge &= score > running_max(best, _NARROW)
     for row in range(len(score)):

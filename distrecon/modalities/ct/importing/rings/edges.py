@@ -1,5 +1,6 @@
 """Group the sharp steps along a row into stripes: a stripe's steps add up to nothing."""
 
+import bisect
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -12,7 +13,7 @@ from distrecon.numerics.arrays import Floats
 _GAP = 2  # pixels between steps that belong together
 _MOST_STEPS = 10
 _UNCLOSED, _MOST_UNCLOSED = 0.25, 0.5  # of a stripe's height: without noise, and with it
-_DEVIATIONS = 2.3
+_DEVIATIONS, _CERTAIN = 2.3, 8.0
 _PARTNERS = 6  # the nearest ones that are tried for a step
 
 
@@ -57,16 +58,29 @@ def pair_edges(steps: Floats, noise: Floats, is_step: Mask, is_clear: Mask) -> I
             yield Stripe(run, steps[run])
     nets = np.add.reduceat(steps[columns], starts)
     places, widest, pairs = columns[starts], widest_stripe(len(steps)), []
+    sizes = np.maximum.reduceat(abs(steps[columns]) / noise[columns], starts)
     for index in np.flatnonzero(is_sure & is_open):
         distances = abs(places - places[index])
         others = np.flatnonzero(is_open & (distances <= widest) & (nets[index] * nets < 0))
         for other in others[np.argsort(distances[others])[:_PARTNERS]]:
             both = np.concatenate([runs[each] for each in sorted((index, other))])
             # Among many weak steps, one far away would fit by chance.
-            is_near = is_sure[other] or distances[other] <= _MOST_STEPS
+            is_near = is_sure[other] or sizes[index] > _CERTAIN or distances[other] <= _MOST_STEPS
             if is_near and (misfit := unclosed(both)) < 1:
-                pairs.append((misfit + 2 * distances[other] / widest, index, other, both))
-    for _, index, other, both in sorted(pairs, key=lambda pair: pair[0]):
-        if is_open[index] and is_open[other]:
-            is_open[[index, other]] = False
-            yield Stripe(both, steps[both])
+                worth = min(sizes[index], _CERTAIN) + min(sizes[other], _CERTAIN)
+                pairs.append((worth * (2 - misfit / 2 - distances[other] / widest / 2), both))
+    yield from (Stripe(both, steps[both]) for both in _best_apart(pairs))
+
+
+def _best_apart(pairs: list[tuple[float, NDArray[np.intp]]]) -> list[NDArray[np.intp]]:
+    """Return the columns of the pairs that do not overlap and have the largest total worth.
+
+    To take the best pair first would often take the gap between two stripes for a stripe.
+    """
+    ends: list[int] = []
+    chains: list[tuple[float, list[NDArray[np.intp]]]] = [(0.0, [])]
+    for worth, columns in sorted(pairs, key=lambda pair: int(pair[1][-1])):
+        total, chain = chains[bisect.bisect_left(ends, int(columns[0]))]
+        chains.append(max(chains[-1], (total + worth, [*chain, columns]), key=lambda c: c[0]))
+        ends.append(int(columns[-1]))
+    return chains[-1][1]

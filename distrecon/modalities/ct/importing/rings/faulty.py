@@ -23,13 +23,13 @@ from distrecon.numerics.arrays import Floats
 from distrecon.numerics.row_filters import bridge_gaps
 
 _REACH = 10  # pixels
-_STILL, _LEAST_CHANGE = 0.25, 0.01  # of the change around a pixel; of the largest attenuation
+_STILL, _LEAST_CHANGE = 0.25, 0.001  # of the change around a pixel; of the largest attenuation
 _FLICKER, _FLICKER_IF_STRONG, _DEVIATIONS = 1.4, 1.25, 5.0
 _LEAST_FLICKER = 2e-3  # of the largest attenuation
 _WIDEST_FLICKER = 6  # pixels
 _PROBED_VIEWS = 8
 _BRIGHT = 0.05  # of the largest attenuation
-_CAUTION = 2.5  # single views must change by so much more than sectors
+_CAUTION = 25.0  # single views must change by so much more than sectors
 
 
 def stuck_pixels(sectors: Floats, search: Search) -> Mask:

@@ -75,11 +75,12 @@ def _search_rows(
     sectors: Floats, uneven: Floats, is_faulty: Mask, is_striped: Mask, search: Search
 ) -> tuple[Floats, list[Box]]:
     """Return the steady offsets, and the stripes that change. The sectors are overwritten."""
-    offsets, is_unsteady, changing = np.zeros_like(uneven), is_faulty.copy(), []
+    offsets = sharp_offsets(sectors, search, only_wide=True)
+    is_unsteady, changing = is_faulty.copy(), []
     # The faint stripes hide the others, so a first estimate of them is set aside meanwhile.
-    faint = faint_offsets(sectors, is_striped, search)
+    faint = faint_offsets(sectors - offsets, is_striped, search)
     is_enough = len(sectors) >= _LEAST_HALF_SECTORS
-    for box in find_boxes(sectors - faint, is_striped, search) if is_enough else ():
+    for box in find_boxes(sectors - (offsets + faint), is_striped, search) if is_enough else ():
         levels, _, gain = box.history
         sectors[:, box.row, box.columns] -= np.outer(levels - levels.mean(), box.shape)
         offsets[box.row, box.columns] += levels.mean() * box.shape

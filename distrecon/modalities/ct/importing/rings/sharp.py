@@ -28,7 +28,7 @@ _PLAIN, _CLEAN = 0.2, 0.5  # of a stripe's height
 _AROUND, _WIRE, _LINGERING = 3, 2, 4  # pixels
 
 
-def sharp_offsets(sectors: Floats, search: Search) -> Floats:
+def sharp_offsets(sectors: Floats, search: Search, *, only_wide: bool = False) -> Floats:
     """Return what such stripes add to each pixel of the sectors (sector, row, column)."""
     steps = sharp_steps(sectors)
     steady, variance = steady_part(steps, _FLOOR * search.peak)
@@ -47,13 +47,15 @@ def sharp_offsets(sectors: Floats, search: Search) -> Floats:
     for row in np.flatnonzero(is_clear.any(1)):
         for stripe in pair_edges(steady[row], noise[row], is_step[row], is_clear[row]):
             own, heights = stripe
+            if only_wide and np.diff(own).max() <= _AROUND + 1:
+                continue
             is_steady = (parts[:, row, own] @ heights).min() > _IN_EACH_PART * (heights @ heights)
             if is_steady and not _may_be_sample(
                 stripe, steady[row], noise[row], opposite[row], search
             ):
                 offsets[row, stripe.span] += stripe.offsets()
                 is_lone[row, own] = False
-    if is_lone.any():  # a step that none undoes is spread over many columns
+    if is_lone.any() and not only_wide:  # a step that none undoes is spread over many columns
         levels = np.cumsum(steady * is_lone, axis=1)
         width = widest_stripe(levels.shape[1]) | 1
         offsets += levels - scipy.ndimage.uniform_filter1d(levels, width, mode="nearest")
