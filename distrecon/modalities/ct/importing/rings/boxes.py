@@ -37,10 +37,11 @@ _FLOOR = 1e-3  # of the largest attenuation
 _LEAST_RANGE = 0.05  # of that; over less, no response to the intensity can be told
 _CANDIDATE = 0.45  # the least score
 _LIKELY, _SURE = 58.0, 95.0  # χ²
-_EXACT, _NO_GRAIN, _NO_EDGE = 16.0, 8.0, 6.5  # deviations
+# How many deviations of its own misfit no part of a sample reaches, in each setting.
+_NO_WALL, _EXACT, _ALONE, _NO_GRAIN, _NO_EDGE = 32.0, 16.0, 11.0, 8.0, 6.5
 _PARTIAL = 0.8  # of the sectors
 _BLURRED = 0.9  # the factor of a blurred shape's score, which must fit clearly better
-_MISFIT = 2.5  # times the usual power of the curvature
+_NO_MISFIT, _MISFIT = 1.15, 2.5  # times the usual power of the curvature
 _MIRRORED = 0.42  # of the curvature, and of the score
 _WALL_STEP, _EDGE_STEP = 0.2, 0.9  # of the height
 _UNCLOSED = 0.15  # of the power of a wide stripe's edges
@@ -124,7 +125,7 @@ def _may_be_sample(candidate: _Candidate, sectors: Floats, lasting: int, search:
     is_steady = np.ptp(heights) < abs(heights.mean())
     if abs(place) < 1 and is_steady and len(shape) <= _NARROW and not search.is_strong:
         return True  # a wire on the axis
-    if deviations > _EXACT * (2 if is_wall else 1):
+    if deviations > (_NO_WALL if is_wall else _EXACT if is_mirrored else _ALONE):
         return False
     turn = math.radians(search.span_deg * lasting / len(heights))
     if abs(place) * (1 - math.cos(min(turn / 2, math.pi))) < _LINGERING and deviations < _NO_GRAIN:
@@ -134,7 +135,7 @@ def _may_be_sample(candidate: _Candidate, sectors: Floats, lasting: int, search:
         is_rod = is_mirrored and (deviations < _NO_GRAIN or abs(place) < _AROUND)
         return bool(misfit > _MISFIT or is_rod)
     if (
-        misfit < 1
+        misfit < _NO_MISFIT
         and deviations > _NO_EDGE
         and (lasting < _PARTIAL * len(heights) or not is_steady)
     ):

@@ -31,10 +31,10 @@ _MARGIN, _BACKGROUND = 4, 61  # pixels
 _ROUNDS = 2
 _LIKE_A_BUMP = 0.05  # of the power of the sample's slopes
 _NOISE_EXCESS = 1.5  # over white noise
-_EVIDENCE, _EVIDENCE_IF_STRONG = 45.0, 25.0  # χ²
-_CLEAR, _CLEAR_IF_STRONG, _PLAIN = 3.0, 2.25, 10.0  # deviations
+_EVIDENCE, _EVIDENCE_IF_STRONG = 45.0, 35.0  # χ²
+_CLEAR, _CLEAR_IF_STRONG, _PLAIN = 3.0, 2.7, 10.0  # deviations
 _DISTRUST = 10.0, 1.5  # times the power that a bump leaves: near the axis, and elsewhere
-_IF_STRONG = 0.3  # of that
+_IF_STRONG = 0.5  # of that
 _AGREEMENT = 2.0  # the largest ratio of the two heights
 
 
