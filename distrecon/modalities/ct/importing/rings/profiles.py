@@ -14,7 +14,7 @@ Mask = NDArray[np.bool_]
 LEAST_COLUMNS = 32
 MEDIAN_SQUARE = 0.455  # of a standard normal variable
 _NARROW = 6  # pixels
-_BAND_PIXELS = 2**14  # so few stay in the processor's cache
+_BAND_PIXELS = 2**13  # so few stay in the processor's cache
 _CENTRE_ERROR, _CENTRE_ERROR_SHARE = 2, 0.002  # in pixels, and of the width
 _WIDEST_SHARE, _LEAST_WIDEST = 1 / 4, 12  # of the width, and in pixels
 
