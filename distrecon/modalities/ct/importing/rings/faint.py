@@ -35,7 +35,7 @@ def striped_rows(sectors: Floats, search: Search) -> Mask:
     for _ in range(2):  # twice, so that nothing is left of a smooth profile
         sectors = sectors - _smoothed(sectors, 1)
     steady, variance = steady_part(sectors, _FLOOR * search.peak)
-    ratios = np.asarray(np.square(steady) / variance)
+    ratios = (np.square(steady) / variance).astype(np.float32)
     is_usual = running_max(ratios, 2) < _OUTLYING * (np.median(ratios, 1, keepdims=True) + 0.25)
     score = np.log1p(ratios).sum(1, where=is_usual) / (count := is_usual.sum(1).clip(1))
     excess = _EXCESS_IF_STRONG if search.is_strong else _EXCESS
