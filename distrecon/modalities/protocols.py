@@ -85,6 +85,8 @@ class Modality(NamedTuple):
     """Whether its datasets have an exposure, from which the losses take the counts."""
     has_sinograms: bool = False
     """Whether one row of all frames makes a picture that is worth showing."""
+    import_frames: int = 0
+    """How many frames the import holds for its statistics, besides those that it works on."""
     preview_size: tuple[int, int | None] = (256, 256)
     """The most binned rows and columns that a preview uses. None stands for all columns."""
     weight_factors: Mapping[str, float] = {}

@@ -61,6 +61,8 @@ class Load(NamedTuple):
     """What an operator holds while it works."""
     is_linear: bool = True
     usual_iterations: int = USUAL_ITERATIONS
+    import_bytes: int = 0
+    """What the import holds for its statistics."""
 
 
 class CacheBudget(NamedTuple):
@@ -252,7 +254,8 @@ class MemoryModel:
 
     @property
     def _streaming(self) -> int:
-        return DRIVER_BYTES + thread_count() * _STREAMED_PLANES * self.load.plane_bytes
+        planes = thread_count() * _STREAMED_PLANES * self.load.plane_bytes
+        return DRIVER_BYTES + planes + self.load.import_bytes
 
     def shortage(self) -> str:
         """Say what the run needs and what there is, in a sentence."""

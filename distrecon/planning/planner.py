@@ -224,6 +224,7 @@ class _Planner:
                 "The sample is wider than the crop, so values may be off by a smooth offset."
             )
         plane = self.frames.planes * math.prod(self.frames.shape[1:])
+        held = 0 if self.frames.is_imported else self.modality.import_frames
         return Load(
             block_size,
             len(fitted) + len(held_out),
@@ -235,6 +236,7 @@ class _Planner:
             volumes_per_thread=kind.volumes_per_thread,
             is_linear=kind.is_linear,
             usual_iterations=kind.usual_iterations,
+            import_bytes=4 * held * (window[0].stop - window[0].start) * self.frames.shape[2],
         )
 
     def _largest_load(self, load: Load, frames: int) -> Load:

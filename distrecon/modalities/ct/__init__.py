@@ -35,6 +35,7 @@ CT = Modality(
     model_error=0.06,
     counts_photons=True,
     has_sinograms=True,
+    import_frames=32,
     preview_size=(1, None),
     weight_factors={"tv": 2 / 3, "foe": 0.7},
     open_geometry=open_ct_geometry,
