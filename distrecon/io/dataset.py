@@ -40,6 +40,8 @@ class Contents(Record):
     doubts: tuple[dict[str, Any], ...] = ()
     calibration: dict[str, float] = Field(default_factory=dict)
     """The parts of the geometry that the import has measured."""
+    smoothing: float = 0.0
+    """The length in pixels of the filter of `numerics.smoothing` that the frames went through."""
 
 
 @dataclass(frozen=True)

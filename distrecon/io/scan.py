@@ -29,6 +29,7 @@ class Imported(NamedTuple):
     exposure: Exposure | None = None
     calibration: Mapping[str, float] = {}
     """The parts of the geometry that were measured, and not given."""
+    smoothing: float = 0.0
 
     def contents(self, source: str, notes: Notes) -> Contents:
         """Return a dataset's attributes."""
@@ -41,6 +42,7 @@ class Imported(NamedTuple):
             level=self.exposure.level if self.exposure else None,
             doubts=tuple(doubt._asdict() for doubt in notes.doubts),
             calibration=dict(self.calibration),
+            smoothing=self.smoothing,
         )
 
 

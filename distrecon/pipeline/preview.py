@@ -1,9 +1,12 @@
 """A quick look at a scan: a slice from a few of its rows, for one or several centres."""
 
+import math
 import tempfile
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from distrecon.errors import InputError
 from distrecon.feedback import Notes, Progress, silent
@@ -70,20 +73,20 @@ def run_preview(
         progress("Reconstructing", 0, None)
         slices: dict[int, Floats] = {}
         threads.for_each(lambda n: slices.update({n: _middle_slice(plans[n])}), range(len(plans)))
-    # An offset axis can widen the slices, by an amount that depends on the centre.
-    smallest = min(range(len(plans)), key=lambda number: slices[number].size)
-    shape, grid = slices[smallest].shape, plans[smallest].model.grid
+    shape, found = plan.shape[2:], plan.parameters()["centre"]
+    if is_sheet and not min(shown.centre) <= found <= max(shown.centre):
+        notes.add(f"The scan's own centre, {found:g}, lies outside the range that is shown.")
     _, y, x = box_spans(box and ":," + box.partition(",")[2], (1, *shape))
     facts = {
         "row": row,
         "crop": as_crop(window),
-        "centre": plan.parameters()["centre"],
+        "centre": found,
         "centres": list(shown.centre) if is_sheet else [],
         "calibration": calibration,
     }
     return Preview(
-        [_middle_of(slices[number], shape)[y, x] for number in range(len(plans))],
-        grid.starting_at((plan.shape[1] // 2, y.start, x.start)),
+        [_resized(slices[number], shape)[y, x] for number in range(len(plans))],
+        plan.model.grid.starting_at((plan.shape[1] // 2, y.start, x.start)),
         facts,
     )
 
@@ -122,7 +125,9 @@ def _middle_slice(plan: Plan) -> Floats:
     return volume[len(volume) // 2].numpy()
 
 
-def _middle_of(plane: Floats, shape: Sequence[int]) -> Floats:
+def _resized(plane: Floats, shape: Sequence[int]) -> Floats:
+    """Pad or cut a slice evenly. How much an offset axis widens it depends on the centre."""
+    plane = np.pad(plane, max(math.ceil((shape[0] - len(plane)) / 2), 0))
     top, left = ((own - size) // 2 for own, size in zip(plane.shape, shape, strict=True))
     return plane[top : top + shape[0], left : left + shape[1]]
 

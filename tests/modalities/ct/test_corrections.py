@@ -37,6 +37,18 @@ def test_fringes_without_phase_retrieval_raise_a_doubt(spheres):
     assert np.quantile(result.volume["mu"], 0.999) > 1.5 * 5
 
 
+def test_too_weak_a_retrieval_raises_it_too(spheres):
+    scan = spheres[0] | spheres[1] | {"propagation_mm": 0.04}
+    assert "too weak" in distrecon.reconstruct(scan, **FBP).summary["doubts"][0]["message"]
+
+
+def test_the_smooth_noise_of_a_retrieval_raises_no_doubt():
+    keys, retrieval = fresnel.scan(64, 32, 60, photons=2000)
+    run = distrecon.reconstruct(keys | retrieval | {"centre": 31.5}, **FBP).summary
+    assert run["doubts"] == []
+    assert 0.3 < run["misfit_over_noise"] < 3
+
+
 def test_the_energy_and_the_distance_come_from_the_file_with_their_units(spheres, tmp_path):
     keys, retrieval = spheres
     path = discs.write_hdf5(
@@ -49,7 +61,9 @@ def test_the_energy_and_the_distance_come_from_the_file_with_their_units(spheres
         },
     )
     from_file = keys | {"frames": str(path), "delta_beta": retrieval["delta_beta"]}
-    found, expected = (distrecon.operator(scan).frames for scan in (from_file, keys | retrieval))
+    found, expected = (
+        distrecon.operator(scan).frames.nan_to_num() for scan in (from_file, keys | retrieval)
+    )
     assert relative_error(found, expected) < 1e-5
 
 
@@ -62,6 +76,7 @@ def test_the_energy_and_the_distance_come_from_the_file_with_their_units(spheres
         ({"energy_kev": None}, "also needs energy_kev"),
         ({"pixel_um": 0.001}, "more than a frame"),
         ({"beam_hardening": [0, 1, 0.1]}, "the first must be above zero"),
+        ({"beam_hardening": 0.15}, "write it like"),
     ],
 )
 def test_implausible_keys_are_refused(spheres, keys, words):
@@ -80,3 +95,5 @@ def test_a_polynomial_takes_the_cupping_out():
     )
     assert max(plain) < 0.85
     assert corrected == pytest.approx([1, 1], abs=0.01)
+    with pytest.raises(InputError, match="does not rise"):
+        distrecon.reconstruct(scan | {"beam_hardening": [1, -0.8]}, **FBP)

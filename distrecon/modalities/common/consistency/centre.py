@@ -54,6 +54,9 @@ def find_centre(
     match, seam = _by_opposites(angles, read), 0.0
     if match is None:
         match, seam = _across_the_seam(angles, read)
+    is_usable = match is not None and match.mismatch < _WORST_MISMATCH and seam <= _NARROW_SEAM_DEG
+    if match and is_usable and by_mass is not None and not _agree(match.centre, by_mass, columns):
+        return Estimate(match.centre, f"the sample's centre of mass turns about {by_mass:.1f}")
     if match is None or match.mismatch > _GOOD_MISMATCH or seam > _NARROW_SEAM_DEG:
         if by_mass is not None:
             return Estimate(by_mass, None if match else "no two views are nearly opposite")
@@ -64,9 +67,11 @@ def find_centre(
             best = match.centre if is_measured else middle
             return Estimate(best, "opposite views are not mirror images", is_measured)
         return Estimate(match.centre, f"the most nearly opposite views are {seam:.0f}° off")
-    if by_mass is not None and abs(by_mass - match.centre) > max(_AGREEMENT, 0.004 * columns):
-        return Estimate(match.centre, f"the sample's centre of mass turns about {by_mass:.1f}")
     return Estimate(match.centre)
+
+
+def _agree(centre: float, other: float, columns: int) -> bool:
+    return abs(centre - other) <= max(_AGREEMENT, 0.004 * columns)
 
 
 def _by_opposites(angles: Angles, read: Read) -> _Match | None:

@@ -25,6 +25,7 @@ from distrecon.modalities.common.importing.shadow import in_bands
 from distrecon.modalities.common.rotation import Angles, Rotation
 from distrecon.numerics.arrays import Floats
 from distrecon.numerics.row_filters import bridge_gaps
+from distrecon.numerics.smoothing import unsmoothed
 
 SIDEWAYS = Doubt(
     "axis",
@@ -292,4 +293,8 @@ class RotationCheck:
 
     def _read(self, view: int) -> Floats:
         window = self.frames.window[0], slice(0, self._shape[1])
-        return self.frames.dataset.frames.read([self.frames.indices[view]], window)
+        planes = self.frames.dataset.frames.read([self.frames.indices[view]], window)
+        if length := self.frames.dataset.contents.smoothing:  # the tests count on white noise
+            bridge_gaps(planes)
+            planes[0] = unsmoothed(planes[0], length)
+        return planes

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from distrecon.feedback import silent
+from distrecon.errors import InputError
+from distrecon.feedback import Notes, silent
 from distrecon.io.streaming import fold_frames, thread_count
 from distrecon.modalities.ct.importing.phase_retrieval import Paganin
 from distrecon.modalities.ct.importing.rings import Stripes
@@ -29,12 +30,34 @@ class Corrections:
         """The rows on each side of a row that it depends on."""
         return self.paganin.halo if self.paganin else 0
 
+    @property
+    def smoothing(self) -> float:
+        """The length of the filter that the views pass through, or 0."""
+        return self.paganin.length if self.paganin else 0.0
+
     def __call__(self, attenuation: Floats) -> Floats:
-        values = self.paganin(attenuation) if self.paganin else attenuation
+        return self.unhardened(self.paganin(attenuation) if self.paganin else attenuation)
+
+    def unhardened(self, attenuation: Floats) -> Floats:
+        """Return the attenuations after the polynomial alone."""
         if not self.beam_hardening:
-            return values
+            return attenuation
         factors = np.array([0, *self.beam_hardening], np.float32)
-        return np.asarray(np.polynomial.polynomial.polyval(values, factors), np.float32)
+        return np.asarray(np.polynomial.polynomial.polyval(attenuation, factors), np.float32)
+
+    def check_range(self, deepest: float, notes: Notes) -> None:
+        """Say what the polynomial does to the deepest shadow, or refuse one that does not rise."""
+        if not self.beam_hardening or deepest <= 0:
+            return
+        corrected = self.unhardened(np.linspace(0, deepest, 64, dtype=np.float32))
+        if (np.diff(corrected) <= 0).any():
+            raise InputError(
+                f"beam_hardening = {list(self.beam_hardening)} does not rise over the scan's "
+                f"attenuations, from 0 to {deepest:.3g}. Its second factor is usually above zero."
+            )
+        notes.add(
+            f"Corrected beam hardening. An attenuation of {deepest:.3g} became {corrected[-1]:.3g}."
+        )
 
 
 @dataclass(frozen=True)

@@ -35,6 +35,10 @@ from distrecon.validation import Number
 _MOST_POWERS = 6
 
 
+def _as_list(value: object) -> object:
+    return [value] if isinstance(value, numbers.Real) else value
+
+
 def _as_rule(value: object) -> object:
     if isinstance(value, bool):
         return "auto" if value else "none"
@@ -62,7 +66,9 @@ class _Keys(_GeometryKeys):
     energy_kev: Energy | None = None
     propagation_mm: Distance | None = None
     delta_beta: DeltaBeta | None = None
-    beam_hardening: tuple[Number, ...] = Field((), max_length=_MOST_POWERS)
+    beam_hardening: Annotated[tuple[Number, ...], BeforeValidator(_as_list)] = Field(
+        (), max_length=_MOST_POWERS
+    )
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -70,10 +76,10 @@ class _Keys(_GeometryKeys):
             raise ValueError(f"flats are for counts, and values is {self.values}; drop one of them")
         if self.values == "transmission" and self.darks is not None:
             raise ValueError("darks are for counts, and values is transmission; drop one of them")
-        if self.beam_hardening and self.beam_hardening[0] <= 0:
+        if len(factors := self.beam_hardening) == 1 or (factors and factors[0] <= 0):
             raise ValueError(
-                "beam_hardening lists the factors of p, p², p³ and so on, so the first must be "
-                "above zero; write it like [1, 0.1]"
+                "beam_hardening lists the factors of p, p² and so on, and the first must be above "
+                "zero; write it like [1, 0.1]"
             )
         return self
 

@@ -4,18 +4,17 @@ Paganin, Mayo, Gureyev, Miller and Wilkins, "Simultaneous phase and amplitude ex
 single defocused image of a homogeneous object".
 """
 
-import functools
 import math
 from collections.abc import Iterable
 from typing import Annotated
 
 import numpy as np
-import scipy.fft
 
 from distrecon.feedback import Doubt
 from distrecon.modalities.common.importing.frame_statistics import deviation
 from distrecon.numerics.arrays import Floats
 from distrecon.numerics.row_filters import bridge_gaps
+from distrecon.numerics.smoothing import smoothed
 from distrecon.validation import Number, Record, plausible
 
 Energy = Annotated[Number, plausible(0.2, 1000, "give it in keV, not in eV")]
@@ -30,8 +29,8 @@ _LEAST_TRANSMISSION = 1e-6
 
 _ROWS_SEEN = 64
 _FRINGE_COLUMNS = 8
-_FRINGE, _FRINGE_DEVIATIONS = 0.08, 5.0  # of a row's deepest shadow
-_FRINGED_SHARE = 0.3  # of the sample's edges
+_FRINGE, _FRINGE_DEVIATIONS = 0.08, 4.0  # of a row's deepest shadow
+_FRINGED_SHARE = 0.15  # of the sample's edges
 
 
 class Paganin(Record):
@@ -57,9 +56,7 @@ class Paganin(Record):
         """Return a view's attenuation without the fringes. The view is mirrored at its edges."""
         is_bad = np.isnan(attenuation)
         bridge_gaps(absorbed := -np.expm1(-attenuation))
-        spectrum = scipy.fft.dctn(absorbed, overwrite_x=True)
-        spectrum *= _response(self.length, absorbed.shape)
-        absorbed = scipy.fft.idctn(spectrum, overwrite_x=True)
+        absorbed = smoothed(absorbed, self.length)
         retrieved: Floats = -np.log1p(-absorbed.clip(max=1 - _LEAST_TRANSMISSION))
         retrieved[is_bad] = np.nan
         return retrieved
@@ -71,33 +68,30 @@ class Paganin(Record):
         )
 
 
-@functools.lru_cache(maxsize=2)
-def _response(length: float, shape: tuple[int, int]) -> Floats:
-    down, across = (np.square(np.pi * length * np.arange(size) / size) for size in shape)
-    return np.asarray(1 / (1 + down[:, None] + across), np.float32)
-
-
-def fringe_doubt(views: Iterable[Floats]) -> Doubt | None:
-    """Return a doubt if the sample's outline has a bright fringe in the air beside it."""
-    heights = [height for view in views for height in _fringe_heights(view)]
+def fringe_doubt(views: Iterable[Floats], paganin: Paganin | None) -> Doubt | None:
+    """Return a doubt if the sample's outline has a bright fringe, after any phase retrieval."""
+    heights = [height for view in views for height in _fringe_heights(view, paganin)]
     if not heights or (height := float(np.quantile(heights, 1 - _FRINGED_SHARE))) < _FRINGE:
         return None
+    remedy = "For phase retrieval, give delta_beta in a scan.toml."
+    if paganin:
+        remedy = "Phase retrieval is too weak: check the energy and distance, or raise delta_beta."
     return Doubt(
         "model",
         f"The sample's edges have bright fringes, of {height:.0%} of its deepest shadow, as phase "
-        "contrast makes them. Edges in the volume will be exaggerated, and its values wrong. For "
-        "phase retrieval, give delta_beta in a scan.toml.",
+        f"contrast makes them. Edges in the volume will be exaggerated. {remedy}",
     )
 
 
-def _fringe_heights(view: Floats) -> list[float]:
+def _fringe_heights(view: Floats, paganin: Paganin | None) -> list[float]:
     """Return how much brighter than air each row is just outside its shadow, on either side."""
-    bridge_gaps(rows := view[:: len(view) // _ROWS_SEEN + 1].copy())
-    if rows.shape[1] < 4 * _FRINGE_COLUMNS:
+    if view.shape[1] < 4 * _FRINGE_COLUMNS:
         return []
-    least = _FRINGE_DEVIATIONS * deviation(np.diff(rows, 2) / math.sqrt(6))
+    step = len(view) // _ROWS_SEEN + 1
+    least = _FRINGE_DEVIATIONS * deviation(np.diff(view[::step], 2) / math.sqrt(6))
+    bridge_gaps(rows := (paganin(view) if paganin else view)[::step].copy())
     heights = []
-    for row in rows[rows.max(1) > max(rows.max() / 4, 2 * least)]:
+    for row in rows[rows.max(1) > max(rows.max() / 4, least)]:
         for line in (row, row[::-1]):
             edge = int(np.argmax(line > max(line.max() / 4, least)))
             outside = line[max(edge - 3 * _FRINGE_COLUMNS, 0) : edge]

@@ -9,7 +9,7 @@ from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from distrecon.feedback import Doubt, Notes, Progress
+from distrecon.feedback import Doubt, Notes, Progress, SilentNotes
 from distrecon.io.dataset import Dataset, StreamedDataset
 from distrecon.io.frame_set import FrameRecord
 from distrecon.io.scan import Imported, Scan
@@ -40,6 +40,7 @@ from distrecon.modalities.ct.importing.views import Views, with_shifts
 from distrecon.modalities.ct.options import CtOptions
 from distrecon.numerics.arrays import Floats
 from distrecon.numerics.row_filters import bridge_gaps
+from distrecon.numerics.smoothing import noise_gain
 
 _INVERTED = Doubt(
     "pixel-values",
@@ -63,9 +64,9 @@ class _Examined(NamedTuple):
         """Return a corrected view, and the noise in it."""
         frames, exposure = self.frames, self.exposure
         seen = frames.without_stripes(index, raw)
-        values = frames.corrections(frames.views.aligned(index, seen.copy()))
-        measured = seen if frames.corrections == Corrections() else values
-        return values, frame_noise(measured, exposure.beam, exposure.level)
+        noise = frame_noise(frames.corrections.unhardened(seen), exposure.beam, exposure.level)
+        noise *= noise_gain(frames.corrections.smoothing, seen.shape)
+        return frames.corrections(frames.views.aligned(index, seen)), noise
 
 
 @dataclass(frozen=True)
@@ -159,14 +160,16 @@ class CtScan(Scan):
             centre, _, is_measured = self._centre(views, angles, usable, shadow)
             calibration = {"centre": centre} if is_measured else {}
         self._doubt_the_views(screened)
-        stripes = find_rings(screened, angles, centre, self.rings, notes, progress)
+        stripes = find_rings(screened, angles, centre, self.rings, said := SilentNotes(), progress)
+        notes.add(*said)
+        notes.doubt(*said.doubts * (not has_fringes))  # a tube's fringes look like stripes
         frames = CorrectedFrames(
             views, stripes, self.corrections, self._read_rows.start, self.shape
         )
-        if not has_fringes:
-            probed = (usable[place] for place in probed_frames(len(usable)))
-            some = (frames.without_stripes(i, views.frames.frame(i)) for i in probed)
-            notes.doubt(*filter(None, [fringe_doubt(some)]))
+        probed = (usable[place] for place in probed_frames(len(usable)))
+        some = (frames.without_stripes(index, views.frames.frame(index)) for index in probed)
+        notes.doubt(*filter(None, [fringe_doubt(some, self.corrections.paganin)]))
+        self.corrections.check_range(max(float(sector.max()) for sector in sectors), notes)
         beam = None if correction.beam is None else correction.beam.mean
         mean = np.asarray(sum(sectors) / len(sectors))
         if beam is None:  # values that are counts themselves have their own mean as their level
@@ -201,7 +204,9 @@ class CtScan(Scan):
                 "view, or the flats do not match the frames. Values may be off by a smooth offset."
             )
         exposure = found.exposure.of_rows(self._inner_rows)
-        return Imported(found.geometry, records, exposure, found.calibration)
+        return Imported(
+            found.geometry, records, exposure, found.calibration, self.corrections.smoothing
+        )
 
     def _settled_angles(self, views: Views) -> Angles:
         angles, frames = np.array(self.geometry.angles_deg), views.frames
