@@ -101,7 +101,10 @@ def _beside_algotom(scan: Path, ours: float) -> Iterator[Figure]:
     }
     centre = (COLUMNS - 1) / 2 + OFFSET
     peers = {name: functools.partial(f, frames, centre, **shared) for name, f in methods.items()}
-    seconds = race(peers, rounds=1)
+    methods["fbp"](
+        frames[::100, :, :64], 32, **shared | {"angles": shared["angles"][::100]}
+    )  # compile
+    seconds = race(peers, rounds=1, warm_up=0)
     for name, value in seconds.items():
         yield Figure(f"  algotom's {name}, a slice", value / cores, "s")
     yield Figure("  speed-up over its fastest", min(seconds.values()) / cores / ours, at_least=5)

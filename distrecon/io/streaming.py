@@ -23,6 +23,7 @@ Map = Callable[[Callable[[Any], Any], Sequence[Any]], list[Any]]
 
 _BATCH_PIXELS = 2**21
 _BATCH_FRAMES = 16
+_LEAST_SHARED_PIXELS = 2**12  # on smaller frames, threads only wait for the interpreter
 _REPORT_SECONDS = 0.2
 _MOST_THREADS = 8  # beyond these the disk is the limit, and each thread holds a batch
 
@@ -78,7 +79,9 @@ def fold_frames(
     graph = {
         ("group", i): (functools.partial(function, numbered(g)),) for i, g in enumerate(groups)
     }
-    with dask_threads() as pool, ThreadPoolExecutor(1) as scheduler:
+    is_small = math.prod(stack.frame_shape) < _LEAST_SHARED_PIXELS
+    workers = ThreadPoolExecutor(1) if is_small else dask_threads()
+    with workers as pool, ThreadPoolExecutor(1) as scheduler:
         results = scheduler.submit(dask.threaded.get, graph, list(graph), pool=pool)
         try:
             progress(stage, 0, len(stack))

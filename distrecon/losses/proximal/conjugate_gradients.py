@@ -87,7 +87,7 @@ class ConjugateGradientMap(ProximalMap):
             return preconditioner.precondition(residual, gamma)
         # Scaled on both sides, so that it is right on the diagonal whatever a pixel's weight.
         gain = gamma * preconditioner.usual_gain
-        scale = (w * gain).add_(1).div_(1 + gain).rsqrt_().mul_(w.sign())
+        scale = (w * gain).add_(1).div_(1 + gain).rsqrt_().masked_fill_(w == 0, 0)
         return preconditioner.precondition(residual * scale, gamma).mul_(scale)
 
     def _whitened(self, frames: Tensor) -> Tensor:

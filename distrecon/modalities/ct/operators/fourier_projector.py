@@ -122,14 +122,22 @@ class _Lines:
         The library counts voxels from side // 2, which is off the axis if the side is even.
         """
         f = self.frequencies.astype(np.float32)
-        turned = abs(math.pi * f).clip(1e-9) * np.maximum(abs(self._cos), abs(self._sin))
-        blur: Floats = np.sin(turned)
-        blur /= turned
-        blur *= np.sinc(f) * (abs(f) < 0.5)
-        if self.side % 2:
-            return blur.astype(np.complex64)
-        phase, gains = (self._sin - self._cos) * (math.pi * f), np.empty(blur.shape, np.complex64)
-        gains.real, gains.imag = blur * np.cos(phase), blur * np.sin(phase)
+        gains, of_pixel = (
+            np.empty((len(self._cos), len(f)), np.complex64),
+            np.sinc(f) * (abs(f) < 0.5),
+        )
+
+        def fill(start: int, stop: int) -> None:
+            cos, sin = self._cos[start:stop], self._sin[start:stop]
+            turned = abs(math.pi * f).clip(1e-9) * np.maximum(abs(cos), abs(sin))
+            blur = np.sin(turned) / turned * of_pixel
+            phase = (sin - cos) * (math.pi * f * (1 - self.side % 2))
+            gains.real[start:stop], gains.imag[start:stop] = (
+                blur * np.cos(phase),
+                blur * np.sin(phase),
+            )
+
+        threads.for_ranges(fill, len(gains))
         return gains
 
     def plan(self) -> finufft.Plan:
