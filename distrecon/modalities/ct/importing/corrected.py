@@ -9,7 +9,7 @@ from distrecon.errors import InputError
 from distrecon.feedback import Notes, silent
 from distrecon.io.streaming import fold_frames, thread_count
 from distrecon.modalities.ct.importing.phase_retrieval import Paganin
-from distrecon.modalities.ct.importing.rings import Stripes
+from distrecon.modalities.ct.importing.rings.stripes import Stripes
 from distrecon.modalities.ct.importing.views import Views
 from distrecon.numerics import arrays
 from distrecon.numerics.arrays import Floats
