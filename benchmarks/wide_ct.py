@@ -82,7 +82,8 @@ def _reconstructed(scan: Path, *options: str) -> dict:
 
 def _previews(scan: Path) -> Iterator[Figure]:
     look = functools.partial(command, "preview", scan, "-o", scan.with_name("p.png"), "--overwrite")
-    seconds = race({"one": look, "sheet": lambda: look("--centre=1277:1297:1")}, rounds=3)
+    seconds = race({"one": look}, rounds=7)
+    seconds |= race({"sheet": lambda: look("--centre=1277:1297:1")}, rounds=3, warm_up=0)
     yield Figure("A preview", seconds["one"], "s", at_most=5)
     yield Figure("  of twenty centres", seconds["sheet"], "s", at_most=15)
 

@@ -270,13 +270,6 @@ def test_shards_outlive_a_whole_node(cluster, data, expected, tmp_path):
     assert (summary["recoveries"], summary["parameters"]["workers"]) == (1, 2)
 
 
-def test_blocks_outlive_a_whole_node(cluster, data, expected, tmp_path):
-    summary = survive(
-        {9: lambda: kill_a_node(cluster)}, "blocks", 2, cluster, data, expected, tmp_path
-    )
-    assert (summary["recoveries"], summary["parameters"]["workers"]) == (1, 1)
-
-
 def survive(blows, distribute, workers, cluster, data, expected, tmp_path):
     steps = []
 

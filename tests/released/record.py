@@ -60,6 +60,7 @@ def simulate(folder):
 
 def result(scans, name):
     modality, options = RUNS[name]
+    options = options | ({"rings": "first-release"} if modality == "ct" else {})
     return distrecon.reconstruct(scans[modality], **options).volume.values
 
 

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any, ClassVar, Literal, Self
 
 from distrecon.modalities.common.rotation import Rotation, RotationOptions
+from distrecon.modalities.ct.importing.rings.removal import RingRule
 from distrecon.modalities.ct.operators.fbp import Filter
 from distrecon.operators.box import Box, box_span
 from distrecon.operators.protocols import Window
@@ -18,7 +19,7 @@ class CtOptions(RotationOptions):
     for_direct_solution: ClassVar = ("filter",)
     of_first_release: ClassVar[Mapping[str, Any]] = {"projector": "distance-driven"}
 
-    rings: Literal["auto", "none", "strong"] | None = None
+    rings: RingRule | None = None
     """How the import removes rings. By default the scan's key `remove_rings` decides."""
     filter: Filter = "ramp"
     """The filter of FBP."""

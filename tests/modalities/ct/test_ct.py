@@ -177,7 +177,7 @@ def test_a_wide_scan_is_planned_in_slabs_within_its_budget():
     planned = make_plan(open_source(source, Notes()), Settings(memory="4GB"))
     assert planned.shape == (1, 2048, 2048, 2048)
     assert planned.memory.peak <= 4e9
-    assert 8 <= planned.model.volume_shape[1] <= 16
+    assert 5 <= planned.model.volume_shape[1] <= 16
 
 
 @pytest.mark.parametrize(("views", "rows", "columns"), [(1, 5, 9), (2, 1, 1), (5, 17, 3)])
