@@ -4,7 +4,19 @@ The names in `__all__` are the public interface. So are those of `distrecon.solv
 Other submodules are internal, and may change.
 """
 
+import gc
+
 import lazy_loader
 
-# So that a command waits only for the libraries that it needs, and --help for none.
-__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+_load, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+
+
+def __getattr__(name: str) -> object:
+    """Import a name on first use, so that a command waits only for the libraries that it needs."""
+    was_collecting = gc.isenabled()
+    gc.disable()  # searching their new objects for garbage would add half a second
+    try:
+        return _load(name)
+    finally:
+        if was_collecting:
+            gc.enable()

@@ -20,7 +20,7 @@ LONGEST_FILES = ["test_cluster.py", "test_ray.py", "test_combinations.py", "test
 
 
 def pytest_configure(config):
-    gc.set_threshold(100_000)  # as the command does
+    gc.set_threshold(100_000)  # frequent collections would cost a minute
     sys.path.insert(0, str(GUARD))
     import loopback_guard
 

@@ -23,8 +23,6 @@ from distrecon.cli import (
 from distrecon.cli.run_options import GroupedCommand
 from distrecon.engines.interrupts import exit_if_signals_are_ignored
 
-_OBJECTS_PER_COLLECTION = 100_000
-
 app = typer.Typer(
     no_args_is_help=True,
     add_completion=False,
@@ -66,7 +64,5 @@ def _root(
 def main() -> None:
     """Run the command that `sys.argv` names."""
     exit_if_signals_are_ignored()
-    # Searching the libraries' objects for garbage would take a second, at the start and the end.
-    gc.set_threshold(_OBJECTS_PER_COLLECTION)
-    atexit.register(gc.freeze)
+    atexit.register(gc.freeze)  # or Python would take a second to search its objects for garbage
     app(prog_name="distrecon")

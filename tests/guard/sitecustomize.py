@@ -5,4 +5,4 @@ import gc
 import loopback_guard
 
 loopback_guard.install()
-gc.set_threshold(100_000)  # as the command does; each worker then starts half a second sooner
+gc.set_threshold(100_000)  # each worker then starts half a second sooner

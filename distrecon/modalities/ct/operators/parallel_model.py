@@ -35,7 +35,7 @@ _BEYOND = 1.2  # the grid's radius over the detector's reach, for a sample that 
 _SHADOW_MARGIN = 2  # pixels; the import draws the shadow that much too wide
 _VOXEL_GAIN = 0.85  # ‖B·e‖ in one view, on average
 # With all views in each iteration, these reach the quality of twenty usual ones in about ten.
-_ONE_BLOCK, _ENOUGH_FALL = Factors(gamma=3.0), 14.0
+_ONE_BLOCK, _ENOUGH_FALL = Factors(gamma=2.9), 16.0
 
 
 @dataclass(frozen=True)
