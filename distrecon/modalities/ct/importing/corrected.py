@@ -1,6 +1,6 @@
 """The frames of a CT scan with all corrections, for the import or straight from the raw files."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from distrecon.errors import InputError
 from distrecon.feedback import Notes, silent
 from distrecon.io.streaming import fold_frames, thread_count
+from distrecon.modalities.ct.importing.counts import probed_frames
 from distrecon.modalities.ct.importing.phase_retrieval import Paganin
 from distrecon.modalities.ct.importing.rings.stripes import Stripes
 from distrecon.modalities.ct.importing.views import Views
@@ -79,9 +80,16 @@ class CorrectedFrames:
         self.stripes.remove(index, values := self.views.on_rows(index, raw, rows), rows)
         return values
 
-    def corrected(self, index: int, raw: Floats, rows: slice = slice(None)) -> Floats:
-        """Return these rows of a view. Those within the halo of a cut are only approximate."""
-        return self.corrections(self.views.aligned(index, self.without_stripes(index, raw, rows)))
+    def corrected(self, index: int, seen: Floats) -> Floats:
+        """Finish rows from `without_stripes`. Those within the halo of a cut are approximate."""
+        return self.corrections(self.views.aligned(index, seen))
+
+    def probed(self, left_out: Container[int]) -> Iterator[Floats]:
+        """Yield a few usable views from all through the scan, without their stripes."""
+        frames = self.views.frames
+        usable = [index for index in range(len(frames)) if index not in left_out]
+        for place in probed_frames(len(usable)):
+            yield self.without_stripes(usable[place], frames.frame(usable[place]))
 
     def read(self, indices: Sequence[int], region: Window) -> Floats:
         frames, halo = self.views.frames, self.corrections.halo + self.views.halo
@@ -94,7 +102,8 @@ class CorrectedFrames:
 
         def fill(numbered: Iterator[tuple[int, Floats]]) -> None:
             for index, raw in numbered:
-                values[places[index]] = self.corrected(index, raw, as_slice(rows))[inner]
+                seen = self.without_stripes(index, raw, as_slice(rows))
+                values[places[index]] = self.corrected(index, seen)[inner]
 
         band = frames.of_rows(as_slice(rows))
         if len(indices) == 1:

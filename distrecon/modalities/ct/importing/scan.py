@@ -60,13 +60,11 @@ class _Examined(NamedTuple):
     """That of the rows which the views have."""
     calibration: Mapping[str, float]
 
-    def noise(self, index: int, raw: Floats) -> tuple[Floats, float]:
-        """Return a corrected view, and the noise in it."""
-        frames, exposure = self.frames, self.exposure
-        seen = frames.without_stripes(index, raw)
-        noise = frame_noise(frames.corrections.unhardened(seen), exposure.beam, exposure.level)
-        noise *= noise_gain(frames.corrections.smoothing, seen.shape)
-        return frames.corrections(frames.views.aligned(index, seen)), noise
+    def noise(self, seen: Floats) -> float:
+        """Return the noise that a view without stripes will have once it is corrected."""
+        corrections, exposure = self.frames.corrections, self.exposure
+        noise = frame_noise(corrections.unhardened(seen), exposure.beam, exposure.level)
+        return noise * noise_gain(corrections.smoothing, seen.shape)
 
 
 @dataclass(frozen=True)
@@ -110,11 +108,8 @@ class CtScan(Scan):
 
     def streamed(self, source: str, notes: Notes, progress: Progress) -> Dataset:
         found = self._examine(progress)
-        frames = found.frames.views.frames
-        usable = [index for index in range(len(frames)) if index not in found.left_out]
-        probed = (usable[place] for place in probed_frames(len(usable)))
-        noise = statistics.median(found.noise(i, frames.frame(i))[1] for i in probed)
-        imported = self._conclude(found, [noise] * len(frames))
+        noise = statistics.median(map(found.noise, found.frames.probed(found.left_out)))
+        imported = self._conclude(found, [noise] * self.shape[0])
         contents = imported.contents(source, notes)
         return StreamedDataset(found.frames, contents, found.exposure, self._read_rows.start)
 
@@ -122,8 +117,8 @@ class CtScan(Scan):
         found = self._examine(progress)
 
         def correct(index: int, raw: Floats) -> float:
-            values, noise = found.noise(index, raw)
-            write(index, values[self._inner_rows])
+            noise = found.noise(seen := found.frames.without_stripes(index, raw))
+            write(index, found.frames.corrected(index, seen)[self._inner_rows])
             return noise
 
         frames = found.frames.views.frames
@@ -166,9 +161,9 @@ class CtScan(Scan):
         frames = CorrectedFrames(
             views, stripes, self.corrections, self._read_rows.start, self.shape
         )
-        probed = (usable[place] for place in probed_frames(len(usable)))
-        some = (frames.without_stripes(index, views.frames.frame(index)) for index in probed)
-        notes.doubt(*filter(None, [fringe_doubt(some, self.corrections.paganin)]))
+        notes.doubt(
+            *filter(None, [fringe_doubt(frames.probed(left_out), self.corrections.paganin)])
+        )
         self.corrections.check_range(max(float(sector.max()) for sector in sectors), notes)
         beam = None if correction.beam is None else correction.beam.mean
         mean = np.asarray(sum(sectors) / len(sectors))

@@ -21,10 +21,8 @@ from distrecon.numerics.arrays import Floats
 from distrecon.numerics.row_filters import bridge_gaps
 
 _TRUST = 1.2  # how much better another sign must fit than the file's own
-_KEPT_ZINGERS, _FEW_ZINGERS = (
-    1 / 256,
-    64,
-)  # of a view's pixels; the places of more are not remembered
+# The places of more zingers than this share of a view, and than this count, are not remembered.
+_KEPT_ZINGERS, _FEW_ZINGERS = 1 / 256, 64
 _SPLINE_REACH = 12  # pixels
 
 
