@@ -28,7 +28,9 @@ def verdict(run: Mapping[str, Any]) -> Iterator[str]:
         yield f"Held-out frames chose the strength {run['parameters']['strength']:g}."
     if "regions" in run:
         yield f"It was solved in {len(run['regions'])} regions ({run['parameters']['regions']})."
-    if "checked_share" in run:
+    if run.get("checked_share") == 0:
+        yield "The fit was not checked, because that needs the whole volume in memory."
+    elif "checked_share" in run:
         yield f"The fit was checked on {run['checked_share']:.0%} of the slices."
     if shards := run.get("shard_traffic_bytes"):
         sent = in_bytes(run["traffic_bytes"])
@@ -70,7 +72,7 @@ def _judgement(run: Mapping[str, Any], ratio: float) -> str:
     )
 
 
-def describe_axis(centre: float | None, calibration: Mapping[str, float] | None) -> Iterator[str]:
+def describe_axis(centre: float | None, calibration: Mapping[str, Any] | None) -> Iterator[str]:
     """Say where the rotation axis is, if there is one, and whether that was measured."""
     if centre is None:
         return

@@ -8,7 +8,7 @@ from distrecon.cli import options
 from distrecon.cli.options import flag, option, sharing
 
 Input = Annotated[
-    str, typer.Argument(metavar="INPUT", help="A scan.toml, a beamline file or a dataset.")
+    str, typer.Argument(metavar="INPUT", help="A scan.toml, an instrument's file or a dataset.")
 ]
 Resume = Annotated[bool, flag("--resume", "Continue from the checkpoint beside the output.")]
 Head = Annotated[str | None, option("Use the Ray cluster whose head is there.", "HOST:PORT")]
@@ -17,7 +17,7 @@ _HEADINGS = {
     "Arguments": "source",
     "Everyday options": "output row strength holdout model crop frames exclude bin centre max_na "
     "settings strict resume overwrite wait as_json help",
-    "CT": "rings filter box projector",
+    "CT": "rings align calibrate filter box projector",
     "Method": "solver prior loss nonnegative weight weights initial iterations tolerance",
     "Large scans and clusters": "memory cache regions checkpoint_every workers distribute "
     "cluster device",
@@ -90,6 +90,10 @@ def with_run_options(
     ] = None,
     rings: Annotated[
         str | None, option("Remove rings by the rule auto, strong or none (CT). [auto]", "NAME")
+    ] = None,
+    align: Annotated[bool, flag("--align", "Find and undo each frame's shift (CT).")] = False,
+    calibrate: Annotated[
+        str | None, option("With none, measure no tilt and no direction (CT). [auto]", "NAME")
     ] = None,
     filter: Annotated[
         str | None, option("Filter FBP with ramp, shepp-logan or hann (CT). [ramp]", "NAME")

@@ -43,7 +43,7 @@ def open_modelled(source: Source, settings: Settings, progress: Progress) -> Mod
     """Return the model of a scan, which is imported first if it is raw."""
     notes, imported = Notes(), _Imported()
     frames, numbers = select_frames(open_source_or_geometry(source, notes), settings)
-    settings = settings.for_modality(frames.geometry.modality)
+    settings = settings.for_geometry(frames.geometry)
     kind = MODALITIES[frames.geometry.modality].models[str(settings.model)]
     options, crop = resolve_options(frames, settings, kind, notes)
     window = options.needed_part(crop)
@@ -52,7 +52,7 @@ def open_modelled(source: Source, settings: Settings, progress: Progress) -> Mod
         frames = frames.imported(f"{imported.folder}/frames.zarr", name_of(source), notes, progress)
     imported.source = as_modelled(frames.frame_source, kind.convert, options.binning)
     return ModelledFrames(
-        kind.build(frames.geometry, window, options),
+        kind.build(frames.geometry, window, options).for_finished_volume(),
         kind.is_linear,
         imported,
         window,

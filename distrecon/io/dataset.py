@@ -38,7 +38,7 @@ class Contents(Record):
     level: float | None = None
     """The `level` of the `Exposure`, if the dataset has one."""
     doubts: tuple[dict[str, Any], ...] = ()
-    calibration: dict[str, float] = Field(default_factory=dict)
+    calibration: dict[str, Any] = Field(default_factory=dict)
     """The parts of the geometry that the import has measured."""
     smoothing: float = 0.0
     """The length in pixels of the filter of `numerics.smoothing` that the frames went through."""

@@ -31,7 +31,8 @@ class Geometry(Record):
 
     def of_frames(self, frames: Sequence[int]) -> Self:
         """Return the geometry of the frames with these indices alone."""
-        chosen = {key: tuple(getattr(self, key)[i] for i in frames) for key in self.per_frame}
+        given = {key: values for key in self.per_frame if (values := getattr(self, key))}
+        chosen = {key: tuple(values[i] for i in frames) for key, values in given.items()}
         return self.model_copy(update=chosen)
 
     def caution(self, frames: Sequence[int]) -> str | None:
@@ -87,8 +88,8 @@ class FrameSet(ABC):
     def imported(self, location: str, source: str, notes: Notes, progress: Progress) -> "Dataset":
         """Return the dataset, and add the import's notes. A raw scan writes it to `location`."""
 
-    def streamed_passes(self, rows: int) -> float:
-        """Return how often the raw frames are read, if they are `streamed` in slabs of `rows`."""
+    def streamed_passes(self, slabs: Sequence[int]) -> float:
+        """Return how often the raw frames are read, if they are `streamed` in slabs of so many rows."""
         return math.inf
 
     def streamed(self, source: str, notes: Notes, progress: Progress) -> "Dataset":

@@ -27,7 +27,7 @@ class Imported(NamedTuple):
     geometry: Geometry
     frames: Sequence[FrameRecord]
     exposure: Exposure | None = None
-    calibration: Mapping[str, float] = {}
+    calibration: Mapping[str, Any] = {}
     """The parts of the geometry that were measured, and not given."""
     smoothing: float = 0.0
 

@@ -51,6 +51,10 @@ class ModelKind(NamedTuple):
     """The default prior for the solvers that can take it, in place of total variation."""
     solver: Callable[[Any, Any], str | None] = lambda *_: None
     """solver(geometry, options) may name one that is quicker here than the usual default."""
+    layout: Callable[[Window, Any, Prior | None, Any], Layout] = lambda whole, *_: Layout(whole)
+    """layout(the part of the frames, its model, prior, options) says how the volume may be cut."""
+    suits: Callable[[Any], bool] = lambda _: True
+    """suits(geometry) says whether the model can describe such a scan."""
 
 
 class Simulator(NamedTuple):
@@ -69,9 +73,7 @@ class Modality(NamedTuple):
     open_scan: Callable[[Mapping[str, Any], str, Path, Notes], Scan]
     """open_scan(the keys of scan.toml, where they come from, the folder of its paths, notes)."""
     models: Mapping[str, ModelKind]
-    """The modality's models by name, of which the first is the default."""
-    layout: Callable[[Window, Any, Prior | None, Any], Layout] = lambda whole, *_: Layout(whole)
-    """layout(the part of the frames, its model, prior, options) says how the volume may be cut."""
+    """The modality's models by name, of which the first that suits a scan is its default."""
     simulator: Simulator | None = None
     open_file: Callable[[str, Notes], Scan | None] = lambda *_: None
     """open_file(location, notes) opens a file that describes its own scan, or returns None."""
@@ -95,3 +97,7 @@ class Modality(NamedTuple):
     """Whether the frames say little of how a volume changes along z."""
     open_geometry: Callable[[Mapping[str, Any], str, Path, Notes], FrameSet] | None = None
     """The same as `open_scan`, for keys that have `frame_shape` in place of any frames."""
+
+    def models_for(self, geometry: Geometry) -> dict[str, ModelKind]:
+        """Return the models that suit this geometry, the default first."""
+        return {name: kind for name, kind in self.models.items() if kind.suits(geometry)}

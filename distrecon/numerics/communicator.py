@@ -89,6 +89,20 @@ class Communicator:
         self.all_to_all(list(enumerate(sends)), list(enumerate(views)))
         return result
 
+    def summed(self, values: Tensor, source: Sharding, target: Sharding) -> Tensor:
+        """Return this worker's part of the sum of ranges that overlap. It transposes `reshard`."""
+        if self.size == 1 or source == target:
+            return values
+        held, wanted, axis = self.own(source), self.own(target), source.axis
+        total = arrays.zeros(target.shape(values.shape, self.rank), values.device)
+        sends = [narrowed(values, axis, overlap(held, span), held) for span in target.spans]
+        views = [narrowed(total, axis, overlap(wanted, span), wanted) for span in source.spans]
+        parts = [arrays.empty_like(view, view.shape) for view in views]
+        self.all_to_all(list(enumerate(sends)), list(enumerate(parts)))
+        for view, part in zip(views, parts, strict=True):
+            view += part
+        return total
+
     def exchange_halo(self, values: Tensor, sharding: Sharding, width: int) -> tuple[Tensor, range]:
         """Return the shard with `width` more rows on each side, and where it lies among those."""
         wider = sharding.with_halo(width, width)

@@ -11,6 +11,7 @@ from distrecon.numerics import arrays, threads
 from distrecon.numerics.arrays import Floats
 
 _FURTHEST_DEG = 60
+_NEAR_VIEWS = 48  # so many are searched, and as many of the others
 
 
 def fft_length(least: float) -> int:
@@ -66,11 +67,14 @@ def bridged_across_views(frames: Tensor, angles_deg: NDArray[np.float64], least:
     is_wide = scipy.ndimage.maximum_filter1d(scipy.ndimage.minimum_filter1d(is_bad, least), least)
     for view in np.flatnonzero(is_wide.any((1, 2))):
         rows, columns = np.nonzero(is_wide[view])
-        is_known, total, weights = ~is_bad[:, rows, columns], 0.0, 0.0
+        ahead = (angles_deg - angles_deg[view]) % 360
+        nearest = np.minimum(ahead, 360 - ahead).argsort(kind="stable")
+        some = np.union1d(nearest[:_NEAR_VIEWS], nearest[:: -(-len(nearest) // _NEAR_VIEWS)])
+        is_known, total, weights = ~is_bad[some[:, None], rows, columns], 0.0, 0.0
         for sign in (1, -1):
-            turns = np.where(is_known, (sign * (angles_deg - angles_deg[view]) % 360)[:, None], 360)
+            turns = np.where(is_known, (sign * ahead[some] % 360)[:, None], 360)
             weight = (turns.min(0) < _FURTHEST_DEG) / (turns.min(0) + 1e-3)
-            total += weight * np.nan_to_num(values[turns.argmin(0), rows, columns])
+            total += weight * np.nan_to_num(values[some[turns.argmin(0)], rows, columns])
             weights += weight
         with np.errstate(invalid="ignore"):
             values[view, rows, columns] = total / weights

@@ -322,6 +322,10 @@ class Model(ABC):
         """Estimate what so many shards send to each other for the data term."""
         return Traffic()
 
+    def for_finished_volume(self) -> Self:
+        """Return the model without such margins as only a solver needs."""
+        return self
+
     def on_shard(self, communicator: Communicator) -> Self:
         """Return the model for one of the workers that share the volume."""
         return replace(self, communicator=communicator)  # type: ignore[type-var]

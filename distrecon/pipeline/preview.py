@@ -46,16 +46,15 @@ def run_preview(
 ) -> Preview:
     """Read the rows that the slice needs, and solve for it in this process."""
     frames, numbers = select_frames(scan, settings)
-    window, row = _window(frames, settings, shown.row)
-    box, crop = settings.box, tuple((side.start, side.stop) for side in window)
-    settings = settings.model_copy(update={**_IN_PROCESS, "crop": crop, "box": None})
+    part, row = _part(frames, settings, shown.row)
+    box, settings = settings.box, settings.model_copy(update={**_IN_PROCESS, **part})
     is_sheet = len(shown.centre) > 1
     given = {"centre": shown.centre[0]} if len(shown.centre) == 1 else {}
     for centre in {*shown.centre[:1], *shown.centre[-1:]}:  # refuse one before the long work
         make_plan(frames, settings.model_copy(update={"centre": centre}))
     settings = settings.model_copy(update=given)
     plan = make_plan(frames, settings)
-    frames = frames.narrowed(window[0], plan.options)
+    frames = frames.narrowed((window := plan.layout.whole)[0], plan.options)
     with tempfile.TemporaryDirectory() as folder:
         if can_stream(frames, plan, notes):
             dataset = frames.streamed("", notes, progress)
@@ -69,7 +68,7 @@ def run_preview(
             tried = (settings.model_copy(update={"centre": centre}) for centre in shown.centre)
             source = _Remembered(plan.frames)
             plans = [replace(make_plan(dataset, each), frames=source) for each in tried]
-            source.read(plan.blocks[0], window)  # before the threads race to do it
+            source.read(plan.blocks[0], plan.region.window)  # before the threads race to do it
         progress("Reconstructing", 0, None)
         slices: dict[int, Floats] = {}
         threads.for_each(lambda n: slices.update({n: _middle_slice(plans[n])}), range(len(plans)))
@@ -91,18 +90,23 @@ def run_preview(
     )
 
 
-def _window(frames: FrameSet, settings: Settings, row: int | None) -> tuple[Window, int]:
-    """Return the part of the frames around a row that a preview uses, and that row."""
+def _part(frames: FrameSet, settings: Settings, row: int | None) -> tuple[dict[str, Any], int]:
+    """Return the crop and the box with which a preview shows a row, and that row."""
     modality = MODALITIES[frames.geometry.modality]
-    settings = settings.for_modality(frames.geometry.modality)
-    options, crop = resolve_options(frames, settings, modality.models[str(settings.model)], Notes())
-    rows, columns = used = options.needed_part(crop)
+    settings = settings.for_geometry(frames.geometry)
+    kind = modality.models[str(settings.model)]
+    options, crop = resolve_options(frames, settings, kind, Notes())
+    used = options.needed_part(crop)
+    layout = kind.layout(used, kind.build(frames.geometry, used, options), None, options)
+    rows, columns = layout.whole
     row = (rows.start + rows.stop) // 2 if row is None else row
     if not rows.start <= row < rows.stop:
         raise InputError(
             f"--row {row} is not among the rows {rows.start}:{rows.stop} that are in use. Give one "
             "of those, counted from zero."
         )
+    if part := layout.for_preview(row):
+        return part, row
     spans, step = [], options.binning
     middles = row, (columns.start + columns.stop) // 2
     for side, middle, most, bins in zip(
@@ -112,8 +116,8 @@ def _window(frames: FrameSet, settings: Settings, row: int | None) -> tuple[Wind
         first = side.start + step * min(
             max((middle - side.start) // step - count // 2, 0), bins - count
         )
-        spans.append(slice(first, min(first + step * count, side.stop)))
-    return (spans[0], spans[1]), row
+        spans.append((first, min(first + step * count, side.stop)))
+    return {"crop": tuple(spans), "box": None}, row
 
 
 def _middle_slice(plan: Plan) -> Floats:
@@ -140,6 +144,6 @@ class _Remembered:
     blocks: dict[tuple[int, ...], Floats] = field(default_factory=dict)
 
     def read(self, indices: Sequence[int], region: Window) -> Floats:
-        if (key := tuple(indices)) not in self.blocks:
+        if (key := (*indices, region[0].start, region[0].stop)) not in self.blocks:
             self.blocks[key] = self.source.read(indices, region)
         return self.blocks[key]

@@ -28,8 +28,6 @@ from distrecon.planning.disk import checkpoint_seconds
 from distrecon.planning.plan import Plan
 from distrecon.solvers.default_parameters import Moments, Survey
 
-_CHECK_EVERY = 16  # of the regions of a direct solution, besides the middle one
-
 
 def solve_regions(
     plan: Plan,
@@ -63,7 +61,7 @@ def solve_regions(
                 return host.map
         with open_region_pool(plan, progress) as run:
             if plan.has_exact_regions:
-                run("Reconstructing regions", _direct_tasks(region_stores, identity))
+                run("Reconstructing regions", _direct_tasks(plan, region_stores, identity))
                 return in_threads
             if not surveys:  # a later attempt does not repeat them
                 tasks = {
@@ -112,11 +110,10 @@ def join_regions(
 
 
 def _direct_tasks(
-    region_stores: Sequence[CheckpointStore], identity: dict[str, Any]
+    plan: Plan, region_stores: Sequence[CheckpointStore], identity: dict[str, Any]
 ) -> dict[int, RegionTask]:
     """Return a task for each direct solution that is not finished. A sample of them is checked."""
-    count = len(region_stores)
-    checked = {count // 2, *range(count // 4 % _CHECK_EVERY, count, _CHECK_EVERY)}
+    checked = plan.layout.checked
     return {
         number: functools.partial(_invert_region, store, identity, number in checked)
         for number, store in enumerate(region_stores)

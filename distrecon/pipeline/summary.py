@@ -15,7 +15,7 @@ def summarise_solve(plan: Plan, regions: Sequence[RegionSummary], notes: Notes) 
     """Return how the solve went. The slowest region speaks for the others."""
     slowest = max(regions, key=lambda each: (each.stop_reason == "iterations", each.iterations))
     fits = [region.fit for region in regions if region.fit]
-    explained = Fit.of_regions(fits).explained
+    explained = Fit.of_regions(fits).explained if fits else None
     if slowest.stop_reason == "no_signal":
         notes.add("The frames are blank, so the volume is empty.")
     elif (explained or 0) < 0:

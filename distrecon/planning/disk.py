@@ -21,8 +21,8 @@ def can_stream(frames: FrameSet, plan: Plan, notes: Notes) -> bool:
     """Return whether a run can read the raw frames as it goes, and so needs no copy of them."""
     if frames.is_imported or plan.resources.workers or not plan.has_exact_regions:
         return False
-    rows = plan.region.window[0]
-    passes = frames.streamed_passes(rows.stop - rows.start)
+    slabs = [region.window[0] for region in plan.regions]
+    passes = frames.streamed_passes([rows.stop - rows.start for rows in slabs])
     if _MOST_PASSES < passes < math.inf:
         notes.add(
             "A few rows cannot be read on their own, because of the frames' format or of phase "
@@ -34,7 +34,7 @@ def can_stream(frames: FrameSet, plan: Plan, notes: Notes) -> bool:
 def disk_bytes(frames: FrameSet, plan: Plan, is_streamed: bool) -> int:
     """Return the most that the work folder holds."""
     at_once = min(len(plan.regions), max(plan.resources.workers, 1))
-    results = 4 * len(plan.regions) * math.prod(plan.model.volume_shape)
+    results = 4 * sum(math.prod(region.model.volume_shape) for region in plan.regions)
     with_checkpoints = cast(Settings, plan.settings).checkpoint_every != 0
     # A checkpoint is removed only once the next is whole.
     solving = plan.memory.spilled + 2 * with_checkpoints * at_once * checkpoint_bytes(plan)

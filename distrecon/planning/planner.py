@@ -46,7 +46,7 @@ def make_plan(
     With `copies`, the plan lists each region that many times, for workers to take whole.
     """
     modality, has_tolerance = MODALITIES[frames.geometry.modality], settings.tolerance is not None
-    settings = settings.for_modality(frames.geometry.modality)
+    settings = settings.for_geometry(frames.geometry)
     kind = modality.models[str(settings.model)]
     options, crop = resolve_options(frames, settings, kind, remarks := SilentNotes())
     remarks.add(*_without_effect(options, settings))
@@ -104,10 +104,10 @@ class _Planner:
         prior = settings.build_prior(whole.grid.voxel_um)
         self._fit_workers_to(whole, prior)
         load = self._load(whole, window, fitted, held_out, size)
-        layout = self.modality.layout(window, whole, prior, self.options)
+        layout = self.kind.layout(window, whole, prior, self.options)
         is_direct = self.kind.has_inverse and not (settings.traits.prior_use or self.sharded)
         exact = layout.for_direct_solution(math.prod(whole.volume_shape)) if is_direct else None
-        layout = self._choose_layout(layout, exact or layout, prior, load)
+        layout = self._choose_layout(exact or layout, prior, load)
         memory_model = self._memory_model(layout, prior, load)
         if memory_model.shortfall and not self.frames.is_imported:
             # The budget that the refusal names must also be enough after the import.
@@ -131,7 +131,10 @@ class _Planner:
             )
         if 1 < len(windows) < self.resources.workers:
             notes.add(f"There are {len(windows)} regions, so some workers will stay idle.")
-        regions = [Region(each, self._model(each), *self._term_builder(each)) for each in windows]
+        regions = [
+            Region(window, layout.model(number, self._model), *self._term_builder(window))
+            for number, window in enumerate(windows)
+        ]
         sharing = (
             self.resources.workers if len(regions) * self.copies == 1 and not self.sharded else 0
         )
@@ -251,16 +254,20 @@ class _Planner:
         return load._replace(block_frames=block_frames, kept=max(kept, load.kept))
 
     def _memory_model(self, layout: Layout, prior: Prior | None, load: Load) -> MemoryModel:
-        window = layout.window(0)
-        pixels = math.prod(binned_size(window, self.options.binning))
-        load = load._replace(frame_bytes=4 * self.frames.planes * pixels)
         regional = math.prod(layout.counts) * self.copies > 1 and not self.sharded
-        return MemoryModel(
-            self._model(window), prior, load, self.settings, self.resources, regional, self.sharded
-        )
+
+        def of_region(number: int) -> MemoryModel:
+            pixels = math.prod(binned_size(layout.window(number), self.options.binning))
+            own = load._replace(frame_bytes=4 * self.frames.planes * pixels)
+            model = layout.model(number, self._model)
+            return MemoryModel(
+                model, prior, own, self.settings, self.resources, regional, self.sharded
+            )
+
+        return max(map(of_region, sorted(layout.candidates)), key=lambda each: each.least)
 
     def _choose_layout(
-        self, whole: Layout, usual: Layout, prior: Prior | None, load: Load
+        self, usual: Layout, prior: Prior | None, load: Load
     ) -> Layout:
         """Return the usual cut if it fits, or else the quickest that does, or the finest."""
 
@@ -270,12 +277,12 @@ class _Planner:
             return memory.shortfall, rounds * memory.model.work
 
         if self.sharded:
-            return whole
+            return usual
         if self.settings.regions is not None:
-            return whole.cut(self.settings.regions)
+            return usual.cut(self.settings.regions)
         if not rank(usual)[0]:
             return usual
-        choices = list(whole.choices())
+        choices = list(usual.choices())
         return choices[-1] if rank(choices[-1])[0] else min(choices, key=rank)
 
     def _term_builder(self, window: Window) -> tuple[TermBuilder, Exposure | None]:

@@ -9,6 +9,7 @@ from pydantic import ConfigDict, Field, model_validator
 
 from distrecon.errors import InputError
 from distrecon.feedback import listing
+from distrecon.io.frame_set import Geometry
 from distrecon.losses import LOSSES
 from distrecon.modalities import MODALITIES, all_models
 from distrecon.modalities.common.options import ModelOptions
@@ -206,14 +207,13 @@ class Settings(_ModelOptions, RunSettings):  # type: ignore[misc]
     def _purpose(self) -> Purpose:
         return "volume"
 
-    def for_modality(self, name: str) -> Self:
-        """Return the settings with this modality's defaults, or refuse what it cannot take."""
-        modality, loss = MODALITIES[name], LOSSES[self.loss]
-        if (model := self.model or next(iter(modality.models))) not in modality.models:
-            raise InputError(
-                f"The model {model} is not for {name} scans. "
-                f"Choose from {listing(modality.models)}."
-            )
+    def for_geometry(self, geometry: Geometry) -> Self:
+        """Return the settings with the defaults for such a scan, or refuse what it cannot take."""
+        modality, loss = MODALITIES[name := geometry.modality], LOSSES[self.loss]
+        models = modality.models_for(geometry)
+        if (model := self.model or next(iter(models))) not in models:
+            which = "this scan's geometry" if model in modality.models else f"{name} scans"
+            raise InputError(f"The model {model} is not for {which}. Choose from {listing(models)}.")
         kind = modality.models[model]
         if not ((modality.counts_photons and kind.is_linear) or loss.plain):
             plain = listing(each for each, loss in LOSSES.items() if loss.plain)

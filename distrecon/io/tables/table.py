@@ -11,7 +11,7 @@ from distrecon.errors import InputError
 from distrecon.feedback import Notes
 from distrecon.io.tables.text import read_text
 
-_DELIMITERS = ("\t", ";", ",", "|", " ")
+DELIMITERS = ("\t", ";", ",", "|", " ")
 COMMENT = re.compile(r"""\s*["']?(#|%|//)+""")
 _TRAILING_COMMENT = re.compile(r"(?<=\d)\s+#(?!\d).*")  # but not the name "scan 2 #3.tif"
 BLANK = re.compile(r"""[\s,;|"]*""")
@@ -102,7 +102,7 @@ def join_units(line: str) -> str:
 def _as_header(line: str, required: Collection[str], where: str) -> _Header | None:
     if not all(name.split("_")[-1] in line.lower() for name in required):
         return None
-    for delimiter in _DELIMITERS:
+    for delimiter in DELIMITERS:
         cells = split_cells(join_units(line).lower(), delimiter)
         columns = [re.sub(r"[\s_-]+", "_", _IN_BRACKETS.sub("", c) or c) for c in cells]
         if all(name in columns for name in required):

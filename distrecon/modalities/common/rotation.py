@@ -73,6 +73,10 @@ class Rotation(Geometry):
         """Return these frames' angles, in degrees."""
         return np.array([self.angles_deg[frame] for frame in frames])
 
+    def span_deg(self, frames: Sequence[int]) -> float:
+        """Return how much of the circle these frames cover."""
+        return covered_arc(self.angles_of(frames))[1]
+
     def wedge_deg(self, frames: Sequence[int]) -> float:
         """Return the wedge of directions that these frames leave out, or 0 if it is tolerable."""
         wedge = missing_wedge_deg(self.angles_of(frames))
@@ -98,6 +102,15 @@ def missing_wedge_deg(angles: Angles) -> float:
     """Return how many degrees of a half turn are unseen, beyond the usual step between views."""
     after = gaps(angles, 180)[0]
     return float(after.max() - _step(after)) if _has_wedge(after) else 0.0
+
+
+def covered_arc(angles: Angles) -> tuple[float, float]:
+    """Return where the angles' arc of the circle begins, and its length, with half a step at each end."""
+    after, places = gaps(angles, 360)
+    if not _has_wedge(after):
+        return 0.0, 360.0
+    first = angles[places == (after.argmax() + 1) % len(after)][0]
+    return float(first - _step(after) / 2), float(360 - after.max() + _step(after))
 
 
 def covers_full_turn(angles: Angles) -> bool:

@@ -13,18 +13,31 @@ _FOURIER_COLUMNS, _FOURIER_VIEWS = 768, 192  # from these on, the Fourier projec
 
 
 class CtOptions(RotationOptions):
-    """The options of the parallel-beam model, and of the import that a run begins with."""
+    """The options of both models, and of the import that a run begins with."""
 
-    for_import: ClassVar = ("rings",)
+    for_import: ClassVar = ("rings", "align", "calibrate")
     for_direct_solution: ClassVar = ("filter",)
-    of_first_release: ClassVar[Mapping[str, Any]] = {"projector": "distance-driven"}
 
     rings: RingRule | None = None
     """How the import removes rings. By default the scan's key `remove_rings` decides."""
+    align: bool = False
+    """Find each frame's shift, and undo it."""
+    calibrate: Literal["auto", "none"] = "auto"
+    """Whether the import measures the axis's lean and the direction of rotation."""
     filter: Filter = "ramp"
     """The filter of FBP."""
     box: Box | None = None
     """The part of the volume that is wanted, in voxels, as "Z0:Z1,Y0:Y1,X0:X1"."""
+
+    def for_part(self) -> Self:
+        return self.model_copy(update={"box": None})
+
+
+class ParallelOptions(CtOptions):
+    """The options of the parallel-beam model."""
+
+    of_first_release: ClassVar[Mapping[str, Any]] = {"projector": "distance-driven"}
+
     projector: Literal["auto", "fourier", "distance-driven"] = "auto"
     """How the line integrals are computed. By default that follows from the scan's size."""
 
@@ -42,6 +55,3 @@ class CtOptions(RotationOptions):
         slices = box_span(self.box, 0, len(range(top, bottom, self.bin)))
         rows = slice(top + self.bin * slices.start, min(top + self.bin * slices.stop, bottom))
         return rows, window[1]
-
-    def for_part(self) -> Self:
-        return self.model_copy(update={"box": None})

@@ -28,7 +28,7 @@ ODT = Modality(
     open_odt_scan,
     {
         "rytov": ModelKind(
-            RytovModel.build, RotationOptions, has_inverse=True, prior="foe", usual_iterations=14
+            RytovModel.build, RotationOptions, has_inverse=True, prior="foe", usual_iterations=14, layout=Slabs.over
         ),
         "born": ModelKind(
             FieldBornModel.build,
@@ -36,7 +36,7 @@ ODT = Modality(
             has_inverse=True,
             convert=scattered_field,
             prior="foe",
-            usual_iterations=14,
+            usual_iterations=14,layout=Slabs.over,
         ),
         "multislice": ModelKind(
             lambda *given: MultisliceModel(RytovModel.build(*given), FieldOperator, rotates=True),
@@ -44,10 +44,9 @@ ODT = Modality(
             is_linear=False,
             start="rytov",
             volumes_per_thread=4,
-            usual_iterations=9,
+            usual_iterations=9,layout=Slabs.over,
         ),
     },
-    Slabs.over,
     Simulator(OdtSimulation, write_odt_scan),
     check_frames=check_odt_frames,
     has_sinograms=True,

@@ -22,6 +22,8 @@ _LEAST_ROWS = 6
 _GROUPS = 6  # of rows; an estimate's error comes from leaving out each in turn
 _MOST_STEPS = 4
 _SIDEWAYS = 10.0
+_SURE = 4.0  # standard errors
+_LEAST_LEAN = 0.6  # voxels
 
 Change = Callable[[Floats], Floats]
 
@@ -38,6 +40,10 @@ class Lean(NamedTuple):
 
     angle: float
     error: float
+
+    def blurs(self, slices: float) -> bool:
+        """Return whether it is sure, and enough to blur the first and last of so many slices."""
+        return abs(self.angle) >= _SURE * self.error and abs(self.angle) * slices / 2 > _LEAST_LEAN
 
 
 def fan(scan: Miniature, condition: Condition, centre: float) -> Cause:

@@ -31,14 +31,22 @@ SIDEWAYS = Doubt(
     "axis",
     "The rotation axis is not vertical: it seems to lie along the rows, because each column keeps "
     "its sum from view to view, and the rows do not. Save the frames with rows and columns "
-    "swapped.",
+    'swapped, or for CT give axis = "horizontal".',
 )
 
 _LEAST_VIEWS, _LEAST_COLUMNS = 8, 16
 _EXPLAINS, _EXPLAINS_ALL = 0.6, 0.95  # of the inconsistency
-_LEAST_DRIFT, _LEAST_LEAN, _LEAST_OFFSET = 1.5, 0.6, 1.0  # voxels
-_SURE = 4.0  # standard errors
+_LEAST_DRIFT, _LEAST_OFFSET = 1.5, 1.0  # voxels
 _USEFUL_ERROR_RAD, _USEFUL_ROWS = 0.01, 16
+
+
+def wrong_centre(used: float, found: float) -> Doubt:
+    """Return the doubt about a centre that the frames contradict."""
+    return Doubt(
+        "axis",
+        f"The rotation axis is taken to be at column {used:g}, but the frames turn about column "
+        f"{found:.1f}. Give --centre {found:.1f}.",
+    )
 
 
 @dataclass
@@ -145,7 +153,7 @@ class RotationCheck:
             f"The rotation axis is not vertical. It leans by {abs(math.degrees(lean.angle)):.2g}°, "
             f"with its lower end to the {'right' if lean.angle > 0 else 'left'}, so the first and "
             f"last slices are off centre by {offset:.1f} pixels. Rotate the frames to make it "
-            "upright, or reconstruct a few rows at a time with --crop.",
+            f"upright, or for CT give axis_tilt_deg = {math.degrees(lean.angle):.2f}.",
         )
 
     def _drift_doubt(self) -> Doubt | None:
@@ -153,7 +161,7 @@ class RotationCheck:
             return Doubt(
                 "axis",
                 f"The axis or the sample moves sideways by about {drift.size:.1f} pixels during "
-                "the scan, which blurs every edge. Align the frames first, or use --bin.",
+                "the scan, which blurs every edge. Align the frames, as --align does for CT, or use --bin.",
             )
         return None
 
@@ -221,11 +229,7 @@ class RotationCheck:
         shadow = (first * step, last * step + step - 1) if self.scan.is_in_view else None
         found = find_centre(self._angles, lines, self._shape[1], shadow or (0, self._shape[1] - 1))
         if found.doubt is None and abs(found.centre - used) > _LEAST_OFFSET * self._voxel:
-            return Doubt(
-                "axis",
-                f"The rotation axis is taken to be at column {used:g}, but the frames turn about "
-                f"column {found.centre:.1f}. Give --centre {found.centre:.1f}.",
-            )
+            return wrong_centre(used, found.centre)
         return None
 
     @functools.cached_property
@@ -261,9 +265,7 @@ class RotationCheck:
     @property
     def _leans(self) -> bool:
         """Whether the axis surely leans, and by enough to blur the first and the last slice."""
-        if (lean := self._lean) is None or abs(lean.angle) < _SURE * lean.error:
-            return False
-        return abs(lean.angle) * self._shape[0] / 2 > _LEAST_LEAN * self._voxel
+        return self._lean is not None and self._lean.blurs(self._shape[0] / self._voxel)
 
     @functools.cached_property
     def _lean_explains(self) -> bool:

@@ -1,15 +1,18 @@
 """How a volume that is too large for one solve may be cut, and how its parts are joined."""
 
 import bisect
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 from distrecon.errors import InputError
 from distrecon.io.checkpoints import CheckpointStore, SavedArray
 from distrecon.io.volume import Planes
 from distrecon.numerics.arrays import Floats
-from distrecon.operators.protocols import Window
+from distrecon.operators.protocols import Model, Window
+
+_CHECK_EVERY = 16  # of the regions of a direct solution, besides the middle one
 
 Pieces = Sequence[tuple[CheckpointStore, SavedArray]]
 """The store and the file that hold each region's finished volume, in the regions' order."""
@@ -17,7 +20,7 @@ Pieces = Sequence[tuple[CheckpointStore, SavedArray]]
 
 @dataclass(frozen=True)
 class Layout:
-    """Regions of one size that cover part of the frames. It prints as --regions takes it.
+    """Regions of about one size that cover part of the frames. It prints as --regions takes it.
 
     This class has one region, which cannot be cut. Its subclasses can.
     """
@@ -42,6 +45,25 @@ class Layout:
     def window(self, number: int) -> Window:
         """Return the part of the frames that this region is solved from."""
         return self.whole
+
+    def model(self, number: int, build: Callable[[Window], Model]) -> Model:
+        """Return a region's model, given what builds that of a part of the frames."""
+        return build(self.window(number))
+
+    @property
+    def candidates(self) -> Collection[int]:
+        """Some regions, among which is the one that needs the most memory."""
+        return [0]
+
+    @property
+    def checked(self) -> Collection[int]:
+        """The regions of a direct solution whose fit is checked."""
+        count = math.prod(self.counts)
+        return {count // 2, *range(count // 4 % _CHECK_EVERY, count, _CHECK_EVERY)}
+
+    def for_preview(self, row: int) -> dict[str, Any] | None:
+        """Return the options that give the slice at this row, unless a crop around it does."""
+        return None
 
     def cut(self, counts: tuple[int, int]) -> Self:
         """Return the layout with so many rows and columns of regions, or refuse them."""

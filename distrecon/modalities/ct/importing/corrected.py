@@ -80,9 +80,9 @@ class CorrectedFrames:
         self.stripes.remove(index, values := self.views.on_rows(index, raw, rows), rows)
         return values
 
-    def corrected(self, index: int, seen: Floats) -> Floats:
+    def corrected(self, index: int, seen: Floats, first_row: int = 0) -> Floats:
         """Finish rows from `without_stripes`. Those within the halo of a cut are approximate."""
-        return self.corrections(self.views.aligned(index, seen))
+        return self.corrections(self.views.aligned(index, seen, first_row))
 
     def probed(self, left_out: Container[int]) -> Iterator[Floats]:
         """Yield a few usable views from all through the scan, without their stripes."""
@@ -103,7 +103,7 @@ class CorrectedFrames:
         def fill(numbered: Iterator[tuple[int, Floats]]) -> None:
             for index, raw in numbered:
                 seen = self.without_stripes(index, raw, as_slice(rows))
-                values[places[index]] = self.corrected(index, seen)[inner]
+                values[places[index]] = self.corrected(index, seen, rows.start)[inner]
 
         band = frames.of_rows(as_slice(rows))
         if len(indices) == 1:

@@ -3,10 +3,11 @@
 import dataclasses
 import math
 import numbers
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
+import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
 from distrecon.errors import InputError
@@ -15,10 +16,11 @@ from distrecon.io.files import resolve, split_name
 from distrecon.io.readers import is_hdf5
 from distrecon.io.stack import Stack, constant_stack, open_stack
 from distrecon.io.unmeasured import ShapeKey, Unmeasured
-from distrecon.modalities.common.importing.angles import RotationKeys
+from distrecon.modalities.ct.importing.geometry_keys import CONE_KEYS, GeometryKeys
+from distrecon.modalities.ct.calibration import Calibrating
+from distrecon.modalities.ct.importing.scanners import description_of, read_scanner_file
 from distrecon.modalities.ct.geometry import CtGeometry, PixelSize
 from distrecon.modalities.ct.importing.beamline.cone_beam import (
-    refuse_cone_keys,
     refuse_cone_sidecars,
 )
 from distrecon.modalities.ct.importing.beamline.contents import unknown_layout
@@ -33,6 +35,12 @@ from distrecon.modalities.ct.importing.scan import CtScan
 from distrecon.validation import Number
 
 _MOST_POWERS = 6
+_OVERRULED = {
+    "angles_rad": ("angles_deg",),
+    "values": ("flats", "darks"),
+    "source_to_axis_mm": ("pixel_um",),
+}
+"""The keys of a scanner's file that give way to a key of another name."""
 
 
 def _as_list(value: object) -> object:
@@ -47,17 +55,11 @@ def _as_rule(value: object) -> object:
     return value
 
 
-class _GeometryKeys(RotationKeys):
-    modality: Literal["ct"]
-    pixel_um: PixelSize | None = None
-    geometry: Literal["parallel"] | None = None
-
-
-class _UnmeasuredKeys(_GeometryKeys, ShapeKey):
+class _UnmeasuredKeys(GeometryKeys, ShapeKey):
     pass
 
 
-class _Keys(_GeometryKeys):
+class _Keys(GeometryKeys):
     frames: Any
     flats: Any = None
     darks: Any = None
@@ -90,46 +92,82 @@ class _Keys(_GeometryKeys):
         return {name: value for name, value in given.items() if value is not None}
 
 
-def open_beamline_scan(location: str, notes: Notes) -> CtScan | None:
-    """Open a Data Exchange or NeXus file, or a group in one. Returns None for any other file."""
-    if not (is_hdf5(path := Path(split_name(location)[0])) and path.is_file()):
+def open_ct_file(location: str, notes: Notes) -> CtScan | None:
+    """Open a beamline's or a scanner's file, or a group in one. Returns None for any other file."""
+    path = Path(split_name(location)[0])
+    if (path / "scan.toml").is_file() or not (
+        (is_hdf5(path) and path.is_file()) or description_of(Path(location))
+    ):
         return None
     return open_ct_scan({"modality": "ct", "frames": location}, location, Path(), notes)
 
 
 def open_ct_scan(values: Mapping[str, Any], where: str, folder: Path, notes: Notes) -> CtScan:
-    """Check a scan. If its frames are a beamline file, its other keys overrule what that says."""
-    refuse_cone_keys(values, where)
+    """Check a scan. If its frames are an instrument's file, its other keys overrule that."""
+    values, shifts = _with_scanner_keys(values, folder, notes)
     keys = _Keys.checked(values, where)
     found = _with_keys(_from_beamline(keys, folder, notes), keys, where, folder, notes)
     recording = _split_sinogram(found.recording, keys.frame_axis)
-    frames, angles = recording.frames, recording.angles_deg
-    assert angles is not None
-    keys.check_against(angles, frames.shape, where)
+    if shifts is not None:
+        recording = dataclasses.replace(recording, shifts=shifts)
     for name, stack in (("flats", recording.flats), ("darks", recording.darks)):
         if stack is not None:
-            stack.check_like(frames, f"the {name} have")
-    centre, pixel_um = keys.centre, keys.pixel_um or recording.pixel_um
-    if centre is not None and found.orientation.flip_columns and not found.orientation.transposed:
-        centre = frames.frame_shape[1] - 1 - centre
+            stack.check_like(recording.frames, f"the {name} have")
+    recording = recording.transposed() if keys.axis == "horizontal" else recording
+    shape = recording.frames.shape
+    if keys.vectors is None:
+        assert recording.angles_deg is not None
+        keys.check_against(recording.angles_deg, shape, where)
+        geometry = keys.geometry_for(recording.angles_deg, shape[1:], recording.pixel_um, where)
+    elif (geometry := keys.geometry_of_vectors(shape[1:], where, folder, notes)).frame_count != shape[0]:
+        raise InputError(
+            f"{where}: vectors describes {counted(geometry.frame_count, 'view')}, but there are "
+            f"{counted(shape[0], 'frame')}. Give one row for each projection."
+        )
+    if keys.centre is not None and found.orientation.flip_columns and not found.orientation.transposed:
+        geometry = geometry.with_centre(centre := shape[2] - 1 - keys.centre)
         notes.add(f"The key centre counts the stored columns. Once reversed, it is {centre:g}.")
-    geometry = CtGeometry(angles_deg=tuple(angles.tolist()), centre=centre, pixel_um=pixel_um)
-    corrections = Corrections(_paganin(keys, recording, where, notes), keys.beam_hardening)
-    return CtScan(geometry, recording, keys.values, keys.remove_rings, notes, corrections)
+    corrections = Corrections(_paganin(keys, recording, geometry, where, notes), keys.beam_hardening)
+    calibrating = Calibrating(tilt_deg=keys.axis_tilt_deg)
+    return CtScan(
+        geometry, recording, keys.values, keys.remove_rings, notes, corrections, calibrating
+    )
 
 
 def open_ct_geometry(
     values: Mapping[str, Any], where: str, folder: Path, notes: Notes
 ) -> Unmeasured:
     """Check the keys of a geometry that has no frames."""
-    refuse_cone_keys(values, where)
     keys = _UnmeasuredKeys.checked(values, where)
-    angles = keys.angles_for(keys.frame_shape, where, folder, notes)
-    geometry = CtGeometry(angles_deg=angles, centre=keys.centre, pixel_um=keys.pixel_um)
-    return Unmeasured(geometry, keys.frame_shape)
+    shape = keys.frame_shape[::-1] if keys.axis == "horizontal" else keys.frame_shape
+    if keys.vectors is not None:
+        return Unmeasured(keys.geometry_of_vectors(shape, where, folder, notes), shape)
+    angles = np.array(keys.angles_for(shape, where, folder, notes))
+    geometry = keys.geometry_for(angles, shape, None, where)
+    if keys.axis_tilt_deg:
+        leaning = {"axis_tilt_deg": keys.axis_tilt_deg, "frame_shape": shape}
+        geometry = geometry.model_copy(update=leaning)
+    return Unmeasured(geometry, shape)
 
 
-def _paganin(keys: _Keys, recording: Recording, where: str, notes: Notes) -> Paganin | None:
+def _with_scanner_keys(
+    values: Mapping[str, Any], folder: Path, notes: Notes
+) -> tuple[Mapping[str, Any], Sequence[tuple[float, float]] | None]:
+    """Add the keys of a scanner's file, if the frames are one. Also returns its frames' shifts."""
+    frames = values.get("frames")
+    if not (isinstance(frames, str | Path) and (path := description_of(resolve(folder, str(frames))))):
+        return values, None
+    given = {key: value for key, value in values.items() if key != "frames"}
+    found = read_scanner_file(path, given, notes)
+    overruled = {key for name in given for key in _OVERRULED.get(name, ())}
+    if given.get("geometry") == "parallel":
+        overruled |= {*CONE_KEYS, "centre_row"}
+    return {k: v for k, v in found.keys.items() if k not in overruled} | given, found.shifts
+
+
+def _paganin(
+    keys: _Keys, recording: Recording, geometry: CtGeometry, where: str, notes: Notes
+) -> Paganin | None:
     """Return the phase retrieval that the keys ask for, with the file's values for the rest."""
     if keys.delta_beta is None:
         if keys.energy_kev or keys.propagation_mm:
@@ -137,6 +175,11 @@ def _paganin(keys: _Keys, recording: Recording, where: str, notes: Notes) -> Pag
         return None
     names = "energy_kev", "propagation_mm", "pixel_um"
     values = {name: getattr(keys, name) or getattr(recording, name) for name in names}
+    values["pixel_um"] = geometry.pixel_um
+    if (to_axis := geometry.source_to_axis_mm) and (to_detector := geometry.source_to_detector_mm):
+        # By Fresnel's scaling theorem, a cone beam's fringes are those of a shorter distance.
+        behind = values["propagation_mm"] or to_detector - to_axis
+        values["propagation_mm"] = behind * to_axis / to_detector
     if missing := [name for name, value in values.items() if value is None]:
         raise InputError(
             f"{where}: phase retrieval also needs {listing(missing)}, which the frames' file does "
@@ -160,9 +203,9 @@ def _from_beamline(keys: _Keys, folder: Path, notes: Notes) -> BeamlineScan | No
     path, key = place
     places = {name: _place_in_hdf5(value, folder) for name, value in keys.stacks.items()}
     given = GivenKeys(
-        angles=keys.has_angles,
+        angles=keys.has_angles or keys.vectors is not None,
         pixel_um=keys.pixel_um,
-        parallel=keys.geometry is not None,
+        geometry=keys.geometry is not None or keys.vectors is not None,
         counts=keys.values == "counts",
         frame_axis=keys.frame_axis if "frame_axis" in keys.model_fields_set else None,
         stacks={
@@ -202,7 +245,7 @@ def _with_keys(
         taken = {path for stack in stacks.values() for path in stack.paths}
         frames = open_stack("frames", keys.frames, folder, keys.frame_axis, notes, taken)
         found = BeamlineScan(Recording(frames))
-        if isinstance(keys.frames, str | Path) and keys.geometry is None:
+        if isinstance(keys.frames, str | Path) and keys.geometry is None and keys.vectors is None:
             refuse_cone_sidecars(frames.paths, Path(where) if Path(where).is_file() else None)
     recording, orientation, selection = found
     given: dict[str, Any] = {
@@ -211,7 +254,7 @@ def _with_keys(
         else constant_stack(value, recording.frames.frame_shape, name)
         for name, value in wanted.items()
     }
-    if recording.angles_deg is None:
+    if recording.angles_deg is None and keys.vectors is None:
         angles = keys.read_angles(where, folder, notes, recording.frames.names)
         if selection and len(selection.indices) < len(angles) == selection.length:
             others = counted(len(angles) - len(selection.indices), "angle")
@@ -228,8 +271,8 @@ def _is_level(value: object) -> bool:
 
 def _split_sinogram(recording: Recording, frame_axis: int) -> Recording:
     """Take a lone picture for a sinogram, unless there is only one angle."""
-    assert recording.angles_deg is not None
-    if len(recording.frames) > 1 or len(recording.angles_deg) == 1:
+    angles = recording.angles_deg
+    if len(recording.frames) > 1 or (angles is not None and len(angles) == 1):
         return recording
     frames = recording.frames.as_lines(transposed=frame_axis in (1, -1))
 

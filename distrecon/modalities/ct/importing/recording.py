@@ -40,6 +40,13 @@ class Recording:
             fields["flat_times"] = np.searchsorted(indices, self.flat_times).tolist()
         return dataclasses.replace(self, frames=self.frames.select(indices), **fields)
 
+    def transposed(self) -> "Recording":
+        """Return the recording whose rows are the columns of this one."""
+        stacks = (each and each.transposed() for each in (self.frames, self.flats, self.darks))
+        fields: dict[str, Any] = dict(zip(("frames", "flats", "darks"), stacks, strict=True))
+        shifts = None if self.shifts is None else np.asarray(self.shifts)[:, ::-1].tolist()
+        return dataclasses.replace(self, shifts=shifts, **fields)
+
     def of_rows(self, rows: slice) -> "Recording":
         """Return the recording of these rows alone."""
         flats, darks = (stack and stack.of_rows(rows) for stack in (self.flats, self.darks))

@@ -5,11 +5,11 @@ import math
 import statistics
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self, cast
 
 import numpy as np
 
-from distrecon.feedback import Doubt, Notes, Progress, SilentNotes
+from distrecon.feedback import Doubt, Notes, Progress, SilentNotes, silent
 from distrecon.io.dataset import Dataset, StreamedDataset
 from distrecon.io.frame_set import FrameRecord
 from distrecon.io.scan import Imported, Scan
@@ -36,7 +36,8 @@ from distrecon.modalities.ct.importing.rings import find_rings
 from distrecon.modalities.ct.importing.rings.removal import RingRule
 from distrecon.modalities.ct.importing.screening import Screened, screen
 from distrecon.modalities.ct.importing.statistics import frame_noise, is_inverted, typical_counts
-from distrecon.modalities.ct.importing.views import Views, with_shifts
+from distrecon.modalities.ct.importing.views import Views, rows_drawn_on, with_shifts
+from distrecon.modalities.ct.calibration import Calibrating, Measurable, calibrate
 from distrecon.modalities.ct.options import CtOptions
 from distrecon.numerics.arrays import Floats
 from distrecon.numerics.row_filters import bridge_gaps
@@ -58,7 +59,7 @@ class _Examined(NamedTuple):
     left_out: Mapping[int, str]
     exposure: Exposure
     """That of the rows which the views have."""
-    calibration: Mapping[str, float]
+    calibration: Mapping[str, Any]
 
     def noise(self, seen: Floats) -> float:
         """Return the noise that a view without stripes will have once it is corrected."""
@@ -79,6 +80,7 @@ class CtScan(Scan):
     rings: RingRule
     notes: Notes
     corrections: Corrections
+    calibrating: Calibrating
     kept_rows: slice | None = None
 
     @property
@@ -94,17 +96,21 @@ class CtScan(Scan):
         return replace(self, geometry=geometry, recording=self.recording.select(frames))
 
     def as_first_released(self) -> Self:
-        return self if self.rings == "none" else replace(self, rings="first-release")
+        rings = self.rings if self.rings == "none" else "first-release"
+        return replace(self, rings=rings, calibrating=self.calibrating._replace(is_auto=False))
 
     def narrowed(self, rows: slice, options: CtOptions) -> Self:
         geometry, rings = self.geometry.with_centre(options.centre), options.rings or self.rings
-        return replace(self, kept_rows=rows, geometry=geometry, rings=rings)
+        is_auto = self.calibrating.is_auto and options.calibrate == "auto"
+        calibrating = self.calibrating._replace(is_auto=is_auto, aligns=options.align)
+        return replace(
+            self, kept_rows=rows, geometry=geometry, rings=rings, calibrating=calibrating
+        )
 
-    def streamed_passes(self, rows: int) -> float:
+    def streamed_passes(self, slabs: Sequence[int]) -> float:
         least = self.recording.frames.least_rows
         whole = max(self._read_rows.stop - self._read_rows.start, least)
-        slabs = math.ceil((self.rows.stop - self.rows.start) / rows)
-        return float(slabs * min(max(rows + 2 * self.corrections.halo, least) / whole, 1))
+        return sum(min(max(rows + 2 * self._halo, least) / whole, 1) for rows in slabs)
 
     def streamed(self, source: str, notes: Notes, progress: Progress) -> Dataset:
         found = self._examine(progress)
@@ -125,9 +131,17 @@ class CtScan(Scan):
         return self._conclude(found, map_frames(correct, frames, "Importing frames", progress))
 
     @property
+    def _halo(self) -> int:
+        """The rows on each side of a row that its corrections may draw on."""
+        if self.calibrating.aligns:
+            return self.shape[1]
+        tilt_deg = self.calibrating.likely_tilt_deg(self.geometry)
+        return self.corrections.halo + rows_drawn_on(self.recording.shifts, tilt_deg, self.shape[2])
+
+    @property
     def _read_rows(self) -> slice:
         """The rows that are imported, with those that the corrections draw on."""
-        halo = self.corrections.halo
+        halo = self._halo
         return slice(max(self.rows.start - halo, 0), min(self.rows.stop + halo, self.shape[1]))
 
     @property
@@ -149,13 +163,19 @@ class CtScan(Scan):
             views = with_shifts(views, np.array(recording.shifts, float), angles, notes)
         shadow = find_shadow(sectors)
         usable = [index for index in range(len(angles)) if index not in left_out]
-        calibration = {}
-        if (centre := self.geometry.centre) is None:
-            progress("Finding the centre", 0, None)
-            centre, _, is_measured = self._centre(views, angles, usable, shadow)
-            calibration = {"centre": centre} if is_measured else {}
+        geometry = self.geometry.model_copy(
+            update={"shadow": shadow, "angles_deg": tuple(angles.tolist())}
+        )
+        frames_whole = functools.partial(self._whole_views, views)
+        scan = Measurable(geometry, usable, views, frames_whole, self.corrections, self.shape[1])
+        found = calibrate(scan, self.calibrating, notes, progress)
+        geometry, centre = found.geometry, cast(float, found.geometry.centre)
+        has_mirror_images = not (geometry.crosses_slices or found.tilt_deg or found.shifts is not None)
+        views = found.applied_to(views, (self.shape[1] - 1) / 2 - self._read_rows.start)
         self._doubt_the_views(screened)
-        stripes = find_rings(screened, angles, centre, self.rings, said := SilentNotes(), progress)
+        stripes = find_rings(
+            screened, angles, centre, has_mirror_images, self.rings, said := SilentNotes(), progress
+        )
         notes.add(*said)
         notes.doubt(*said.doubts * (not has_fringes))  # a tube's fringes look like stripes
         frames = CorrectedFrames(
@@ -171,10 +191,8 @@ class CtScan(Scan):
             level = float(np.nanmean(mean + correction.dark))
         else:
             level = typical_counts(mean, beam)
-        found_here = {"centre": centre, "shadow": shadow, "angles_deg": tuple(angles.tolist())}
-        geometry = self.geometry.model_copy(update=found_here)
         exposure = Exposure(beam, np.nan_to_num(correction.dark), level)
-        return _Examined(frames, geometry, left_out, exposure, calibration)
+        return _Examined(frames, geometry, left_out, exposure, found.record)
 
     def _conclude(self, found: _Examined, noises: Sequence[float]) -> Imported:
         """Make each frame's record, given the noise in it, and add the notes on all frames."""
@@ -205,7 +223,7 @@ class CtScan(Scan):
 
     def _settled_angles(self, views: Views) -> Angles:
         angles, frames = np.array(self.geometry.angles_deg), views.frames
-        if not readings.needs_settling(angles, frames.names):
+        if self.geometry.crosses_slices or not readings.needs_settling(angles, frames.names):
             return angles
         scan = views.miniature(angles)
         return readings.settled_angles(scan, angles, frames.names, frames.where, self.notes)
@@ -213,7 +231,8 @@ class CtScan(Scan):
     def _doubt_the_views(self, screened: Screened) -> None:
         if is_inverted(screened.sectors):
             self.notes.doubt(_INVERTED)
-        if self.rows != super().rows and not screened.is_total_steady:
+        is_cropped = self.rows != super().rows and not self.geometry.crosses_slices
+        if is_cropped and not screened.is_total_steady:
             # The run's own test sees only the crop. The beam cancels in the change between views.
             frames, bins = self.recording.frames, bins_for(*self.shape[1:])
             some = np.stack([shrunk(frames.frame(i), bins) for i in probed_frames(len(frames))])
@@ -221,19 +240,12 @@ class CtScan(Scan):
             if motion.lies_sideways(some):
                 self.notes.doubt(SIDEWAYS)
 
-    def _centre(
-        self, views: Views, angles: Angles, usable: list[int], shadow: tuple[int, int] | None
-    ) -> Estimate:
-        @functools.cache
-        def read(view: int) -> Lines:
-            bridge_gaps(values := self.corrections(views.read(usable[view])))
-            return in_bands(values).astype(np.float64)
-
-        found = find_centre(angles[usable], read, self.shape[2], shadow)
-        found = found._replace(centre=round(found.centre, 2))
-        if found.doubt:
-            self.notes.add(
-                f"The rotation axis is uncertain, because {found.doubt}. Column {found.centre:g} "
-                "is used. If edges look doubled or have arcs, give --centre."
-            )
-        return found
+    def _whole_views(self, views: Views) -> Views:
+        """Return the views with all their rows, although only some may be imported."""
+        if self._read_rows == super().rows:
+            return views
+        recording, said = self.recording, SilentNotes()
+        recording = unwrapped(recording, said) if self.values == "counts" else recording
+        has_fringes = self.corrections.paganin is not None
+        correction = find_correction(recording, self.values, has_fringes, said, silent)
+        return Views(recording.frames, correction, views.air, shifts=views.shifts)

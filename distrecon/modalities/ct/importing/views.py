@@ -1,13 +1,14 @@
-"""The corrected views of a CT scan: with the beam's changes, zingers and shifts taken out."""
+"""The corrected views of a CT scan: with the beam's changes, zingers, shifts and lean undone."""
 
 import functools
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 import scipy.ndimage
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from distrecon.feedback import Notes, counted
 from distrecon.io.stack import Stack
@@ -17,13 +18,13 @@ from distrecon.modalities.common.rotation import Angles
 from distrecon.modalities.ct.checks import PRECISION
 from distrecon.modalities.ct.importing.beam_changes import blocked_pixels
 from distrecon.modalities.ct.importing.counts import Correction
+from distrecon.numerics import resampling
 from distrecon.numerics.arrays import Floats
 from distrecon.numerics.row_filters import bridge_gaps
 
 _TRUST = 1.2  # how much better another sign must fit than the file's own
 # The places of more zingers than this share of a view, and than this count, are not remembered.
 _KEPT_ZINGERS, _FEW_ZINGERS = 1 / 256, 64
-_SPLINE_REACH = 12  # pixels
 
 
 class Faults(NamedTuple):
@@ -48,13 +49,16 @@ class Views:
     """For each view that is partly blocked, the nearest ones that are not."""
     shifts: NDArray[np.float64] | None = None
     """How many rows and columns each view shows the sample away from its usual place."""
+    tilt_deg: float = 0.0
+    pivot: tuple[float, float] = (0, 0)
+    """The row and the column of these frames about which the axis leans by `tilt_deg`."""
     faults: dict[int, Faults] = field(default_factory=dict)
     """What has been found in the views that were read whole."""
 
     @property
     def halo(self) -> int:
         """The rows on each side of a row that `aligned` draws on."""
-        return 0 if self.shifts is None else int(abs(self.shifts[:, 0]).max()) + _SPLINE_REACH
+        return rows_drawn_on(self.shifts, self.tilt_deg, self.frames.frame_shape[1])
 
     def on_detector(self, index: int, raw: Floats) -> tuple[Floats, int]:
         """Return a view as the detector saw it, and the number of its zingers."""
@@ -86,15 +90,13 @@ class Views:
             values -= self.air[index]
         return values
 
-    def aligned(self, index: int, values: Floats) -> Floats:
-        """Undo a view's shift. What then lies beyond the detector repeats its edge."""
-        if self.shifts is None or not (shift := -self.shifts[index]).any():
+    def aligned(self, index: int, values: Floats, first_row: int = 0) -> Floats:
+        """Undo the shift and the lean of a view's rows. What lay beyond them gets no weight."""
+        shift = np.zeros(2) if self.shifts is None else self.shifts[index]
+        if not (shift.any() or self.tilt_deg):
             return values
-        is_bad = scipy.ndimage.shift(np.isnan(values), shift, float, order=1, mode="nearest") > 0.3
-        bridge_gaps(values)
-        moved: Floats = scipy.ndimage.shift(values, shift, mode="nearest")
-        moved[is_bad] = np.nan
-        return moved
+        pivot = self.pivot[0] - first_row, self.pivot[1]
+        return resampling.turned(values, shift, math.radians(self.tilt_deg), pivot)
 
     def read(self, index: int) -> Floats:
         """Read a view, and return it aligned."""
@@ -111,6 +113,14 @@ class Views:
             return [self.on_detector(index, self.frames.frame(index))[0] for index in indices]
 
         return read
+
+
+def rows_drawn_on(shifts: ArrayLike | None, tilt_deg: float, columns: int) -> int:
+    """Return how many rows on each side of a row are needed to undo these shifts and this lean."""
+    if shifts is None and not tilt_deg:
+        return 0
+    moved = 0 if shifts is None else abs(np.asarray(shifts)[:, 0]).max()
+    return math.ceil(moved + 2 * columns * abs(math.sin(math.radians(tilt_deg / 2)))) + resampling.REACH
 
 
 def with_shifts(views: Views, shifts: NDArray[np.float64], angles: Angles, notes: Notes) -> Views:

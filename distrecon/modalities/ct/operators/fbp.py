@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -20,6 +20,7 @@ from distrecon.numerics.row_filters import (
     ramp,
     without_gaps,
 )
+from distrecon.numerics.sharding import as_slice, shifted
 
 Filter = Literal["ramp", "shepp-logan", "hann"]
 
@@ -36,13 +37,52 @@ _DEGREE = 6
 _WIDEST = 3.0  # the most that a sample is taken to reach, over the detector's reach
 
 
-@dataclass(frozen=True)
-class FilteredBackProjection:
-    """The `Inverse` x = Σ_θ arc(θ)·Bᵀ(ramp * y_θ).
+class ExtendedRows(NamedTuple):
+    """Rows that go on beyond the detector, as the ramp filter needs them.
 
     Cut off sharply, a sample that is wider than the detector would get a bright rim. Its rows are
     carried on as the shadow of a cylinder around the axis, with the height and slope at their ends.
     """
+
+    values: Floats
+    columns: range
+    """The detector's columns that the values stand for."""
+    reached: range
+    """Those that voxels fall on."""
+    width: int
+    """That of the detector."""
+
+    @classmethod
+    def of(cls, frames: Floats, centre: float, reach: float, truncated: bool) -> Self:
+        """Extend frames without gaps, for voxels that fall up to `reach` from the centre."""
+        width = frames.shape[2]
+        widest = _WIDEST * max(centre + 0.5, width - 0.5 - centre) * truncated
+        before = max(math.ceil(max(widest + 2, reach) - centre), 0)
+        after = max(math.ceil(max(widest + 2, reach) - (width - 1 - centre)), 0)
+        rows = arrays.zeros((*frames.shape[:2], before + width + after)).numpy()
+        rows[..., before : before + width] = frames
+        if truncated:
+            _extrapolate(frames, rows[..., before + width :], width - 1 - centre, widest)
+            _extrapolate(frames[..., ::-1], rows[..., :before][..., ::-1], centre, widest)
+        reached = range(math.ceil(centre - reach), math.floor(centre + reach) + 1)
+        return cls(rows, range(-before, width + after), reached, width)
+
+    @property
+    def kept(self) -> slice:
+        """Where `reached` lies among the values."""
+        return as_slice(shifted(self.reached, -self.columns.start))
+
+    def filtered(self, name: Filter, device: torch.device) -> Tensor:
+        """Return the columns `reached`, after this filter."""
+        # What wraps around meets the ramp's kernel only far out, where that is all but zero.
+        length = fft_length(len(self.columns) + self.width)
+        response = ramp(length) * _WINDOWS[name](np.fft.rfftfreq(length))
+        return filtered(torch.from_numpy(self.values).to(device), response)[..., self.kept]
+
+
+@dataclass(frozen=True)
+class FilteredBackProjection:
+    """The `Inverse` x = Σ_θ arc(θ)·Bᵀ(ramp * y_θ)."""
 
     resolution: ClassVar = 1.0
     oversampling: ClassVar = 1.0
@@ -58,45 +98,40 @@ class FilteredBackProjection:
     filter: Filter = "ramp"
 
     def add_share(self, operator: ParallelProjector, frames: Tensor, total: Tensor) -> None:
-        columns = operator.columns
-        widest = _WIDEST * max(self.centre + 0.5, columns - 0.5 - self.centre) * self.truncated
+        seen = self.bridged(across_wide_gaps(frames, np.degrees(operator.angles_rad)))
         corner = operator.basis.side / math.sqrt(2) + 2
-        reach = max(widest + 2, corner)
-        before = max(math.ceil(reach - self.centre), 0)
-        after = max(math.ceil(reach - (columns - 1 - self.centre)), 0)
-        rows = arrays.zeros((*frames.shape[:2], before + columns + after)).numpy()
-        seen = rows[..., before : before + columns]
-        angles = np.degrees(operator.angles_rad)
-        wide = max(_WIDE_GAP, columns // _WIDE_GAP) | 1
-        seen[:] = self.bridged(bridged_across_views(frames, angles, wide))
-        if self.truncated:
-            _extrapolate(seen, rows[..., before + columns :], columns - 1 - self.centre, widest)
-            _extrapolate(seen[..., ::-1], rows[..., :before][..., ::-1], self.centre, widest)
+        rows = ExtendedRows.of(seen, self.centre, corner, self.truncated)
+        values = rows.values
         if self.two_sided:
-            rows *= self._blend(np.arange(-before, columns + after), columns)
-        rows *= np.array([self.arcs_rad[f] for f in operator.frames], np.float32)[:, None, None]
-        # What wraps around meets the ramp's kernel only far out, where that is all but zero.
-        length = fft_length(rows.shape[-1] + columns)
-        response = ramp(length) * _WINDOWS[self.filter](np.fft.rfftfreq(length))
-        reached = range(math.ceil(self.centre - corner), math.floor(self.centre + corner) + 1)
-        kept = slice(before + reached.start, before + reached.stop)
-        lines = filtered(torch.from_numpy(rows).to(total.device), response)[..., kept]
-        operator.onto(reached).add_adjoint(lines, total)
+            values *= blend(np.array(rows.columns), self.centre, operator.columns)
+        values *= np.array([self.arcs_rad[f] for f in operator.frames], np.float32)[:, None, None]
+        operator.onto(rows.reached).add_adjoint(rows.filtered(self.filter, total.device), total)
 
     def from_beyond(self, unexplained: Tensor) -> Tensor:
-        # What lies far outside the view casts a smooth shadow.
-        rows = self.bridged(unexplained)
-        columns = rows.shape[-1]
-        degree = min(_DEGREE, columns // 8)
-        powers = np.polynomial.legendre.legvander(np.linspace(-1, 1, columns), degree)
-        smooth = np.linalg.qr(powers).Q.astype(np.float32)
-        return torch.from_numpy(rows @ smooth @ smooth.T).to(unexplained.device)
+        return smooth_along_rows(self.bridged(unexplained)).to(unexplained.device)
 
-    def _blend(self, places: NDArray[np.int_], columns: int) -> Floats:
-        """Return weights that add up to 1 for a ray and the opposite one."""
-        left, right = self.centre + 0.5, columns - 0.5 - self.centre
-        across = (places - self.centre) / max(min(left, right), 1) * (1 if left < right else -1)
-        return np.asarray((1 + np.sin(np.pi / 2 * across.clip(-1, 1))) / 2, np.float32)
+
+def across_wide_gaps(frames: Tensor, angles_deg: NDArray[np.float64]) -> Tensor:
+    """Return the frames with the gaps that a straight line cannot bridge filled from other views."""
+    wide = max(_WIDE_GAP, frames.shape[2] // _WIDE_GAP) | 1
+    return bridged_across_views(frames, angles_deg, wide)
+
+
+def smooth_along_rows(rows: Floats) -> Tensor:
+    """Return the smooth part of each row. What lies far outside the view casts such a shadow."""
+    columns = rows.shape[-1]
+    degree = min(_DEGREE, columns // 8)
+    powers = np.polynomial.legendre.legvander(np.linspace(-1, 1, columns), degree)
+    smooth = np.linalg.qr(powers).Q.astype(np.float32)
+    return torch.from_numpy(rows @ smooth @ smooth.T)
+
+
+def blend(places: NDArray[np.int_], centre: Any, columns: int) -> Floats:
+    """Return weights that add up to 1 for a ray and the opposite one, on an offset detector."""
+    left, right = centre + 0.5, columns - 0.5 - centre
+    overlap = np.maximum(np.minimum(left, right), 1)
+    across = (places - centre) / overlap * np.where(left < right, 1, -1)
+    return np.asarray((1 + np.sin(np.pi / 2 * across.clip(-1, 1))) / 2, np.float32)
 
 
 def _extrapolate(seen: Floats, beyond: Floats, end: float, widest: float) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
-from distrecon.numerics.row_filters import fft_length, filtered, ramp
+from distrecon.modalities.ct.operators.preconditioner import RampPreconditioned
 from distrecon.operators.protocols import Basis, PreconditionedOperator
 
 
@@ -25,7 +25,7 @@ class SliceBasis(Basis, Protocol):
 
 
 @dataclass(frozen=True)
-class ParallelProjector(PreconditionedOperator):
+class ParallelProjector(RampPreconditioned):
     """The line integrals of some views. Lengths are in pixels."""
 
     basis: SliceBasis
@@ -42,12 +42,6 @@ class ParallelProjector(PreconditionedOperator):
     @property
     def usual_gain(self) -> float:
         return float(self.basis.side)
-
-    def precondition(self, frames: Tensor, gamma: float) -> Tensor:
-        # A ray meets itself along its length, and evenly spread views meet as 1/|f|.
-        response = ramp(fft_length(1.25 * self.columns))
-        gains = self.usual_gain + len(self.frames) / (math.pi * response)
-        return filtered(frames, 1 / (1 + gamma * gains))
 
     def onto(self, columns: range) -> Self:
         """Return the projector onto these columns, which may reach beyond the detector."""

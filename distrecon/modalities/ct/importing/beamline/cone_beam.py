@@ -1,4 +1,4 @@
-"""Refuse a scan whose file, keys or neighbouring files show that its rays are not parallel."""
+"""Refuse a scan that is taken for parallel, but whose file or neighbouring files show a cone."""
 
 import contextlib
 import math
@@ -22,6 +22,7 @@ _SOURCE_DISTANCE = re.compile(
 )
 _DETECTOR_DISTANCE = re.compile(r"detector.*dist|dist.*detector")
 _LAB_SCANNERS = (".xtekct", ".pca", ".txrm")  # Nikon, GE and Zeiss describe cone beams in these
+_CONE_KEYS = 'geometry = "cone" with source_to_axis_mm, source_to_detector_mm and detector_pixel_um'
 _MOST_FAN_DEG = 2.0
 _MOST_MAGNIFICATION = 1.1
 _SLIGHT = 0.02
@@ -37,7 +38,7 @@ def refuse_cone_beam(tree: Hdf5Tree, root: str, notes: Notes, columns: int) -> N
         fields = {name: tree.text(key, name) for name in tree.attributes(key)}
         for name, text in {**fields, PurePosixPath(key).name: tree.text(key)}.items():
             if _names_a_divergent_beam(name.lower(), text):
-                raise _unsupported(f"{tree.path}: {key} says {text!r:.40}")
+                raise _undescribed(f"{tree.path}: {key} says {text!r:.40}")
     given = {key: size for key in keys if (size := magnitude(tree, key))}
     sources = [key for key in given if _SOURCE_DISTANCE.search(key.lower())]
     detectors = [k for k in given if _DETECTOR_DISTANCE.search(k.lower()) and k not in sources]
@@ -53,7 +54,7 @@ def refuse_cone_beam(tree: Hdf5Tree, root: str, notes: Notes, columns: int) -> N
             near = source_um < _LAB_DISTANCE_UM or fan_deg > _MOST_FAN_DEG
         if near:
             distance = f"{given[key]:g} {tree.text(key, 'units')}".strip()
-            raise _unsupported(f"{tree.path}: the source is near, for {key} is {distance}")
+            raise _undescribed(f"{tree.path}: the source is near, for {key} is {distance}")
         if source_um is None:
             notes.add(f"{key} is {given[key]:g}, without a unit. The beam is taken to be parallel.")
         elif any((length_um(tree, other) or 0) / source_um > _SLIGHT for other in detectors):
@@ -62,15 +63,10 @@ def refuse_cone_beam(tree: Hdf5Tree, root: str, notes: Notes, columns: int) -> N
             )
 
 
-def refuse_cone_keys(keys: Mapping[str, Any], where: str) -> None:
-    """Refuse a scan.toml that describes a divergent beam."""
-    for key, value in keys.items():
-        name, text = str(key).lower(), value.lower() if isinstance(value, str) else ""
-        named = _names_a_divergent_beam(name, text) or _DIVERGENT.search(name)
-        if named or _SOURCE_DISTANCE.search(name):
-            raise _unsupported(f"{where}: it has {key} = {value!r:.40}")
-        if isinstance(value, Mapping):
-            refuse_cone_keys(value, where)
+def refuse_cone_modality(name: str, where: str) -> None:
+    """Explain a modality whose name is that of a divergent beam."""
+    if _DIVERGENT.search(name):
+        raise InputError(f'{where}: {name!r} is no modality. Give modality = "ct", {_CONE_KEYS}.')
 
 
 def refuse_cone_sidecars(frames: Iterable[Path], scan_file: Path | None) -> None:
@@ -85,9 +81,8 @@ def refuse_cone_sidecars(frames: Iterable[Path], scan_file: Path | None) -> None
         for path in sorted(folder.glob("*.*")):  # glob passes over a folder that may not be listed
             ending = path.suffix.lower()
             if ending in _LAB_SCANNERS or (ending == ".log" and _is_skyscan_log(path)):
-                raise _unsupported(
-                    f"{path}: this lies near the frames, and is a laboratory scanner's"
-                )
+                direct = "" if ending == ".pca" else " Give that file itself as the input."
+                raise _undescribed(f"{path}: this lies near the frames, and is a laboratory scanner's", direct)
 
 
 def _is_skyscan_log(path: Path) -> bool:
@@ -101,9 +96,9 @@ def _names_a_divergent_beam(name: str, text: str) -> bool:
     return bool(says and "cool" not in name)
 
 
-def _unsupported(finding: str) -> InputError:
+def _undescribed(finding: str, remedy: str = "") -> InputError:
     return InputError(
-        f"{finding}. Cone-beam and fan-beam scans are not supported, and would come out wrong as "
-        "parallel ones. Use a tool for that geometry, such as ASTRA, CIL or TIGRE. If the rays "
-        'are parallel after all, say geometry = "parallel" in a scan.toml.'
+        f"{finding}. A cone or fan beam would come out wrong as a parallel one.{remedy} To describe "
+        f'it in a scan.toml, give {_CONE_KEYS}. If the rays are parallel after all, say geometry = '
+        '"parallel" there.'
     )

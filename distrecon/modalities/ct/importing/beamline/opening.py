@@ -33,7 +33,7 @@ def read_beamline(path: Path, key: str, given: GivenKeys, notes: Notes) -> Beaml
     """
     with reading(path), open_tree(path) as tree:
         if key and tree.dataset(key) is not None:
-            if not given.parallel:
+            if not given.geometry:
                 refuse_cone_beam(tree, "", notes, columns=0)
                 refuse_cone_sidecars([path], scan_file=path)
             return _scan_around(tree, key, given, notes)
@@ -43,7 +43,7 @@ def read_beamline(path: Path, key: str, given: GivenKeys, notes: Notes) -> Beaml
             root, scan = parent(exchange), read_exchange(tree, exchange, given, notes)
         elif (entry := only_entry(tree, key)) is not None:
             root, scan = entry, read_nexus(tree, entry, frames_key(tree, entry), given, notes)
-        if not given.parallel:
+        if not given.geometry:
             refuse_cone_beam(tree, root, notes, scan.recording.frames.shape[2] if scan else 0)
         return scan
 

@@ -18,7 +18,7 @@ class GivenKeys(NamedTuple):
 
     angles: bool
     pixel_um: float | None
-    parallel: bool
+    geometry: bool
     counts: bool
     frame_axis: int | None
     stacks: Mapping[str, str | None]

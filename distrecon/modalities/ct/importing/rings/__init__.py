@@ -18,11 +18,15 @@ def find_rings(
     screened: Screened,
     angles: Angles,
     centre: float,
+    has_mirror_images: bool,
     rule: RingRule,
     notes: Notes,
     progress: Progress,
 ) -> Stripes:
-    """Return the stripes that this rule removes, and report them and those that remain."""
+    """Return the stripes that this rule removes, and report them and those that remain.
+
+    `has_mirror_images` says whether opposite views are mirror images, row by row.
+    """
     sectors = screened.sectors
     stripes = Stripes(np.zeros_like(sectors[0]))
     if len(angles) - len(screened.left_out) < _LEAST_VIEWS:
@@ -32,6 +36,6 @@ def find_rings(
         if rule == "first-release":
             stripes = Stripes(first_release_offsets(sectors, centre))
         elif rule != "none":
-            stripes = find_stripes(screened, angles, centre, rule == "strong")
+            stripes = find_stripes(screened, angles, centre, has_mirror_images, rule == "strong")
     report_rings(sectors, stripes, centre, rule, notes)
     return stripes

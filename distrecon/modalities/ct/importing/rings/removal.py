@@ -34,7 +34,7 @@ _PEAK_ROWS = 64
 _LEAST_RESPONSE = 0.3  # of that of a sound pixel
 
 
-def find_stripes(screened: Screened, angles: Angles, centre: float, is_strong: bool) -> Stripes:
+def find_stripes(screened: Screened, angles: Angles, centre: float, has_mirror_images: bool, is_strong: bool) -> Stripes:
     """Return the stripes of a scan. Each row is searched on its own."""
     changes = screened.changes
     halves = changes.half_sectors
@@ -51,7 +51,8 @@ def find_stripes(screened: Screened, angles: Angles, centre: float, is_strong: b
     views, unusable = screened.views, {*screened.left_out, *screened.views.blocked}
     usable = [each for each in np.argsort(angles, kind="stable").tolist() if each not in unusable]
     is_stuck = stuck_bright_pixels(views, usable, search)
-    uneven, drifts, changing = asymmetry(views, usable, angles, centre), np.zeros_like(offsets), []
+    uneven = asymmetry(views, usable, angles, centre) if has_mirror_images else offsets + np.nan
+    drifts, changing = np.zeros_like(offsets), []
     for rows, sectors in in_bands_of_rows(halves):
         is_faulty = is_stuck[rows] | stuck_pixels(sectors, search)
         flicker, mean = changes.flicker[rows], sectors.mean(0)
