@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from distrecon.modalities.common.simulation.sample import refined
-from distrecon.modalities.ct.phantom import line_integrals, scatter_shapes, section
-from distrecon.modalities.ct.voxel_phantom import fine_line_integrals
+from distrecon.modalities.ct.simulation.phantom import line_integrals, scatter_shapes, section
+from distrecon.modalities.ct.simulation.voxel_phantom import fine_line_integrals
 
 SIZE, SLICES, VIEWS, PHOTONS = 512, 64, 180, 10_000
 CENTRE = (SIZE - 1) / 2

@@ -29,7 +29,7 @@ from .api.train import train_stepsize as train_stepsize
 from .errors import InputError as InputError
 from .errors import RunError as RunError
 from .forward.module import ScanOperator as ScanOperator
-from .modalities.ct.simulation import CtSimulation as CtSimulation
+from .modalities.ct.simulation.options import CtSimulation as CtSimulation
 from .modalities.idt.simulation import IdtSimulation as IdtSimulation
 from .modalities.odt.simulation import OdtSimulation as OdtSimulation
 from .operators.imaging.fourier import PartialFourier as PartialFourier

@@ -45,21 +45,43 @@ def ct(
     context: typer.Context,
     output: Annotated[str, output("The folder to write.")],
     size: Annotated[int | None, option("Columns of the detector. [256]")] = None,
-    slices: Annotated[int | None, option("Rows of the detector. [16]")] = None,
-    frames: Annotated[int | None, option("Views. [180]")] = None,
-    span_deg: Annotated[float | None, option("The angle that they cover. [180]", "X")] = None,
+    slices: Annotated[int | None, option("Rows of the detector. [16; more for a cone]")] = None,
+    frames: Annotated[int | None, option("Views. [180; more for a cone]")] = None,
+    span_deg: Annotated[
+        float | None, option("The angle that they cover. [180; 360 for a cone]", "X")
+    ] = None,
     shapes: Annotated[int | None, option("The most grains and pores. [24]")] = None,
     photons: Annotated[float | None, option("Photons in a pixel. [10000]", "X")] = None,
     offset: Annotated[
         float | None, option("The axis's distance from the middle, in pixels. [0]", "X")
     ] = None,
-    pixel_um: Annotated[float | None, option("The pixel's size. [10]", "X")] = None,
+    pixel_um: Annotated[float | None, option("A parallel beam's pixel size. [10]", "X")] = None,
+    geometry: Annotated[str | None, option("parallel, cone or fan. [parallel]", "NAME")] = None,
+    source_to_axis_mm: Annotated[
+        float | None, option("From a cone's source to the axis. [half way]", "X")
+    ] = None,
+    source_to_detector_mm: Annotated[
+        float | None, option("From the source to the detector. [for a 20° cone]", "X")
+    ] = None,
+    detector_pixel_um: Annotated[
+        float | None, option("A cone's pixel size. [100, or for a 20° cone]", "X")
+    ] = None,
+    centre_row: Annotated[
+        float | None, option("The row of a cone's central ray. [the middle]", "X")
+    ] = None,
+    axis_tilt_deg: Annotated[float | None, option("The axis's tilt in a frame. [0]", "X")] = None,
+    lamino_deg: Annotated[float | None, option("The angle of laminography. [0]", "X")] = None,
+    feed_mm: Annotated[float | None, option("A helix's travel in each turn. [0]", "X")] = None,
+    axis: Annotated[str | None, option("vertical or horizontal. [vertical]", "NAME")] = None,
+    jitter: Annotated[
+        float | None, option("The standard deviation of each frame's shift, in pixels. [0]", "X")
+    ] = None,
     seed: Annotated[int | None, option("Seeds the shapes and the noise. [0]")] = None,
     sample: Sample = None,
     overwrite: Overwrite = False,
     as_json: Json = False,
 ) -> None:
-    """X-ray a rod with grains and pores, by exact line integrals."""
+    """X-ray a sample with grains and pores, by exact line integrals."""
     execute(
         lambda progress: distrecon.simulate_ct(**given(context), progress=progress), _lines, as_json
     )

@@ -6,7 +6,7 @@ import tifffile
 
 import distrecon
 from distrecon.modalities.common.simulation.sample import refined
-from distrecon.modalities.ct.voxel_phantom import fine_line_integrals
+from distrecon.modalities.ct.simulation.voxel_phantom import fine_line_integrals
 from tests.processes import as_json
 from tests.scans import relative_error
 

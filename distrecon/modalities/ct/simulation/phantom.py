@@ -17,19 +17,20 @@ _ENDLESS = 1e9
 
 @dataclass(frozen=True)
 class Ellipsoid:
-    """A uniform ellipsoid, with lengths in pixels.
+    """A uniform ellipsoid, with lengths in voxels, which are as large as pixels at the axis.
 
-    Triples are (z, y, x), with z measured from row 0, and y and x from the rotation axis.
+    Triples are (z, y, x), with y and x measured from the rotation axis. z is measured from row 0 in
+    a parallel beam, and from the volume's middle in a cone, a helix and laminography.
     """
 
     mu: float
-    """The attenuation per pixel of path. Where shapes overlap, they add up."""
+    """The attenuation per voxel of path. Where shapes overlap, they add up."""
     centre: tuple[float, float, float]
     radii: tuple[float, float, float]
     turn_rad: float = 0.0
     """The ellipsoid's rotation about the vertical, from +x toward +y."""
 
-    def sizes(self, z: NDArray[np.int_]) -> Doubles:
+    def sizes(self, z: NDArray[np.int_] | Doubles) -> Doubles:
         """Return the size of its section in these slices, as a share of the largest."""
         heights: Doubles = (z - self.centre[0]) / self.radii[0]
         return np.asarray(np.sqrt((1 - heights**2).clip(0)))
@@ -48,17 +49,44 @@ def scatter_shapes(
         away = (0.8 * radius - reach) * math.sqrt(generator.random())
         toward = generator.uniform(0, math.tau)
         centre = generator.uniform(0, slices - 1), away * math.sin(toward), away * math.cos(toward)
-        if all(math.dist(centre, s.centre) > reach + s.radii[2] for s in shapes[1:]):
-            contrast = float(generator.choice([-1.0, -0.3, 0.15, 0.5, 1.5]))
-            radii = reach, reach * generator.uniform(0.5, 1), reach
-            shapes.append(Ellipsoid(contrast * mu, centre, radii, generator.uniform(0, math.pi)))
+        _add_grain(shapes, centre, reach, generator)
     return shapes
+
+
+def scatter_in_body(
+    count: int, z: float, half_height: float, radius: float, generator: np.random.Generator
+) -> list[Ellipsoid]:
+    """Return an ellipsoid at the height z that is as opaque as the rod, with grains and pores."""
+    radii = half_height, 0.85 * radius, radius
+    shapes = [Ellipsoid(0.6 / radius, (z, 0, 0), radii)]
+    for _ in range(100 * count):
+        if len(shapes) > count:
+            break
+        reach = radius * math.exp(generator.uniform(math.log(0.05), math.log(0.25)))
+        reach, place = min(reach, 0.6 * min(radii)), generator.uniform(-1, 1, 3)
+        if np.linalg.norm(place) + reach / min(radii) < 0.95:
+            dz, y, x = (place * radii).tolist()
+            _add_grain(shapes, (z + dz, y, x), reach, generator)
+    return shapes
+
+
+def _add_grain(
+    shapes: list[Ellipsoid],
+    centre: tuple[float, float, float],
+    reach: float,
+    generator: np.random.Generator,
+) -> None:
+    """Add a grain or a pore to the first shape, unless it might touch another."""
+    if all(math.dist(centre, s.centre) > reach + s.radii[2] for s in shapes[1:]):
+        mu = float(generator.choice([-1.0, -0.3, 0.15, 0.5, 1.5])) * shapes[0].mu
+        radii = reach, reach * generator.uniform(0.5, 1), reach
+        shapes.append(Ellipsoid(mu, centre, radii, generator.uniform(0, math.pi)))
 
 
 def line_integrals(
     shapes: Sequence[Ellipsoid], angle_rad: float, size: tuple[int, int], centre: float
 ) -> Floats:
-    """Return the line integrals (row, column), each averaged over its pixel's width."""
+    """Return a plain parallel beam's line integrals (row, column), averaged across each pixel."""
     total, edges = np.zeros(size), np.arange(size[1] + 1) - 0.5 - centre
     for shape in shapes:
         (_, y, x), (_, across, along) = shape.centre, shape.radii
@@ -75,8 +103,8 @@ def line_integrals(
     return total.astype(np.float32)
 
 
-def section(shapes: Sequence[Ellipsoid], z: int, side: int) -> Floats:
-    """Return slice z as (y, x), averaged over each voxel."""
+def section(shapes: Sequence[Ellipsoid], z: float, side: int) -> Floats:
+    """Return the section at the height z as (y, x), averaged over each voxel."""
     plane, places = np.zeros((side, side), np.float32), np.arange(side) - (side - 1) / 2
     for shape in shapes:
         if not (size := float(shape.sizes(np.array(z)))):
