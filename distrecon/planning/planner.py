@@ -266,9 +266,7 @@ class _Planner:
 
         return max(map(of_region, sorted(layout.candidates)), key=lambda each: each.least)
 
-    def _choose_layout(
-        self, usual: Layout, prior: Prior | None, load: Load
-    ) -> Layout:
+    def _choose_layout(self, usual: Layout, prior: Prior | None, load: Load) -> Layout:
         """Return the usual cut if it fits, or else the quickest that does, or the finest."""
 
         def rank(layout: Layout) -> tuple[int, int]:

@@ -213,7 +213,9 @@ class Settings(_ModelOptions, RunSettings):  # type: ignore[misc]
         models = modality.models_for(geometry)
         if (model := self.model or next(iter(models))) not in models:
             which = "this scan's geometry" if model in modality.models else f"{name} scans"
-            raise InputError(f"The model {model} is not for {which}. Choose from {listing(models)}.")
+            raise InputError(
+                f"The model {model} is not for {which}. Choose from {listing(models)}."
+            )
         kind = modality.models[model]
         if not ((modality.counts_photons and kind.is_linear) or loss.plain):
             plain = listing(each for each, loss in LOSSES.items() if loss.plain)

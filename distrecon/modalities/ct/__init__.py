@@ -14,9 +14,9 @@ from distrecon.modalities.ct.importing.keys import (
     open_ct_geometry,
     open_ct_scan,
 )
-from distrecon.modalities.ct.operators.parallel_model import build_model
 from distrecon.modalities.ct.operators.general.model import build_general_model
 from distrecon.modalities.ct.operators.general.slabs import CrossedSlabs
+from distrecon.modalities.ct.operators.parallel_model import build_model
 from distrecon.modalities.ct.options import CtOptions, ParallelOptions
 from distrecon.modalities.ct.simulation.options import CtSimulation
 from distrecon.modalities.ct.simulation.scan import write_ct_scan

@@ -28,7 +28,12 @@ ODT = Modality(
     open_odt_scan,
     {
         "rytov": ModelKind(
-            RytovModel.build, RotationOptions, has_inverse=True, prior="foe", usual_iterations=14, layout=Slabs.over
+            RytovModel.build,
+            RotationOptions,
+            has_inverse=True,
+            prior="foe",
+            usual_iterations=14,
+            layout=Slabs.over,
         ),
         "born": ModelKind(
             FieldBornModel.build,
@@ -36,7 +41,8 @@ ODT = Modality(
             has_inverse=True,
             convert=scattered_field,
             prior="foe",
-            usual_iterations=14,layout=Slabs.over,
+            usual_iterations=14,
+            layout=Slabs.over,
         ),
         "multislice": ModelKind(
             lambda *given: MultisliceModel(RytovModel.build(*given), FieldOperator, rotates=True),
@@ -44,7 +50,8 @@ ODT = Modality(
             is_linear=False,
             start="rytov",
             volumes_per_thread=4,
-            usual_iterations=9,layout=Slabs.over,
+            usual_iterations=9,
+            layout=Slabs.over,
         ),
     },
     Simulator(OdtSimulation, write_odt_scan),

@@ -33,6 +33,12 @@ SIDEWAYS = Doubt(
     "its sum from view to view, and the rows do not. Save the frames with rows and columns "
     'swapped, or for CT give axis = "horizontal".',
 )
+OUT_OF_ORDER = Doubt(
+    "frame-order",
+    "The frames do not follow their angles: some are far more like distant views than like their "
+    "neighbours. Check the order of the files and of the angles, or give a table of angles with "
+    "each file's name.",
+)
 
 _LEAST_VIEWS, _LEAST_COLUMNS = 8, 16
 _EXPLAINS, _EXPLAINS_ALL = 0.6, 0.95  # of the inconsistency
@@ -120,12 +126,7 @@ class RotationCheck:
             )
         is_blocked = any(each["kind"] == "outliers" for each in self.frames.dataset.contents.doubts)
         if self._is_out_of_order and not (is_drift or is_blocked):
-            return self._change_doubt() or Doubt(
-                "frame-order",
-                "The frames do not follow their angles: some are far more like distant views than "
-                "like their neighbours. Check the order of the files and of the angles, or give a "
-                "table of angles with each file's name.",
-            )
+            return self._change_doubt() or OUT_OF_ORDER
         return None
 
     def _span_message(self, other: Angles) -> str:

@@ -1,4 +1,6 @@
-from distrecon.modalities.ct.calibration.records import *
-def calibrate(scan, c, notes, progress):
-    g=scan.geometry
-    return Calibrated(g if g.centre is not None else g.with_centre((scan.views.frames.shape[2]-1)/2), c.tilt_deg or 0.0)
+"""Measure a CT scan's geometry from its frames.
+
+measure.py is the entry. parallel.py uses the mirror symmetry of parallel views. For other rays,
+orbit.py searches with the small reconstructions of matching.py, and so does alignment.py for each
+frame's shift. doubts.py names the cause if no geometry fits.
+"""

@@ -7,16 +7,15 @@ the two would be far slower, because the volume takes up much of any error in th
 
 import functools
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import NamedTuple, Self, cast
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
-import scipy.ndimage
 import torch
 from torch import Tensor
 
 from distrecon.modalities.ct.calibration.records import Calibrated
+from distrecon.modalities.ct.calibration.small_scan import SmallScan
 from distrecon.modalities.ct.matrices import DEPTH, Doubles
 from distrecon.modalities.ct.operators.general.model import GeneralModel, build_general_model
 from distrecon.modalities.ct.options import CtOptions
@@ -24,8 +23,8 @@ from distrecon.numerics import arrays, resampling
 from distrecon.numerics.arrays import Floats
 from distrecon.numerics.row_filters import bridge_gaps, fft_length, filtered, ramp
 
-_BLUR = 0.8  # small pixels; voxels cannot model what is finer
 _TINY = 1e-6
+_MOST_TILT_DEG = 45.0
 
 
 class Unknowns(NamedTuple):
@@ -36,46 +35,14 @@ class Unknowns(NamedTuple):
     shifts: bool = False
 
 
-@dataclass(frozen=True)
-class SmallScan:
-    """Some views of a scan, binned. They begin at the detector's first row and column."""
-
-    values: Floats
-    """Line integrals as (view, row, column), without gaps."""
-    views: Sequence[int]
-    binning: int
-    frame_shape: tuple[int, int]
-    """That of the detector."""
-
-    def coarser(self, factor: int, most_views: int | None = None) -> Self:
-        """Return the scan binned further, with no more than so many of its views."""
-        step = math.ceil(len(self.views) / (most_views or len(self.views)))
-        values = binned_frames(self.values[::step], factor)
-        return replace(self, values=values, views=self.views[::step], binning=self.binning * factor)
-
-    def at(self, place: float) -> float:
-        """Return where a row or a column of the detector lies in these frames."""
-        return (place + 0.5) / self.binning - 0.5
-
-    @functools.cached_property
-    def blurred(self) -> Floats:
-        return _blurred(self.values)
-
-
-def binned_frames(frames: Floats, factor: int) -> Floats:
-    """Return the means of squares in (view, row, column). Too few rows make one."""
-    (count, rows, columns), down = frames.shape, min(factor, frames.shape[1])
-    whole = frames[:, : rows - rows % down, : columns - columns % factor]
-    lines = whole.reshape(count, -1, down, whole.shape[2]).mean(2)
-    return np.asarray(lines.reshape(*lines.shape[:2], -1, factor).mean(3), np.float32)
-
-
 class Fit(NamedTuple):
     """A calibration, and how well a volume explains the frames with it."""
 
     found: Calibrated
     misfit: float
     """What is left of the weighted frames' mean square, over the whole of it."""
+    noise: float
+    """The share of that mean square which is noise, at most."""
 
 
 @dataclass(frozen=True)
@@ -85,9 +52,9 @@ class Matching:
     scan: SmallScan
     start: Calibrated
 
-    def fit(self, unknowns: Unknowns = Unknowns(), rounds: int = 1, steps: int = 10) -> Fit:
+    def fit(self, unknowns: Unknowns, rounds: int, steps: int) -> Fit:
         """Make Gauss-Newton rounds, each of so many steps of conjugate gradients."""
-        found, x, misfit = self.start, arrays.zeros(self._model.basis.shape), 1.0
+        found, x = self.start, arrays.zeros(self._model.basis.shape)
         for _ in range(rounds):
             frames, is_known = self._upright(found)
             weigh = _Weighting(torch.from_numpy(is_known), self._response)
@@ -96,8 +63,9 @@ class Matching:
             left = self._solve(x, measured, weigh, changes, steps)
             shared, own, left = changes.fitted(left)
             found = self._moved(found, unknowns, shared.numpy(), own.numpy())
-            misfit = float(left.square().sum() / measured.square().sum().clamp(min=1e-30))
-        return Fit(found, misfit)
+        noise = weigh(torch.from_numpy(self.scan.blurred_noise))
+        whole = float(measured.square().sum()) or 1.0
+        return Fit(found, *(float(each.square().sum()) / whole for each in (left, noise)))
 
     def _solve(
         self, x: Tensor, measured: Tensor, weigh: "_Weighting", changes: "_Changes", steps: int
@@ -121,27 +89,35 @@ class Matching:
         """Return the frames as the model's geometry would see them, and 1 where they are known."""
         scan, frames = self.scan, self.scan.blurred.copy()
         shifts = np.zeros((len(frames), 2)) if found.shifts is None else found.shifts[[*scan.views]]
-        offset = cast(float, found.geometry.centre) - cast(float, self.start.geometry.centre)
-        for frame, shift in zip(frames, (shifts + [0, offset]) / scan.binning, strict=True):
+        offset = found.centre - self.start.centre
+        for frame, shift in zip(
+            frames, (shifts + np.array([0, offset])) / scan.binning, strict=True
+        ):
             if shift.any() or found.tilt_deg:
-                frame[:] = resampling.turned(frame, shift, math.radians(found.tilt_deg), self._pivot)
+                frame[:] = resampling.turned(
+                    frame, shift, math.radians(found.tilt_deg), self._pivot
+                )
         is_known = np.isfinite(frames)
         is_known[..., [0, -1]] = False  # the blur has guessed at what lies beyond
         bridge_gaps(frames)
         return frames, is_known.astype(np.float32)
 
-    def _moved(self, found: Calibrated, unknowns: Unknowns, shared: Doubles, own: Doubles) -> Calibrated:
+    def _moved(
+        self, found: Calibrated, unknowns: Unknowns, shared: Doubles, own: Doubles
+    ) -> Calibrated:
         offset, turn = shared.tolist()
-        centre = cast(float, found.geometry.centre) + self.scan.binning * offset
+        centre = found.centre + self.scan.binning * offset
         shifts = found.shifts
         if unknowns.shifts:
             shifts = np.zeros((found.geometry.frame_count, 2)) if shifts is None else shifts.copy()
             views = [*self.scan.views]
-            shifts[views], common = self._relative(shifts[views] + self.scan.binning * own, unknowns)
+            shifts[views], common = self._relative(
+                shifts[views] + self.scan.binning * own, unknowns
+            )
             centre += common
-        centre = min(max(centre, 0), self.scan.frame_shape[1] - 1)
-        geometry = found.geometry.with_centre(centre)
-        return found._replace(geometry=geometry, tilt_deg=found.tilt_deg + math.degrees(turn), shifts=shifts)
+        found = found.with_centre(min(max(centre, 0), self.scan.frame_shape[1] - 1))
+        tilt_deg = min(max(found.tilt_deg + math.degrees(turn), -_MOST_TILT_DEG), _MOST_TILT_DEG)
+        return found._replace(tilt_deg=tilt_deg, shifts=shifts)
 
     def _relative(self, shifts: Doubles, unknowns: Unknowns) -> tuple[Doubles, float]:
         """Take out what a move of the whole sample would cause, and any change of the centre."""
@@ -157,8 +133,12 @@ class Matching:
         scan, (rows, columns) = self.scan, self.scan.values.shape[1:]
         geometry = self.start.geometry.of_frames(scan.views)
         geometry = geometry.model_copy(update={"frame_shape": scan.frame_shape})
-        window = slice(0, min(rows * scan.binning, scan.frame_shape[0])), slice(0, columns * scan.binning)
-        return build_general_model(geometry, window, CtOptions(bin=1, centre=geometry.centre).model_copy(update={"bin": scan.binning}))
+        window = (
+            slice(0, min(rows * scan.binning, scan.frame_shape[0])),
+            slice(0, columns * scan.binning),
+        )
+        options = CtOptions(centre=geometry.centre).model_copy(update={"bin": scan.binning})
+        return build_general_model(geometry, window, options)
 
     @property
     def _pivot(self) -> tuple[float, float]:
@@ -190,10 +170,14 @@ class _Changes:
         self, frames: Floats, pivot: tuple[float, float], unknowns: Unknowns, weigh: _Weighting
     ) -> None:
         down, across = (
-            torch.from_numpy(-np.gradient(frames, axis=axis) if frames.shape[axis] > 1 else 0 * frames)
+            torch.from_numpy(
+                -np.gradient(frames, axis=axis) if frames.shape[axis] > 1 else 0 * frames
+            )
             for axis in (1, 2)
         )
-        rows, columns = (torch.arange(size) - at for size, at in zip(frames.shape[1:], pivot, strict=True))
+        rows, columns = (
+            torch.arange(size) - at for size, at in zip(frames.shape[1:], pivot, strict=True)
+        )
         turn = across * rows[:, None] - down * columns
         own = [weigh(each).flatten(1) for each in (down, across)] if unknowns.shifts else []
         self._own = torch.stack(own, 1) if own else torch.zeros(len(frames), 0, down[0].numel())
@@ -221,7 +205,3 @@ def _inverse(products: Tensor) -> Tensor:
     ridge = _TINY * diagonal.sum(-1, keepdim=True).expand_as(diagonal) + 1e-20
     inverse: Tensor = torch.linalg.inv(products + torch.diag_embed(ridge))
     return inverse
-
-
-def _blurred(frames: Floats) -> Floats:
-    return np.asarray(scipy.ndimage.gaussian_filter(frames, (0, _BLUR, _BLUR), mode="nearest"))

@@ -10,6 +10,7 @@ from distrecon.modalities.ct.importing.views import Views
 from distrecon.modalities.ct.matrices import Doubles
 
 _LIKELY_TILT_DEG = 1.5
+_LEAST_VIEWS, _LEAST_ROWS, _LEAST_COLUMNS = 8, 12, 16
 
 
 class Calibrating(NamedTuple):
@@ -41,8 +42,21 @@ class Measurable(NamedTuple):
     """The rows that the import reads."""
     whole_views: Callable[[], Views]
     corrections: Corrections
-    rows: int
-    """The number of the detector's rows."""
+    frame_shape: tuple[int, int]
+    """That of the whole detector."""
+    middle_row: float
+    """Where its middle lies among the rows of `views`."""
+
+    @property
+    def can_be_matched(self) -> bool:
+        """Whether there are enough frames to reconstruct, and they show a sample."""
+        is_enough = len(self.usable) >= _LEAST_VIEWS and self.frame_shape[1] >= _LEAST_COLUMNS
+        return is_enough and self.geometry.shadow is not None
+
+    @property
+    def shows_lean(self) -> bool:
+        """Whether the frames are high enough to measure the axis's lean."""
+        return self.frame_shape[0] >= max(_LEAST_ROWS, self.frame_shape[1] / 16)
 
 
 class Calibrated(NamedTuple):
@@ -55,13 +69,24 @@ class Calibrated(NamedTuple):
     record: Mapping[str, Any] = {}
     """What was measured, as the summary gives it."""
 
+    @property
+    def centre(self) -> float:
+        assert self.geometry.centre is not None
+        return self.geometry.centre
+
+    @property
+    def moves_frames(self) -> bool:
+        return bool(self.tilt_deg) or self.shifts is not None
+
+    def with_centre(self, centre: float) -> "Calibrated":
+        return self._replace(geometry=self.geometry.with_centre(centre))
+
     def applied_to(self, views: Views, middle_row: float) -> Views:
         """Return the views that undo all this. The detector's middle is at this row of theirs."""
-        assert self.geometry.centre is not None
         moves = [each for each in (views.shifts, self.shifts) if each is not None]
         return replace(
             views,
             shifts=sum(moves[1:], moves[0]) if moves else None,
             tilt_deg=self.tilt_deg,
-            pivot=(middle_row, self.geometry.centre),
+            pivot=(middle_row, self.centre),
         )

@@ -5,7 +5,7 @@ import math
 import numbers
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
@@ -16,10 +16,8 @@ from distrecon.io.files import resolve, split_name
 from distrecon.io.readers import is_hdf5
 from distrecon.io.stack import Stack, constant_stack, open_stack
 from distrecon.io.unmeasured import ShapeKey, Unmeasured
-from distrecon.modalities.ct.importing.geometry_keys import CONE_KEYS, GeometryKeys
-from distrecon.modalities.ct.calibration import Calibrating
-from distrecon.modalities.ct.importing.scanners import description_of, read_scanner_file
-from distrecon.modalities.ct.geometry import CtGeometry, PixelSize
+from distrecon.modalities.ct.calibration.records import Calibrating
+from distrecon.modalities.ct.geometry import CtGeometry
 from distrecon.modalities.ct.importing.beamline.cone_beam import (
     refuse_cone_sidecars,
 )
@@ -28,10 +26,12 @@ from distrecon.modalities.ct.importing.beamline.opening import read_beamline
 from distrecon.modalities.ct.importing.beamline.records import BeamlineScan, GivenKeys
 from distrecon.modalities.ct.importing.corrected import Corrections
 from distrecon.modalities.ct.importing.counts import ValueKind
+from distrecon.modalities.ct.importing.geometry_keys import CONE_KEYS, GeometryKeys
 from distrecon.modalities.ct.importing.phase_retrieval import DeltaBeta, Distance, Energy, Paganin
 from distrecon.modalities.ct.importing.recording import Recording
 from distrecon.modalities.ct.importing.rings.removal import RingRule
 from distrecon.modalities.ct.importing.scan import CtScan
+from distrecon.modalities.ct.importing.scanners import description_of, read_scanner_file
 from distrecon.validation import Number
 
 _MOST_POWERS = 6
@@ -119,15 +119,23 @@ def open_ct_scan(values: Mapping[str, Any], where: str, folder: Path, notes: Not
         assert recording.angles_deg is not None
         keys.check_against(recording.angles_deg, shape, where)
         geometry = keys.geometry_for(recording.angles_deg, shape[1:], recording.pixel_um, where)
-    elif (geometry := keys.geometry_of_vectors(shape[1:], where, folder, notes)).frame_count != shape[0]:
+    elif (
+        geometry := keys.geometry_of_vectors(shape[1:], where, folder, notes)
+    ).frame_count != shape[0]:
         raise InputError(
             f"{where}: vectors describes {counted(geometry.frame_count, 'view')}, but there are "
             f"{counted(shape[0], 'frame')}. Give one row for each projection."
         )
-    if keys.centre is not None and found.orientation.flip_columns and not found.orientation.transposed:
+    if (
+        keys.centre is not None
+        and found.orientation.flip_columns
+        and not found.orientation.transposed
+    ):
         geometry = geometry.with_centre(centre := shape[2] - 1 - keys.centre)
         notes.add(f"The key centre counts the stored columns. Once reversed, it is {centre:g}.")
-    corrections = Corrections(_paganin(keys, recording, geometry, where, notes), keys.beam_hardening)
+    corrections = Corrections(
+        _paganin(keys, recording, geometry, where, notes), keys.beam_hardening
+    )
     calibrating = Calibrating(tilt_deg=keys.axis_tilt_deg)
     return CtScan(
         geometry, recording, keys.values, keys.remove_rings, notes, corrections, calibrating
@@ -155,7 +163,9 @@ def _with_scanner_keys(
 ) -> tuple[Mapping[str, Any], Sequence[tuple[float, float]] | None]:
     """Add the keys of a scanner's file, if the frames are one. Also returns its frames' shifts."""
     frames = values.get("frames")
-    if not (isinstance(frames, str | Path) and (path := description_of(resolve(folder, str(frames))))):
+    if not (
+        isinstance(frames, str | Path) and (path := description_of(resolve(folder, str(frames))))
+    ):
         return values, None
     given = {key: value for key, value in values.items() if key != "frames"}
     found = read_scanner_file(path, given, notes)

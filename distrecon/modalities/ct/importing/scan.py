@@ -5,7 +5,7 @@ import math
 import statistics
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, NamedTuple, Self, cast
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -16,12 +16,13 @@ from distrecon.io.scan import Imported, Scan
 from distrecon.io.streaming import map_frames
 from distrecon.losses.exposure import Exposure
 from distrecon.modalities.common.consistency import motion, readings
-from distrecon.modalities.common.consistency.centre import Estimate, Lines, find_centre
 from distrecon.modalities.common.consistency.miniature import bins_for, shrunk
 from distrecon.modalities.common.consistency.rotation_check import SIDEWAYS
 from distrecon.modalities.common.importing.notes import left_out_notes, report_zingers
-from distrecon.modalities.common.importing.shadow import find_shadow, in_bands
+from distrecon.modalities.common.importing.shadow import find_shadow
 from distrecon.modalities.common.rotation import Angles
+from distrecon.modalities.ct.calibration.measure import calibrate
+from distrecon.modalities.ct.calibration.records import Calibrating, Measurable
 from distrecon.modalities.ct.geometry import CtGeometry
 from distrecon.modalities.ct.importing.corrected import CorrectedFrames, Corrections
 from distrecon.modalities.ct.importing.counts import (
@@ -37,10 +38,8 @@ from distrecon.modalities.ct.importing.rings.removal import RingRule
 from distrecon.modalities.ct.importing.screening import Screened, screen
 from distrecon.modalities.ct.importing.statistics import frame_noise, is_inverted, typical_counts
 from distrecon.modalities.ct.importing.views import Views, rows_drawn_on, with_shifts
-from distrecon.modalities.ct.calibration import Calibrating, Measurable, calibrate
 from distrecon.modalities.ct.options import CtOptions
 from distrecon.numerics.arrays import Floats
-from distrecon.numerics.row_filters import bridge_gaps
 from distrecon.numerics.smoothing import noise_gain
 
 _INVERTED = Doubt(
@@ -166,12 +165,14 @@ class CtScan(Scan):
         geometry = self.geometry.model_copy(
             update={"shadow": shadow, "angles_deg": tuple(angles.tolist())}
         )
-        frames_whole = functools.partial(self._whole_views, views)
-        scan = Measurable(geometry, usable, views, frames_whole, self.corrections, self.shape[1])
+        whole = functools.partial(self._whole_views, views)
+        middle_row = (self.shape[1] - 1) / 2 - self._read_rows.start
+        scan = Measurable(
+            geometry, usable, views, whole, self.corrections, self.shape[1:], middle_row
+        )
         found = calibrate(scan, self.calibrating, notes, progress)
-        geometry, centre = found.geometry, cast(float, found.geometry.centre)
-        has_mirror_images = not (geometry.crosses_slices or found.tilt_deg or found.shifts is not None)
-        views = found.applied_to(views, (self.shape[1] - 1) / 2 - self._read_rows.start)
+        geometry, centre, views = found.geometry, found.centre, found.applied_to(views, middle_row)
+        has_mirror_images = not (geometry.crosses_slices or found.moves_frames)
         self._doubt_the_views(screened)
         stripes = find_rings(
             screened, angles, centre, has_mirror_images, self.rings, said := SilentNotes(), progress

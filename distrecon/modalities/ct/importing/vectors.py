@@ -27,10 +27,18 @@ _MOST_RATIO = 8.0  # between a pixel's sides at the axis, in any views
 
 
 def geometry_of_vectors(
-    value: object, is_cone: bool, frame_shape: tuple[int, int], where: str, folder: Path, notes: Notes
+    value: object,
+    is_cone: bool,
+    frame_shape: tuple[int, int],
+    where: str,
+    folder: Path,
+    notes: Notes,
 ) -> CtGeometry:
     """Return the geometry. Its voxel is as wide as the usual pixel is at the volume's middle."""
-    vectors, (rows, columns) = _read(value, where := f"{where}: vectors", folder, notes), frame_shape
+    vectors, (rows, columns) = (
+        _read(value, where := f"{where}: vectors", folder, notes),
+        frame_shape,
+    )
     rays = matrices.central_rays(vectors, is_cone)
     steps = np.stack([vectors[:, 6:9], vectors[:, 9:], rays], 1)
     flatness = abs(np.linalg.det(steps)) - _FLATTEST * np.linalg.norm(steps, axis=2).prod(1)
@@ -41,10 +49,18 @@ def geometry_of_vectors(
         _refuse(reach <= 0, where, "the volume's middle lies behind the source")
         _refuse(reach > 1 + 1e-6, where, "the detector is nearer to the source than the axis is")
     found = matrices.from_vectors(vectors, is_cone)
-    per_mm = np.linalg.norm(found[:, :DEPTH, :3] - found[:, :DEPTH, 3:] * found[:, DEPTH:, :3], axis=2)
-    voxel_mm = 1 / float(np.median(np.linalg.norm(steps[:, 0], axis=1) ** -1 / (reach if is_cone else 1)))
+    per_mm = np.linalg.norm(
+        found[:, :DEPTH, :3] - found[:, :DEPTH, 3:] * found[:, DEPTH:, :3], axis=2
+    )
+    voxel_mm = 1 / float(
+        np.median(np.linalg.norm(steps[:, 0], axis=1) ** -1 / (reach if is_cone else 1))
+    )
     sides = per_mm[:, [COLUMN] if rows == 1 else [ROW, COLUMN]] * voxel_mm
-    _refuse((abs(np.log(sides)) > math.log(_MOST_RATIO)).any(1), where, "the pixels are far from the usual size")
+    _refuse(
+        (abs(np.log(sides)) > math.log(_MOST_RATIO)).any(1),
+        where,
+        "the pixels are far from the usual size",
+    )
     order = matrices.with_last(matrices.rotation_axis(rays))
     if is_cone:
         level = np.hypot(*vectors[:, order[:2]].T) < columns * voxel_mm / 2
@@ -69,7 +85,9 @@ def _read(value: object, where: str, folder: Path, notes: Notes) -> Doubles:
         if (path := resolve(folder, name)).exists() and (reader := reader_for(path)):
             with reading(path):
                 stored = reader(path, array)
-                value = stored.read_all() if math.prod(stored.shape) <= _NUMBERS * MAX_FRAMES else []
+                value = (
+                    stored.read_all() if math.prod(stored.shape) <= _NUMBERS * MAX_FRAMES else []
+                )
         else:
             value = read_numbers(path, _NUMBERS, notes)
     try:

@@ -7,7 +7,6 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
-import scipy.ndimage
 from numpy.typing import ArrayLike, NDArray
 
 from distrecon.feedback import Notes, counted
@@ -20,7 +19,6 @@ from distrecon.modalities.ct.importing.beam_changes import blocked_pixels
 from distrecon.modalities.ct.importing.counts import Correction
 from distrecon.numerics import resampling
 from distrecon.numerics.arrays import Floats
-from distrecon.numerics.row_filters import bridge_gaps
 
 _TRUST = 1.2  # how much better another sign must fit than the file's own
 # The places of more zingers than this share of a view, and than this count, are not remembered.
@@ -120,7 +118,10 @@ def rows_drawn_on(shifts: ArrayLike | None, tilt_deg: float, columns: int) -> in
     if shifts is None and not tilt_deg:
         return 0
     moved = 0 if shifts is None else abs(np.asarray(shifts)[:, 0]).max()
-    return math.ceil(moved + 2 * columns * abs(math.sin(math.radians(tilt_deg / 2)))) + resampling.REACH
+    return (
+        math.ceil(moved + 2 * columns * abs(math.sin(math.radians(tilt_deg / 2))))
+        + resampling.REACH
+    )
 
 
 def with_shifts(views: Views, shifts: NDArray[np.float64], angles: Angles, notes: Notes) -> Views:

@@ -124,5 +124,3 @@ class CtModel(RotationModel):
             return _BEYOND * far
         ends = map(self.binned_column, self.geometry.shadow)
         return min(max(abs(end - self.centre) for end in ends), far)
-
-

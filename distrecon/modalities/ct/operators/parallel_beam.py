@@ -1,15 +1,13 @@
 """What the two projectors of a parallel beam share."""
 
-import math
 from dataclasses import dataclass, replace
 from typing import Protocol, Self
 
 import numpy as np
 from numpy.typing import NDArray
-from torch import Tensor
 
 from distrecon.modalities.ct.operators.preconditioner import RampPreconditioned
-from distrecon.operators.protocols import Basis, PreconditionedOperator
+from distrecon.operators.protocols import Basis
 
 
 class SliceBasis(Basis, Protocol):

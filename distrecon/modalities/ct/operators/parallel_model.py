@@ -1,30 +1,27 @@
 """The parallel-beam model of a whole scan."""
 
-import functools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from distrecon.modalities.common.rotation import shares_rad
-from distrecon.modalities.ct.operators.ct_model import CHANNELS, CtModel
 from distrecon.modalities.ct.geometry import CtGeometry
 from distrecon.modalities.ct.operators import fourier_projector
+from distrecon.modalities.ct.operators.ct_model import CHANNELS, CtModel
 from distrecon.modalities.ct.operators.fbp import FilteredBackProjection
 from distrecon.modalities.ct.operators.fourier_projector import FourierProjector, SquareSlices
 from distrecon.modalities.ct.operators.memory_layout import LaneLayout
 from distrecon.modalities.ct.operators.parallel_beam import ParallelProjector, SliceBasis
 from distrecon.modalities.ct.operators.projector import NumbaProjector, Projector, SliceProjector
 from distrecon.modalities.ct.options import ParallelOptions
-from distrecon.numerics import arrays
 from distrecon.numerics.arrays import Floats
 from distrecon.numerics.row_filters import without_gaps
 from distrecon.numerics.sharding import as_slice
 from distrecon.numerics.simd import LANES
-from distrecon.operators.box import box_span
 from distrecon.operators.factors import MISSING_WEDGE, Factors
 from distrecon.operators.grid import Grid
 from distrecon.operators.protocols import Window
@@ -88,6 +85,7 @@ class ParallelModel(CtModel):
         rows = self.shardings(self.communicator.size).frames
         wider, own = self.communicator.exchange_halo(frames, rows, 1)
         return without_gaps(wider)[:, as_slice(own)]
+
 
 class FourierModel(ParallelModel):
     """The same model on the Fourier projector."""

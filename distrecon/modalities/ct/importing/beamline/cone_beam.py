@@ -3,9 +3,8 @@
 import contextlib
 import math
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from pathlib import Path, PurePosixPath
-from typing import Any
 
 from distrecon.errors import InputError
 from distrecon.feedback import Notes, SilentNotes
@@ -82,7 +81,9 @@ def refuse_cone_sidecars(frames: Iterable[Path], scan_file: Path | None) -> None
             ending = path.suffix.lower()
             if ending in _LAB_SCANNERS or (ending == ".log" and _is_skyscan_log(path)):
                 direct = "" if ending == ".pca" else " Give that file itself as the input."
-                raise _undescribed(f"{path}: this lies near the frames, and is a laboratory scanner's", direct)
+                raise _undescribed(
+                    f"{path}: this lies near the frames, and is a laboratory scanner's", direct
+                )
 
 
 def _is_skyscan_log(path: Path) -> bool:
@@ -99,6 +100,6 @@ def _names_a_divergent_beam(name: str, text: str) -> bool:
 def _undescribed(finding: str, remedy: str = "") -> InputError:
     return InputError(
         f"{finding}. A cone or fan beam would come out wrong as a parallel one.{remedy} To describe "
-        f'it in a scan.toml, give {_CONE_KEYS}. If the rays are parallel after all, say geometry = '
+        f"it in a scan.toml, give {_CONE_KEYS}. If the rays are parallel after all, say geometry = "
         '"parallel" there.'
     )

@@ -34,7 +34,9 @@ _PEAK_ROWS = 64
 _LEAST_RESPONSE = 0.3  # of that of a sound pixel
 
 
-def find_stripes(screened: Screened, angles: Angles, centre: float, has_mirror_images: bool, is_strong: bool) -> Stripes:
+def find_stripes(
+    screened: Screened, angles: Angles, centre: float, has_mirror_images: bool, is_strong: bool
+) -> Stripes:
     """Return the stripes of a scan. Each row is searched on its own."""
     changes = screened.changes
     halves = changes.half_sectors

@@ -170,7 +170,9 @@ class GeneralModel(CtModel):
         assert self.geometry.frame_shape is not None
         middle = (self.geometry.frame_shape[0] / 2 - self.crop[0].start) / self.binning - 0.5
         levels = matrices.levels_seen(self.matrices, middle)
-        return np.where(abs(self._central_rays[:, Z]) < math.sqrt(0.5), levels, 0) * self._is_about_z
+        return (
+            np.where(abs(self._central_rays[:, Z]) < math.sqrt(0.5), levels, 0) * self._is_about_z
+        )
 
     @property
     def _is_about_z(self) -> bool:
@@ -187,7 +189,9 @@ class GeneralModel(CtModel):
     def _central_rays(self) -> Doubles:
         """The direction of each view's central ray."""
         if (vectors := self.geometry.vectors) is None:
-            return np.array([[0, 0, math.sin(math.radians(self.geometry.lamino_deg))]]).repeat(self.geometry.frame_count, 0)
+            return np.array([[0, 0, math.sin(math.radians(self.geometry.lamino_deg))]]).repeat(
+                self.geometry.frame_count, 0
+            )
         rays = matrices.central_rays(np.array(vectors), self.geometry.beam == "cone")
         return np.asarray(rays / np.linalg.norm(rays, axis=1, keepdims=True))
 
@@ -214,7 +218,9 @@ class GeneralModel(CtModel):
         """Return those of the model's rows that see these slices, and at least one."""
         half, found = (self._solved_side - 1) / 2, self.matrices
         first, last = self._level(slices.start), self._level(slices.stop - 1)
-        rows = matrices.rows_crossed(found, np.array([-half, -half, first]), np.array([half, half, last]))
+        rows = matrices.rows_crossed(
+            found, np.array([-half, -half, first]), np.array([half, half, last])
+        )
         # FDK filters along level lines, which cross the rows of a detector that leans.
         lean = abs(found[:, COLUMN:, Z]).sum(1).max() / max(abs(found[:, ROW, Z]).min(), 1e-3)
         spare = _SPARE_ROWS + math.ceil(lean * self.frame_columns)
@@ -245,9 +251,7 @@ class GeneralModel(CtModel):
         )
 
 
-def build_general_model(
-    geometry: CtGeometry, window: Window, options: CtOptions
-) -> GeneralModel:
+def build_general_model(geometry: CtGeometry, window: Window, options: CtOptions) -> GeneralModel:
     """Return the model of the slices that this crop and the options' box ask for."""
     if geometry.vectors and options.centre != geometry.centre:
         raise InputError("The key vectors fixes the axis, so there is no centre to give. Drop it.")

@@ -75,7 +75,9 @@ class UprightProjector:
             for each in (rises[0] / scale, rises[1] / scale, np.square(normals).sum(2)[:, None])
         )
         lengths = arrays.empty((len(self.matrices), self.rows, self.columns), device)
-        return Rays(normals, torch.add(by_column, by_row, out=lengths).square_().add_(level).sqrt_())
+        return Rays(
+            normals, torch.add(by_column, by_row, out=lengths).square_().add_(level).sqrt_()
+        )
 
     def _path_lengths(self, device: torch.device) -> Tensor:
         """Return how far each ray runs from one plane of voxels to the next."""

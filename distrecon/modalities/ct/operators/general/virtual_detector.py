@@ -41,7 +41,9 @@ class VirtualDetectors:
         The real matrices count points from the axis, and the rows from the first of `rows`.
         """
         row, column, depth = (real[:, part] for part in (ROW, COLUMN, DEPTH))
-        through_axis = [part[:, :3] - part[:, 3:] / depth[:, 3:] * depth[:, :3] for part in (row, column)]
+        through_axis = [
+            part[:, :3] - part[:, 3:] / depth[:, 3:] * depth[:, :3] for part in (row, column)
+        ]
         ray = np.cross(through_axis[1], through_axis[0])
         ray *= np.where((ray * depth[:, :3]).sum(1) < 0, -1, 1)[:, None]
         plane = np.zeros((len(real), 4, 3))
@@ -65,7 +67,13 @@ class VirtualDetectors:
         """Return the transpose of `onto_real`, applied to real frames."""
         like = frames.new_empty(len(frames), 1, *self.shape)
         spread: Tensor = torch.ops.aten.grid_sampler_2d_backward(
-            frames[:, None], like, self._real_places(frames.device), _BICUBIC, _ZEROS, False, (True, False)
+            frames[:, None],
+            like,
+            self._real_places(frames.device),
+            _BICUBIC,
+            _ZEROS,
+            False,
+            (True, False),
         )[0]
         return spread[:, 0]
 
