@@ -7,6 +7,7 @@ from typing import Any
 
 import h5py
 import numpy as np
+import scipy.io
 import scipy.ndimage
 
 import distrecon
@@ -79,3 +80,32 @@ def _line_integrals(plane: np.ndarray, angle_rad: float, centre: float, columns:
     across, along = np.arange(columns)[:, None] - centre, np.arange(len(plane)) - middle
     points = middle - across * sin + along * cos, middle + across * cos + along * sin
     return scipy.ndimage.map_coordinates(plane, points, order=1).sum(1)
+
+
+def walnut(data: Path, views: slice = slice(None)) -> dict[str, Any]:
+    """Return these views of the measured cone-beam scan. Its axis is at column 127.5."""
+    with np.load(data / "walnut_cone.npz") as file:
+        frames, angles = file["sinogram"][views].astype(np.float32), file["angles"][views]
+    return _cone_scan(frames, np.degrees(angles.astype(float)), 210.66, 400)
+
+
+def holed_disc(data: Path) -> dict[str, Any]:
+    """Return the measured fan-beam scan over 60° of an acrylic disc with holes."""
+    path = data / "htc2022_ta_sparse_example.mat"
+    found = scipy.io.loadmat(path, simplify_cells=True)["CtDataLimited"]
+    return _cone_scan(found["sinogram"], found["parameters"]["angles"], 410.66, 200)
+
+
+def _cone_scan(
+    frames: np.ndarray, angles_deg: np.ndarray, to_axis_mm: float, pixel_um: float
+) -> dict[str, Any]:
+    return {
+        "modality": "ct",
+        "frames": frames,
+        "values": "attenuation",
+        "angles_deg": angles_deg,
+        "geometry": "cone",
+        "source_to_axis_mm": to_axis_mm,
+        "source_to_detector_mm": 553.74,
+        "detector_pixel_um": pixel_um,
+    }

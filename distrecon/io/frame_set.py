@@ -89,7 +89,7 @@ class FrameSet(ABC):
         """Return the dataset, and add the import's notes. A raw scan writes it to `location`."""
 
     def streamed_passes(self, slabs: Sequence[int]) -> float:
-        """Return how often the raw frames are read, if they are `streamed` in slabs of so many rows."""
+        """Return how often the raw frames are read, if `streamed` in slabs of so many rows."""
         return math.inf
 
     def streamed(self, source: str, notes: Notes, progress: Progress) -> "Dataset":

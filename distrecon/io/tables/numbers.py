@@ -9,7 +9,7 @@ from distrecon.io.tables.text import read_text
 
 
 def read_numbers(path: Path, width: int, notes: Notes) -> list[list[float]]:
-    """Return the rows of so many numbers. Comments, and a title and header above, are passed over."""
+    """Return the rows of so many numbers, and pass over comments, a title and a header."""
     rows: list[list[float]] = []
     for number, line in enumerate(read_text(path, notes).split("\n"), start=1):
         if COMMENT.match(line) or RULE.fullmatch(line):
@@ -20,8 +20,8 @@ def read_numbers(path: Path, width: int, notes: Notes) -> list[list[float]]:
             rows.append([value or 0.0 for value in values])
         elif rows or _known(values) > len(values) / 2:
             raise InputError(
-                f"{path}, line {number}: there are {_known(values)} numbers, and not {width}. Write "
-                f"{width} on each line, and nothing else."
+                f"{path}, line {number}: there are {_known(values)} numbers, and not {width}. "
+                f"Write {width} on each line, and nothing else."
             )
     return rows
 

@@ -105,7 +105,7 @@ def missing_wedge_deg(angles: Angles) -> float:
 
 
 def covered_arc(angles: Angles) -> tuple[float, float]:
-    """Return where the angles' arc of the circle begins, and its length, with half a step at each end."""
+    """Return the start and the length of the angles' arc, with half a step at each end."""
     after, places = gaps(angles, 360)
     if not _has_wedge(after):
         return 0.0, 360.0

@@ -162,7 +162,8 @@ class RotationCheck:
             return Doubt(
                 "axis",
                 f"The axis or the sample moves sideways by about {drift.size:.1f} pixels during "
-                "the scan, which blurs every edge. Align the frames, as --align does for CT, or use --bin.",
+                "the scan, which blurs every edge. Align the frames, as --align does for CT, "
+                "or use --bin.",
             )
         return None
 

@@ -50,7 +50,7 @@ class GeometryKeys(RotationKeys):
     def geometry_for(
         self, angles: Angles, frame_shape: tuple[int, int], pixel_um: float | None, where: str
     ) -> CtGeometry:
-        """Return the geometry of upright frames of this shape, with any pixel size of their file."""
+        """Return the geometry of upright frames of this shape, given any pixel size in the file."""
         fields: dict[str, Any] = {
             "angles_deg": tuple(angles.tolist()),
             "centre": self.centre,
@@ -101,8 +101,8 @@ class GeometryKeys(RotationKeys):
             )
         if self.pixel_um and not math.isclose(self.pixel_um, voxel_um, rel_tol=0.01):
             raise InputError(
-                f"{where}: pixel_um is {self.pixel_um:g}, but the detector's pixel is {voxel_um:.4g}"
-                " µm wide at the axis. Drop pixel_um. For larger voxels, use --bin."
+                f"{where}: pixel_um is {self.pixel_um:g}, but the detector's pixel is "
+                f"{voxel_um:.4g} µm wide at the axis. Drop pixel_um. For larger voxels, use --bin."
             )
         if self.centre_row is not None and not -rows <= self.centre_row <= 2 * rows:
             raise InputError(
@@ -118,8 +118,8 @@ class GeometryKeys(RotationKeys):
         feed_rows = abs(self.feed_mm) * 1000 / pixel_um
         if not _LEAST_FEED_ROWS <= feed_rows <= _MOST_PITCH * rows:
             raise InputError(
-                f"{where}: a feed of {self.feed_mm:g} mm is {feed_rows:,.2f} rows in each turn, and "
-                f"the detector has {rows}. Give the feed of one turn, in millimetres."
+                f"{where}: a feed of {self.feed_mm:g} mm is {feed_rows:,.2f} rows in each turn, "
+                f"and the detector has {rows}. Give the feed of one turn, in millimetres."
             )
 
     @model_validator(mode="after")

@@ -97,7 +97,7 @@ def _read(value: object, where: str, folder: Path, notes: Notes) -> Doubles:
     if values.dtype.kind not in "uif" or values.shape[1:] not in ((_NUMBERS,), (4, 3)):
         raise InputError(f"{where}: this is no table of numbers with 12 columns. {_FORM}")
     vectors = values.astype(np.float64).reshape(-1, _NUMBERS)
-    _refuse(~np.isfinite(vectors).all(1), where, "a number is missing")
+    _refuse(np.isfinite(vectors).sum(1) < _NUMBERS, where, "a number is missing")
     return vectors
 
 

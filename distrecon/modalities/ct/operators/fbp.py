@@ -112,7 +112,7 @@ class FilteredBackProjection:
 
 
 def across_wide_gaps(frames: Tensor, angles_deg: NDArray[np.float64]) -> Tensor:
-    """Return the frames with the gaps that a straight line cannot bridge filled from other views."""
+    """Return the frames, with gaps too wide for a straight line filled from other views."""
     wide = max(_WIDE_GAP, frames.shape[2] // _WIDE_GAP) | 1
     return bridged_across_views(frames, angles_deg, wide)
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from distrecon.modalities.ct.operators.parallel_model import CHANNELS
+from distrecon.modalities.ct.operators.ct_model import CHANNELS
 from distrecon.modalities.ct.simulation.options import CtSimulation
 from distrecon.modalities.ct.simulation.phantom import Ellipsoid, section
 from distrecon.numerics.arrays import Floats

@@ -7,6 +7,7 @@ from typing import ClassVar
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from distrecon.modalities.ct import matrices
@@ -82,6 +83,7 @@ class Fdk:
         normals, lengths = UprightProjector(wider, *rows.values.shape[1:]).rays(frames.device)
         central = upright[:, COLUMN, :Z] - centres[:, None] * upright[:, DEPTH, :Z]
         turned = (normals @ [1, 1j]).conj() * (central @ [1, 1j])[:, None]
+        weights: NDArray[np.floating]
         if self.two_sided:
             weights = fbp.blend(np.array(rows.columns), centres[:, None], columns)
         else:

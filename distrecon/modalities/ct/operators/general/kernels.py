@@ -88,7 +88,7 @@ def _integrate(
 
 
 @helper
-def _blocks(low: float, high: float, size: int) -> tuple[int, int]:
+def _blocks(low: float, high: float, size: int) -> tuple[np.intp, np.intp]:
     """Return where the blocks that cover low to high within 0 to `size` begin, and their number."""
     first = np.intp(min(max(low, 0.0), size)) // LANES
     return first * LANES, np.intp(min(max(high, 0.0), size) + LANES - 1e-9) // LANES - first

@@ -88,7 +88,7 @@ class Part(NamedTuple):
     virtual: VirtualDetectors | None
 
     def projector(self, volume: Tensor, corner: Doubles) -> UprightProjector:
-        """Return the projector for a volume whose axes are in order, and its first voxel's place."""
+        """Return the projector for a volume with its axes in order, and this first voxel."""
         return projector_for(
             volume, matrices.from_corner(self.matrices, corner[self.order]), *self.shape
         )

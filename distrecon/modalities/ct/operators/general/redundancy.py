@@ -52,13 +52,13 @@ class Orbit:
         return (own + _TAIL) / (own + again + _TAIL)
 
     def slice_weights(self, angles: Angles, heights: Doubles) -> Doubles | None:
-        """Return how the turns of a helix share each slice, given its heights (view, z) above the source."""
+        """Return how a helix's turns share slices at these heights (view, z) above the source."""
         if self.span_deg <= 360:
             return None
 
         def window(offsets: Doubles) -> Doubles:
             away = abs(offsets) / self.reach
-            return np.cos(np.pi / 2 * away.clip(0, 1)) ** 2 + _TAIL / (1 + away) ** 16
+            return np.asarray(np.cos(np.pi / 2 * away.clip(0, 1)) ** 2 + _TAIL / (1 + away) ** 16)
 
         total, most = np.zeros(heights.shape), int(self.span_deg // 360)
         for turn in range(-most, most + 1):
@@ -70,4 +70,4 @@ class Orbit:
     def _taper(self, angles: Angles) -> Doubles:
         turned = (angles - self.start_deg) % 360
         inside = np.minimum(turned, self.span_deg - turned) / _TAPER_DEG
-        return np.sin(np.pi / 2 * inside.clip(0, 1)) ** 2
+        return np.asarray(np.sin(np.pi / 2 * inside.clip(0, 1)) ** 2)

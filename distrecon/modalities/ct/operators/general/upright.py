@@ -53,7 +53,7 @@ class UprightProjector:
         frames = arrays.zeros((len(self.matrices), self.rows * self.columns), volume.device)
         for view, pixels, areas in self._overlaps(volume):
             frames[view].index_add_(0, pixels.flatten(), (areas * volume).flatten())
-        return frames.unflatten(1, (self.rows, self.columns))
+        return frames.view(-1, self.rows, self.columns)
 
     def add_overlaps(self, frames: Tensor, total: Tensor, gains: Doubles | None = None) -> None:
         """Add the transpose of `shadows` to `total`, times any gains for each (view, z)."""

@@ -49,14 +49,14 @@ class VirtualDetectors:
         plane = np.zeros((len(real), 4, 3))
         plane[:, :Z, COLUMN] = ray[:, 1::-1] * [1, -1] / np.hypot(*ray[:, :Z].T)[:, None]
         plane[:, Z, ROW] = plane[:, 3, DEPTH] = 1
-        to_virtual = np.linalg.inv(real @ plane)
+        to_virtual = _inverses(real @ plane)
         ends = (-2, len(rows) + 1), (-2 - rows.start, whole[0] + 1 - rows.start)
         (top, high), (left, wide) = (
             _extent(to_virtual, each, whole, part) for part, each in enumerate(ends)
         )
         matrices = moved(to_virtual @ real, -top, -left)
         matrices[:, COLUMN:, Z] = 0
-        to_real = np.linalg.inv(moved(to_virtual, -top, -left))
+        to_real = _inverses(moved(to_virtual, -top, -left))
         return cls(matrices, (high, wide), to_real, (len(rows), whole[1]))
 
     def onto_real(self, frames: Tensor) -> Tensor:
@@ -83,7 +83,11 @@ class VirtualDetectors:
         return _sampled(frames, places, "border")
 
     def _real_places(self, device: torch.device) -> Tensor:
-        return _places(np.linalg.inv(self.to_real), self.real_shape, self.shape, device)
+        return _places(_inverses(self.to_real), self.real_shape, self.shape, device)
+
+
+def _inverses(warps: Doubles) -> Doubles:
+    return np.asarray(np.linalg.inv(warps))
 
 
 def _extent(
