@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from distrecon.errors import InputError
 from distrecon.feedback import Doubt, Notes, listing
+from distrecon.io import inputs
 from distrecon.io.files import find_files, split_name
 from distrecon.io.layouts import find_axes, merged
 from distrecon.io.lost_chunks import without_lost_chunks
@@ -225,7 +226,7 @@ def open_stack(
     lines: bool = False,
     may_be_complex: bool = False,
 ) -> Stack:
-    """Open what a scan gives under `key`: a description of files, an array or a tensor.
+    """Open what a scan gives under `key`: a description of files, an array, a tensor or a stack.
 
     With `lines`, an array with one axis is a frame of one row. With a `frame_axis` of 1, a series
     of pictures is one sinogram for each row, unless they are flats, darks or backgrounds.
@@ -235,21 +236,37 @@ def open_stack(
         source = _as_row(source) if lines else source
         return _part(path, source, frame_axis, path.name, may_be_complex, key)
 
+    if isinstance(value, Stack):
+        return value
     if not isinstance(value, str | Path):
         return Stack([part(Path(key), _in_memory(key, value))]).report(notes)
     pattern, name = split_name(str(value))
     parts = []
     for path in find_files(folder, pattern, notes, taken):
-        reader = reader_for(path)
-        assert reader is not None
         with reading(path):
-            parts.append(part(path, reader(path, name)))
+            parts.append(part(path, _open(path, name)))
     stack = Stack(parts).report(notes)
     if frame_axis in (1, -2) and key in _PROJECTIONS and len(stack) == len(parts) > 1:
         if irregular := str(numbering_of(stack.names)):
             notes.add(f"{irregular}The sinograms are taken for neighbouring rows all the same.")
         return _from_sinograms(stack)
     return _in_recorded_order(stack, parts, notes)
+
+
+def stack_of_files(paths: Sequence[Path], notes: Notes) -> Stack:
+    """Open the frames in these files, in this order. Each file's format must have a reader."""
+    parts = []
+    for path in paths:
+        inputs.record(path)
+        with reading(path):
+            parts.append(_part(path, _open(path, None), 0, path.name))
+    return Stack(parts).report(notes)
+
+
+def _open(path: Path, name: str | None) -> StoredArray:
+    reader = reader_for(path)
+    assert reader is not None
+    return reader(path, name)
 
 
 def _from_sinograms(files: Stack) -> Stack:

@@ -15,6 +15,7 @@ from distrecon.io.readers.npz import open_npz
 from distrecon.io.readers.picture import open_picture
 from distrecon.io.readers.stored_array import StoredArray
 from distrecon.io.readers.tiff import open_tiff
+from distrecon.io.readers.xradia import open_xradia
 from distrecon.io.readers.zarr_array import is_zarr, open_zarr
 
 Reader = Callable[[Path, str | None], StoredArray]
@@ -32,11 +33,12 @@ READERS: dict[str, Reader] = {
     **dict.fromkeys((".edf", ".cbf"), open_detector_file),
     **dict.fromkeys((".mrc", ".mrcs", ".st", ".ali"), open_mrc),
     **dict.fromkeys((".dcm", ".dicom", ".ima"), open_dicom),
+    **dict.fromkeys((".txrm", ".xrm"), open_xradia),
 }
 
 UNREAD = {
     **dict.fromkeys((".dm3", ".dm4"), "Gatan DigitalMicrograph"),
-    **dict.fromkeys((".txrm", ".xrm", ".txm"), "Zeiss Xradia"),
+    ".txm": "Zeiss Xradia volume",
     **dict.fromkeys((".raw", ".bin", ".vol"), "raw binary"),
     **dict.fromkeys((".mha", ".mhd"), "MetaImage"),
     **dict.fromkeys((".avi", ".mp4", ".mov"), "video"),

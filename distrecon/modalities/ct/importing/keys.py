@@ -26,21 +26,20 @@ from distrecon.modalities.ct.importing.beamline.opening import read_beamline
 from distrecon.modalities.ct.importing.beamline.records import BeamlineScan, GivenKeys
 from distrecon.modalities.ct.importing.corrected import Corrections
 from distrecon.modalities.ct.importing.counts import ValueKind
-from distrecon.modalities.ct.importing.geometry_keys import CONE_KEYS, GeometryKeys
+from distrecon.modalities.ct.importing.geometry_keys import GeometryKeys
 from distrecon.modalities.ct.importing.phase_retrieval import DeltaBeta, Distance, Energy, Paganin
 from distrecon.modalities.ct.importing.recording import Recording
 from distrecon.modalities.ct.importing.rings.removal import RingRule
 from distrecon.modalities.ct.importing.scan import CtScan
-from distrecon.modalities.ct.importing.scanners import description_of, read_scanner_file
+from distrecon.modalities.ct.importing.scanners import (
+    description_of,
+    read_scanner_file,
+    refuse_several_scans,
+)
+from distrecon.modalities.ct.importing.scanners.records import has_angles
 from distrecon.validation import Number
 
 _MOST_POWERS = 6
-_OVERRULED = {
-    "angles_rad": ("angles_deg",),
-    "values": ("flats", "darks"),
-    "source_to_axis_mm": ("pixel_um",),
-}
-"""The keys of a scanner's file that give way to a key of another name."""
 
 
 def _as_list(value: object) -> object:
@@ -95,9 +94,10 @@ class _Keys(GeometryKeys):
 def open_ct_file(location: str, notes: Notes) -> CtScan | None:
     """Open a beamline's or a scanner's file, or a group in one. Returns None for any other file."""
     path = Path(split_name(location)[0])
-    if (path / "scan.toml").is_file() or not (
-        (is_hdf5(path) and path.is_file()) or description_of(Path(location))
-    ):
+    if (path / "scan.toml").is_file():
+        return None
+    if not ((is_hdf5(path) and path.is_file()) or description_of(Path(location))):
+        refuse_several_scans(Path(location))
         return None
     return open_ct_scan({"modality": "ct", "frames": location}, location, Path(), notes)
 
@@ -161,18 +161,18 @@ def open_ct_geometry(
 def _with_scanner_keys(
     values: Mapping[str, Any], folder: Path, notes: Notes
 ) -> tuple[Mapping[str, Any], Sequence[tuple[float, float]] | None]:
-    """Add the keys of a scanner's file, if the frames are one. Also returns its frames' shifts."""
-    frames = values.get("frames")
-    if not (
-        isinstance(frames, str | Path) and (path := description_of(resolve(folder, str(frames))))
-    ):
+    """Add the keys of a scanner's file, if the frames are one. Also returns its frames' shifts.
+
+    A folder whose angles are given holds plain frames, whatever else lies in it.
+    """
+    given = {key: value for key, value in values.items() if key != "frames" and value is not None}
+    if not isinstance(frames := values.get("frames"), str | Path) or given.get("frame_axis"):
         return values, None
-    given = {key: value for key, value in values.items() if key != "frames"}
+    place = resolve(folder, str(frames))
+    if (place.is_dir() and has_angles(given)) or not (path := description_of(place)):
+        return values, None
     found = read_scanner_file(path, given, notes)
-    overruled = {key for name in given for key in _OVERRULED.get(name, ())}
-    if given.get("geometry") == "parallel":
-        overruled |= {*CONE_KEYS, "centre_row"}
-    return {k: v for k, v in found.keys.items() if k not in overruled} | given, found.shifts
+    return found.keys, found.shifts
 
 
 def _paganin(

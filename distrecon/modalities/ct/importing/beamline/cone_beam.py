@@ -1,6 +1,5 @@
 """Refuse a scan that is taken for parallel, but whose file or neighbouring files show a cone."""
 
-import contextlib
 import math
 import re
 from collections.abc import Iterable
@@ -9,9 +8,9 @@ from pathlib import Path, PurePosixPath
 from distrecon.errors import InputError
 from distrecon.feedback import Notes, SilentNotes
 from distrecon.io.readers.hdf5_tree import Hdf5Tree
-from distrecon.io.tables.text import read_text
 from distrecon.modalities.ct.importing.beamline.fields import length_um, magnitude
 from distrecon.modalities.ct.importing.beamline.pixel_size import pixel_size_um
+from distrecon.modalities.ct.importing.scanners import skyscan
 
 _DIVERGENT = re.compile(r"(?<![a-z])(cone|fan)([\s_-]?(beam|flat|vec)|(?![a-z]))|cbct")
 _DESCRIBES_BEAM = re.compile(r"geometry|beam|type|mode|technique")
@@ -22,6 +21,7 @@ _SOURCE_DISTANCE = re.compile(
 _DETECTOR_DISTANCE = re.compile(r"detector.*dist|dist.*detector")
 _LAB_SCANNERS = (".xtekct", ".pca", ".txrm")  # Nikon, GE and Zeiss describe cone beams in these
 _CONE_KEYS = 'geometry = "cone" with source_to_axis_mm, source_to_detector_mm and detector_pixel_um'
+_AS_THE_INPUT = " Give that file itself as the input, or as the frames in a scan.toml."
 _MOST_FAN_DEG = 2.0
 _MOST_MAGNIFICATION = 1.1
 _SLIGHT = 0.02
@@ -79,17 +79,11 @@ def refuse_cone_sidecars(frames: Iterable[Path], scan_file: Path | None) -> None
     for folder in sorted(folders | {home} if scan_file else folders):
         for path in sorted(folder.glob("*.*")):  # glob passes over a folder that may not be listed
             ending = path.suffix.lower()
-            if ending in _LAB_SCANNERS or (ending == ".log" and _is_skyscan_log(path)):
-                direct = "" if ending == ".pca" else " Give that file itself as the input."
+            if ending in _LAB_SCANNERS or skyscan.is_log(path):
+                direct = "" if ending == ".pca" else _AS_THE_INPUT
                 raise _undescribed(
                     f"{path}: this lies near the frames, and is a laboratory scanner's", direct
                 )
-
-
-def _is_skyscan_log(path: Path) -> bool:
-    with contextlib.suppress(InputError):  # any other log
-        return "object to source" in read_text(path, SilentNotes()).lower()
-    return False
 
 
 def _names_a_divergent_beam(name: str, text: str) -> bool:
