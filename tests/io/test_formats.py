@@ -152,7 +152,7 @@ def test_without_astropy_the_refusal_names_the_extra(tmp_path, monkeypatch):
 
 
 def test_no_formats_library_is_imported_before_it_is_needed():
-    libraries = "{'astropy', 'fabio', 'mrcfile', 'pydicom'}"
+    libraries = "{'astropy', 'fabio', 'mrcfile', 'olefile', 'pydicom'}"
     code = f"import sys, distrecon.io.readers; assert not {libraries} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)
 
@@ -223,11 +223,11 @@ def test_a_format_without_a_reader_is_named(tmp_path, frames):
 
 
 def test_a_file_of_frames_as_the_input_gets_a_scan_file_that_works(tmp_path):
-    save_mrc(tmp_path / "a.mrc", FRAMES)
+    np.save(tmp_path / "a.npy", FRAMES)
     np.savetxt(tmp_path / "a.rawtlt", np.arange(6) * 30)
-    lines = ['modality = "ct"', 'frames = "a.mrc"', 'angles_deg = "a.rawtlt"']
+    lines = ['modality = "ct"', 'frames = "a.npy"', 'angles_deg = "a.rawtlt"']
     with pytest.raises(InputError, match=".*".join(lines)):
-        distrecon.info(tmp_path / "a.mrc")
+        distrecon.info(tmp_path / "a.npy")
     (tmp_path / "scan.toml").write_text("\n".join(lines))
     assert distrecon.info(tmp_path / "scan.toml")["frames"] == 6
 

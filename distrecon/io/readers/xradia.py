@@ -81,7 +81,7 @@ class XradiaFile:
             if (size := self._ole.size(name)) != rows * row_bytes:
                 raise InputError(
                     f"{self.path}: its header gives {rows:,} rows and {columns:,} columns, which "
-                    f"take {rows * row_bytes:,} bytes, but {name} has {size:,}. Save the file again."
+                    f"take {rows * row_bytes:,} bytes, but {name} has {size:,}. Save it again."
                 )
 
         def read(index: Index) -> NDArray[Any]:

@@ -93,7 +93,7 @@ def _names_a_divergent_beam(name: str, text: str) -> bool:
 
 def _undescribed(finding: str, remedy: str = "") -> InputError:
     return InputError(
-        f"{finding}. A cone or fan beam would come out wrong as a parallel one.{remedy} To describe "
-        f"it in a scan.toml, give {_CONE_KEYS}. If the rays are parallel after all, say geometry = "
-        '"parallel" there.'
+        f"{finding}. A cone or fan beam would come out wrong as a parallel one.{remedy} To "
+        f"describe it in a scan.toml, give {_CONE_KEYS}. If the rays are parallel after all, say "
+        'geometry = "parallel" there.'
     )

@@ -51,12 +51,12 @@ def cone_keys(
     size_um, magnification = pixel.size_um, to_detector / to_axis
     if is_parallel:
         return {"pixel_um": size_um / magnification}
+    if pixel.is_at_axis:
+        size_um = (own.pixel_um or size_um) * magnification
     return {
         "geometry": "cone",
         **dict(zip(_DISTANCES, (to_axis, to_detector), strict=True)),
-        "detector_pixel_um": (own.pixel_um or size_um) * magnification
-        if pixel.is_at_axis
-        else size_um,
+        "detector_pixel_um": size_um,
     }
 
 

@@ -41,7 +41,7 @@ def refuse_several_scans(path: Path) -> None:
 
 
 def read_scanner_file(path: Path, given: Keys, notes: Notes) -> ScannerScan:
-    """Read a file that `description_of` has returned. The user's keys, `given`, overrule its own."""
+    """Read a file that `description_of` has returned. The keys in `given` overrule its own."""
     kind = _format_of(path)
     assert kind is not None
     inputs.record(path)
@@ -51,7 +51,7 @@ def read_scanner_file(path: Path, given: Keys, notes: Notes) -> ScannerScan:
     if given.get("values", "counts") != "counts":
         overruled |= {"flats"}
     if "vectors" in given:
-        overruled |= {"centre_row", "lamino_deg"}
+        overruled |= {"centre_row", "lamino_deg", "pixel_um"}
     if "source_to_axis_mm" not in keys:
         overruled |= {"centre_row"}
     return ScannerScan({key: keys[key] for key in keys.keys() - overruled} | dict(given), shifts)

@@ -62,9 +62,9 @@ def _projections(header: Header, name: str, notes: Notes) -> Stack:
     (folder, prefix), files = next(found, (places[0], {}))
     first = 0 if 0 in files else 1
     step_deg = abs(header.optional("AngularStep") or 0)
-    if len(files) == count + 1 and abs(count * step_deg - 360) < step_deg / 2:
-        if last := files.pop(first + count, None):
-            notes.add(f"Passed over {last.name}, which follows the last projection of the turn.")
+    is_full_turn = abs(count * step_deg - 360) < step_deg / 2
+    if is_full_turn and len(files) == count + 1 and (last := files.pop(first + count, None)):
+        notes.add(f"Passed over {last.name}, which follows the last projection of the turn.")
     numbers, fields = range(first, first + count), ("DetectorPixelsY", "DetectorPixelsX")
     return open_projections(header, files, folder / prefix, numbers, fields, notes)
 

@@ -48,8 +48,8 @@ def open_projections(
         faults += [f"It does not list {listing(extra)}; move those away."] * bool(extra)
         raise InputError(
             f"{expected}, and there are {len(files):,} named {place.name} and a number. "
-            f"{' '.join(faults)} To use the files as they are, describe them in a scan.toml, with a "
-            "pattern as its frames."
+            f"{' '.join(faults)} To use the files as they are, describe them in a scan.toml, with "
+            "a pattern as its frames."
         )
     frames = stack_of_files(list(files.values()), notes)
     rows, columns = map(header.count, shape_fields)

@@ -1,6 +1,7 @@
 """Bruker SkyScan scans: a .log file, and numbered TIFF files among the other pictures beside it."""
 
 import contextlib
+import glob
 import math
 import re
 from pathlib import Path
@@ -30,8 +31,11 @@ def is_log(path: Path) -> bool:
 
 
 def is_side_log(path: Path) -> bool:
-    """Return whether this is a log after which no projections are named."""
-    return path.suffix.lower() == ".log" and not numbered_files(path.parent, path.stem)
+    """Return whether this is a reconstruction's log, or one after which no TIFF file is named."""
+    numbered = path.parent.glob(f"{glob.escape(path.stem)}[0-9]*.[tT][iI][fF]*")
+    return path.suffix.lower() == ".log" and (
+        path.stem.lower().endswith("_rec") or not any(numbered)
+    )
 
 
 def read_scan(path: Path, given: Keys, notes: Notes) -> ScannerScan:
@@ -72,7 +76,7 @@ def _projections(header: Header, notes: Notes) -> Stack:
     count, folder = header.count("Number of Files"), header.path.parent
     prefix = header.text("Filename Prefix") or header.path.stem
     files = numbered_files(folder, prefix, int(header.optional("Filename Index Length") or 0))
-    first = 0 if 0 in files else 1 if count in files else 0
+    first = int(0 not in files and count in files)
     if len(files) == count - 1 == max(files, default=0) + 1 and _counts_one_more(header, prefix):
         notes.add(f"{header.path.name} counts {count:,} files, one of which is no projection.")
         count -= 1

@@ -14,7 +14,7 @@ from distrecon.numerics.arrays import Floats
 _FRAMES, _MOST_PIXELS, _LEAST_PIXELS = 9, 128, 8
 _NEAR_THE_END = 0.25  # of the range of values
 _LEAST_TREND, _LEAST_CHANGE = 0.8, 0.5  # a correlation; in standard deviations within a frame
-_STEADIER, _LEAST_MISMATCH = 2.0, 0.02
+_STEADIER, _LEAST_MISMATCH, _MOST_MISMATCH_OF_A_NEEDLE = 1.5, 0.02, 0.2
 _EMPTY_EDGE = 0.05  # of the range of values
 
 
@@ -68,9 +68,17 @@ class TiltFrames(NamedTuple):
         """
         if len(self.values) < 3 or min(self.values.shape[1:]) < _LEAST_PIXELS:
             return None
-        of_columns, of_rows = (_mismatch(self.values.mean(axis)) for axis in (1, 2))
-        if max(of_columns, of_rows) > max(_STEADIER * min(of_columns, of_rows), _LEAST_MISMATCH):
+        # At a high tilt, more of a slab comes into view.
+        inner = self.values[len(self.values) // 4 :][: len(self.values) // 2 + 1]
+        of_columns, of_rows = (_mismatch(inner.mean(axis)) for axis in (1, 2))
+        is_lying = self._leaves_at_the_sides()
+        least = _LEAST_MISMATCH if is_lying is None else _MOST_MISMATCH_OF_A_NEEDLE
+        if max(of_columns, of_rows) > max(_STEADIER * min(of_columns, of_rows), least):
             return of_columns < of_rows
+        return is_lying
+
+    def _leaves_at_the_sides(self) -> bool | None:
+        """Return whether the sample meets the sides or else the ends. None is both or neither."""
         low, high = self._range
         mean = self.values.mean(0)
         at_sides, at_ends = (

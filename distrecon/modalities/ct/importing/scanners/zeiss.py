@@ -55,8 +55,8 @@ def _beam(file: XradiaFile, given: Keys, notes: Notes) -> Keys:
         return {"geometry": "parallel", "pixel_um": pixel_um or None}
     if not (pixel_um > 0 or {"pixel_um", "detector_pixel_um", "vectors"} & given.keys()):
         raise InputError(
-            f"{file.path}: it gives no PixelSize. Give pixel_um in a scan.toml that names this file "
-            "as its frames."
+            f"{file.path}: it gives no PixelSize. Give pixel_um in a scan.toml that names this "
+            "file as its frames."
         )
 
     def distance_mm(names: str) -> float:
