@@ -36,6 +36,7 @@ nav:
       - inputs.md
       - files.md
       - beamline-files.md
+      - scanner-files.md
       - command-line.md
       - python.md
       - combinations.md
