@@ -104,6 +104,8 @@ def test_nikons_measured_angles_are_used(tmp_path, name, title, line, sign, mark
         ("1: 0\n2: 60\n3: 120", "3 angles.*6 projections"),
         ("1: 0\n2: 60\n4: 180", "line 3.*3 is due"),
         ("1: 0\n2: 60\n3: NaN", "line 3.*NaN"),
+        ("1\t0\t1.5\n2\t60\t3\n3\t\t4.5", "line 3"),
+        ("Index\tTime(s)\n1\t1.5\n2\t3", "second column is 'Time"),
     ],
 )
 def test_a_faulty_list_of_angles_is_refused(tmp_path, text, words):
