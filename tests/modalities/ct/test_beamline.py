@@ -92,7 +92,7 @@ def test_a_scan_toml_overrules_a_beamline_file(tmp_path):
     assert (geometry["pixel_um"], geometry["centre"]) == (2, 11)
 
 
-CONE = "Cone-beam .* not supported"
+CONE = "cone or fan beam would come out wrong"
 
 
 @pytest.mark.parametrize(

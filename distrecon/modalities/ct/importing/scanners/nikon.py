@@ -8,8 +8,8 @@ import numpy as np
 from distrecon.errors import InputError
 from distrecon.feedback import Notes, counted
 from distrecon.io.stack import Stack
+from distrecon.io.tables.angle_log import read_angle_log
 from distrecon.io.tables.header import Header
-from distrecon.io.tables.numbered import read_numbered
 from distrecon.modalities.common.rotation import Angles
 from distrecon.modalities.ct.importing.scanners.cone import Pixel, cone_keys
 from distrecon.modalities.ct.importing.scanners.projections import numbered_files, open_projections
@@ -77,7 +77,7 @@ def _angles(header: Header, name: str, count: int, notes: Notes) -> Angles:
     if (path := next((beside[each] for each in names if each in beside), None)) is None:
         start_deg = header.optional("InitialAngle") or 0.0
         return start_deg + header.number("AngularStep") * np.arange(count, dtype=np.float64)
-    angles = np.array(read_numbered(path, notes))
+    angles = np.array(read_angle_log(path, notes))
     if len(angles) not in (count, count + 1):  # the stage may return to its start
         raise InputError(
             f"{path}: it has {counted(len(angles), 'angle')}, but {header.path.name} lists "

@@ -10,7 +10,7 @@ from distrecon.io.tables.text import read_text
 from distrecon.io.tables.units import claim_to_angles, names_another_quantity
 
 
-def read_numbered(path: Path, notes: Notes) -> list[float]:
+def read_angle_log(path: Path, notes: Notes) -> list[float]:
     """Return the values of the lines that are numbered from 0 or 1.
 
     Further columns are ignored. So are titles above the list, and single lines of numbers in them.
