@@ -31,6 +31,7 @@ MODELS = {
     ("idt", "born"): Model(("l2", "l1")),
     ("idt", "multislice"): Model(("l2", "l1"), is_linear=False),
     ("ct", "parallel"): Model(LOSSES),
+    ("ct", "general"): Model(LOSSES),
     ("odt", "rytov"): Model(("l2", "l1")),
     ("odt", "born"): Model(("l2", "l1")),
     ("odt", "multislice"): Model(("l2", "l1"), is_linear=False),

@@ -25,6 +25,7 @@ SIMULATIONS = {
     ("idt", "multislice"): {"size": 24, "frames": 8, "beads": 2, "contrast": 0.15},
     # With so few views, the direct solution is full of streaks.
     ("ct", "parallel"): {"size": 32, "frames": 6, "shapes": 4},
+    ("ct", "general"): {"size": 32, "frames": 7, "shapes": 4, "geometry": "fan"},
     ("odt", "rytov"): FEW_VIEWS,
     ("odt", "born"): FEW_VIEWS,
     ("odt", "multislice"): {"size": 24, "frames": 4, "beads": 2, "contrast": 0.05},
@@ -33,6 +34,7 @@ SIMULATIONS = {
 WARM_STARTS = {
     ("idt", "multislice"): lambda loss: {"model": "born", "prior": "tv", "loss": loss},
     ("ct", "parallel"): lambda loss: {"solver": "direct"},
+    ("ct", "general"): lambda loss: {"solver": "direct"},
     ("odt", "rytov"): lambda loss: {"model": "rytov", "solver": "direct"},
     ("odt", "born"): lambda loss: {"model": "born", "solver": "direct"},
 }
@@ -51,9 +53,9 @@ def iterations(combination):
 
 
 def is_affordable(combination):
-    """So few iterations with BM3D go far in CT, but elsewhere only with the default method."""
+    """So few iterations with BM3D go far in plain CT, and elsewhere only by default."""
     is_default = (combination.solver, combination.loss) == ("ipa-vr", "l2")
-    return combination.prior != "bm3d" or combination.scan[0] == "ct" or is_default
+    return combination.prior != "bm3d" or combination.scan[1] == "parallel" or is_default
 
 
 COVERING_SET = combinations.covering_set(list(filter(is_affordable, VALID)))

@@ -18,10 +18,12 @@ from distrecon.forward import kernels
 from distrecon.modalities import all_models
 
 FOURIER = ("ct", "fourier")
-MODELS = [FOURIER, *((modality, model) for modality, model, _ in all_models())]
-LINEAR = [FOURIER, *((modality, model) for modality, model, kind in all_models() if kind.is_linear)]
+KINDS = {("cone" if m == "general" else modality, m): kind for modality, m, kind in all_models()}
+MODELS = [FOURIER, *KINDS]
+LINEAR = [FOURIER, *(names for names, kind in KINDS.items() if kind.is_linear)]
 SIMULATIONS = {
     "ct": {"size": 33, "slices": 3, "frames": 24, "pixel_um": 50, "offset": 1.5},
+    "cone": {"size": 27, "slices": 19, "frames": 24, "offset": 1.5, "geometry": "cone"},
     "idt": {"size": 40, "slices": 5, "frames": 8, "beads": 2, "contrast": 0.003},
     "odt": {"size": 24, "slices": 24, "frames": 12, "contrast": 0.004},
 }
@@ -33,7 +35,8 @@ CT = {"modality": "ct", "frame_shape": (2, 41), "angles_deg": [0, 30, 45, 100]}
 def scans(tmp_path_factory):
     folder, made = tmp_path_factory.mktemp("operator"), {}
     for name, options in SIMULATIONS.items():
-        made[name] = getattr(distrecon, f"simulate_{name}")(folder / name, photons=1e8, **options)
+        simulate = getattr(distrecon, f"simulate_{'ct' if name == 'cone' else name}")
+        made[name] = simulate(folder / name, photons=1e8, **options)
         made[name]["dataset"] = distrecon.import_scan(made[name]["scan"], folder / name / "d.zarr")
     return made
 

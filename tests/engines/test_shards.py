@@ -11,11 +11,17 @@ import zarr
 import distrecon
 from distrecon.io import checkpoints
 from distrecon.solvers import SOLVERS
-from tests import discs
+from tests import discs, spheres
 from tests.scans import relative_error
 from tests.shards import use_threads_for_shards
 
 FACTS = "iterations", "fit_explained", "holdout_explained", "objective", "residual"
+TURN = {"angles_deg": np.arange(7) * 360 / 7, "centre": 12.4}  # too few views to calibrate
+CROSSING = {
+    "cone": spheres.cone(25) | TURN,
+    "helix": spheres.cone(25) | TURN | {"feed_mm": 0.6},
+    "laminography": TURN | {"lamino_deg": 30},
+}
 
 
 @pytest.fixture(autouse=True)
@@ -32,6 +38,7 @@ def scans(tmp_path_factory):
     """Datasets with bad pixels. In CT two rows are dead, at the edges of three workers' shards."""
     folder = tmp_path_factory.mktemp("shards")
     wide = discs.scan(discs.phantom(40), 24, rows=7, photons=1000)
+    balls = spheres.spheres_for(25, 18)
     sources = {
         "idt": distrecon.simulate_idt(folder / "idt", size=37, slices=3, frames=14, beads=3)[
             "scan"
@@ -41,6 +48,7 @@ def scans(tmp_path_factory):
         ],
         "odt": distrecon.simulate_odt(folder / "odt", size=22, slices=13, frames=10)["scan"],
         "wide": wide,
+        **{name: spheres.scan_of(balls, keys, (21, 25)) for name, keys in CROSSING.items()},
     }
     paths = {n: distrecon.import_scan(s, folder / f"{n}.zarr")["path"] for n, s in sources.items()}
     for name, path in paths.items():
@@ -100,6 +108,10 @@ def cases():
     yield "ct", {"bin": 2, "crop": "1:10,:", "nonnegative": True}
     for solver in ("ipa-vr", "fista", "pdhg"):
         yield "wide", {"solver": solver, "loss": "poisson"}
+    for scan, solver in itertools.product(CROSSING, ("direct", "ipa-vr")):
+        yield scan, {"solver": solver, "iterations": 3}
+    yield "cone", {"solver": "pdhg", "prior": "tv", "loss": "l1", "box": "3:17,:,:"}
+    yield "cone", {"solver": "fista", "prior": "tv", "holdout": 4}
 
 
 @pytest.mark.parametrize(

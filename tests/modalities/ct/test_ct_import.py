@@ -153,9 +153,9 @@ def test_a_tall_scan_is_stored_in_bands_and_a_crop_imports_only_its_rows(tmp_pat
         ({"frames": TRUTH, "flats": None, "darks": None}, 'values = "attenuation"'),
         ({"frames": np.zeros((60, 32))}, "no frame is usable"),
         ({"frames": np.broadcast_to(np.uint8(0), (60, 10**6, 32))}, "over the limit"),
-        ({"geometry": "cone"}, "Cone-beam .* not supported"),
-        ({"source_distance_mm": 200}, "Cone-beam .* not supported"),
-        ({"modality": "cone-beam"}, "Cone-beam .* not supported"),
+        ({"geometry": "cone"}, "a cone beam also needs source_to_axis_mm"),
+        ({"source_distance_mm": 200}, "did you mean 'source_to_"),
+        ({"modality": "cone-beam"}, 'Give modality = "ct", geometry = "cone"'),
     ],
 )
 def test_a_faulty_scan_is_refused_with_its_cause(imported, keys, message):

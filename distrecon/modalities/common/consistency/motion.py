@@ -71,6 +71,21 @@ def drift(scan: Miniature, condition: Condition, centre: float) -> Cause:
     return max(causes, key=lambda cause: cause.explained)
 
 
+def shift_along_axis(scan: Miniature) -> Cause:
+    """Fit each view's shift along the axis. Its size is the root mean square, in detector pixels.
+
+    In a parallel beam each row keeps its sum, so this does not depend on the angles or their order.
+    """
+    sums = scan.values.mean(2, dtype=np.float64)
+    if sums.shape[1] < 2 * _LEAST_ROWS or not np.ptp(usual := sums.mean(0)):
+        return Cause(0.0, 0.0)
+    basis, sizes = np.linalg.qr(np.stack([np.ones_like(usual), usual, np.gradient(usual)], 1))
+    parts = (sums - usual) @ basis  # the first two are changes of the beam and of the contrast
+    left = np.square(sums - usual).sum() - np.square(parts[:, :2]).sum()
+    size = scan.bins[0] * parts[:, 2].std() / (abs(sizes[2, 2]) or math.inf)
+    return Cause(float(size), float(np.square(parts[:, 2]).sum() / (left or math.inf)))
+
+
 def lean(scan: Miniature, centre: float) -> Lean | None:
     """Measure the axis's lean in the frames, by Gauss-Newton steps, if the scan allows it."""
     if scan.values.shape[1] < _LEAST_ROWS:

@@ -126,7 +126,7 @@ class RotationCheck:
             )
         is_blocked = any(each["kind"] == "outliers" for each in self.frames.dataset.contents.doubts)
         if self._is_out_of_order and not (is_drift or is_blocked):
-            return self._change_doubt() or OUT_OF_ORDER
+            return self._change_doubt() or self._shift_doubt() or OUT_OF_ORDER
         return None
 
     def _span_message(self, other: Angles) -> str:
@@ -167,6 +167,17 @@ class RotationCheck:
             )
         return None
 
+    def _shift_doubt(self) -> Doubt | None:
+        shift = motion.shift_along_axis(self.scan)
+        if shift.explained < _EXPLAINS or shift.size < _LEAST_OFFSET * self._voxel:
+            return None
+        return Doubt(
+            "axis",
+            f"The frames are shifted against each other, by about {shift.size:.1f} pixels along "
+            "the axis alone. Align them, as --align does for CT. For a helical CT scan, give "
+            "feed_mm instead.",
+        )
+
     def _unexplained_doubt(self) -> Doubt | None:
         if self.frames.dataset.contents.doubts:
             return None
@@ -179,7 +190,8 @@ class RotationCheck:
             "flats or the background, the angles may be wrong, or this may be a cone-beam or "
             "laminography scan. If a part of the scan is sound, choose it with --frames."
         )
-        return self._change_doubt() or self._break_doubt() or Doubt("geometry", message)
+        cause = self._change_doubt() or self._break_doubt() or self._shift_doubt()
+        return cause or Doubt("geometry", message)
 
     def _break_doubt(self) -> Doubt | None:
         if (found := neighbours.find_break(self._bands)) is None:

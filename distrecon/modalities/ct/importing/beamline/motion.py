@@ -54,7 +54,7 @@ def nexus_shifts(
         if key != across and _is_steady(moves) and travel > max(_MOST_DRIFT * rows, 1):
             message = (
                 f"{key} moves the sample steadily by {travel:.3g} pixels, as in a helical scan, "
-                "which is not modelled. Use a tool that models a helix."
+                "which is not undone. Name the file as the frames in a scan.toml, and give feed_mm."
             )
             notes.doubt(Doubt("geometry", message))
             return None

@@ -44,7 +44,8 @@ def read_orientation(
     if (off := abs(matrix - nearest).max() * max(shape[1:]) / 2) > _HARMLESS_PIXELS:
         message = (
             f"{group} turns the detector by an angle that is not undone, and that moves its edge "
-            f"by up to {off:.3g} pixels. Turn the frames upright, and name them in a scan.toml."
+            f"by up to {off:.3g} pixels. A lean that the frames show is corrected. To give "
+            "it yourself, use axis_tilt_deg in a scan.toml."
         )
         notes.doubt(Doubt("axis", message))
     if transposed := not nearest[0, 0]:
@@ -84,8 +85,8 @@ def _rotation(tree: Hdf5Tree, group: str, notes: Notes) -> Numbers:
             continue
         if not np.allclose(values, values[0]):
             message = (
-                f"{key} moves the detector during the scan, which is not undone. Align the frames, "
-                "and name them in a scan.toml."
+                f"{key} moves the detector during the scan, which is not undone unless you "
+                "give --align."
             )
             notes.doubt(Doubt("axis", message))
         vector = np.ravel(tree.dataset(key).attrs.get("vector", ()))
