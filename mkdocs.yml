@@ -13,6 +13,7 @@ nav:
       - Overview and installation: index.md
       - first-run.md
       - ct.md
+      - cone-beam.md
       - rings.md
       - phase-contrast.md
       - idt.md

@@ -102,6 +102,39 @@ def rings(data, _):
     return draw(panels, (-0.0015, 0.0015), "mu, per pixel")
 
 
+def walnut(data, _):
+    """Compare FDK with the default, from an eighth of the views."""
+    with np.load(data / "ct-walnut-cone" / "walnut_cone.npz") as file:
+        scan = {"frames": file["sinogram"].astype(np.float32), "angles_rad": file["angles"]}
+    scan |= {"modality": "ct", "values": "attenuation", "geometry": "cone"}
+    scan |= {"source_to_axis_mm": 210.66, "source_to_detector_mm": 553.74, "detector_pixel_um": 400}
+    runs = {
+        "FDK from 30 views": {"solver": "direct", "frames": "0:240:8"},
+        "The default from 30 views": {"frames": "0:240:8"},
+        "FDK from all 241 views": {"solver": "direct"},
+    }
+    panels = {
+        title: distrecon.reconstruct(scan, bin=2, **options).volume["mu"][:, 64]
+        for title, options in runs.items()
+    }
+    return draw(panels, (0, 0.07), "mu, per mm")
+
+
+def needle(data, _):
+    """Show what --align does for a raw tilt series."""
+    raw, aligned = (
+        distrecon.reconstruct(data / "et-needle" / "HAADF.mrc", solver="direct", align=each)
+        for each in (False, True)
+    )
+    panels = {
+        "Without --align": raw.volume["mu"][128],
+        "With --align": (mu := aligned.volume["mu"])[128],
+        "The same, along the axis": mu[:, 128],
+    }
+    top = np.quantile(mu[128], 0.999)
+    return draw({title: each / top for title, each in panels.items()}, (0, 1), "relative density")
+
+
 def algae(data, _):
     """Show the absorption of the algae at the depths of two filaments."""
     volume = distrecon.reconstruct(data / "idt-algae" / "scan.toml").volume
@@ -163,7 +196,11 @@ def report(_, folder):
 
 PICTURES = {
     each.__name__: each
-    for each in (tooth, priors, centre, centres, rings, algae, hl60, multislice, strength, report)
+    for group in (
+        (tooth, priors, centre, centres, rings, walnut, needle),
+        (algae, hl60, multislice, strength, report),
+    )
+    for each in group
 }
 
 if __name__ == "__main__":
