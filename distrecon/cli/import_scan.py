@@ -14,7 +14,9 @@ from distrecon.verdict import describe_axis
 
 def command(
     context: typer.Context,
-    source: Annotated[str, typer.Argument(metavar="INPUT", help="A scan.toml or an instrument's file.")],
+    source: Annotated[
+        str, typer.Argument(metavar="INPUT", help="A scan.toml or an instrument's file.")
+    ],
     output: Annotated[str, output("The dataset to write, NAME.zarr, or a URL.")],
     overwrite: Overwrite = False,
     as_json: Json = False,

@@ -348,6 +348,13 @@ class Model(ABC):
         """Return the factors on the solvers' defaults that suit what these frames leave unseen."""
         return Factors()
 
+    def start_epochs(self, frames: Sequence[int]) -> int:
+        """Return for how long a warm start is improved, with no prior and no value below zero.
+
+        That takes streaks out of empty space far sooner than a weak prior does.
+        """
+        return 0
+
     def enough_fall(self, frames: Sequence[int]) -> float:
         """Return by what factor the default solver's changes need only fall from the first.
 

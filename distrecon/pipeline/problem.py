@@ -20,9 +20,12 @@ from distrecon.losses.weighted import keep_baseline
 from distrecon.planning.plan import Plan
 from distrecon.solvers.default_parameters import Moments, Survey, survey
 from distrecon.solvers.direct import Direct
+from distrecon.solvers.ipa_vr import forget_gradient
 from distrecon.solvers.loop import Solution, solve
 from distrecon.solvers.problem import ClosedForms, Problem, Scales
 from distrecon.solvers.scaled_prior import ScaledPrior
+
+_START_GAMMA = 4.0  # times the usual one
 
 
 @contextlib.contextmanager
@@ -127,7 +130,19 @@ def with_warm_start(problem: Problem, plan: Plan, progress: Progress) -> Problem
     if plan.start or not plan.settings.warm_start:
         return problem
     progress("Solving for a warm start", 0, None)
-    return replace(problem, initial=solve(Direct(), problem, 1, 0).x)
+    problem = replace(problem, initial=solve(Direct(), problem, 1, 0).x)
+    if plan.settings.traits.splits and (epochs := plan.model.start_epochs(plan.fitted_frames)):
+        return replace(problem, initial=_nonnegative_fit(problem, plan, epochs))
+    return problem
+
+
+def _nonnegative_fit(problem: Problem, plan: Plan, epochs: int) -> torch.Tensor:
+    """Run the plan's solver with a constraint for its prior. It can then start afresh."""
+    constraint = ScaledPrior(nonnegative=True)
+    bare = replace(problem, prior=constraint, weight=0.0, gamma_factor=_START_GAMMA)
+    x = solve(plan.settings.build_solver(), bare, epochs * problem.schedule.epoch, 0).x
+    problem.blocks.mean(forget_gradient, problem.all_blocks)
+    return x
 
 
 def run_solver(

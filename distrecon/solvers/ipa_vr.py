@@ -72,6 +72,12 @@ class VarianceReducedIpa:
         return Split(state.s, self.parameters(problem, state)["gamma"])
 
 
+def forget_gradient(term: Term[Any], total: Total) -> None:
+    """Set a block's w_j to zero, as `start` takes it to be."""
+    if (r := term.state.get(BlockArray.RESIDUAL)) is not None:
+        term.state[BlockArray.RESIDUAL] = r.new_zeros(r.shape)
+
+
 def _add_prox_step(
     term: Term[Any], total: Total, v: Tensor, estimate: Tensor, gamma: float
 ) -> None:

@@ -33,6 +33,7 @@ _OFF_CENTRE = 1 / 8  # of the rows: a central ray that lies further out makes th
 _LEVEL = 0.1  # the sine of the steepest central ray that is not laminography
 _FAN_HEIGHT = 2.0  # of a fan beam's voxel, in rows, so that it covers the row at every depth
 _SPARE_ROWS = 3  # for resampling, and for the bridging of a dead row
+_FEW_VIEWS, _START_EPOCHS = 0.5, 8  # the first is a share of the columns
 
 
 @dataclass(frozen=True)
@@ -128,6 +129,11 @@ class GeneralModel(CtModel):
     def voxel_gain(self, frames: Sequence[int]) -> float:
         rows, travel = self._detector[0], float(np.ptp(self._levels))
         return super().voxel_gain(frames) * math.sqrt(rows / max(rows, travel))
+
+    def start_epochs(self, frames: Sequence[int]) -> int:
+        is_sparse = len(frames) < _FEW_VIEWS * self.frame_columns
+        has_streaks = is_sparse or self.geometry.lamino_deg or self.geometry.wedge_deg(frames)
+        return _START_EPOCHS if has_streaks else 0
 
     def for_finished_volume(self) -> Self:
         return replace(self, has_margins=False)
