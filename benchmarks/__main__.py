@@ -11,6 +11,8 @@ from benchmarks import (
     choices,
     closed_form_race,
     cluster_model,
+    cone_memory,
+    cone_projector,
     ct_memory,
     ct_projector,
     deepinv_race,
@@ -69,6 +71,7 @@ BENCHMARKS = {
             ct_memory,
             wide_ct,
         ),
+        *(cone_projector, cone_memory),
         *(real_volumes, learned_prior, svmbir_real),
         *(
             scattering,

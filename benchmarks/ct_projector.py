@@ -16,6 +16,7 @@ from benchmarks import rod
 from benchmarks.harness import Figure, race, relative_error
 from benchmarks.rod import ANGLES, CENTRE, SIZE, SLICES, VIEWS
 from distrecon.modalities.ct.geometry import CtGeometry
+from distrecon.modalities.ct.operators.ct_model import CtModel
 from distrecon.modalities.ct.operators.parallel_model import ParallelModel
 from distrecon.numerics import arrays
 
@@ -45,11 +46,12 @@ def with_astra(kind: str, volume: np.ndarray) -> np.ndarray:
         return np.concatenate(list(pool.map(of_slices, np.array_split(volume, cores))))
 
 
-def fbp(frames: np.ndarray) -> np.ndarray:
-    """Return our filtered back-projection."""
-    operator, total = MODEL.operator(range(VIEWS), arrays.CPU), arrays.zeros(MODEL.basis.shape)
-    MODEL.inverse(range(VIEWS)).add_share(operator, torch.from_numpy(frames), total)
-    return MODEL.basis.synthesise(total)[0].numpy()
+def fbp(model: CtModel, frames: np.ndarray) -> np.ndarray:
+    """Return our filtered back-projection, which in a cone beam is FDK."""
+    views = range(len(frames))
+    operator, total = model.operator(views, arrays.CPU), arrays.zeros(model.basis.shape)
+    model.inverse(views).add_share(operator, torch.from_numpy(frames), total)
+    return model.basis.synthesise(total)[0].numpy()
 
 
 def run() -> Iterator[Figure]:
@@ -76,7 +78,8 @@ def run() -> Iterator[Figure]:
     for peer in peers.values():
         assert np.corrcoef(peer()[:, 0].ravel(), truth[0].ravel())[0, 1] > 0.8
     whole = functools.partial(distrecon.reconstruct, scan.scan, solver="direct")
-    seconds = race({"ours": lambda: fbp(frames), "ours, from counts": whole, **peers}, rounds=3)
+    rivals = {"ours": lambda: fbp(MODEL, frames), "ours, from counts": whole, **peers}
+    seconds = race(rivals, rounds=3)
     for name, value in seconds.items():
         yield Figure(f"FBP, a slice: {name}", 1e3 * value / SLICES, "ms")
     fastest = min(seconds[name] for name in peers)
