@@ -13,6 +13,7 @@ from benchmarks import (
     cluster_model,
     cone_memory,
     cone_projector,
+    cone_race,
     ct_memory,
     ct_projector,
     deepinv_race,
@@ -71,7 +72,7 @@ BENCHMARKS = {
             ct_memory,
             wide_ct,
         ),
-        *(cone_projector, cone_memory),
+        *(cone_projector, cone_race, cone_memory),
         *(real_volumes, learned_prior, svmbir_real),
         *(
             scattering,
