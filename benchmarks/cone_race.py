@@ -22,7 +22,7 @@ from benchmarks.svmbir_race import ours
 PEER = {"p": 1.0, "q": 2.0, "T": 0.5, "sharpness": -1.5, "positivity_flag": True}
 OURS = {"prior": "tv", "strength": 1.5, "nonnegative": True}
 MOST_ITERATIONS = 40
-_WARM_UP_ITERATIONS = 4  # by then mbirtorch has compiled for subsets of every size
+_WARM_UP_ITERATIONS = 7  # by then mbirtorch has compiled for each of its partitions
 _NEAR_DB = 0.1
 
 
