@@ -57,10 +57,7 @@ def drift(scan: Miniature, condition: Condition, centre: float) -> Cause:
     """Fit a sideways movement. Its size is its whole range, in the detector's pixels."""
     movements = [np.linspace(-0.5, 0.5, len(scan.values))]
     if scan.is_in_view:  # then the centre of mass shows each view's own shift
-        lines, theta = scan.values.mean(1, dtype=np.float64), np.radians(scan.angles)
-        places = lines @ np.arange(lines.shape[1]) / (lines.sum(1).mean() or 1)
-        orbit = np.stack([np.ones_like(theta), np.cos(theta), np.sin(theta)], 1)
-        off = places - orbit @ np.linalg.lstsq(orbit, places)[0]
+        off = off_orbit(scan)
         movements.append(off / (np.ptp(off) or 1))
 
     def shifted(movement: NDArray[np.float64], values: Floats) -> Floats:
@@ -69,6 +66,17 @@ def drift(scan: Miniature, condition: Condition, centre: float) -> Cause:
 
     causes = (_fit(scan, condition, functools.partial(shifted, each)) for each in movements)
     return max(causes, key=lambda cause: cause.explained)
+
+
+def off_orbit(scan: Miniature) -> NDArray[np.float64]:
+    """Return how many columns each view's centre of mass lies from the circle that fits best."""
+    lines, theta = scan.values.mean(1, dtype=np.float64), np.radians(scan.angles)
+    columns = np.arange(lines.shape[1], dtype=np.float64)
+    total = lines.sum(1).mean() or 1
+    columns -= lines.mean(0) @ columns / total  # so that a change of the total matters little
+    places = lines @ columns / total
+    orbit = np.stack([np.ones_like(theta), np.cos(theta), np.sin(theta)], 1)
+    return np.asarray(places - orbit @ np.linalg.lstsq(orbit, places)[0])
 
 
 def shift_along_axis(scan: Miniature) -> Cause:

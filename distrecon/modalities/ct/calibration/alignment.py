@@ -4,6 +4,7 @@ import numpy as np
 import scipy.fft
 
 from distrecon.feedback import Notes, Progress, counted
+from distrecon.modalities.common.consistency import motion
 from distrecon.modalities.ct.calibration import reports
 from distrecon.modalities.ct.calibration.doubts import explain_misfit
 from distrecon.modalities.ct.calibration.matching import Matching, Unknowns
@@ -29,7 +30,7 @@ def align(scan: Measurable, wanted: Calibrating, notes: Notes, progress: Progres
     finds_tilt = wanted.finds_tilt and scan.shows_lean and given.vectors is None
     search = Search(levels, Unknowns(given.centre is None, finds_tilt, shifts=True))
     start = Calibrated(next(search.centres(given)), wanted.tilt_deg or 0.0)
-    starts = start._replace(shifts=_chained(levels[-1], scan)), start
+    starts = [start._replace(shifts=each) for each in _first_shifts(levels[-1], scan)]
     fits = (search.coarse(search.coarse(each).found) for each in starts)
     fit = search.with_direction(min(fits, key=lambda each: each.misfit), starts)
     for done, level in enumerate(levels[1:] or levels, 1):
@@ -50,6 +51,19 @@ def align(scan: Measurable, wanted: Calibrating, notes: Notes, progress: Progres
     )
     geometry = geometry.with_centre(centre if given.centre is None else given.centre)
     return Calibrated(geometry, tilt_deg, shifts, record)
+
+
+def _first_shifts(small: SmallScan, scan: Measurable) -> list[Doubles]:
+    """Return the shifts to start from.
+
+    In a parallel beam, centres of mass fix slow wobbles that the matching can hardly see.
+    """
+    guesses = [chained := _chained(small, scan), np.zeros_like(chained)]
+    views = small.miniature(np.array(scan.geometry.angles_deg))
+    if views.is_in_view and not scan.geometry.crosses_slices:
+        for shifts in guesses:
+            shifts[views.views, 1] = small.binning * motion.off_orbit(views)
+    return guesses
 
 
 def _chained(small: SmallScan, scan: Measurable) -> Doubles:
