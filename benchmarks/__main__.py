@@ -29,6 +29,7 @@ from benchmarks import (
     large_shards,
     learned_prior,
     least_memory,
+    measured_geometry,
     memory,
     multislice_gradient,
     odt,
@@ -72,7 +73,7 @@ BENCHMARKS = {
             ct_memory,
             wide_ct,
         ),
-        *(cone_projector, cone_race, cone_memory),
+        *(cone_projector, cone_race, cone_memory, measured_geometry),
         *(real_volumes, learned_prior, svmbir_real),
         *(
             scattering,

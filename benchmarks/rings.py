@@ -149,7 +149,7 @@ def _times() -> Iterator[Figure]:
         for row in range(rows):
             views[:, row] = stripes.striped(sound + rng.normal(0, 0.01, sound.shape), "mixed", row)
         screened, started = stripes.screened(views, angles), time.process_time()
-        found = find_rings(screened, angles, 1279.5, "auto", SilentNotes(), silent)
+        found = find_rings(screened, angles, 1279.5, True, "auto", SilentNotes(), silent)
         for index, view in enumerate(views):
             found.remove(index, view, slice(None))
         seconds = (time.process_time() - started) / rows

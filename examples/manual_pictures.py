@@ -131,7 +131,7 @@ def needle(data, _):
         "With --align": (mu := aligned.volume["mu"])[128],
         "The same, along the axis": mu[:, 128],
     }
-    top = np.quantile(mu[128], 0.999)
+    top = np.quantile(mu[:, 128], 0.99)
     return draw({title: each / top for title, each in panels.items()}, (0, 1), "relative density")
 
 

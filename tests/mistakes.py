@@ -149,7 +149,7 @@ CT = {
     "motor steps": Mistake("angles", _of_ct(changed("angles_deg", lambda a: 980 * a))),
     "stuck stage": Mistake("angles", _of_ct(changed("frames", stalled))),
     "wrong centre": Mistake("axis", lambda s: s.scan() | {"centre": s.columns / 2 + 2.5}),
-    "leaning axis": Mistake("axis", _spheres(tilt_deg=5)),
+    "leaning axis": Mistake("axis", lambda s: _spheres(tilt_deg=5)(s) | {"axis_tilt_deg": 0}),
     "sideways axis": Mistake(
         "axis", _of_ct(lambda s: s | {"frames": s["frames"].mT, "flats": s["flats"].T})
     ),

@@ -95,6 +95,16 @@ def voxelised(spheres, shape):
     return values.astype(np.float32)
 
 
+def stack_of_discs(side, count):
+    """Return a cube with flat ellipsoids on its axis, which a circular orbit cannot tell apart."""
+    (x, y, z), gap = np.moveaxis(places_of((side,) * 3), -1, 0), side * 0.75 / (count - 1)
+    radii = (
+        np.hypot(np.hypot(x, y) / (0.35 * side), 3 * (z / gap - level))
+        for level in np.arange(count) - (count - 1) / 2
+    )
+    return sum(((1 - each) * gap / 3 + 0.5).clip(0, 1) for each in radii).astype(np.float32)
+
+
 def errors(spheres, volume):
     """Return the largest relative error of a sphere's value, and of its place in voxels."""
     places, values, moves = places_of(volume.shape), [], []

@@ -133,7 +133,7 @@ def corrected(values, angles, rule="auto", centre=None):
     """Return a sinogram after ring removal alone, with its gaps bridged as FBP would."""
     views = values.astype("f4")[:, None]
     centre = (values.shape[1] - 1) / 2 if centre is None else centre
-    stripes = find_rings(screened(views, angles), angles, centre, rule, SilentNotes(), silent)
+    stripes = find_rings(screened(views, angles), angles, centre, True, rule, SilentNotes(), silent)
     for index, view in enumerate(views):
         stripes.remove(index, view, slice(None))
     bridge_gaps(views)

@@ -96,7 +96,19 @@ def test_from_few_views_the_walnut_predicts_others_four_times_better_than_by_fdk
 
 def test_the_disc_shows_its_holes_from_sixty_degrees(measured):
     mu = distrecon.reconstruct(binned(holed_disc(measured("ct-htc-fan")), 8)).volume["mu"][0]
-    inside = np.hypot(*(np.indices(mu.shape) - 34.5)) < 24
-    is_hole = inside & (mu < 0.75 * np.quantile(mu[inside], 0.7))
-    labels, _ = scipy.ndimage.label(is_hole)
-    assert (np.bincount(labels.ravel())[1:] > 20).sum() >= 4  # of eight, some of which merge
+    around = scipy.ndimage.grey_closing(mu, 15)
+    for hole in [(20, 27), (28, 29), (24, 42), (36, 47), (37, 14), (44, 28), (53, 44)]:
+        assert mu[hole] < 0.8 * around[hole]
+    assert mu[36, 35] > 0.9 * around[36, 35] > 0.015
+
+
+def test_the_needles_misfit_falls_to_a_third_once_it_is_aligned(measured):
+    path = measured("et-needle")
+    stack = np.fromfile(path / "HAADF.mrc", "<i2", offset=1024 + 131072).astype(np.float32)
+    frames = stack.reshape(77, 32, 8, 32, 8).mean((2, 4)) - np.median(stack)
+    scan = {"modality": "ct", "frames": frames, "angles_deg": str(path / "HAADF.rawtlt")}
+    scan |= {"values": "attenuation", "axis": "horizontal"}
+    raw, aligned = (direct(scan, align=each) for each in (False, True))
+    assert 1 - aligned.summary["fit_explained"] < (1 - raw.summary["fit_explained"]) / 3
+    assert kinds(raw)
+    assert not kinds(aligned)

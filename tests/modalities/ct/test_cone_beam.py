@@ -52,9 +52,13 @@ def assert_true(balls, volume):
 def test_spheres_cast_their_exact_shadows(name):
     keys, shape = GEOMETRIES[name]
     keys = keys | {"angles_deg": keys["angles_deg"][::7]}
-    a, exact = operator_of(keys, shape), spheres.scan_of(SPHERES, keys, shape)["frames"]
+    a = operator_of(keys, shape)
     frames = a(spheres.voxelised(SPHERES, a.volume_shape[1:])[None]).numpy()
-    assert relative_error(frames, exact) < 0.05  # a quarter of a pixel off would give 0.07
+    error, *moved = (
+        relative_error(frames, spheres.scan_of(SPHERES, keys, shape, np.array([shift]))["frames"])
+        for shift in [(0, 0), (0, 0.1), (0, -0.1), (0.1, 0), (-0.1, 0)]
+    )
+    assert error < min(0.06, *moved)  # what is left is the blur of such large voxels
 
 
 @pytest.mark.parametrize(
@@ -113,13 +117,15 @@ def test_a_horizontal_axis_gives_the_volume_of_the_transposed_frames():
     np.testing.assert_allclose(*volumes, atol=1e-5)
 
 
-def test_off_the_midplane_the_default_has_at_most_half_of_fdks_error():
-    balls = [spheres.Sphere((5, -3, 12), 6, 0.4), spheres.Sphere((-6, 4, -12), 6, 0.3)]
-    scan = spheres.scan_of(balls, CONE, (SIDE, SIDE))
-    truth, far = spheres.voxelised(balls, (SIDE,) * 3), np.r_[0:12, 28:40]
+def test_on_discs_off_the_midplane_the_default_has_at_most_half_of_fdks_error(tmp_path):
+    np.save(tmp_path / "discs.npy", spheres.stack_of_discs(32, 5))
+    made = distrecon.simulate_ct(
+        tmp_path / "scan", size=32, geometry="cone", frames=48, sample=tmp_path / "discs.npy"
+    )
+    truth, far = distrecon.read_volume(made["truth"])["mu"], np.r_[0:8, 24:32]
     fdk, default = (
-        relative_error(distrecon.reconstruct(scan, **options).volume["mu"][far], truth[far])
-        for options in ({"solver": "direct"}, {})
+        relative_error(distrecon.reconstruct(made["scan"], **options).volume["mu"][far], truth[far])
+        for options in ({"solver": "direct", "centre": 15.5}, {"centre": 15.5})
     )
     assert default < fdk / 2
 
@@ -143,11 +149,14 @@ def test_slabs_of_an_iterative_solve_join_into_the_whole():
 
 
 def test_a_slab_reads_only_the_rows_that_its_rays_cross():
-    summary = distrecon.reconstruct(scan_of("cone"), solver="direct", box="15:17,:,:").summary
-    first, last = map(int, summary["parameters"]["crop"].split(",")[0].split(":"))
-    assert first <= 14
-    assert last >= 18
-    assert last - first <= 12
+    scan = scan_of("cone") | {"axis_tilt_deg": 0}
+    others = scan["frames"].copy()
+    others[:, np.r_[0:9, 23:32]] = 5
+    found, expected = (
+        distrecon.reconstruct(each, solver="direct", box="15:17,:,:").volume.values
+        for each in (scan | {"frames": others}, scan)
+    )
+    np.testing.assert_array_equal(found, expected)
 
 
 @pytest.mark.parametrize(

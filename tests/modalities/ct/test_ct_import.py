@@ -110,7 +110,7 @@ def test_frames_beside_a_laboratory_scanners_log_are_refused(tmp_path, imported)
     np.save(tmp_path / "a.npy", TRUTH)
     (tmp_path / "a.log").write_text("[Acquisition]\nObject to Source (mm)=48.1")
     source = {"modality": "ct", "frames": tmp_path / "a.npy", "values": "attenuation"}
-    with pytest.raises(distrecon.InputError, match=r"a\.log.*not supported"):
+    with pytest.raises(distrecon.InputError, match=r"a\.log.*Give that file itself"):
         imported({**source, "angles_deg": HALF_TURN})
     imported({**source, "angles_deg": HALF_TURN, "geometry": "parallel"})
 
@@ -154,7 +154,7 @@ def test_a_tall_scan_is_stored_in_bands_and_a_crop_imports_only_its_rows(tmp_pat
         ({"frames": np.zeros((60, 32))}, "no frame is usable"),
         ({"frames": np.broadcast_to(np.uint8(0), (60, 10**6, 32))}, "over the limit"),
         ({"geometry": "cone"}, "a cone beam also needs source_to_axis_mm"),
-        ({"source_distance_mm": 200}, "did you mean 'source_to_"),
+        ({"source_distance_mm": 200}, "unknown key .*source_to_axis_mm"),
         ({"modality": "cone-beam"}, 'Give modality = "ct", geometry = "cone"'),
     ],
 )

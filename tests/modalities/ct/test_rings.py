@@ -36,7 +36,7 @@ def left(values, truth, angles=ANGLES, rule="auto"):
 
 def found(views, rule="auto"):
     notes = SilentNotes()
-    return find_rings(screened(views, ANGLES), ANGLES, 127.5, rule, notes, silent), notes
+    return find_rings(screened(views, ANGLES), ANGLES, 127.5, True, rule, notes, silent), notes
 
 
 @pytest.mark.parametrize("rule", ["auto", "strong"])

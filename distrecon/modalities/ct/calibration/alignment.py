@@ -16,6 +16,7 @@ from distrecon.modalities.ct.matrices import Doubles
 _COARSE_COLUMNS, _COLUMNS_FOR_A_VIEW = 32, 3
 _MOST_WORK = 3e8  # voxels times views, in a pass through the finest level
 _ROUNDS, _STEPS = 3, 10
+_MANY_STEPS, _CHEAP_COLUMNS = 40, 96
 
 
 def align(scan: Measurable, wanted: Calibrating, notes: Notes, progress: Progress) -> Calibrated:
@@ -35,7 +36,10 @@ def align(scan: Measurable, wanted: Calibrating, notes: Notes, progress: Progres
     fit = search.with_direction(min(fits, key=lambda each: each.misfit), starts)
     for done, level in enumerate(levels[1:] or levels, 1):
         progress(stage, done, len(levels))
-        fit = Matching(level, fit.found).fit(search.unknowns, _ROUNDS, _STEPS)
+        # With a wedge of unseen angles, the volume takes up most of a lean, which settles slowly.
+        is_slow = given.wedge_deg(scan.usable) and level.values.shape[2] <= _CHEAP_COLUMNS
+        steps = _MANY_STEPS if is_slow else _STEPS
+        fit = Matching(level, fit.found).fit(search.unknowns, _ROUNDS, steps)
     geometry, record = reports.settle_direction(given, fit.found.geometry, wanted, notes)
     if given.crosses_slices:  # other scans are tested once they are imported
         notes.doubt(*explain_misfit(search, fit))
