@@ -16,6 +16,7 @@ from distrecon.numerics.arrays import Floats
 from distrecon.numerics.compiling import compiled
 from distrecon.numerics.simd import (
     LANES,
+    Real,
     fill,
     helper,
     if_less,
@@ -28,6 +29,14 @@ from distrecon.numerics.simd import (
 _TILE_X, _TILE_Y = 8, 32  # a tile and its shadow stay in the second-level cache
 _LANE_NUMBERS = np.arange(LANES, dtype=np.float32)
 _SQUARE = 16
+_BITS = 30  # behind the point, in a place along a line
+_ONE = 2**_BITS
+
+Line = tuple[Floats, int, int]
+"""An array, the place of `LANES` zeros in it, and the length of the padded line that follows
+those. As many zeros follow that line."""
+Target = tuple[Floats, int, Floats | None, int]
+"""An array and a place in it, and then gains and their place. With gains, results are added."""
 
 
 @register_jitable
@@ -61,30 +70,62 @@ def _shadows(matrix: Doubles, x: int, first: int, count: int, found: Doubles) ->
 
 
 @helper
-def _integrate(
-    source: Floats, start: int, length: int, edge: float, step: float, blocks: int, out: Floats
-) -> None:
-    """Set out[j] to the integral from edge + j·step over one step, of a padded line in `source`.
+def _integrate(source: Line, edge: float, step: float, blocks: int, out: Target) -> None:
+    """Give out[j] the integral of the source from edge + j·step over one step.
 
     Such a matrix has few diagonals within a block, so a block needs only that many shifted loads.
+    The usual numbers of them get code of their own, which need not test its indices.
     """
-    drift, width = step - 1, np.float32(step)
+    drift = step - 1
     least = min(drift * (LANES - 1), 0.0)
     taps = math.ceil(1 + abs(drift) * (LANES - 1) + step)
-    rise = load_real(_LANE_NUMBERS, (0,)) * drift - least
-    first, last, place = start, start + length - LANES, edge + least
-    for block in range(blocks):
-        whole = np.floor(place)
-        at = start + LANES + np.intp(whole)
-        inside = 1 - np.float32(place - whole) - rise
-        value, total = load_real(source, (min(max(at, first), last),)), fill(0)
-        for tap in range(1, taps):
-            following = load_real(source, (min(max(at + tap, first), last),))
-            share = if_less(0, inside, inside, 0)
-            total = total + if_less(share, width, share, width) * (value - following)
-            value, inside = following, inside + 1
-        store_real(out, (block * LANES,), total + value * width)
-        place += LANES * step
+    rise, place = 1 + least - load_real(_LANE_NUMBERS, (0,)) * drift, edge + least + 2 * LANES
+    is_inside = place >= 0 and place + (blocks - 1) * LANES * step + 5 <= source[2] + LANES
+    if is_inside and taps <= 3:
+        _integrate_blocks(source, place, step, blocks, out, rise, 3, True)
+    elif is_inside and taps == 4:
+        _integrate_blocks(source, place, step, blocks, out, rise, 4, True)
+    elif is_inside and taps == 5:
+        _integrate_blocks(source, place, step, blocks, out, rise, 5, True)
+    else:
+        _integrate_blocks(source, place, step, blocks, out, rise, taps, False)
+
+
+@helper
+def _integrate_blocks(
+    source: Line,
+    place: float,
+    step: float,
+    blocks: int,
+    out: Target,
+    rise: Real,
+    taps: int,
+    is_inside: bool,
+) -> None:
+    """Do the work of `_integrate`. The place counts from the first zero that may be read."""
+    (values, start, length), width = source, np.float32(step)
+    zero = width - width  # against a constant, LLVM would compare and mask, which is slower
+    position, stride = np.int64(place * _ONE), np.int64(LANES * step * _ONE)
+    for block in range(0, blocks * LANES, LANES):
+        at, inside = position >> _BITS, rise - fill(np.int32(position & (_ONE - 1))) * (1 / _ONE)
+        value, total = fill(0), fill(0)
+        for tap in range(taps):
+            index = at + tap if is_inside else min(max(at + tap, 0), length + LANES)
+            following = load_real(values, (start + index,))
+            if tap:
+                share = if_less(zero, inside, inside, zero)
+                total = total + if_less(share, width, share, width) * (value - following)
+                inside = inside + 1
+            value = following
+        _emit(total + value * width, block, out[0], out[1], out[2], out[3])
+        position += stride
+
+
+@helper
+def _emit(value: Real, block: int, out: Floats, at: int, gains: Floats | None, first: int) -> None:
+    if gains is not None:
+        value = load_real(out, (at + block,)) + value * load_real(gains, (first + block,))
+    store_real(out, (at + block,), value)
 
 
 @helper
@@ -101,7 +142,7 @@ def project(
     """Add the volume's shadows to the lines of a range of views."""
     (size_x, size_y, slices), (_, columns, pitch) = volume.shape, lines.shape
     length, flat = padded_length(slices), lines.reshape(-1)
-    tile = np.zeros(_TILE_X * _TILE_Y * length, np.float32)
+    tile = np.zeros(_TILE_X * _TILE_Y * length + 2 * LANES, np.float32)
     found, shadow = np.empty((4, _TILE_Y)), np.empty(pitch, np.float32)
     for top in range(0, size_x, _TILE_X):
         for side in range(0, size_y, _TILE_Y):
@@ -110,7 +151,7 @@ def project(
                 for j in range(wide):
                     voxels, into = volume[top + i, side + j], tile[(i * _TILE_Y + j) * length :]
                     for z in range(slices):
-                        into[LANES + z] = voxels[z]
+                        into[2 * LANES + z] = voxels[z]
             for view in range(start, stop):
                 for i in range(high):
                     _shadows(matrices[view], top + i, side, wide, found)
@@ -120,14 +161,41 @@ def project(
                         row, blocks = _blocks(bottom, bottom + slices * height, rows)
                         if right <= left or blocks <= 0:
                             continue
-                        step, own = 1 / height, (i * _TILE_Y + j) * length
-                        _integrate(tile, own, length, (row - bottom) * step, step, blocks, shadow)
+                        step, own = 1 / height, (tile, (i * _TILE_Y + j) * length, length)
+                        _integrate(own, (row - bottom) * step, step, blocks, (shadow, 0, None, 0))
                         for column in range(np.intp(left), math.ceil(right)):
                             area = np.float32((min(right, column + 1) - max(left, column)) * height)
                             at = (view * columns + column) * pitch + LANES + row
                             for k in range(0, blocks * LANES, LANES):
                                 added = load_real(shadow, (k,)) * area
                                 store_real(flat, (at + k,), load_real(flat, (at + k,)) + added)
+
+
+@helper
+def _blend(
+    lines: Floats,
+    first: int,
+    pitch: int,
+    left: float,
+    right: float,
+    row: int,
+    blocks: int,
+    out: Floats,
+) -> None:
+    """Set some blocks of a `Line` to the sum of the columns from left to right, by their shares."""
+    column, last = np.intp(left), math.ceil(right) - 1
+    at, beside = (first + column) * pitch, (first + min(column + 1, last)) * pitch
+    share = np.float32(min(right, column + 1) - left)
+    second = np.float32(min(max(right - column - 1, 0.0), 1.0))
+    span = range(LANES + row, LANES + row + blocks * LANES, LANES)
+    for k in span:
+        both = load_real(lines, (at + k,)) * share + load_real(lines, (beside + k,)) * second
+        store_real(out, (LANES + k,), both)
+    for later in range(column + 2, last + 1):
+        at, share = (first + later) * pitch, np.float32(min(right - later, 1.0))
+        for k in span:
+            added = load_real(lines, (at + k,)) * share
+            store_real(out, (LANES + k,), load_real(out, (LANES + k,)) + added)
 
 
 @kernel
@@ -141,7 +209,7 @@ def back_project(
     (size_x, size_y, slices), (views, columns, pitch) = volume.shape, lines.shape
     length, flat, across = gains.shape[1], lines.reshape(-1), -(-size_y // _TILE_Y)
     tile, found = np.empty(_TILE_X * _TILE_Y * length, np.float32), np.empty((4, _TILE_Y))
-    line, seen = np.zeros(pitch, np.float32), np.empty(length, np.float32)
+    line, all_gains = np.zeros(pitch + 2 * LANES, np.float32), gains.reshape(-1)
     rows = pitch - 2 * LANES
     for task in range(start, stop):
         top, side = task // across * _TILE_X, task % across * _TILE_Y
@@ -156,24 +224,11 @@ def back_project(
                     row, count = _blocks(bottom, bottom + slices * height, rows)
                     if right <= left or count <= 0:
                         continue
-                    column = np.intp(left)
-                    at = (view * columns + column) * pitch
-                    share = np.float32(min(right, column + 1) - left)
-                    span = range(LANES + row, LANES + row + count * LANES, LANES)
-                    for k in span:
-                        store_real(line, (k,), load_real(flat, (at + k,)) * share)
-                    for later in range(column + 1, math.ceil(right)):
-                        at, share = at + pitch, np.float32(min(right - later, 1.0))
-                        for k in span:
-                            added = load_real(flat, (at + k,)) * share
-                            store_real(line, (k,), load_real(line, (k,)) + added)
+                    _blend(flat, view * columns, pitch, left, right, row, count, line)
                     step = 1 / height
                     z, blocks = _blocks(-bottom * step, (rows - bottom) * step, slices)
-                    _integrate(line, 0, pitch, bottom + z * height, height, blocks, seen)
-                    at = (i * _TILE_Y + j) * length + z
-                    for k in range(0, blocks * LANES, LANES):
-                        added = load_real(seen, (k,)) * load_real(gains, (view, z + k))
-                        store_real(tile, (at + k,), load_real(tile, (at + k,)) + added)
+                    own = tile, (i * _TILE_Y + j) * length + z, all_gains, view * length + z
+                    _integrate((line, 0, pitch), bottom + z * height, height, blocks, own)
         for i in range(high):
             for j in range(wide):
                 voxels, sums = volume[top + i, side + j], tile[(i * _TILE_Y + j) * length :]
