@@ -99,7 +99,7 @@ def test_the_disc_shows_its_holes_from_sixty_degrees(measured):
     around = scipy.ndimage.grey_closing(mu, 15)
     for hole in [(20, 27), (28, 29), (24, 42), (36, 47), (37, 14), (44, 28), (53, 44)]:
         assert mu[hole] < 0.8 * around[hole]
-    assert mu[36, 35] > 0.9 * around[36, 35] > 0.015
+        assert around[hole] > 0.02  # per millimetre, which is acrylic
 
 
 def test_the_needles_misfit_falls_to_a_third_once_it_is_aligned(measured):

@@ -179,3 +179,10 @@ def test_a_slab_reads_only_the_rows_that_its_rays_cross():
 def test_an_impossible_geometry_is_refused_with_its_cause(keys, message):
     with pytest.raises(distrecon.InputError, match=message):
         distrecon.plan(spheres.scan_of([], CONE, SHAPE) | keys)
+
+
+def test_fdk_of_a_large_volume_is_planned_in_thick_slabs_within_its_budget():
+    frames = np.broadcast_to(np.float32(0), (90, 1024, 1024))
+    keys = {"modality": "ct", "values": "attenuation", "angles_deg": np.arange(90) * 4.0}
+    scan = keys | spheres.cone(1024) | {"frames": frames}
+    assert distrecon.plan(scan, solver="direct", memory="4GB")["region_shape"][1] >= 24

@@ -107,7 +107,8 @@ def _integrate_blocks(
     zero = width - width  # against a constant, LLVM would compare and mask, which is slower
     position, stride = np.int64(place * _ONE), np.int64(LANES * step * _ONE)
     for block in range(0, blocks * LANES, LANES):
-        at, inside = position >> _BITS, rise - fill(np.int32(position & (_ONE - 1))) * (1 / _ONE)
+        at = int(position >> _BITS)
+        inside = rise - fill(np.int32(position & (_ONE - 1))) * (1 / _ONE)
         value, total = fill(0), fill(0)
         for tap in range(taps):
             index = at + tap if is_inside else min(max(at + tap, 0), length + LANES)
@@ -183,7 +184,7 @@ def _blend(
     out: Floats,
 ) -> None:
     """Set some blocks of a `Line` to the sum of the columns from left to right, by their shares."""
-    column, last = np.intp(left), math.ceil(right) - 1
+    column, last = int(left), math.ceil(right) - 1
     at, beside = (first + column) * pitch, (first + min(column + 1, last)) * pitch
     share = np.float32(min(right, column + 1) - left)
     second = np.float32(min(max(right - column - 1, 0.0), 1.0))

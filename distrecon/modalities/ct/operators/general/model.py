@@ -24,7 +24,6 @@ from distrecon.modalities.ct.operators.general.projector import (
 from distrecon.modalities.ct.operators.general.redundancy import Orbit
 from distrecon.modalities.ct.options import CtOptions
 from distrecon.numerics.sharding import ROWS, SLICES, Sharding, Shardings, overlap, shifted
-from distrecon.numerics.simd import LANES
 from distrecon.operators.box import box_span
 from distrecon.operators.grid import Grid
 from distrecon.operators.protocols import Traffic, Window
@@ -33,6 +32,7 @@ _OFF_CENTRE = 1 / 8  # of the rows: a central ray that lies further out makes th
 _LEVEL = 0.1  # the sine of the steepest central ray that is not laminography
 _FAN_HEIGHT = 2.0  # of a fan beam's voxel, in rows, so that it covers the row at every depth
 _SPARE_ROWS = 3  # for resampling, and for the bridging of a dead row
+_COLUMN_COST = 48  # to find the shadow of a column of voxels takes as long as so many slices do
 _FEW_VIEWS, _START_EPOCHS = 0.5, 8  # the first is a share of the columns
 
 
@@ -91,9 +91,13 @@ class GeneralModel(CtModel):
         return ColumnLayout(self.shard_shape[:0:-1])
 
     @property
-    def block_work(self) -> int:
+    def work(self) -> int:
         _, slices, side, _ = self.volume_shape
-        return (slices + LANES * (slices > 1)) * side**2
+        return (slices + _COLUMN_COST * (not self._is_fan)) * side**2
+
+    @property
+    def block_work(self) -> int:
+        return self.work
 
     @property
     def most_shards(self) -> int:
