@@ -20,8 +20,8 @@ def read_numbers(path: Path, width: int, notes: Notes) -> list[list[float]]:
             rows.append([value or 0.0 for value in values])
         elif rows or _known(values) > len(values) / 2:
             raise InputError(
-                f"{path}, line {number}: there are {_known(values)} numbers, and not {width}. "
-                f"Write {width} on each line, and nothing else."
+                f"{path}, line {number}: there are {_known(values)} numbers in {len(values)} "
+                f"cells. Write {width} numbers on each line, and nothing else."
             )
     return rows
 

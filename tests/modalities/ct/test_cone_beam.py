@@ -98,16 +98,22 @@ def test_a_fan_beam_is_a_cone_with_one_row():
     assert_true(disc, distrecon.reconstruct(scan, solver="direct").volume["mu"])
 
 
-def test_vectors_describe_frames_that_lean_and_are_each_shifted():
+def test_vectors_describe_frames_that_lean_and_are_each_shifted(tmp_path):
     shifts = np.random.default_rng(0).uniform(-1, 1, (48, 2))
     vectors = spheres.vectors_of(CONE | {"axis_tilt_deg": 4}, SHAPE, shifts)
+    table = tmp_path / "vectors.csv"
+    np.savetxt(table, spheres.VOXEL_MM * vectors.reshape(-1, 12), delimiter=";", header="Views")
+    table.write_text(table.read_text().replace(".", ","))
     scan = {
         "modality": "ct",
         "values": "attenuation",
         "frames": spheres.chords(SPHERES, vectors, SHAPE, is_cone=True),
-        "vectors": spheres.VOXEL_MM * vectors.reshape(-1, 12),
+        "vectors": table,
     }
     assert_true(SPHERES, distrecon.reconstruct(scan, solver="direct").volume["mu"])
+    table.write_text(table.read_text() + "1;2;3;n/a\n")
+    with pytest.raises(distrecon.InputError, match="line 50: there are 3 numbers in 4 cells"):
+        distrecon.plan(scan)
 
 
 def test_a_horizontal_axis_gives_the_volume_of_the_transposed_frames():
