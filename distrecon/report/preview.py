@@ -16,6 +16,7 @@ from distrecon.report.views import View, bar_length
 
 _PANEL_INCHES = 3.6
 _GREY = {"cmap": "gray", "vmin": 0, "vmax": 255}
+_MOST_ASPECT = 3  # a section that is flatter or taller is stretched to fill its panel
 
 
 def render_preview(views: Sequence[View], shape: Sequence[int], grid: Grid, title: str) -> bytes:
@@ -38,8 +39,10 @@ def render_preview(views: Sequence[View], shape: Sequence[int], grid: Grid, titl
             panel.set_axis_off()
         _add_scale_bar(axes[0], x_edges[1] - x_edges[0], unit)
         if slices > 1:
-            section = view.sections[view.row]
-            axes[-1].imshow(section, extent=(*x_edges, *z_edges[::-1]), aspect="auto", **_GREY)
+            section, tall = view.sections[view.row], slices * grid.voxel_um[0]
+            is_cube_like = 1 / _MOST_ASPECT < tall / (columns * grid.voxel_um[2]) < _MOST_ASPECT
+            axes[-1].imshow(section, extent=(*x_edges, *z_edges[::-1]), **_GREY)
+            axes[-1].set_aspect("equal" if is_cube_like else "auto")
             axes[-1].set_title(f"y = {grid.place(1, view.row)}", size=10)
             axes[-1].set(xlabel=f"x ({unit})", ylabel=f"z ({unit})")
         shades = ScalarMappable(Normalize(*view.shades), "gray")

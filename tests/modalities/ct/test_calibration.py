@@ -60,6 +60,13 @@ def test_negated_angles_are_corrected_or_on_request_only_doubted():
     assert kinds(direct(scan, calibrate="none")) == ["angles"]
 
 
+def test_a_forgotten_or_negated_slope_of_laminography_is_doubted():
+    scan = noisy_scan(CONE | {"lamino_deg": 30})
+    for slope, kind in ((0, "geometry"), (-30, "angles")):
+        (doubt,) = direct(scan | {"lamino_deg": slope}).summary["doubts"]
+        assert (doubt["kind"], "lamino_deg" in doubt["message"]) == (kind, True)
+
+
 def test_a_wrong_centre_is_doubted():
     assert kinds(direct(noisy_scan(CONE | {"centre": 26.5}), centre=23.5)) == ["axis"]
 

@@ -50,8 +50,8 @@ def align(scan: Measurable, wanted: Calibrating, notes: Notes, progress: Progres
     record["shifts"] = (shifts := fit.found.shifts.round(2) + 0.0).tolist()
     sizes = np.hypot(*shifts[[*scan.usable]].T)
     notes.add(
-        f"Aligned {counted(count, 'frame')}. Their shifts were {np.median(sizes):.1f} pixels as a "
-        f"rule, and up to {sizes.max():.1f}."
+        f"Aligned {counted(count, 'frame')}. The median shift was {np.median(sizes):.1f} pixels, "
+        f"and the largest {sizes.max():.1f}."
     )
     geometry = geometry.with_centre(centre if given.centre is None else given.centre)
     return Calibrated(geometry, tilt_deg, shifts, record)

@@ -29,34 +29,39 @@ def explain_misfit(search: Search, fit: Fit) -> list[Doubt]:
         return [SIDEWAYS]
     if not is_sound and neighbours.is_out_of_order(small.in_bands(readings.BANDS)):
         return [OUT_OF_ORDER]
-    if cause := _other_reading(search, fit) or _jitter(search, fit):
+    if cause := _other_reading(search, fit, neighbours.ends_as_it_began(small)) or _jitter(
+        search, fit
+    ):
         return [cause]
     message = (
-        f"No rigid sample could cast these frames in the given geometry: a small reconstruction "
-        f"leaves {min(fit.misfit - fit.noise, 1):.0%} of them unexplained. Check the angles, the "
-        "distances and the other keys of the geometry. The sample may also have moved or changed, "
-        "or the beam may have hardened or may differ from the flats."
+        "No rigid sample could cast these frames in the given geometry. Check the angles and the "
+        "distances, and lamino_deg or feed_mm if the beam is inclined or the sample rises. The "
+        "sample may also have moved or changed, or the beam may have hardened or may differ from "
+        "the flats."
     )
     return [] if is_sound else [Doubt("geometry", message)]
 
 
-def _other_reading(search: Search, fit: Fit) -> Doubt | None:
+def _other_reading(search: Search, fit: Fit, is_closed: bool) -> Doubt | None:
     least, best = FAR_BETTER * search.coarse(fit.found).misfit, None
-    for geometry, doubt in _readings(fit.found.geometry):
+    for geometry, doubt in _readings(fit.found.geometry, is_closed):
         start = fit.found._replace(geometry=geometry, tilt_deg=0.0)
         if (other := search.coarse(start)).misfit < least and search.is_sound(other):
             least, best = other.misfit, doubt
     return best
 
 
-def _readings(geometry: CtGeometry) -> Iterator[tuple[CtGeometry, Doubt]]:
-    """Yield the geometries that common mistakes would have hidden, each with its doubt."""
+def _readings(geometry: CtGeometry, is_closed: bool) -> Iterator[tuple[CtGeometry, Doubt]]:
+    """Yield the geometries that common mistakes would have hidden, each with its doubt.
+
+    A scan is closed if its last frame is like its first.
+    """
     if geometry.vectors or geometry.frame_shape is None:
         return
     angles = np.array(geometry.angles_deg)
     span = float(np.ptp(angles))
-    # With less than a half turn, any frames fit.
-    for factor in [each for each in _SPANS if each * span > 170 and not geometry.feed_mm]:
+    least = 340 if is_closed else 170  # with less than a half turn, any frames fit
+    for factor in [each for each in _SPANS if each * span > least and not geometry.feed_mm]:
         stretched = tuple((angles[0] + factor * (angles - angles[0])).tolist())
         message = (
             f"The angles span {span:.4g}°, but the frames turn through about {factor * span:.0f}°. "
@@ -84,8 +89,9 @@ def _jitter(search: Search, fit: Fit) -> Doubt | None:
     size = float(np.sqrt(np.square(other.found.shifts[[*search.levels[0].views]]).sum(1).mean()))
     if other.misfit > FAR_BETTER * fit.misfit or size < _LEAST_JITTER or not search.is_sound(other):
         return None
+    remedy = "Check feed_mm, or give" if fit.found.geometry.feed_mm else "Give"
     return Doubt(
         "axis",
         f"The frames are shifted against each other by about {size:.1f} pixels, which blurs every "
-        "edge. Give --align.",
+        f"edge. {remedy} --align.",
     )

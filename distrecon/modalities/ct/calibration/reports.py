@@ -47,10 +47,12 @@ def settle_direction(
     message = (
         f"The frames contradict the direction of the scan, and fit with {' and '.join(changes)}."
     )
-    if given.beam == "parallel" and given.lamino_deg:
-        message += " To negate lamino_deg instead fits as well, and mirrors the volume."
-    if wanted.is_auto:
+    if wanted.is_auto and is_reversed and given.lamino_deg:
+        other = "If it is the sign of lamino_deg that is wrong, the volume is a mirror image."
+        notes.doubt(Doubt("angles", f"{message} That is used. {other} Correct one of the two."))
+    elif wanted.is_auto:
         notes.add(f"{message} That is used.")
+    if wanted.is_auto:
         return found, record
     notes.doubt(Doubt("angles", f"{message} Change that, or drop --calibrate none."))
     return given.with_centre(found.centre), record

@@ -65,7 +65,8 @@ def geometry_of_vectors(
     if is_cone:
         level = np.hypot(*vectors[:, order[:2]].T) < columns * voxel_mm / 2
         is_inside = level & (abs(vectors[:, order[2]]) < rows * voxel_mm / 2)
-        _refuse(is_inside, where, "the source lies inside the volume")
+        width = f"which these steps make {columns * voxel_mm:.4g} mm wide"
+        _refuse(is_inside, where, f"the source lies inside the volume, {width}")
     toward = -vectors[:, order[:2]] if is_cone else rays[:, order[:2]]
     centre = (columns - 1) / 2 + float(np.median(found[:, COLUMN, 3]))
     fields = {
