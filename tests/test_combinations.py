@@ -48,7 +48,7 @@ variation, which suits the simulated cell better than `quadratic` or `wavelet` c
 def iterations(combination):
     """BM3D takes a second for any slice, however small. Subgradient steps converge as 1/√k."""
     if combination.prior == "bm3d":
-        return 4
+        return 7 if combination.loss == "l1" else 4  # l1's inexact proximal steps start slowly
     return 200 if combination.solver == "subgradient" else 30
 
 
