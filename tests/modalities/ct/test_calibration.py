@@ -62,9 +62,9 @@ def test_negated_angles_are_corrected_or_on_request_only_doubted():
 
 def test_a_forgotten_or_negated_slope_of_laminography_is_doubted():
     scan = noisy_scan(CONE | {"lamino_deg": 30})
-    for slope, kind in ((0, "geometry"), (-30, "angles")):
+    for slope, advice in ((0, "lamino_deg"), (-30, "lamino_deg = 30.")):
         (doubt,) = direct(scan | {"lamino_deg": slope}).summary["doubts"]
-        assert (doubt["kind"], "lamino_deg" in doubt["message"]) == (kind, True)
+        assert advice in doubt["message"]
 
 
 def test_a_wrong_centre_is_doubted():

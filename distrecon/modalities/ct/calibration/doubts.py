@@ -9,7 +9,7 @@ from distrecon.feedback import Doubt
 from distrecon.modalities.common.consistency import motion, neighbours, readings
 from distrecon.modalities.common.consistency.rotation_check import OUT_OF_ORDER, SIDEWAYS
 from distrecon.modalities.ct.calibration.matching import Fit
-from distrecon.modalities.ct.calibration.search import FAR_BETTER, Search
+from distrecon.modalities.ct.calibration.search import FAR_BETTER, Search, turned_back
 from distrecon.modalities.ct.geometry import CtGeometry
 
 _SUSPECT = 0.002  # the least misfit beyond the noise for which a cause is sought
@@ -68,6 +68,10 @@ def _readings(geometry: CtGeometry, is_closed: bool) -> Iterator[tuple[CtGeometr
             f"Check the angles: they fit if they are multiplied by {factor:g}."
         )
         yield geometry.model_copy(update={"angles_deg": stretched}), Doubt("angles", message)
+    if geometry.lamino_deg:  # the search has negated the angles, which explains most of this
+        other = turned_back(geometry).model_copy(update={"lamino_deg": -geometry.lamino_deg})
+        message = f"The frames fit far better with lamino_deg = {other.lamino_deg:g}. Give that."
+        yield other, Doubt("geometry", message)
     width_mm = geometry.frame_shape[1] * geometry.voxel_mm
     for factor in _DISTANCES:
         if (distance_mm := factor * (geometry.source_to_axis_mm or 0)) > _LEAST_DISTANCE * width_mm:

@@ -117,10 +117,10 @@ def other_directions(geometry: CtGeometry) -> list[CtGeometry]:
     fed = [geometry.model_copy(update={"feed_mm": -geometry.feed_mm})] * bool(geometry.feed_mm)
     if geometry.beam == "parallel" and not geometry.lamino_deg:  # it would only mirror the volume
         return fed
-    return [*fed, *map(_turned_back, (geometry, *fed))]
+    return [*fed, *map(turned_back, (geometry, *fed))]
 
 
-def _turned_back(geometry: CtGeometry) -> CtGeometry:
+def turned_back(geometry: CtGeometry) -> CtGeometry:
     """Return the geometry with its angles negated, and each view at the height that it had."""
     negated = {name: 0 - getattr(geometry, name) for name in ("feed_mm", "middle_deg")}
     angles = tuple(0 - angle for angle in geometry.angles_deg)
