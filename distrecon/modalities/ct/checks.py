@@ -13,15 +13,14 @@ from distrecon.modalities.ct.geometry import CtGeometry
 
 PRECISION = 0.002
 """How nearly attenuations are line integrals at best."""
-TOLERANCE = 0.05
-"""The inconsistency of parallel views that is a doubt even without a known cause."""
+_TOLERANCE = 0.05
 _LEAST_FAN_DEG = 3.0
 _CUT_OFF = 0.3  # of the deepest shadow, at the detector's edge
 
 
 def check_ct_frames(frames: FramesInUse) -> Findings:
     """Test the frames against their angles and their axis, and see whether they hold the sample."""
-    check = RotationCheck(frames, PRECISION, TOLERANCE)
+    check = RotationCheck(frames, PRECISION, _TOLERANCE)
     geometry = cast(CtGeometry, frames.dataset.geometry).with_centre(frames.options.centre)
     if geometry.crosses_slices:  # the import has tested these, by a small reconstruction
         found = Findings([*filter(None, [_centre_doubt(frames)])])

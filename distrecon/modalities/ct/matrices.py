@@ -79,6 +79,11 @@ def rays_at(matrices: Matrices, row: float, column: float) -> Doubles:
     return np.asarray(rays / np.linalg.norm(rays, axis=1, keepdims=True))
 
 
+def moves_at_middle(matrices: Matrices) -> Doubles:
+    """Return how far the middle's row and column move for a step in x, y or z, as (view, 2, 3)."""
+    return matrices[:, :DEPTH, :3] - matrices[:, :DEPTH, 3:] * matrices[:, DEPTH:, :3]
+
+
 def moved(matrices: Matrices, rows: float | Doubles, columns: float | Doubles) -> Matrices:
     """Return the matrices with which every point falls so many rows and columns further on."""
     result = matrices.copy()

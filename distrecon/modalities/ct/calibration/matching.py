@@ -16,7 +16,7 @@ from torch import Tensor
 
 from distrecon.modalities.ct.calibration.records import Calibrated
 from distrecon.modalities.ct.calibration.small_scan import SmallScan
-from distrecon.modalities.ct.matrices import DEPTH, Doubles
+from distrecon.modalities.ct.matrices import Doubles, moves_at_middle
 from distrecon.modalities.ct.operators.general.model import GeneralModel, build_general_model
 from distrecon.modalities.ct.options import CtOptions
 from distrecon.numerics import arrays, resampling
@@ -121,8 +121,7 @@ class Matching:
 
     def _relative(self, shifts: Doubles, unknowns: Unknowns) -> tuple[Doubles, float]:
         """Take out what a move of the whole sample would cause, and any change of the centre."""
-        found = self._model.matrices
-        moves = found[:, :DEPTH, :3] - found[:, :DEPTH, 3:] * found[:, DEPTH:, :3]
+        moves = moves_at_middle(self._model.matrices)
         sideways = np.tile([[0.0], [unknowns.centre]], (len(shifts), 1))
         causes = np.hstack([moves.reshape(-1, 3), sideways])
         sizes = np.linalg.lstsq(causes, shifts.ravel())[0]
@@ -183,8 +182,9 @@ class _Changes:
         self._own = torch.stack(own, 1) if own else torch.zeros(len(frames), 0, down[0].numel())
         self._to_own = _inverse(self._own @ self._own.mT) @ self._own
         shared = (unknowns.centre and not unknowns.shifts) * across, unknowns.tilt * turn
-        self._shared = torch.stack([self._without_own(weigh(each))[1].flatten() for each in shared])
-        self._own_parts = torch.stack([self._without_own(weigh(each))[0] for each in shared])
+        parts = [self._without_own(weigh(each)) for each in shared]
+        self._own_parts = torch.stack([sizes for sizes, _ in parts])
+        self._shared = torch.stack([left.flatten() for _, left in parts])
         self._to_shared = _inverse(self._shared @ self._shared.T) @ self._shared
 
     def fitted(self, frames: Tensor) -> tuple[Tensor, Tensor, Tensor]:

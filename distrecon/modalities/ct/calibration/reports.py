@@ -47,12 +47,12 @@ def settle_direction(
     message = (
         f"The frames contradict the direction of the scan, and fit with {' and '.join(changes)}."
     )
-    if wanted.is_auto and is_reversed and given.lamino_deg:
+    if not wanted.is_auto:
+        notes.doubt(Doubt("angles", f"{message} Change that, or drop --calibrate none."))
+        return given.with_centre(found.centre), record
+    if is_reversed and given.lamino_deg:
         other = "If it is the sign of lamino_deg that is wrong, the volume is a mirror image."
         notes.doubt(Doubt("angles", f"{message} That is used. {other} Correct one of the two."))
-    elif wanted.is_auto:
+    else:
         notes.add(f"{message} That is used.")
-    if wanted.is_auto:
-        return found, record
-    notes.doubt(Doubt("angles", f"{message} Change that, or drop --calibrate none."))
-    return given.with_centre(found.centre), record
+    return found, record

@@ -15,11 +15,11 @@ from distrecon.modalities.ct.geometry import CtGeometry, PixelSize
 from distrecon.modalities.ct.importing.vectors import geometry_of_vectors
 from distrecon.validation import Number, plausible
 
-_DISTANCES = "source_to_axis_mm", "source_to_detector_mm"
-CONE_KEYS = *_DISTANCES, "detector_pixel_um"
+DISTANCES = "source_to_axis_mm", "source_to_detector_mm"
+CONE_KEYS = *DISTANCES, "detector_pixel_um"
 _ORBIT_KEYS = *CONE_KEYS, "centre", "centre_row", "axis_tilt_deg", "lamino_deg", "feed_mm", "axis"
 _IN_MM = "give it in millimetres, not in metres or micrometres"
-_MOST_MAGNIFICATION = 1000
+MOST_MAGNIFICATION = 1000
 _LEAST_FAN_DEG, _LEAST_FAN_OF_FINE_PIXELS_DEG, _FINE_PIXEL_UM = 0.01, 0.3, 1.5
 _MOST_PITCH, _LEAST_FEED_ROWS = 4.0, 0.5  # the feed over the detector's height, and in rows
 
@@ -94,7 +94,7 @@ class GeometryKeys(RotationKeys):
                 f'{units} If they are, give geometry = "parallel" and pixel_um = {voxel_um:.6g} '
                 "in their place."
             )
-        if magnification > _MOST_MAGNIFICATION:
+        if magnification > MOST_MAGNIFICATION:
             raise InputError(
                 f"{where}: the distances give a magnification of {magnification:,.0f}, which is "
                 "implausible. Check that both are in millimetres."
@@ -109,7 +109,7 @@ class GeometryKeys(RotationKeys):
                 f"{where}: centre_row is {self.centre_row:g}, far outside the rows 0 to {rows - 1}."
                 " Give the row that the central ray meets, counted from zero, or drop it."
             )
-        given = {name: getattr(self, name) for name in (*_DISTANCES, "centre_row")}
+        given = {name: getattr(self, name) for name in (*DISTANCES, "centre_row")}
         return {"beam": "cone", "pixel_um": voxel_um, **given}
 
     def _check_feed(self, pixel_um: float | None, rows: int, where: str) -> None:
@@ -135,7 +135,7 @@ class GeometryKeys(RotationKeys):
                 )
         elif missing := [name for name in CONE_KEYS if name not in given]:
             raise ValueError(f"a cone beam also needs {listing(missing)}; add that")
-        elif np.diff([getattr(self, name) for name in _DISTANCES]) < 0:
+        elif np.diff([getattr(self, name) for name in DISTANCES]) < 0:
             raise ValueError(
                 f"the detector is nearer to the source ({self.source_to_detector_mm:g} mm) than "
                 f"the axis is ({self.source_to_axis_mm:g} mm); measure both from the source, and "

@@ -15,7 +15,7 @@ from distrecon.io.stack import MAX_FRAMES, as_array
 from distrecon.io.tables.numbers import read_numbers
 from distrecon.modalities.ct import matrices
 from distrecon.modalities.ct.geometry import CtGeometry
-from distrecon.modalities.ct.matrices import COLUMN, DEPTH, ROW, Doubles
+from distrecon.modalities.ct.matrices import COLUMN, ROW, Doubles
 
 _NUMBERS = 12
 _FORM = (
@@ -49,9 +49,7 @@ def geometry_of_vectors(
         _refuse(reach <= 0, where, "the volume's middle lies behind the source")
         _refuse(reach > 1 + 1e-6, where, "the detector is nearer to the source than the axis is")
     found = matrices.from_vectors(vectors, is_cone)
-    per_mm = np.linalg.norm(
-        found[:, :DEPTH, :3] - found[:, :DEPTH, 3:] * found[:, DEPTH:, :3], axis=2
-    )
+    per_mm = np.linalg.norm(matrices.moves_at_middle(found), axis=2)
     voxel_mm = 1 / float(
         np.median(np.linalg.norm(steps[:, 0], axis=1) ** -1 / (reach if is_cone else 1))
     )

@@ -63,8 +63,7 @@ class CtModel(RotationModel):
 
     @property
     def unit(self) -> float:
-        pixel_um = self.geometry.pixel_um
-        return self.binning * (1.0 if pixel_um is None else pixel_um / 1000)
+        return self.binning * self.geometry.voxel_mm
 
     @property
     def frame_pixels(self) -> int:

@@ -5,11 +5,11 @@ from pathlib import Path
 from typing import NamedTuple
 
 from distrecon.errors import InputError
+from distrecon.modalities.ct.importing.geometry_keys import DISTANCES, MOST_MAGNIFICATION
 from distrecon.modalities.ct.importing.scanners.records import Keys
 from distrecon.validation import Number, Record
 
-_DISTANCES = "source_to_axis_mm", "source_to_detector_mm"
-_LEAST_MM, _MOST_MM, _MOST_MAGNIFICATION = 5, 20_000, 1000
+_LEAST_MM, _MOST_MM = 5, 20_000
 
 
 class Pixel(NamedTuple):
@@ -41,12 +41,12 @@ def cone_keys(
         return {"pixel_um": pixel.size_um}
     (near, to_axis), (far, to_detector) = (
         (name, read(name)) if (value := getattr(own, key)) is None else (key, value)
-        for key, (name, read) in zip(_DISTANCES, distances.items(), strict=True)
+        for key, (name, read) in zip(DISTANCES, distances.items(), strict=True)
     )
     if fault := _fault(to_axis, to_detector):
         raise InputError(
             f"{path}: {near} is {to_axis:g} and {far} is {to_detector:g}, {fault}. Give "
-            f"{' and '.join(_DISTANCES)} in a scan.toml that names this file as its frames."
+            f"{' and '.join(DISTANCES)} in a scan.toml that names this file as its frames."
         )
     size_um, magnification = pixel.size_um, to_detector / to_axis
     if is_parallel:
@@ -55,13 +55,13 @@ def cone_keys(
         size_um = (own.pixel_um or size_um) * magnification
     return {
         "geometry": "cone",
-        **dict(zip(_DISTANCES, (to_axis, to_detector), strict=True)),
+        **dict(zip(DISTANCES, (to_axis, to_detector), strict=True)),
         "detector_pixel_um": size_um,
     }
 
 
 def _fault(to_axis: float, to_detector: float) -> str | None:
-    if not (_LEAST_MM <= to_detector <= _MOST_MM and to_axis >= to_detector / _MOST_MAGNIFICATION):
+    if not (_LEAST_MM <= to_detector <= _MOST_MM and to_axis >= to_detector / MOST_MAGNIFICATION):
         return "which is implausible in millimetres"
     return (
         "so the detector is nearer to the source than the axis" if to_detector < to_axis else None
