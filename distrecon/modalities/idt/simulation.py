@@ -12,6 +12,7 @@ from pydantic import Field, model_validator
 
 from distrecon.feedback import Progress
 from distrecon.io.volume import write_volume
+from distrecon.modalities.common.depths import MAX_SLICES, DepthRange
 from distrecon.modalities.common.simulation.beads import Bead, layer_index, scatter_beads
 from distrecon.modalities.common.simulation.folder import TRUTH, check_truth_size
 from distrecon.modalities.common.simulation.propagation import (
@@ -22,7 +23,7 @@ from distrecon.modalities.common.simulation.propagation import (
     voxel_layers,
 )
 from distrecon.modalities.common.simulation.sample import SampleOptions
-from distrecon.modalities.idt.geometry import MAX_SLICES, DepthRange, IdtGeometry
+from distrecon.modalities.idt.geometry import IdtGeometry
 from distrecon.modalities.idt.operators.born_model import volume_grid
 from distrecon.numerics.arrays import Floats
 from distrecon.validation import Number, Whole

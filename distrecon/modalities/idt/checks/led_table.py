@@ -11,9 +11,10 @@ import torch
 
 from distrecon.feedback import Doubt
 from distrecon.modalities.common.consistency.protocols import Findings, FramesInUse
+from distrecon.modalities.common.depths import DepthRange
 from distrecon.modalities.common.importing.orders import text_orders
 from distrecon.modalities.idt.checks.likelihood import Doubles, Spectra
-from distrecon.modalities.idt.geometry import DepthRange, IdtGeometry
+from distrecon.modalities.idt.geometry import IdtGeometry
 from distrecon.modalities.idt.operators.born_model import BornModel
 from distrecon.numerics import arrays
 from distrecon.numerics.arrays import Floats

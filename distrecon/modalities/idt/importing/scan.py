@@ -25,11 +25,11 @@ from distrecon.modalities.common.importing.frame_statistics import (
     measure_frame,
     saturation_level,
 )
+from distrecon.modalities.common.importing.illumination import match_leds, read_leds
 from distrecon.modalities.common.importing.notes import report_zingers
 from distrecon.modalities.common.importing.wrapping import unwrapping
 from distrecon.modalities.idt.geometry import IdtGeometry, IdtOptics
 from distrecon.modalities.idt.importing import background as correction
-from distrecon.modalities.idt.importing.illumination import match_leds, read_leds
 from distrecon.modalities.idt.importing.screening import (
     BAD_BACKGROUND,
     DARK_FIELD,

@@ -17,7 +17,7 @@ from distrecon.io.readers import READERS
 from distrecon.io.stack import Stack, as_array
 from distrecon.io.tables.table import read_table
 from distrecon.io.tables.units import unit_in
-from distrecon.modalities.idt.importing.board import Board
+from distrecon.modalities.common.importing.board import Board
 from distrecon.validation import Number, Record
 
 _FILE_COLUMNS = ("file", "filename", "file_name")
