@@ -17,7 +17,8 @@ _HEADINGS = {
     "Arguments": "source",
     "Everyday options": "output row strength holdout model crop frames exclude bin centre max_na "
     "settings strict resume overwrite wait as_json help",
-    "CT": "rings align calibrate filter box projector",
+    "CT": "rings align filter box projector",
+    "Calibration and resolution": "calibrate calibration upsample",
     "Method": "solver prior loss nonnegative weight weights initial iterations tolerance",
     "Large scans and clusters": "memory cache regions checkpoint_every workers distribute "
     "cluster device",
@@ -69,11 +70,14 @@ def with_run_options(
         str | None, option("Choose l1 for outliers, or poisson for few counts. [l2]", "NAME")
     ] = None,
     nonnegative: Annotated[
-        bool, flag("--nonnegative", "Forbid negative values (CT, ODT).")
+        bool, flag("--nonnegative", "Forbid values below the medium's.")
     ] = False,
     model: Annotated[
         str | None,
-        option("Use born, rytov, or multislice for dense samples. [IDT: born; ODT: rytov]", "NAME"),
+        option(
+            "Use born, rytov, multislice for dense samples, or thin for one IDT slice. [IDT: born; ODT: rytov]",
+            "NAME",
+        ),
     ] = None,
     periodic: Annotated[bool, flag("--periodic", "The IDT sample repeats; add no margin.")] = False,
     crop: Annotated[str | None, option("Use only these rows and columns.", "R0:R1,C0:C1")] = None,
@@ -93,7 +97,17 @@ def with_run_options(
     ] = None,
     align: Annotated[bool, flag("--align", "Find and undo each frame's shift (CT).")] = False,
     calibrate: Annotated[
-        str | None, option("With none, measure no tilt and no direction (CT). [auto]", "NAME")
+        str | None,
+        option(
+            "With none, take the pupil and LEDs (IDT), or the tilt and direction (CT), as given. [auto]",
+            "NAME",
+        ),
+    ] = None,
+    calibration: Annotated[
+        str | None, option("Use the pupil and LEDs that this run has found (IDT).", "VOLUME")
+    ] = None,
+    upsample: Annotated[
+        int | None, option("Make the voxels N times finer than the pixels (IDT). [1]")
     ] = None,
     filter: Annotated[
         str | None, option("Filter FBP with ramp, shepp-logan or hann (CT). [ramp]", "NAME")

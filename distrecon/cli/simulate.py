@@ -28,6 +28,17 @@ def idt(
     contrast: Annotated[float | None, option("delta_n of a clear bead. [0.01]", "X")] = None,
     photons: Annotated[float | None, option("Photons in a pixel. [10000]", "X")] = None,
     seed: Annotated[int | None, option("Seeds the beads and the noise. [0]")] = None,
+    astigmatism_rad: Annotated[
+        float | None, option("The pupil's rms astigmatism. [0]", "X")
+    ] = None,
+    coma_rad: Annotated[float | None, option("Its rms coma. [0]", "X")] = None,
+    spherical_rad: Annotated[float | None, option("Its rms spherical aberration. [0]", "X")] = None,
+    board_turn_deg: Annotated[
+        float | None, option("Turn the LEDs from their table. [0]", "X")
+    ] = None,
+    board_shift_na: Annotated[float | None, option("Shift them along x. [0]", "X")] = None,
+    jitter_na: Annotated[float | None, option("Misplace each LED by about this. [0]", "X")] = None,
+    undersample: Annotated[int | None, option("Keep every N-th pixel of the frames. [1]")] = None,
     sample: Sample = None,
     overwrite: Overwrite = False,
     as_json: Json = False,

@@ -14,6 +14,7 @@ from distrecon.modalities import MODALITIES
 from distrecon.modalities.sources import Source, name_of, open_source_or_geometry
 from distrecon.numerics.arrays import Floats
 from distrecon.operators.protocols import Window
+from distrecon.planning.given_calibration import calibrated, given_calibration
 from distrecon.planning.partition import resolve_options, select_frames
 from distrecon.settings.runs import Settings
 
@@ -43,6 +44,7 @@ def open_modelled(source: Source, settings: Settings, progress: Progress) -> Mod
     """Return the model of a scan, which is imported first if it is raw."""
     notes, imported = Notes(), _Imported()
     frames, numbers = select_frames(open_source_or_geometry(source, notes), settings)
+    calibration = given_calibration(settings.calibration, frames.geometry)
     settings = settings.for_geometry(frames.geometry)
     kind = MODALITIES[frames.geometry.modality].models[str(settings.model)]
     options, crop = resolve_options(frames, settings, kind, notes)
@@ -52,7 +54,7 @@ def open_modelled(source: Source, settings: Settings, progress: Progress) -> Mod
         frames = frames.imported(f"{imported.folder}/frames.zarr", name_of(source), notes, progress)
     imported.source = as_modelled(frames.frame_source, kind.convert, options.binning)
     return ModelledFrames(
-        kind.build(frames.geometry, window, options).for_finished_volume(),
+        kind.build(calibrated(frames.geometry, calibration), window, options).for_finished_volume(),
         kind.is_linear,
         imported,
         window,

@@ -1,5 +1,6 @@
 """What the planner and the pipeline see of a scan, whether it is imported or still raw."""
 
+import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -113,6 +114,11 @@ class FrameSet(ABC):
     def selected(self, frames: Sequence[int]) -> Self:
         """Return the frames with these indices alone, which come in rising order."""
         raise InputError("This kind of scan must be imported before its frames can be chosen.")
+
+    def with_geometry(self, geometry: Geometry) -> Self:
+        """Return the same frames for models that take this geometry, such as a calibrated one."""
+        object.__setattr__(frames := copy.copy(self), "geometry", geometry)
+        return frames
 
     def as_first_released(self) -> Self:
         """Return the frames as release 0.1 made them of a sound scan, for its checkpoints."""

@@ -66,6 +66,15 @@ class Simulator(NamedTuple):
     """write(options, a new folder, progress) returns the facts of the sample, as JSON's values."""
 
 
+class Calibrator(NamedTuple):
+    """How a modality measures its instrument from the frames that a run fits."""
+
+    find: Callable[[FramesInUse, Notes], dict[str, Any]]
+    """find(frames, notes) returns the calibration as JSON's values, or nothing."""
+    apply: Callable[[Any, Mapping[str, Any], str], Geometry]
+    """apply(geometry, calibration, where it is from) refuses one that does not suit."""
+
+
 class Modality(NamedTuple):
     """All that the rest of the package knows of one kind of scan."""
 
@@ -97,6 +106,9 @@ class Modality(NamedTuple):
     """Whether the frames say little of how a volume changes along z."""
     open_geometry: Callable[[Mapping[str, Any], str, Path, Notes], FrameSet] | None = None
     """The same as `open_scan`, for keys that have `frame_shape` in place of any frames."""
+    calibrator: Calibrator | None = None
+    default_model: Callable[[Any, Mapping[str, Any]], str | None] = lambda *_: None
+    """default_model(geometry, settings) may name one that suits these better than the first."""
 
     def models_for(self, geometry: Geometry) -> dict[str, ModelKind]:
         """Return the models that suit this geometry, the default first."""

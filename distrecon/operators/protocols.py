@@ -366,6 +366,10 @@ class Model(ABC):
         """Order frames so that every n-th of them covers the directions of view evenly."""
         return list(frames)
 
+    def constrain(self, volume: Tensor) -> Tensor:
+        """Raise all that lies below the medium or the air, in place, and return the volume."""
+        return volume.clamp_(min=0)
+
     def finish(self, volume: Tensor) -> Tensor:
         """Return the volume as the user gets it: on `grid`, and as a new tensor on the CPU."""
         return volume.cpu().clone(memory_format=torch.contiguous_format)

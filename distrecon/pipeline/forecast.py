@@ -21,6 +21,7 @@ from distrecon.numerics import arrays
 from distrecon.pipeline.choose_weight.trial_plan import with_trials
 from distrecon.pipeline.problem import build_problem
 from distrecon.planning.disk import can_stream, disk_bytes
+from distrecon.planning.given_calibration import given_calibration
 from distrecon.planning.given_start import GivenStart
 from distrecon.planning.memory_model import CacheBudget
 from distrecon.planning.overheads import overhead_seconds
@@ -51,6 +52,7 @@ def forecast(source: Source, settings: Settings) -> dict[str, Any]:
         plan = with_trials(frames, plan, look=False)
     if settings.initial is not None:
         GivenStart.open(settings.initial).check(plan, frames.is_imported)
+    given_calibration(settings.calibration, frames.geometry)
     notes.add(*plan.notes)
     frames = frames.narrowed(plan.layout.whole[0], plan.options)
     timing = expected_seconds(plan, measure_costs(frames, plan))

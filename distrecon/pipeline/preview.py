@@ -22,6 +22,7 @@ from distrecon.operators.protocols import Window
 from distrecon.pipeline.check_frames import check_planned
 from distrecon.pipeline.problem import build_problem, open_surveyed, problem_of, run_solver
 from distrecon.planning.disk import can_stream
+from distrecon.planning.given_calibration import calibrated, given_calibration
 from distrecon.planning.partition import resolve_options, select_frames
 from distrecon.planning.plan import Plan
 from distrecon.planning.planner import make_plan
@@ -46,6 +47,7 @@ def run_preview(
 ) -> Preview:
     """Read the rows that the slice needs, and solve for it in this process."""
     frames, numbers = select_frames(scan, settings)
+    earlier = given_calibration(settings.calibration, scan.geometry)
     part, row = _part(frames, settings, shown.row)
     box, settings = settings.box, settings.model_copy(update={**_IN_PROCESS, **part})
     is_sheet = len(shown.centre) > 1
@@ -60,6 +62,7 @@ def run_preview(
             dataset = frames.streamed("", notes, progress)
         else:
             dataset = frames.imported(f"{folder}/frames.zarr", "", notes, progress)
+        dataset = dataset.with_geometry(calibrated(dataset.geometry, earlier))
         plan = make_plan(dataset, settings)
         notes.add(*plan.notes)
         calibration = check_planned(dataset, plan, numbers, notes, progress)

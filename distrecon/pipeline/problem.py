@@ -79,7 +79,13 @@ def problem_of(engine: Engine, plan: Plan, found: Survey) -> Problem:
         engine,
         plan.schedule,
         ScaledPrior(
-            prior, engine.denoise, scales.contrast, 0.0, settings.nonnegative, engine.formula
+            prior,
+            engine.denoise,
+            scales.contrast,
+            0.0,
+            settings.nonnegative,
+            engine.formula,
+            model.constrain,
         ),
         0.0,
         scales,

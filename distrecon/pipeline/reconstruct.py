@@ -16,6 +16,7 @@ from distrecon.io.outputs.work_folder import WorkFolder
 from distrecon.io.stores import software
 from distrecon.modalities.sources import Source, name_of, open_source
 from distrecon.numerics import arrays
+from distrecon.pipeline.calibrate import FOUND, find_calibration
 from distrecon.pipeline.check_frames import check_planned
 from distrecon.pipeline.check_solution.doubts import judge
 from distrecon.pipeline.choose_weight.search import SEARCH, choose_weight
@@ -35,6 +36,7 @@ from distrecon.pipeline.resume import (
 from distrecon.pipeline.solve import join_regions, solve_regions
 from distrecon.pipeline.summary import summarise_frames, summarise_solve
 from distrecon.planning.disk import can_stream, disk_bytes
+from distrecon.planning.given_calibration import calibrated, given_calibration
 from distrecon.planning.given_start import GivenStart
 from distrecon.planning.partition import select_frames
 from distrecon.planning.plan import Plan
@@ -63,6 +65,7 @@ def run_reconstruction(
         with recording() as inputs:
             scan = open_source(source, notes)
             start = None if settings.initial is None else GivenStart.open(settings.initial)
+            calibration = given_calibration(settings.calibration, scan.geometry)
         settings = settings.without_arrays()
         frames, numbers = select_frames(scan, settings)
         work = writing.enter_context(destination.writing(inputs))
@@ -100,7 +103,15 @@ def run_reconstruction(
             plan = _plan(dataset, settings, resources, work, resume)
         notes.add(*plan.notes)
         facts["calibration"] = check_planned(dataset, plan, numbers, notes, progress)
+        if saved:
+            calibration = saved.get(FOUND, {})
+        elif calibration is None:
+            calibration = find_calibration(dataset, plan, numbers, notes, progress)
         identity = identify(plan, dataset) | ({STREAMED: True} if is_streamed else {})
+        if calibration:
+            facts["calibration"] |= identity.setdefault(FOUND, calibration)
+            found = dataset.with_geometry(calibrated(dataset.geometry, calibration))
+            plan = _plan(found, settings, resources, work, resume)
         if start:
             start.check(plan, is_final=True)
             plan = start.stored(plan, checkpoints.CheckpointStore(f"{work.scratch}/initial"))

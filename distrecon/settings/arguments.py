@@ -5,7 +5,7 @@ from typing import Any
 from distrecon.io import stores
 from distrecon.settings.runs import Settings
 
-PATHS = ("weights", "initial")
+PATHS = ("weights", "initial", "calibration")
 """The options that name a file."""
 
 

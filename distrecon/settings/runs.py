@@ -92,12 +92,17 @@ class RunSettings(SolverSettings):
     def fits_a_command(self) -> bool:
         """Whether a command line could give these settings, because they hold no Python object."""
         has_names = isinstance(self.prior, str) and isinstance(self.solver, str)
-        return has_names and (self.initial is None or name_volume(self.initial) != IN_PYTHON)
+        return has_names and IN_PYTHON not in self.volume_names.values()
+
+    @property
+    def volume_names(self) -> dict[str, str]:
+        """What summaries call each volume that is given as an option."""
+        given = ((option, getattr(self, option, None)) for option in ("initial", "calibration"))
+        return {option: name_volume(volume) for option, volume in given if volume is not None}
 
     def without_arrays(self) -> Self:
-        """Return the settings with only the name of `initial`, so that they are small."""
-        name = None if self.initial is None else name_volume(self.initial)
-        return self if name is None else self.model_copy(update={"initial": name})
+        """Return the settings with only the names of volumes, so that they are small."""
+        return self.model_copy(update=self.volume_names)
 
     def with_start(self, has_good_start: bool) -> Self:
         """Return the settings with the start decided, for a model with or without a good one.
@@ -167,6 +172,7 @@ def forward_options() -> list[str]:
         "crop",
         "frames",
         "exclude",
+        "calibration",
         *sorted(_model_options().keys() - {"nonnegative"}),
     ]
 
@@ -190,6 +196,8 @@ class Settings(_ModelOptions, RunSettings):  # type: ignore[misc]
     """The frames to use, as "A:B:STEP" or a slice."""
     exclude: FrameList | None = None
     """The frames to leave out, as "3,7,10:20" or a list of indices."""
+    calibration: AnyVolume = Field(None, repr=False)
+    """The volume whose calibration is used, in place of a new one: a path or a result."""
     strict: bool = False
     """Whether a doubt makes the command's exit code 3. A Python call returns its result anyway."""
     regions: RowsAndColumns | None = None
@@ -211,7 +219,8 @@ class Settings(_ModelOptions, RunSettings):  # type: ignore[misc]
         """Return the settings with the defaults for such a scan, or refuse what it cannot take."""
         modality, loss = MODALITIES[name := geometry.modality], LOSSES[self.loss]
         models = modality.models_for(geometry)
-        if (model := self.model or next(iter(models))) not in models:
+        model = self.model or modality.default_model(geometry, dict(self)) or next(iter(models))
+        if model not in models:
             which = "this scan's geometry" if model in modality.models else f"{name} scans"
             raise InputError(
                 f"The model {model} is not for {which}. Choose from {listing(models)}."
@@ -305,6 +314,10 @@ class Settings(_ModelOptions, RunSettings):  # type: ignore[misc]
         if self.model not in (None, *(names := [name for _, name, _ in all_models()])):
             advice = nearest(str(self.model), dict.fromkeys(names))
             raise ValueError(f"model: {self.model!r} is not available; {advice}")
+        if self.calibration is not None and self.calibrate == "none":
+            raise ValueError(
+                "calibration applies one, and calibrate none forbids that; drop one of them"
+            )
         if self.distribute == "volume" and self.regions not in (None, (1, 1)):
             raise ValueError(
                 "distribute volume solves the volume in one piece, and regions in several; drop "

@@ -44,4 +44,7 @@ class Direct:
     def step(self, problem: Problem, state: DirectState) -> DirectState:
         if (x := problem.closed_forms.direct_solution) is None:
             x = approach_prox(problem, problem.zero, 1 / problem.scales.ridge, state.x)
-        return DirectState(x.clamp(min=0) if problem.prior.nonnegative else x, state.iteration + 1)
+        return DirectState(
+            problem.prior.constrain(x.clone()) if problem.prior.nonnegative else x,
+            state.iteration + 1,
+        )

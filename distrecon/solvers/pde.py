@@ -107,7 +107,7 @@ class Pde:
         else:
             data = DataGradient(target, is_target=True)
         moved = _wave(problem).advance(state.x, state.move, at, data, momentum, gain)
-        x, move, largest = _clamped_at_zero(state.x, moved) if problem.prior.nonnegative else moved
+        x, move, largest = _constrained(problem, state.x, moved) if problem.prior.nonnegative else moved
         constants = state.step, state.limit, state.best_damping
         return PdeState(x, move, *constants, problem.reduce.max(largest), state.iteration + 1)
 
@@ -133,6 +133,6 @@ def _wave(problem: Problem) -> Wave:
     return Wave(energy, problem.weight, unit)
 
 
-def _clamped_at_zero(before: Tensor, moved: WaveStep) -> WaveStep:
-    move = arrays.add(moved.x.clamp_(min=0), before, alpha=-1)
+def _constrained(problem: Problem, before: Tensor, moved: WaveStep) -> WaveStep:
+    move = arrays.add(problem.prior.constrain(moved.x), before, alpha=-1)
     return WaveStep(moved.x, move, float(move.abs().max()))

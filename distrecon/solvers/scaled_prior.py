@@ -32,6 +32,8 @@ class ScaledPrior:
     nonnegative: bool = False
     sharded_formula: Valued | None = None
     """What stands in for the formula of `definition`, if this process holds only a shard."""
+    constraint: Callable[[Tensor], Tensor] = lambda x: x.clamp_(min=0)
+    """The function that makes a volume `nonnegative`, in place."""
 
     @property
     def formula(self) -> Formula:
@@ -56,7 +58,7 @@ class ScaledPrior:
             x = arrays.scale(denoised, self.unit)
         else:
             x = self._relaxed(x, sigma) if self.least_sigma else self.denoise_fully(x, sigma)
-        return x.clamp(min=0) if self.nonnegative else x
+        return self.constraint(x.clone()) if self.nonnegative else x
 
     def denoise_fully(self, x: Tensor, sigma: float) -> Tensor:
         """Return D_σ(x) with no relaxation or constraint. x and σ are in the volume's own units.
@@ -71,7 +73,7 @@ class ScaledPrior:
 
     def constrain(self, x: Tensor) -> Tensor:
         """Move x to the nearest volume within the constraint, in place."""
-        return x.clamp_(min=0) if self.nonnegative else x
+        return self.constraint(x) if self.nonnegative else x
 
     def in_units(self, x: Tensor) -> Tensor:
         """Return x divided by `unit`, which is the scale that `definition` works on."""

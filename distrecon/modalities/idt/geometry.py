@@ -1,6 +1,7 @@
 """The microscope, its LEDs, and the depths to reconstruct."""
 
 import itertools
+import math
 from collections.abc import Sequence
 from typing import Annotated, ClassVar, Literal, Self
 
@@ -11,7 +12,12 @@ from pydantic import Field, model_validator
 from distrecon.io.frame_set import Geometry
 from distrecon.modalities.common.depths import DepthRange
 from distrecon.modalities.common.optics import MediumIndex, Pixel, Wavelength
+from distrecon.modalities.idt.calibration.records import Calibration
+from distrecon.modalities.idt.pupil import Pupil
 from distrecon.validation import Number, Record, plausible
+
+_NA_TOLERANCE = 1.02  # an LED this close to the pupil's edge is judged by its frame alone
+_STEEPEST = 0.999  # of the medium's index
 
 
 class IdtOptics(Record):
@@ -41,6 +47,8 @@ class IdtGeometry(IdtOptics, Geometry):
 
     illumination_na: tuple[tuple[Number, Number], ...] = Field(min_length=1)
     """Each LED's (na_row, na_col). It sends the wave exp(+2πi(na_row·y + na_col·x)/λ)."""
+    calibration: Calibration | None = Field(None, exclude=True)
+    """What the models use in place of the given pupil and LEDs. It belongs to a run, not a scan."""
 
     @property
     def frame_count(self) -> int:
@@ -52,6 +60,38 @@ class IdtGeometry(IdtOptics, Geometry):
         pairs = np.fromiter(itertools.chain.from_iterable(self.illumination_na), np.float64)
         return np.hypot(pairs[::2], pairs[1::2])
 
+    @property
+    def is_dark_field(self) -> NDArray[np.bool_]:
+        """Whether each LED, as it was given, lies clearly outside the pupil."""
+        return self.led_na > _NA_TOLERANCE * self.objective_na
+
+    @property
+    def pupil(self) -> Pupil:
+        """The pupil that the models use."""
+        return self.calibration.pupil if self.calibration else Pupil(self.objective_na)
+
+    def modelled_leds(self) -> NDArray[np.float64]:
+        """Return each LED's (na_row, na_col, brightness, stray light), as the models use them."""
+        if self.calibration is None:
+            return np.hstack([self.illumination_na, np.tile([1.0, 0.0], (self.frame_count, 1))])
+        leds = self.calibration.leds_for(self.illumination_na)
+        # A frame that is used as a bright one has its direct light, whatever a fit may say.
+        limits = np.where(self.is_dark_field, np.inf, self.pupil.na)
+        limits = limits.clip(max=_STEEPEST * self.medium_index)
+        leds[:, :2] /= np.maximum(np.hypot(*leds.T[:2]) / limits, 1)[:, None]
+        return leds
+
+    def by_direction(self, frames: Sequence[int]) -> list[int]:
+        """Order frames by the angle of their LEDs around the axis."""
+        leds = self.illumination_na
+        # Rounded, so that LEDs on one spoke keep their order however the table was rounded.
+        return sorted(frames, key=lambda frame: round(math.atan2(*leds[frame]) % math.tau, 3))
+
+    def upsampling_for(self, frames: Sequence[int]) -> int:
+        """Return the least --upsample whose grid holds all the light of these frames."""
+        reach = self.objective_na + abs(np.array(self.illumination_na)[list(frames)]).max()
+        return math.ceil(2 * reach * self.pixel_um / self.wavelength_um - 1e-9)
+
     @model_validator(mode="after")
     def _check_leds(self) -> Self:
         worst = int(self.led_na.argmax())
@@ -62,13 +102,3 @@ class IdtGeometry(IdtOptics, Geometry):
                 "apertures, not as angles or positions"
             )
         return self
-
-    def caution(self, frames: Sequence[int]) -> str | None:
-        """Return a warning if the pixels are too large for these frames."""
-        finest = self.wavelength_um / (2 * (self.objective_na + self.led_na[list(frames)].max()))
-        if self.pixel_um <= finest:
-            return None
-        return (
-            f"The frames are aliased: pixel_um is {self.pixel_um:g}, and these optics need "
-            f"{finest:.3g} or less. The finest detail is unreliable; --max-na can help."
-        )

@@ -4,10 +4,11 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Annotated, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import tifffile
+from numpy.typing import NDArray
 from pydantic import Field, model_validator
 
 from distrecon.feedback import Progress
@@ -16,6 +17,7 @@ from distrecon.modalities.common.depths import MAX_SLICES, DepthRange
 from distrecon.modalities.common.simulation.beads import Bead, layer_index, scatter_beads
 from distrecon.modalities.common.simulation.folder import TRUTH, check_truth_size
 from distrecon.modalities.common.simulation.propagation import (
+    Aberration,
     Layers,
     Microscope,
     bead_layers,
@@ -32,6 +34,8 @@ _BACKGROUND_COUNTS = 20_000  # leaves room in 16 bits for light that the beads f
 _RINGS = ((0.98, 1 / 2), (0.7, 1 / 3), (0.3, 1 / 6))  # (share of the objective's NA, of the LEDs)
 _DARK_RING = 1.25  # of the objective's NA
 _PIXEL_UM, _STEP_UM = 0.1625, 0.75
+
+_Aberration = Annotated[Number, Field(ge=-10, le=10)]
 
 
 class IdtSimulation(SampleOptions):
@@ -54,6 +58,20 @@ class IdtSimulation(SampleOptions):
     photons: Number = Field(10_000, ge=1, le=1e12)
     """The mean number of photons in a pixel without a sample."""
     seed: Whole = Field(0, ge=0)
+    astigmatism_rad: _Aberration = 0.0
+    """The rms of the pupil's astigmatism, along x and y."""
+    coma_rad: _Aberration = 0.0
+    """The rms of its coma, along x."""
+    spherical_rad: _Aberration = 0.0
+    """The rms of its spherical aberration."""
+    board_turn_deg: Number = Field(0.0, ge=-180, le=180)
+    """How far the LEDs are really turned from their table, from +x toward +y."""
+    board_shift_na: Number = Field(0.0, ge=-0.2, le=0.2)
+    """How far they are really shifted along x."""
+    jitter_na: Number = Field(0.0, ge=0, le=0.05)
+    """The standard deviation of each LED's own error, along each axis."""
+    undersample: Whole = Field(1, ge=1, le=16)
+    """The camera keeps every N-th pixel of `size`. The truth keeps them all."""
 
     @classmethod
     def sizes_for(cls, shape: Sequence[int]) -> dict[str, int]:
@@ -62,7 +80,26 @@ class IdtSimulation(SampleOptions):
     @model_validator(mode="after")
     def _check(self) -> Self:
         check_truth_size(self.size**2 * self.slices)
+        if self.size % self.undersample:
+            raise ValueError("undersample must divide size; change one of them")
         return self
+
+    def aberration(self, y: NDArray[np.floating], x: NDArray[np.floating]) -> NDArray[np.floating]:
+        """Return the pupil's phase in radians, at places on the unit disc."""
+        square = x**2 + y**2
+        return np.asarray(
+            self.astigmatism_rad * math.sqrt(6) * (x**2 - y**2)
+            + self.coma_rad * math.sqrt(8) * (3 * square - 2) * x
+            + self.spherical_rad * math.sqrt(5) * (6 * square**2 - 6 * square + 1)
+        )
+
+    def real_geometry(self) -> IdtGeometry:
+        """Return the microscope with its LEDs where they really are."""
+        geometry, angle = self.geometry(), math.radians(self.board_turn_deg)
+        turn = [[math.cos(angle), -math.sin(angle)], [math.sin(angle), math.cos(angle)]]
+        leds = np.array(geometry.illumination_na) @ turn + (0, self.board_shift_na)
+        leds += np.random.default_rng([self.seed, 1]).normal(0, self.jitter_na, leds.shape)
+        return geometry.model_copy(update={"illumination_na": tuple(map(tuple, leds.tolist()))})
 
     @property
     def disk_bytes(self) -> int:
@@ -98,15 +135,17 @@ def write_idt_scan(simulation: IdtSimulation, folder: Path, progress: Progress) 
 
     (folder / "images").mkdir(parents=True)
     table = ["file,na_row,na_col"]
-    for index, intensity in enumerate(intensities(geometry, sample.layers, (size, size))):
-        photons = generator.poisson(simulation.photons * intensity.astype(np.float64))
+    real, step = simulation.real_geometry(), simulation.undersample
+    frames = intensities(real, sample.layers, (size, size), simulation.aberration)
+    for index, intensity in enumerate(frames):
+        photons = generator.poisson(simulation.photons * intensity[::step, ::step].astype(float))
         counts = np.rint(photons * (_BACKGROUND_COUNTS / simulation.photons)).clip(max=2**16 - 1)
         name, (na_row, na_col) = f"led_{index:04}.tif", geometry.illumination_na[index]
         tifffile.imwrite(folder / "images" / name, counts.astype(np.uint16))
         table.append(f"{name},{na_row:.8f},{na_col:.8f}")
         progress("Propagating light", index + 1, len(geometry.illumination_na))
     (folder / "leds.csv").write_text("\n".join(table) + "\n")
-    (folder / "scan.toml").write_text(_scan_toml(geometry))
+    (folder / "scan.toml").write_text(_scan_toml(geometry, step))
 
     record = {"simulation": simulation.model_dump(), "beads": list(map(asdict, sample.beads))}
     write_volume(sample.truth, volume_grid(geometry), str(folder / TRUTH), record)
@@ -143,10 +182,17 @@ def _given(s: IdtSimulation) -> _Sample:
     return _Sample(voxel_layers(delta_n, _PIXEL_UM, "symmetric"), np.stack([means, 0 * means]))
 
 
-def intensities(geometry: IdtGeometry, layers: Layers, shape: tuple[int, int]) -> Iterator[Floats]:
+def intensities(
+    geometry: IdtGeometry,
+    layers: Layers,
+    shape: tuple[int, int],
+    aberration: Aberration | None = None,
+) -> Iterator[Floats]:
     """Yield each LED's frame, relative to the intensity without a sample."""
     g = geometry
-    microscope = Microscope(shape, g.wavelength_um, g.pixel_um, g.medium_index, g.objective_na)
+    microscope = Microscope(
+        shape, g.wavelength_um, g.pixel_um, g.medium_index, g.objective_na, aberration=aberration
+    )
     return (abs(field) ** 2 for field in camera_fields(microscope, layers, g.illumination_na))
 
 
@@ -161,13 +207,13 @@ def truth(geometry: IdtGeometry, beads: Sequence[Bead], shape: tuple[int, int]) 
     return volume
 
 
-def _scan_toml(g: IdtGeometry) -> str:
+def _scan_toml(g: IdtGeometry, undersample: int) -> str:
     return f"""\
 modality = "idt"
 frames = "images/*.tif"
 illumination = "leds.csv"
 wavelength_um = {g.wavelength_um}
-pixel_um = {g.pixel_um}
+pixel_um = {g.pixel_um * undersample:g}
 objective_na = {g.objective_na}
 medium_index = {g.medium_index}
 z_um = {{ start = {g.z_um.start}, stop = {g.z_um.stop}, step = {g.z_um.step} }}

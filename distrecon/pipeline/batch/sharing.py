@@ -8,7 +8,7 @@ from distrecon.feedback import counted, in_bytes
 from distrecon.planning.memory_model import DRIVER_BYTES, RAY_BYTES
 from distrecon.planning.resources import ClusterResources
 from distrecon.settings import Settings
-from distrecon.settings.values import IN_PYTHON, name_volume
+from distrecon.settings.values import IN_PYTHON
 
 _SHARED_BYTES = DRIVER_BYTES + RAY_BYTES + SCAN_OBJECT_STORE_BYTES
 
@@ -16,8 +16,7 @@ _SHARED_BYTES = DRIVER_BYTES + RAY_BYTES + SCAN_OBJECT_STORE_BYTES
 def with_absolute_paths(settings: Settings) -> Settings:
     """Return settings that mean the same in a worker, which has another working directory."""
     paths: dict[str, Any] = {"weights": settings.weights.absolute()} if settings.weights else {}
-    if settings.initial is not None and (initial := name_volume(settings.initial)) != IN_PYTHON:
-        paths["initial"] = initial
+    paths |= {key: name for key, name in settings.volume_names.items() if name != IN_PYTHON}
     return settings.model_copy(update=paths)
 
 

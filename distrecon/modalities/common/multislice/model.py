@@ -93,6 +93,9 @@ class MultisliceModel(Model, Generic[Linear]):
     def doubt(self, finished: Tensor) -> Doubt | None:
         return self.linear.doubt(finished)
 
+    def constrain(self, volume: Tensor) -> Tensor:
+        return self.linear.constrain(volume)
+
     def finish(self, volume: Tensor) -> Tensor:
         return self.linear.finish(volume)
 

@@ -24,6 +24,8 @@ class Optics(NamedTuple):
     last_depth: float
     """How far the last layer lies behind the plane that is in focus."""
     pupil_na: float
+    aberration: tuple[tuple[float, ...], ...] = ()
+    """The pupil's phase in radians, as the coefficients c[i][j] of na_rowⁱ·na_colʲ."""
 
 
 @dataclass(frozen=True)
@@ -44,20 +46,15 @@ class Propagator:
     @staticmethod
     def on(optics: Optics, tilts: Tensor) -> "Propagator":
         """Return the propagator of waves with tilts (frame, na_row or na_col), on their device."""
-        device = tilts.device
-        rows, columns = (torch.fft.fftfreq(n, optics.pixel, device=device) for n in optics.shape)
-        na_row, na_col = tilts.T[..., None, None]
-        growth = rows[:, None] * (rows[:, None] + 2 * na_row) + columns * (columns + 2 * na_col)
-        tilt = na_row**2 + na_col**2
-        axial = (optics.medium_index**2 - tilt).sqrt()
-        passed = (growth <= optics.pupil_na**2 - tilt).float()
-        growth = growth.clamp_(max=axial**2)
-        # kz less the wave's own, in a form that does not cancel.
-        rate = growth.div_((axial**2 - growth).sqrt_().add_(axial)).mul_(-math.tau)
+        rows, columns = (
+            torch.fft.fftfreq(n, optics.pixel, device=tilts.device)[None] for n in optics.shape
+        )
+        axial = (optics.medium_index**2 - tilts.square().sum(1)).sqrt()
+        rate = _rate(optics, tilts, rows, columns)[0]
         return Propagator(
-            (math.tau * optics.thickness * optics.medium_index / axial).flatten(),
-            FourierFilter(_phasor(rate * optics.thickness)),
-            FourierFilter(_phasor(rate * -optics.last_depth).mul_(passed)),
+            math.tau * optics.thickness * optics.medium_index / axial,
+            FourierFilter(_phasor(rate.mul_(optics.thickness))),
+            FourierFilter(camera_transfer(optics, tilts, rows, columns)),
         )
 
     def advance(self, fields: Tensor, layers: Tensor, first: int = 0) -> Tensor:
@@ -92,6 +89,37 @@ class Propagator:
             if first + z:
                 fields, adjoints = (self.step.apply(u, adjoint=True) for u in (fields, adjoints))
         return fields, adjoints
+
+
+def camera_transfer(optics: Optics, tilts: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
+    """Return the transfer function from the last layer to the camera, as (frame, row, column).
+
+    `rows` and `columns` are the frequencies along each axis, as (1 or frame, place).
+    """
+    rate, passed = _rate(optics, tilts, rows, columns)
+    phase = rate.mul_(-optics.last_depth)
+    if order := len(optics.aberration):
+        down, across = (
+            torch.linalg.vander(
+                (na + tilt[:, None]).clamp_(-optics.pupil_na, optics.pupil_na), N=order
+            )
+            for na, tilt in zip((rows, columns), tilts.T, strict=True)
+        )
+        phase.baddbmm_(down @ phase.new_tensor(optics.aberration), across.mT)
+    return _phasor(phase).mul_(passed)
+
+
+def _rate(optics: Optics, tilts: Tensor, rows: Tensor, columns: Tensor) -> tuple[Tensor, Tensor]:
+    """Return kz less the wave's own, and whether the pupil passes each frequency."""
+    na_row, na_col = tilts.T[..., None, None]
+    rows, columns = rows[:, :, None], columns[:, None]
+    growth = rows * (rows + 2 * na_row) + columns * (columns + 2 * na_col)
+    tilt = na_row**2 + na_col**2
+    axial = (optics.medium_index**2 - tilt).sqrt()
+    passed = growth <= optics.pupil_na**2 - tilt
+    growth = growth.clamp_(max=axial**2)
+    # In a form that does not cancel.
+    return growth.div_((axial**2 - growth).sqrt_().add_(axial)).mul_(-math.tau), passed
 
 
 def _layer(layers: Tensor, z: int) -> Tensor:

@@ -24,6 +24,10 @@ class RegionGrid(Layout):
 
     overlap: int = 0
     """The fewest pixels that neighbouring regions share."""
+    upsample: int = 1
+    """The voxels along each side of a pixel."""
+    is_levelled: bool = False
+    """Whether each region has its medium at zero already."""
 
     @staticmethod
     def over(whole: Window, reach: int) -> "RegionGrid":
@@ -64,16 +68,20 @@ class RegionGrid(Layout):
         return [slice(start, start + length) for start in starts]
 
     def shape(self, region_shape: Sequence[int]) -> tuple[int, ...]:
-        return *region_shape[:2], *self.size
+        return *region_shape[:2], *(self.upsample * side for side in self.size)
 
     def join(self, pieces: Pieces) -> Planes:
         if len(pieces) == 1:
             return super().join(pieces)
+        n = self.upsample
         spans = [
-            [slice(span.start - side.start, span.stop - side.start) for span in self.spans(axis)]
+            [
+                slice(n * (each.start - side.start), n * (each.stop - side.start))
+                for each in self.spans(axis)
+            ]
             for axis, side in enumerate(self.whole)
         ]
-        return Mosaic(spans, self.overlap, pieces)
+        return Mosaic(spans, n * self.overlap, pieces, self.is_levelled)
 
 
 def _counts_up_to(most: int) -> Iterator[int]:

@@ -16,11 +16,18 @@ class Mosaic:
 
     Frames say nothing of a slice's mean, so each region has a level of its own. The levels are
     matched where regions overlap, the regions are blended, and the slice's median is set to zero.
+    Regions that are levelled already are only blended.
     """
 
-    def __init__(self, spans: Sequence[Sequence[slice]], overlap: int, pieces: Pieces) -> None:
+    def __init__(
+        self,
+        spans: Sequence[Sequence[slice]],
+        overlap: int,
+        pieces: Pieces,
+        is_levelled: bool = False,
+    ) -> None:
         """Take the regions' ranges of rows and of columns, their overlap in pixels and files."""
-        self._pieces = pieces
+        self._pieces, self._is_levelled = pieces, is_levelled
         self._counts = [len(each) for each in spans]
         self.shape = (*pieces[0][1].shape[:2], *(each[-1].stop for each in spans))
         self._windows = list(itertools.product(*spans))
@@ -29,12 +36,12 @@ class Mosaic:
     def __getitem__(self, index: tuple[int, int], /) -> Floats:
         parts = [store.read_plane(file, index) for store, file in self._pieces]
         plane = np.zeros(self.shape[2:], np.float32)
+        levels = [0.0] * len(parts) if self._is_levelled else self._levels(parts)
         for part, level, window, weights in zip(
-            parts, self._levels(parts), self._windows, self._weights, strict=True
+            parts, levels, self._windows, self._weights, strict=True
         ):
             plane[window] += (part - level) * np.outer(*weights)
-        plane -= np.median(plane)
-        return plane
+        return plane if self._is_levelled else plane - np.median(plane)
 
     def _levels(self, parts: Sequence[Floats]) -> list[float]:
         """Return the levels whose differences best match those between neighbours."""

@@ -16,6 +16,8 @@ from distrecon.modalities.common.simulation.beads import Bead, layer_index
 from distrecon.numerics.arrays import Floats
 
 ComplexField = NDArray[np.complex64]
+Aberration = Callable[[NDArray[np.floating], NDArray[np.floating]], NDArray[np.floating]]
+"""aberration(y, x) returns the pupil's phase in radians. Its rim is at y² + x² = 1."""
 
 _LAYERS_PER_RADIUS = 4
 _THICKEST_LAYER = 0.5  # vacuum wavelengths
@@ -35,6 +37,7 @@ class Microscope(NamedTuple):
     medium_index: float
     objective_na: float
     focus_um: float = 0.0
+    aberration: Aberration | None = None
 
 
 class Layers(NamedTuple):
@@ -102,6 +105,9 @@ def camera_fields(
             inside = index != 0
             field[:, inside] *= np.exp(1j * path[:, 0] * index[inside])
         pupil = na_squared <= m.objective_na**2 * (1 + 1e-6)
+        if m.aberration:
+            places = (na_y[:, None] + led_y) / m.objective_na, (na_x + led_x) / m.objective_na
+            pupil = pupil * np.exp(1j * m.aberration(*places))
         field = _filter(field, pupil * np.exp(1j * kz * (m.focus_um - depths[-1])))
         yield from field[:, margins[0] :, margins[1] :][:, : m.shape[0], : m.shape[1]]
 

@@ -1,6 +1,6 @@
 """The doubts about which LED lit which frame."""
 
-import itertools
+import functools
 import math
 from collections.abc import Sequence
 from operator import itemgetter
@@ -13,12 +13,13 @@ from distrecon.feedback import Doubt
 from distrecon.modalities.common.consistency.protocols import Findings, FramesInUse
 from distrecon.modalities.common.depths import DepthRange
 from distrecon.modalities.common.importing.orders import text_orders
-from distrecon.modalities.idt.checks.likelihood import Doubles, Spectra
+from distrecon.modalities.idt.checks.likelihood import evidence, low_spectra
 from distrecon.modalities.idt.geometry import IdtGeometry
 from distrecon.modalities.idt.operators.born_model import BornModel
+from distrecon.modalities.idt.pupil import Doubles
+from distrecon.modalities.idt.spectra import Spectra, busiest_window, evenly_chosen
 from distrecon.numerics import arrays
 from distrecon.numerics.arrays import Floats
-from distrecon.operators.protocols import Window
 
 _MOST_FRAMES, _LEAST_FRAMES = 32, 6
 _MOST_SIDE, _LEAST_SIDE = 192, 24  # pixels
@@ -57,19 +58,17 @@ _TURNS = _Turn(False, -1, 1), _Turn(True, 1, 1), _Turn(True, -1, 1)
 def check_idt_frames(frames: FramesInUse) -> Findings:
     """Compare the table of LEDs with its turns and with other orders, all on the same frames."""
     geometry, indices = cast(IdtGeometry, frames.dataset.geometry), frames.indices
-    chosen = [
-        indices[i] for i in np.unique(np.linspace(0, len(indices) - 1, _MOST_FRAMES).astype(int))
-    ]
+    chosen = evenly_chosen(indices, _MOST_FRAMES)
     if len(chosen) < _LEAST_FRAMES or min(s.stop - s.start for s in frames.window) < _LEAST_SIDE:
         return Findings()
-    window = _busiest(frames, chosen[:: len(chosen) // 2])
+    window = busiest_window(frames, chosen[:: len(chosen) // 2], _MOST_SIDE)
     values = np.nan_to_num(frames.dataset.frames.read(chosen, window), copy=False)
-    spectra, table = Spectra.of(values, geometry), np.array(geometry.illumination_na)
-    leds = table[chosen]
-    given, shuffled = map(spectra.evidence, (leds, np.random.default_rng(0).permutation(leds)))
-    turned = {turn: spectra.evidence(turn.of(leds)) for turn in _TURNS}
-    rotated = {angle: spectra.evidence(_rotated(leds, angle)) for angle in _ROTATIONS_DEG}
-    orders = [(spectra.evidence(table[order][chosen]), how) for order, how in _orders(len(table))]
+    spectra, table = low_spectra(values, geometry), np.array(geometry.illumination_na)
+    leds, weigh = table[chosen], functools.partial(evidence, spectra, geometry)
+    given, shuffled = map(weigh, (leds, np.random.default_rng(0).permutation(leds)))
+    turned = {turn: weigh(turn.of(leds)) for turn in _TURNS}
+    rotated = {angle: weigh(_rotated(leds, angle)) for angle in _ROTATIONS_DEG}
+    orders = [(weigh(table[order][chosen]), how) for order, how in _orders(len(table))]
     turn, by_turn = max(turned.items(), key=itemgetter(1))
     angle, by_angle = max(rotated.items(), key=itemgetter(1))
     by_order, how = max(orders)
@@ -101,8 +100,8 @@ def _rotated(leds: Doubles, angle_deg: float) -> Doubles:
     return np.stack([places.imag, places.real], axis=1)
 
 
-def _beats(evidence: float, other: float) -> bool:
-    return evidence > _CLEARER * other + _LEAST_GAIN
+def _beats(one: float, other: float) -> bool:
+    return one > _CLEARER * other + _LEAST_GAIN
 
 
 def _orders(count: int) -> list[tuple[Sequence[int], str]]:
@@ -121,21 +120,6 @@ def _differ(spectra: Spectra, frames: FramesInUse, chosen: Sequence[int]) -> boo
     noise = np.mean([frames.dataset.records[index].noise ** 2 for index in chosen])
     changes, whole = spectra.values.var(1), np.square(abs(spectra.values)).mean(1)
     return bool(np.quantile(changes, 0.8) > _SIGNAL * noise and np.median(changes / whole) > 0.2)
-
-
-def _busiest(frames: FramesInUse, some: Sequence[int]) -> Window:
-    """Return the part of the run's window, of at most nine, in which these frames vary most."""
-
-    def places(side: slice) -> list[slice]:
-        size = min(side.stop - side.start, _MOST_SIDE)
-        count = min(math.ceil((side.stop - side.start) / size), 3)
-        starts = np.linspace(side.start, side.stop - size, 2 * count + 1)[1::2].astype(int).tolist()
-        return [slice(start, start + size) for start in starts]
-
-    def contrast(window: Window) -> float:
-        return float(np.nan_to_num(frames.dataset.frames.read(some, window)).std())
-
-    return max(itertools.product(places(frames.window[0]), places(frames.window[1])), key=contrast)
 
 
 def _skewness(values: Floats, geometry: IdtGeometry, leds: Doubles) -> float:

@@ -34,7 +34,6 @@ from distrecon.modalities.idt.importing.screening import (
     BAD_BACKGROUND,
     DARK_FIELD,
     import_notes,
-    is_dark_field,
     screen,
 )
 from distrecon.numerics.arrays import Floats
@@ -61,7 +60,7 @@ def open_idt_geometry(
     """Check the keys of a geometry that has no frames."""
     keys = _UnmeasuredKeys.checked(values, where)
     geometry = _geometry(keys, read_leds(keys.illumination, where, folder, notes)[0], where)
-    if len(dark := np.flatnonzero(is_dark_field(geometry)).tolist()) == geometry.frame_count:
+    if len(dark := np.flatnonzero(geometry.is_dark_field).tolist()) == geometry.frame_count:
         raise InputError(f"{where}: every LED lies beyond objective_na. Check both.")
     return Unmeasured(geometry, keys.frame_shape, left_out=dict.fromkeys(dark, DARK_FIELD))
 
@@ -116,6 +115,11 @@ class IdtScan(Scan):
     @property
     def shape(self) -> tuple[int, int, int]:
         return self.frames.shape
+
+    @property
+    def records(self) -> Sequence[FrameRecord]:
+        usable, dark = FrameRecord.unread(), FrameRecord.unread(DARK_FIELD)
+        return [dark if is_dark else usable for is_dark in self.geometry.is_dark_field]
 
     def selected(self, frames: Sequence[int]) -> Self:
         backgrounds = self.backgrounds

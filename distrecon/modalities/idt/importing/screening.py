@@ -20,7 +20,6 @@ BAD_BACKGROUND = "without a usable background"
 
 _BACKGROUND_MISMATCH = 5  # a factor in brightness
 
-_NA_TOLERANCE = 1.02  # an LED this close to the pupil's edge is judged by its frame alone
 _EDGE = 0.85  # of the objective's NA: from here on the pupil can darken a frame
 _DIMMEST_AT_EDGE, _DIMMEST_INSIDE = 0.5, 0.15
 _SHADOW_AT_EDGE, _SHADOW_INSIDE = 0.65, 0.5  # of what other frames have at the same place
@@ -31,11 +30,6 @@ _VIGNETTED = 0.7  # of a frame's level, along a third of its border
 
 Mask = NDArray[np.bool_]
 Doubles = NDArray[np.float64]
-
-
-def is_dark_field(geometry: IdtGeometry) -> Mask:
-    """Return which LEDs lie clearly outside the pupil."""
-    return geometry.led_na > _NA_TOLERANCE * geometry.objective_na
 
 
 def screen(
@@ -53,7 +47,7 @@ def screen(
         reasons[faulty & ~reasons.astype(bool)] = reason
         return ~reasons.astype(bool)
 
-    mark(is_dark_field(geometry), DARK_FIELD)
+    mark(geometry.is_dark_field, DARK_FIELD)
     mark(levels <= 0, DARK)
     if (left := mark(np.array([frame.is_spoilt(saturation) for frame in frames]), SPOILT)).any():
         left = mark(levels < _least_levels(geometry, levels, left), DARK)

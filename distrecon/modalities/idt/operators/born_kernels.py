@@ -2,7 +2,8 @@
 
 At one frequency, frame i's spectrum is Σ_side Σ_n first·ratio^n·x[side, n] over the slices n.
 The factors `first` and `ratio` are generated for a tile, used while it is in the cache, and never
-stored. Arrays have the axes that passband.py gives them.
+stored. Arrays have the axes that passband.py gives them. `leds` has a row for each frame: na_row,
+na_col, the brightness, and the turns that the pupil adds to the direct light.
 """
 
 from typing import NamedTuple
@@ -25,6 +26,8 @@ class Constants(NamedTuple):
     z_step: float
     gain: float
     """The scale of `first`: its size is gain over the axial NA, sqrt(n0² − λ²|u_i ± u|²)."""
+    aberration: Floats
+    """The pupil's phase in turns, as the coefficients c[i, j] of na_rowⁱ·na_colʲ. It may be empty."""
 
 
 class _Transfer(NamedTuple):
@@ -49,6 +52,17 @@ def _new_transfer(leds: int) -> _Transfer:
 
 
 @helper
+def _pupil_turns(c: Floats, row: Real, column: Real) -> Real:
+    turns = simd.fill(0)
+    for i in range(len(c) - 1, -1, -1):
+        inner = simd.fill(0)
+        for j in range(len(c) - 1 - i, -1, -1):
+            inner = inner * column + c[i, j]
+        turns = turns * row + inner
+    return turns
+
+
+@helper
 def _generate(h: _Transfer, frequencies: Floats, tile: int, leds: Floats, c: Constants) -> None:
     row, column = load_real(frequencies, (tile, 0)), load_real(frequencies, (tile, 1))
     square = row * row + column * column
@@ -65,9 +79,15 @@ def _generate(h: _Transfer, frequencies: Floats, tile: int, leds: Floats, c: Con
                 growth = growth * inside
                 axial = simd.sqrt(c.index_squared - led_square - growth)
                 rate = growth * sign / (axial + led_axial)  # ∓Δkz, without cancellation
-                store(
-                    h.first, (led, side), simd.phasor(rate * c.z_start) * (inside * c.gain / axial)
-                )
+                start = rate * c.z_start
+                if len(c.aberration):
+                    way = inside * sign
+                    turns = _pupil_turns(
+                        c.aberration, row * way + leds[led, 0], column * way + leds[led, 1]
+                    )
+                    start = start + (turns - leds[led, 3]) * sign
+                size = inside * (c.gain * leds[led, 2]) / axial
+                store(h.first, (led, side), simd.phasor(start) * size)
                 store(h.ratio, (led, side), simd.phasor(rate * c.z_step))
                 simd.store_real(h.turns, (led, side), rate * c.z_step)
 

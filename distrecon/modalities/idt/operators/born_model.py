@@ -20,9 +20,11 @@ from distrecon.modalities.idt.operators.born_operator import (
     NumbaOperator,
     TorchOperator,
 )
+from distrecon.modalities.idt.operators.medium import raise_to_medium
 from distrecon.modalities.idt.operators.normal_equations import BornNormalEquations
 from distrecon.modalities.idt.operators.passband import Passband
 from distrecon.modalities.idt.operators.sharded_half_plane import count_columns
+from distrecon.modalities.idt.pupil import Doubles, Pupil
 from distrecon.numerics import arrays
 from distrecon.numerics.communicator import SINGLE_PROCESS, Communicator
 from distrecon.numerics.sharded_reductions import plane_statistics
@@ -36,12 +38,14 @@ _STEEPEST_RAY = math.radians(70)  # steeper rays carry little light, and would n
 _DIFFRACTION_MARGIN = 8  # pixels; even a slice in focus spreads this far
 
 
-def volume_grid(optics: IdtOptics, first_row: int = 0, first_column: int = 0) -> Grid:
+def volume_grid(
+    optics: IdtOptics, first_row: int = 0, first_column: int = 0, upsample: int = 1
+) -> Grid:
     """Return the grid of a volume whose corner lies under this pixel of the frames."""
     pixel_um = optics.pixel_um
     return Grid(
         CHANNELS,
-        voxel_um=(optics.z_um.step, pixel_um, pixel_um),
+        voxel_um=(optics.z_um.step, pixel_um / upsample, pixel_um / upsample),
         origin_um=(optics.z_um.start, first_row * pixel_um, first_column * pixel_um),
     )
 
@@ -51,6 +55,7 @@ class BornModel(Model):
     """The model I/B − 1 = 2·Re IFFT2(Σ_z H(u, z)·FFT2(Δε_z)), with Δε = 2·n0·(delta_n + i·kappa).
 
     H(u, z) = i·(k0²·dz/2)·P(u + u_i)·exp(−i·z·[kz(u + u_i) − kz(u_i)]) / kz(u + u_i).
+    The pupil P includes exp(i·[φ(u + u_i) − φ(u_i)]), for its aberration φ.
     """
 
     geometry: IdtGeometry
@@ -59,14 +64,32 @@ class BornModel(Model):
     periodic: bool = False
     """Whether the sample repeats beyond the frames, so that no margins are needed."""
     communicator: Communicator = SINGLE_PROCESS
+    upsample: int = 1
+    """The voxels along each side of a pixel. More than one need an `UpsampledBornModel`."""
+    nonnegative: bool = False
+    """Whether the solver keeps each slice at or above its medium."""
+
+    @property
+    def on_camera_grid(self) -> "BornModel":
+        """The model with one voxel for each pixel."""
+        return self
+
+    @functools.cached_property
+    def pupil(self) -> Pupil:
+        return self.geometry.pupil
+
+    @functools.cached_property
+    def leds(self) -> Doubles:
+        """Each frame's (na_row, na_col, brightness, stray light)."""
+        return self.geometry.modelled_leds()
 
     @property
     def grid(self) -> Grid:
-        return volume_grid(self.geometry, self.region[0].start, self.region[1].start)
+        return volume_grid(self.geometry, self.region[0].start, self.region[1].start, self.upsample)
 
     @property
     def work(self) -> int:
-        return self.frame_pixels
+        return math.prod(self.volume_shape[2:])
 
     @property
     def reach(self) -> int:
@@ -78,23 +101,25 @@ class BornModel(Model):
 
     @property
     def finished_size(self) -> tuple[int, int]:
-        rows, columns = (side.stop - side.start for side in self.region)
+        rows, columns = (self.upsample * (side.stop - side.start) for side in self.region)
         return rows, columns
 
     @functools.cached_property
     def volume_shape(self) -> tuple[int, int, int, int]:
         rows, columns = self.finished_size
         if not self.periodic:  # the FFT wraps around
-            rows, columns = (fast_length(side + 2 * self.reach) for side in (rows, columns))
+            rows, columns = (
+                self.upsample * fast_length(side // self.upsample + 2 * self.reach)
+                for side in (rows, columns)
+            )
         return len(CHANNELS), self.geometry.z_um.count, rows, columns
 
     @property
     def window(self) -> Window:
         """The frames' field of view within the volume."""
-        rows, columns = (
-            slice((padded - size) // 2, (padded - size) // 2 + size)
-            for padded, size in zip(self.volume_shape[2:], self.finished_size, strict=True)
-        )
+        sizes, step = self.finished_size, self.upsample
+        margins = np.subtract(self.volume_shape[2:], sizes) // (2 * step) * step
+        rows, columns = map(slice, margins.tolist(), (margins + sizes).tolist())
         return rows, columns
 
     @property
@@ -104,10 +129,10 @@ class BornModel(Model):
     @functools.cached_property
     def basis(self) -> Passband:
         g = self.geometry
-        max_na = (g.objective_na + float(g.led_na.max())) * _RIM
-        return Passband(
-            *self.volume_shape[1:], g.wavelength_um / g.pixel_um, max_na, self.communicator
-        )
+        widest = np.hypot(*self.leds[~g.is_dark_field, :2].T).max(initial=0)
+        max_na = (self.pupil.na + float(widest)) * _RIM
+        cycle_na = self.upsample * g.wavelength_um / g.pixel_um
+        return Passband(*self.volume_shape[1:], cycle_na, max_na, self.communicator)
 
     @property
     def frame_pixels(self) -> int:
@@ -116,7 +141,7 @@ class BornModel(Model):
     @property
     def pupil_squared(self) -> float:
         """The square of the largest NA that passes."""
-        return min(self.geometry.objective_na**2 * _RIM, self.geometry.medium_index**2 / _RIM)
+        return min(self.pupil.na**2 * _RIM, self.geometry.medium_index**2 / _RIM)
 
     @property
     def most_shards(self) -> int:
@@ -148,8 +173,10 @@ class BornModel(Model):
             z_start=g.z_um.start / g.wavelength_um,
             z_step=z_step,
             gain=math.sqrt(2) * g.medium_index * 2 * math.pi * z_step,
+            aberration=(self.pupil.phase / math.tau).astype(np.float32),
         )
-        leds = np.array([g.illumination_na[frame] for frame in frames], np.float32)
+        leds = self.leds[list(frames)].astype(np.float32)
+        leds[:, 3] = self.pupil.phase_at(*leds.T[:2]) / math.tau
         kind = NumbaOperator if device.type == "cpu" else TorchOperator
         return kind(self.basis, constants, leds, self.window)
 
@@ -164,29 +191,32 @@ class BornModel(Model):
         return math.tau * g.z_um.step / g.wavelength_um * math.sqrt(2 * pupil * obliquity)
 
     def by_direction(self, frames: Sequence[int]) -> list[int]:
-        leds = self.geometry.illumination_na
-        # Rounded, so that LEDs on one spoke keep their order however the table was rounded.
-        return sorted(frames, key=lambda frame: round(math.atan2(*leds[frame]) % math.tau, 3))
+        return self.geometry.by_direction(frames)
+
+    def constrain(self, volume: Tensor) -> Tensor:
+        return raise_to_medium(volume, self._seen(volume), self.communicator)
 
     def finish(self, volume: Tensor) -> Tensor:
-        """Cut the margins off, and set each slice's median to zero.
+        """Cut the margins off, and put the medium at zero. Frames say nothing of a slice's mean.
 
-        Frames say nothing of a slice's mean. Most of a slice is usually medium, so the median
-        puts the medium at zero.
+        Most of a slice is usually medium, so its level is the median, unless it is the least value.
         """
-        communicator, (rows, columns) = self.communicator, self.window
-        shardings = self.shardings(communicator.size)
-        held = communicator.own(shardings.volume)
-        seen = narrowed(
+        seen, level = self._seen(volume), np.min if self.nonnegative else np.median
+        finished = arrays.empty(seen.shape).copy_(seen)
+        planes, rows = finished.flatten(0, 1), self.shardings(self.communicator.size).frames
+        levels = plane_statistics(
+            lambda plane: float(level(plane.numpy())), planes, rows, self.communicator
+        )
+        planes -= levels[:, None, None]
+        return finished
+
+    def _seen(self, volume: Tensor) -> Tensor:
+        """Return a view of this worker's part of the volume without its margins."""
+        rows, columns = self.window
+        held = self.communicator.own(self.shardings(self.communicator.size).volume)
+        return narrowed(
             volume[..., columns], ROWS, overlap(held, range(rows.start, rows.stop)), held
         )
-        finished = arrays.empty(seen.shape).copy_(seen)
-        planes = finished.flatten(0, 1)
-        medians = plane_statistics(
-            lambda plane: float(np.median(plane.numpy())), planes, shardings.frames, communicator
-        )
-        planes -= medians[:, None, None]
-        return finished
 
     def caution(self, finished: Tensor) -> str | None:
         g = self.geometry

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from distrecon.modalities.idt.operators import born_kernels as kernels
 from distrecon.modalities.idt.operators.passband import Passband
-from distrecon.numerics import threads
+from distrecon.numerics import arrays, threads
 from distrecon.numerics.arrays import Floats
 from distrecon.numerics.cholesky import ROUNDING
 from distrecon.numerics.sharding import ROWS, Sharding, as_slice, overlap, shifted
@@ -29,7 +29,7 @@ class BornOperator(ClosedFormOperator):
     passband: Passband
     constants: kernels.Constants
     leds: Floats
-    """The LEDs' directions, with the axes (frame, na_row or na_col)."""
+    """A row for each frame, as born_kernels.py describes it."""
     window: Window
     """The part of a whole frame that the camera sees."""
 
@@ -57,6 +57,11 @@ class BornOperator(ClosedFormOperator):
             _ROOM * (math.sqrt(self.constants.pupil_squared) + abs(na))
             for na in self.leds[:, 1].tolist()
         ]
+
+    def shrunk(self, frames: Tensor, gamma: float) -> Tensor:
+        """Return (I + γBBᵀ)⁻¹·frames, as a new tensor."""
+        zero = arrays.zeros(self.passband.shape, frames.device)
+        return self.fit(zero, frames, gamma, None).neg_().add_(frames)
 
     @abstractmethod
     def add_shrinkage(self, v: Tensor, gamma: float, total: Tensor) -> None:
@@ -155,7 +160,8 @@ class TorchOperator(BornOperator):
     def _matrices(self, device: torch.device) -> Iterator[tuple[slice, Tensor]]:
         """Yield ranges of tiles, each with B as (frequency, frame, side and slice)."""
         c, slices = self.constants, self.passband.slices
-        leds = torch.as_tensor(self.leds, device=device)
+        leds, brightness, direct = torch.as_tensor(self.leds, device=device).split([2, 1, 1], 1)
+        aberration = torch.as_tensor(c.aberration, device=device)
         led_square = leds.square().sum(1, keepdim=True)
         sign = torch.tensor([1.0, -1.0], device=device)
         z = c.z_start + c.z_step * torch.arange(slices, device=device)
@@ -168,8 +174,12 @@ class TorchOperator(BornOperator):
             growth = growth * inside
             axial = (c.index_squared - led_square - growth).sqrt()
             rate = growth * sign / (axial + (c.index_squared - led_square).sqrt())
-            size = (inside * c.gain / axial)[..., None]
-            yield tiles, (size * torch.exp(2j * math.pi * rate[..., None] * z)).flatten(2)
+            size, turns = (inside * c.gain * brightness / axial)[..., None], rate[..., None] * z
+            if len(aberration):
+                directions = leds[:, None] + (inside * sign)[..., None] * u[:, None, None]
+                rows, columns = torch.linalg.vander(directions, N=len(aberration)).unbind(-2)
+                turns += (sign * ((rows @ aberration * columns).sum(-1) - direct))[..., None]
+            yield tiles, (size * torch.exp(2j * math.pi * turns)).flatten(2)
 
 
 def _columns(coefficients: Tensor) -> Tensor:

@@ -1,0 +1,2 @@
+def with_dark_field(found, frames, notes):
+    return found
