@@ -37,6 +37,9 @@ _DEFOCUS_RAD, _FIXED = 3.0, 1e-6
 _RADIUS, _BOARD = 0.05, 0.05
 _LED = 0.005, 0.005, 0.02
 
+# The Born model's own error makes a perfect board seem to have nearly these rms errors.
+_LEAST_MOVES, _LEAST_BRIGHTNESS = 0.004, 0.05
+
 _LONGEST_STEP_RAD, _LONGEST_STEP_EDGES = 0.5, 2.0
 _TERMS = len(ZERNIKE)
 _GLOBAL = _TERMS + 5
@@ -63,7 +66,8 @@ class Fit:
     def start(geometry: IdtGeometry, frames: Sequence[int], edge: float) -> "Fit":
         """Return the microscope as it is given."""
         given = np.array(geometry.illumination_na)[list(frames)] / geometry.objective_na
-        depths = torch.tensor(_depths(geometry, np.hypot(*given.T).max())).float()
+        widest = geometry.led_na[list(frames)].max()
+        depths = torch.tensor(sample_depths(geometry, widest, _MOST_DEPTHS) * geometry.objective_na).float()
         return Fit(
             geometry,
             torch.tensor(given).float(),
@@ -99,6 +103,13 @@ class Fit:
         fresh, places = self.start(self.geometry, frames, 0), list(map(frames.index, known))
         fresh.own[places], fresh.by_frame[places] = self.own, self.by_frame
         return replace(self, given=fresh.given, own=fresh.own, by_frame=fresh.by_frame)
+
+    def without_slight_changes(self) -> Self:
+        """Return the fit without the LEDs' own moves or brightness, if those are too slight."""
+        own = self.own.clone()
+        for part, least in ((own[:, :2], _LEAST_MOVES), (own[:, 2], _LEAST_BRIGHTNESS)):
+            part *= part.square().mean().sqrt() > least
+        return replace(self, own=own)
 
     def misfits(self, spectra: Spectra, fitted: Sequence[bool]) -> Doubles:
         """Return the squared misfit at each frequency of the other frames, given those `fitted`."""
@@ -202,17 +213,11 @@ class Fit:
         return [results[n] for n in range(count)]
 
 
-def _depths(geometry: IdtGeometry, widest: float) -> Doubles:
-    """Return about as many depths as these LEDs tell apart, in wavelengths over the NA."""
-    z, na = geometry.z_um, geometry.objective_na
-    extent = z.count * z.step * na / geometry.wavelength_um
-    count = math.ceil(extent * parallax(geometry, widest)) + 2 if z.count > 1 else 1
-    count = min(count, _MOST_DEPTHS)
-    middle = (z.start + z.last) / 2 * na / geometry.wavelength_um
+def sample_depths(geometry: IdtGeometry, widest_na: float, most: int) -> Doubles:
+    """Return about as many depths as LEDs up to this NA tell apart, in wavelengths."""
+    z, index = geometry.z_um, geometry.medium_index
+    axial_band = sum(index - math.sqrt(index**2 - na**2) for na in (geometry.objective_na, widest_na))
+    extent = z.count * z.step / geometry.wavelength_um
+    count = min(math.ceil(extent * axial_band) + 2, most) if z.count > 1 else 1
+    middle = (z.start + z.last) / 2 / geometry.wavelength_um
     return middle + extent * ((np.arange(count) + 0.5) / count - 0.5)
-
-
-def parallax(geometry: IdtGeometry, widest: float) -> float:
-    """Return by how much the axial frequencies of the frames differ at most, over the NA."""
-    index = geometry.medium_index / geometry.objective_na
-    return sum(index - math.sqrt(max(index**2 - each**2, 0)) for each in (1, widest))

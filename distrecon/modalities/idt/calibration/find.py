@@ -11,14 +11,14 @@ from distrecon.errors import InputError
 from distrecon.feedback import Notes
 from distrecon.modalities.common.consistency.protocols import FramesInUse
 from distrecon.modalities.idt.calibration.bright_field import Fit
-from distrecon.modalities.idt.calibration.dark_field import with_dark_field
+from distrecon.modalities.idt.calibration.dark_field import dark_field_leds
 from distrecon.modalities.idt.calibration.records import Calibration, Led, Optics
 from distrecon.modalities.idt.geometry import IdtGeometry
 from distrecon.modalities.idt.pupil import ZERNIKE
 from distrecon.modalities.idt.spectra import LOWEST_CYCLES, Spectra, busiest_window, evenly_chosen
 
 _LEAST_FRAMES, _FIRST_FRAMES, _MOST_FRAMES = 8, 60, 256
-_LEAST_SIDE, _MOST_SIDE = 48, 384  # pixels
+_LEAST_SIDE, _USUAL_SIDE, _MOST_SIDE = 48, 192, 384  # pixels
 _SET_ASIDE = 5  # one frame in so many
 _COEFFICIENTS = 60_000  # frequencies times frames, in the last steps
 _WIDEST_EDGE, _SHARPEST_EDGE, _SHARPENING = 0.04, 0.008, 0.7  # of the NA, and a factor
@@ -32,11 +32,16 @@ def find_calibration(frames: FramesInUse, notes: Notes) -> dict[str, Any]:
     """Return the calibration as JSON's values. It is empty if there are too few frames or pixels."""
     geometry, records = cast(IdtGeometry, frames.dataset.geometry), frames.dataset.records
     bright = [frame for frame in frames.indices if not records[frame].left_out]
-    found = None
+    found, sides = None, zip(frames.window, frames.dataset.shape[1:], strict=True)
+    rows, columns = (_widened(*side) for side in sides)
+    frames = frames._replace(window=(rows, columns))
     if len(bright) >= _LEAST_FRAMES and min(s.stop - s.start for s in frames.window) >= _LEAST_SIDE:
         found = _of_bright_field(frames, geometry, geometry.by_direction(bright))
     if len(bright) < len(frames.indices):
-        found = with_dark_field(found, frames, notes)
+        confirmed = found if found and found.applied else None
+        dark = dark_field_leds(frames, confirmed)
+        found = confirmed or Calibration(applied=True, optics=Optics.of(geometry), objective_na=geometry.objective_na)
+        found = found.model_copy(update={"leds": (*found.leds, *dark)})
     return found.model_dump(mode="json") if found else {}
 
 
@@ -64,6 +69,13 @@ def calibrated(geometry: IdtGeometry, values: Mapping[str, Any], where: str) -> 
     return geometry.model_copy(update={"calibration": calibration if calibration.applied else None})
 
 
+def _widened(span: slice, size: int) -> slice:
+    """Return a crop's range, with some of its surroundings if it is too small to calibrate on."""
+    length = min(max(span.stop - span.start, _USUAL_SIDE), size)
+    start = min(max((span.start + span.stop - length) // 2, 0), size - length)
+    return slice(start, start + length)
+
+
 def _of_bright_field(frames: FramesInUse, geometry: IdtGeometry, usable: list[int]) -> Calibration:
     chosen = evenly_chosen(usable, _MOST_FRAMES)
     first = evenly_chosen(chosen, _FIRST_FRAMES)
@@ -89,7 +101,7 @@ def _of_bright_field(frames: FramesInUse, geometry: IdtGeometry, usable: list[in
         every = part(slice(None, None, math.ceil(len(chosen) / len(first))), chosen)
         fit, fitted = fit.of_frames(chosen, fitted), chosen
         fit = fit.stepped(every, moves_leds=True).stepped(every, moves_leds=True)
-    return _record(fit, fitted, is_confirmed, ratio)
+    return _record(fit.without_slight_changes(), fitted, is_confirmed, ratio)
 
 
 def _settled(fit: Fit, spectra: Spectra, sharpest: float) -> Fit:

@@ -13,6 +13,8 @@ from distrecon.modalities.idt.operators.born_model import BornModel
 from distrecon.modalities.idt.operators.born_operator import BornOperator
 from distrecon.operators.protocols import Model, PreconditionedOperator, Window
 
+_DAMPING = 0.3
+
 
 @dataclass(frozen=True)
 class UpsampledBornModel(BornModel):
@@ -46,7 +48,7 @@ class UpsampledBornModel(BornModel):
 
 @dataclass(frozen=True)
 class SampledOperator(PreconditionedOperator):
-    """Every `step`-th pixel of the fine frames. Without aliasing, its preconditioner is exact."""
+    """Every `step`-th pixel of the fine frames. """
 
     parts: Sequence[BornOperator]
     """The fine operators of a few frames each, which together take as much memory as a block."""
@@ -75,7 +77,9 @@ class SampledOperator(PreconditionedOperator):
             part.add_adjoint(fine, total)
 
     def precondition(self, frames: Tensor, gamma: float) -> Tensor:
-        return self.coarse.shrunk(frames, gamma / self.step**2)
+        # The damping stands for the aliased frequencies, which the coarse operator lacks.
+        damping = 1 + _DAMPING * gamma * self.gain
+        return self.coarse.shrunk(frames, gamma / (damping * self.step**2)).div_(damping)
 
     def _samples(self, fine: Tensor) -> Tensor:
         return fine[:, :: self.step, :: self.step]
