@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from distrecon.modalities.common.multislice.layers import transmit, transmit_back
+from distrecon.numerics import arrays
 from distrecon.numerics.fourier_filter import FourierFilter
 from distrecon.numerics.threads import Turn
 
@@ -33,7 +34,7 @@ class Propagator:
     """Plane waves, each carried without its own tilt so that it need not lie on the grid.
 
     Evanescent waves keep their size. That makes each step unitary, so the way back recovers the
-    fields, and none is stored. Layers are (2, depth, 1 or frame, row, column).
+    fields if they were not kept. Layers are (2, depth, 1 or frame, row, column).
     """
 
     paths: Tensor
@@ -57,15 +58,18 @@ class Propagator:
             FourierFilter(camera_transfer(optics, tilts, rows, columns)),
         )
 
-    def advance(self, fields: Tensor, layers: Tensor, first: int = 0) -> Tensor:
+    def advance(self, fields: Tensor, layers: Tensor, first: int = 0, kept: Tensor | None = None) -> Tensor:
         """Return the fields (frame, row, column) behind these layers. Those given are used up.
 
-        `first` counts the layers that the fields have already passed.
+        `first` counts the layers that the fields have already passed. `kept` (depth, frame, row,
+        column) receives the fields behind each layer, which saves `back` half of its transforms.
         """
         paths = self.paths.expand(len(fields)).contiguous()
         for z in range(layers.shape[1]):
             fields = self.step.apply(fields) if first + z else fields
             transmit(fields, _layer(layers, z), paths)
+            if kept is not None:
+                arrays.copy(fields, kept[z])
         return fields
 
     def back(
@@ -76,6 +80,7 @@ class Propagator:
         total: Tensor,
         first: int = 0,
         turn: Turn = nullcontext,
+        kept: Tensor | None = None,
     ) -> tuple[Tensor, Tensor]:
         """Undo `advance` on the fields, and apply its adjoint to `adjoints`. Both are used up.
 
@@ -84,10 +89,13 @@ class Propagator:
         """
         paths = self.paths.expand(len(fields)).contiguous()
         for z in reversed(range(layers.shape[1])):
+            fields = fields if kept is None else kept[z]
             with turn():
                 transmit_back(fields, adjoints, _layer(layers, z), paths, total[:, z])
             if first + z:
-                fields, adjoints = (self.step.apply(u, adjoint=True) for u in (fields, adjoints))
+                adjoints = self.step.apply(adjoints, adjoint=True)
+                if kept is None or not z:
+                    fields = self.step.apply(fields, adjoint=True)
         return fields, adjoints
 
 

@@ -54,8 +54,13 @@ class Sweep:
         visible: Window,
         rows: Sharding,
         propagator: Callable[[slice], Propagator],
+        keeps_fields: bool = False,
     ) -> None:
-        """`rows` shares out the `visible` rows, and `propagator` builds one for a group."""
+        """`rows` shares out the `visible` rows, and `propagator` builds one for a group.
+
+        If it `keeps_fields`, those behind every layer stay in memory from `forward` until `back`.
+        """
+        self._keeps_fields, self._kept = keeps_fields, dict[int, tuple[Propagator, Tensor]]()
         self._communicator, self._shape, self._propagator = communicator, shape, propagator
         self._visible, self._rows = (..., *visible), rows
         self._on_last = Sharding.on_one(-3, frames, communicator.size, communicator.size - 1)
@@ -72,7 +77,11 @@ class Sweep:
         def advance(number: int) -> None:
             group = as_slice(groups[communicator.rank][number])
             propagator, first = self._propagator(group), communicator.own(layers.depths).start
-            fields[number] = propagator.advance(fields[number], own[number], first)
+            kept = None
+            if self._keeps_fields:
+                kept = arrays.empty_like(exits, (own[number].shape[1], *fields[number].shape))
+                self._kept[group.start] = propagator, kept
+            fields[number] = propagator.advance(fields[number], own[number], first, kept)
             if len(exits):
                 exits[group] = fields[number]
                 seen[group] = propagator.camera.apply(fields[number])[self._visible]
@@ -96,13 +105,14 @@ class Sweep:
 
         def go_back(number: int, turn: threads.Turn) -> None:
             group = as_slice(groups[communicator.rank][number])
-            propagator, first = self._propagator(group), communicator.own(layers.depths).start
+            propagator, kept = self._kept.pop(group.start, None) or (self._propagator(group), None)
+            first = communicator.own(layers.depths).start
             if len(exits):
                 adjoints[number].zero_()[self._visible] = cotangents[group]
                 adjoints[number] = propagator.camera.apply(adjoints[number], adjoint=True)
                 fields[number] = exits[group]
             fields[number], adjoints[number] = propagator.back(
-                fields[number], adjoints[number], own[number], gradients[number], first, turn
+                fields[number], adjoints[number], own[number], gradients[number], first, turn, kept
             )
 
         for groups in self._rounds(direction=-1):

@@ -26,6 +26,8 @@ class IdtMultisliceModel(MultisliceModel[BornModel]):
 class MultisliceOperator(IntensityOperator):
     """The operator that takes each LED's light through one slice after the other."""
 
+    keeps_fields = True
+
     def _fields(self, x: Tensor) -> tuple[Tensor, Back]:
         born, communicator = self._born, self._born.communicator
         rows, columns = (slice(side.start, side.stop, born.upsample) for side in born.window)
@@ -36,6 +38,7 @@ class MultisliceOperator(IntensityOperator):
             (rows, columns),
             born.on_camera_grid.shardings(communicator.size).frames,
             lambda group: Propagator.on(self._optics, self._tilts[group]),
+            self.keeps_fields,
         )
         depths = Sharding.even(SLICES, born.geometry.z_um.count, communicator.size)
         layers = _Slices(x, depths, communicator.rank)
