@@ -10,7 +10,7 @@ from typing import Any, Self
 from distrecon.feedback import Notes, Progress
 from distrecon.forward.module import ModelledFrames
 from distrecon.io.frame_sources import FrameSource, as_modelled, binned_size
-from distrecon.modalities import MODALITIES
+from distrecon.modalities import modality_of
 from distrecon.modalities.sources import Source, name_of, open_source_or_geometry
 from distrecon.numerics.arrays import Floats
 from distrecon.operators.protocols import Window
@@ -46,7 +46,7 @@ def open_modelled(source: Source, settings: Settings, progress: Progress) -> Mod
     frames, numbers = select_frames(open_source_or_geometry(source, notes), settings)
     calibration = given_calibration(settings.calibration, frames.geometry)
     settings = settings.for_geometry(frames.geometry)
-    kind = MODALITIES[frames.geometry.modality].models[str(settings.model)]
+    kind = modality_of(frames.geometry).models[str(settings.model)]
     options, crop = resolve_options(frames, settings, kind, notes)
     window = options.needed_part(crop)
     frames = frames.narrowed(window[0], options)

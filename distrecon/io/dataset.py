@@ -2,7 +2,7 @@
 
 import functools
 import hashlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
@@ -200,8 +200,10 @@ class StreamedDataset(Dataset):
         return Exposure(None if beam is None else beam[part], dark, self._exposure.level)
 
 
-def open_dataset(location: str, geometries: Mapping[str, type[Geometry]]) -> Dataset:
-    """Open a dataset and check its attributes. `geometries` has each modality's, by its name."""
+def open_dataset(
+    location: str, geometries: Mapping[str, Callable[[Any, str], Geometry]]
+) -> Dataset:
+    """Open a dataset and check its attributes. `geometries` reads each modality's, by name."""
     inputs.record(location)
     with reading(location):
         stored = stores.read_contents(location, "dataset")
@@ -209,7 +211,7 @@ def open_dataset(location: str, geometries: Mapping[str, type[Geometry]]) -> Dat
             raise InputError(
                 f"{location}: its modality {modality!r} is unknown. Upgrade distrecon."
             )
-    geometry = geometries[modality].checked(stored["geometry"], f"{location}: its geometry")
+    geometry = geometries[modality](stored["geometry"], f"{location}: its geometry")
     contents = Contents.checked({**stored, "geometry": geometry}, location)
     dataset = Dataset(Frames(location), contents)
     if not dataset.shape[0] == len(contents.frames) == contents.geometry.frame_count:

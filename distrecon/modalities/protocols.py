@@ -109,6 +109,15 @@ class Modality(NamedTuple):
     calibrator: Calibrator | None = None
     default_model: Callable[[Any, Mapping[str, Any]], str | None] = lambda *_: None
     """default_model(geometry, settings) may name one that suits these better than the first."""
+    variants: Sequence[Any] = ()
+    """A `Modality` for each other class of geometry that `open_scan` may give. Its models take
+    their names and their options from among this one's."""
+
+    def read_geometry(self, stored: Mapping[str, Any], where: str) -> Geometry:
+        """Check a dataset's geometry. A variant's is known by the fields that it has per frame."""
+        known = (each for each in self.variants if each.geometry.per_frame <= stored.keys())
+        geometry: type[Geometry] = next(known, self).geometry
+        return geometry.checked(stored, where)
 
     def models_for(self, geometry: Geometry) -> dict[str, ModelKind]:
         """Return the models that suit this geometry, the default first."""

@@ -45,7 +45,8 @@ def open_source(source: Source, notes: Notes) -> FrameSet:
     if not isinstance(source, Mapping):
         source = stores.normalise(source)
         if stores.is_url(source) or stores.kind_of(source):
-            return open_dataset(source, {name: each.geometry for name, each in MODALITIES.items()})
+            readers = {name: each.read_geometry for name, each in MODALITIES.items()}
+            return open_dataset(source, readers)
     try:
         return _open_scan(source, notes)
     except OSError as error:  # a folder that may not be listed, or a name that is too long

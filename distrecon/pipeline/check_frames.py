@@ -5,7 +5,7 @@ from typing import Any
 
 from distrecon.feedback import Notes, Progress
 from distrecon.io.dataset import Dataset
-from distrecon.modalities import MODALITIES
+from distrecon.modalities import modality_of
 from distrecon.modalities.common.consistency.protocols import FramesInUse
 from distrecon.planning.plan import Plan
 
@@ -23,7 +23,7 @@ def check_planned(
 def check_whole(dataset: Dataset, notes: Notes, progress: Progress) -> dict[str, Any]:
     """Do the same for a run with no options."""
     count, rows, columns = dataset.shape
-    kind = next(iter(MODALITIES[dataset.geometry.modality].models_for(dataset.geometry).values()))
+    kind = next(iter(modality_of(dataset.geometry).models_for(dataset.geometry).values()))
     usable = [frame for frame, record in enumerate(dataset.records) if not record.left_out]
     whole = slice(0, rows), slice(0, columns)
     options = kind.options().resolved(dataset.geometry, whole)
@@ -32,7 +32,7 @@ def check_whole(dataset: Dataset, notes: Notes, progress: Progress) -> dict[str,
 
 def _check(frames: FramesInUse, notes: Notes, progress: Progress) -> dict[str, Any]:
     progress("Testing the geometry", 0, None)
-    found = MODALITIES[frames.dataset.geometry.modality].check_frames(frames)
+    found = modality_of(frames.dataset.geometry).check_frames(frames)
     known = {doubt.kind for doubt in notes.doubts}
     notes.doubt(*(doubt for doubt in found.doubts if doubt.kind not in known))
     return {**frames.dataset.contents.calibration, **found.calibration}

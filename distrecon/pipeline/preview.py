@@ -12,7 +12,7 @@ from distrecon.errors import InputError
 from distrecon.feedback import Notes, Progress, silent
 from distrecon.io.frame_set import FrameSet
 from distrecon.io.frame_sources import FrameSource, binned_size
-from distrecon.modalities import MODALITIES
+from distrecon.modalities import modality_of
 from distrecon.modalities.common.regions.layout import as_crop
 from distrecon.numerics import threads
 from distrecon.numerics.arrays import Floats
@@ -95,7 +95,7 @@ def run_preview(
 
 def _part(frames: FrameSet, settings: Settings, row: int | None) -> tuple[dict[str, Any], int]:
     """Return the crop and the box with which a preview shows a row, and that row."""
-    modality = MODALITIES[frames.geometry.modality]
+    modality = modality_of(frames.geometry)
     settings = settings.for_geometry(frames.geometry)
     kind = modality.models[str(settings.model)]
     options, crop = resolve_options(frames, settings, kind, Notes())

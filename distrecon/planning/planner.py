@@ -10,7 +10,7 @@ from distrecon.io.frame_set import FrameSet
 from distrecon.io.frame_sources import as_modelled, binned, binned_size
 from distrecon.losses import LOSSES, TermBuilder
 from distrecon.losses.exposure import LINEAR, Exposure
-from distrecon.modalities import MODALITIES
+from distrecon.modalities import modality_of
 from distrecon.modalities.common.options import ModelOptions
 from distrecon.modalities.common.regions.layout import Layout
 from distrecon.modalities.protocols import Modality, ModelKind
@@ -45,7 +45,7 @@ def make_plan(
     `split` gives the frames to fit and those to hold out, in place of what the settings choose.
     With `copies`, the plan lists each region that many times, for workers to take whole.
     """
-    modality, has_tolerance = MODALITIES[frames.geometry.modality], settings.tolerance is not None
+    modality, has_tolerance = modality_of(frames.geometry), settings.tolerance is not None
     settings = settings.for_geometry(frames.geometry)
     kind = modality.models[str(settings.model)]
     options, crop = resolve_options(frames, settings, kind, remarks := SilentNotes())

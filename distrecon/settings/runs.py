@@ -11,7 +11,7 @@ from distrecon.errors import InputError
 from distrecon.feedback import listing
 from distrecon.io.frame_set import Geometry
 from distrecon.losses import LOSSES
-from distrecon.modalities import MODALITIES, all_models
+from distrecon.modalities import all_models, modality_of
 from distrecon.modalities.common.options import ModelOptions
 from distrecon.modalities.protocols import ModelKind
 from distrecon.operators.protocols import Window
@@ -217,7 +217,7 @@ class Settings(_ModelOptions, RunSettings):  # type: ignore[misc]
 
     def for_geometry(self, geometry: Geometry) -> Self:
         """Return the settings with the defaults for such a scan, or refuse what it cannot take."""
-        modality, loss = MODALITIES[name := geometry.modality], LOSSES[self.loss]
+        name, modality, loss = geometry.modality, modality_of(geometry), LOSSES[self.loss]
         models = modality.models_for(geometry)
         model = self.model or modality.default_model(geometry, dict(self)) or next(iter(models))
         if model not in models:
@@ -232,7 +232,7 @@ class Settings(_ModelOptions, RunSettings):  # type: ignore[misc]
                 f"The loss {self.loss} needs counts, which the model {model} of {name} scans does "
                 f"not have. Choose from {plain}."
             )
-        self._refuse_other_models_options(name, kind)
+        self._refuse_other_models_options(name, model, kind)
         if not (kind.is_linear or self.traits.prior_use):
             linear = f"--model {kind.start}, or " if kind.start else ""
             raise InputError(
@@ -288,7 +288,7 @@ class Settings(_ModelOptions, RunSettings):  # type: ignore[misc]
             {**shared, "crop": crop, "regions": (1, 1), "distribute": distribute}
         )
 
-    def _refuse_other_models_options(self, modality: str, kind: ModelKind) -> None:
+    def _refuse_other_models_options(self, modality: str, chosen: str, kind: ModelKind) -> None:
         given = dict(self)
         for option, (_, field) in sorted(_model_options().items()):
             if option in kind.options.model_fields or given.get(option) in (None, field.default):
@@ -298,6 +298,8 @@ class Settings(_ModelOptions, RunSettings):  # type: ignore[misc]
             where = f"{scans} scans, and this one is {modality}"
             if models := [model for name, model in takers if name == modality]:
                 where = f"--model {' or '.join(models)}"
+            if chosen in models:  # but not in this variant of the modality
+                where = f"{modality} scans of another geometry"
             raise InputError(f"--{option.replace('_', '-')} is for {where}. Drop it.")
 
     @model_validator(mode="before")

@@ -12,7 +12,7 @@ import scipy.ndimage
 from distrecon.errors import InputError
 from distrecon.feedback import counted
 from distrecon.io.frame_set import FrameSet
-from distrecon.modalities import MODALITIES
+from distrecon.modalities import modality_of
 from distrecon.numerics.arrays import Floats
 from distrecon.numerics.row_filters import bridge_gaps
 from distrecon.planning.plan import Plan
@@ -45,7 +45,7 @@ def with_trials(frames: FrameSet, plan: Plan, look: bool) -> Plan:
             f"--strength auto holds some frames out, and so needs {_LEAST_FRAMES} to fit. This run "
             f"has {counted(len(shared), 'such frame')}. Give the strength as a number."
         )
-    modality = MODALITIES[frames.geometry.modality]
+    modality = modality_of(frames.geometry)
     if (
         modality.has_missing_cone
         and plan.shape[1] > 1
