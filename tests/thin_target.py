@@ -28,7 +28,9 @@ def cells(size, seed=0):
     picture, (y, x) = np.zeros((side, side), complex), np.ogrid[:side, :side]
     for radius in 2 + 12 * generator.random(side**2 // 300) ** 3:
         row, column = generator.uniform(0, side, 2)
-        picture[np.hypot(y - row, x - column) < radius] = complex(*generator.random(2) * (-0.4, 0.8))
+        picture[np.hypot(y - row, x - column) < radius] = complex(
+            *generator.random(2) * (-0.4, 0.8)
+        )
     return scipy.ndimage.gaussian_filter(picture, 0.5)
 
 

@@ -45,6 +45,9 @@ Tolerance = Annotated[
         "X",
     ),
 ]
+Relaxation = Annotated[
+    float | None, option("Over-relax ipa-vr, by up to 2. [1; 1.7 for IDT's Born]", "X")
+]
 Gamma = Annotated[float | None, option("Set the penalty of IPA and ADMM. [from the data]", "X")]
 Step = Annotated[
     float | None, option("Set a gradient solver's or pdhg's step. [from the data]", "X")

@@ -44,6 +44,7 @@ def _with_restore_options(
     scaling: options.Scaling = None,
     step: options.Step = None,
     gamma: options.Gamma = None,
+    relaxation: options.Relaxation = None,
     tau: options.Tau = None,
     iterations: options.Iterations = None,
     tolerance: options.Tolerance = None,

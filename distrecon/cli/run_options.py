@@ -133,6 +133,7 @@ def with_run_options(
     ] = None,
     residual: Annotated[bool, flag("--residual", "Report the fixed-point residual.")] = False,
     gamma: options.Gamma = None,
+    relaxation: options.Relaxation = None,
     step: options.Step = None,
     tau: options.Tau = None,
     scheme: options.Scheme = None,

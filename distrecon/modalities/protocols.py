@@ -51,6 +51,8 @@ class ModelKind(NamedTuple):
     """The default prior for the solvers that can take it, in place of total variation."""
     solver: Callable[[Any, Any], str | None] = lambda *_: None
     """solver(geometry, options) may name one that is quicker here than the usual default."""
+    relaxation: Callable[[Any], float | None] = lambda _: None
+    """relaxation(options) may give an over-relaxation that speeds the default solver up."""
     layout: Callable[[Window, Any, Prior | None, Any], Layout] = lambda whole, *_: Layout(whole)
     """layout(the part of the frames, its model, prior, options) says how the volume may be cut."""
     suits: Callable[[Any], bool] = lambda _: True

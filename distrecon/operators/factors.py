@@ -13,10 +13,11 @@ class Factors(Record):
 
     weight: Number = Field(1.0, gt=0)
     gamma: Number = Field(1.0, gt=0)
+    tolerance: Number = Field(1.0, gt=0)
 
     def stronger(self, factor: float) -> "Factors":
         """Return these with a weight that is so many times as high."""
-        return Factors(weight=factor * self.weight, gamma=self.gamma)
+        return self.model_copy(update={"weight": factor * self.weight})
 
 
 MISSING_WEDGE = Factors(weight=1.5, gamma=4.0)

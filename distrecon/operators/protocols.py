@@ -301,6 +301,18 @@ class Model(ABC):
         """Return what the operators hold besides arrays of the volume's and the frames' size."""
         return 0
 
+    def optional_bytes(self, block_frames: int) -> int:
+        """Return the memory with which the operator of so many frames could work faster."""
+        return 0
+
+    def with_optional_memory(self) -> Self:
+        """Return the model whose operators take that memory."""
+        return self
+
+    def for_first_passes(self, frames: Sequence[int]) -> "Model | None":
+        """Return a model on this grid, or this one, if quick passes should improve the start."""
+        return None
+
     @property
     def reach(self) -> int:
         """How many pixels beyond its own region a voxel still shows in the frames."""

@@ -5,7 +5,7 @@ from typing import Any
 
 from distrecon.feedback import Notes, Progress
 from distrecon.io.dataset import Dataset
-from distrecon.modalities import MODALITIES
+from distrecon.modalities import modality_of
 from distrecon.modalities.common.consistency.protocols import FramesInUse
 from distrecon.planning.plan import Plan
 
@@ -19,7 +19,7 @@ def find_calibration(
     dataset: Dataset, plan: Plan, numbers: Sequence[int], notes: Notes, progress: Progress
 ) -> dict[str, Any]:
     """Return what the fitted frames show of the instrument. It is empty if nothing was measured."""
-    calibrator = MODALITIES[dataset.geometry.modality].calibrator
+    calibrator = modality_of(dataset.geometry).calibrator
     is_misread = any(doubt.kind in _MISREAD for doubt in notes.doubts)
     if calibrator is None or plan.settings.model_dump()["calibrate"] == "none" or is_misread:
         return {}

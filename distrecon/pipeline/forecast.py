@@ -56,9 +56,8 @@ def forecast(source: Source, settings: Settings) -> dict[str, Any]:
     notes.add(*plan.notes)
     frames = frames.narrowed(plan.layout.whole[0], plan.options)
     timing = expected_seconds(plan, measure_costs(frames, plan))
-    if plan.start and plan.settings.warm_start:
-        start = expected_seconds(plan.start, measure_costs(frames, plan.start))
-        timing["seconds"] += start["seconds"]
+    for start in plan.starts if plan.settings.warm_start else ():
+        timing["seconds"] += expected_seconds(start, measure_costs(frames, plan, start))["seconds"]
     timing["seconds"] += overhead_seconds(frames, plan, int(timing["iterations"]), opening)
     return {
         "input": name_of(source),
@@ -77,9 +76,13 @@ def forecast(source: Source, settings: Settings) -> dict[str, Any]:
     }
 
 
-def measure_costs(frames: FrameSet, plan: Plan) -> Costs:
-    """Time a few steps with one block on a small crop of noise, and scale them to a region."""
-    small = _timing_plan(frames, plan)
+def measure_costs(frames: FrameSet, whole: Plan, stage: Plan | None = None) -> Costs:
+    """Time a few steps with one block on a small crop of noise, and scale them to a region.
+
+    `stage` is one of the plan's starts, to be timed in its place.
+    """
+    plan, small = stage or whole, _timing_plan(frames, whole)
+    small = [small, *small.starts][len(whole.starts) - len(plan.starts)]
     with contextlib.closing(engine := _TimedEngine(small.for_scales)):
         inverse = small.for_scales.model.inverse(small.fitted_frames)
         for _ in range(2):  # the first loads the kernels
@@ -126,7 +129,11 @@ def _timing_plan(frames: FrameSet, plan: Plan) -> Plan:
         "frames": Binned(StandIn(frames.planes), binning),
         "schedule": Schedule(1, 1),
     }
-    return replace(small, start=small.start and replace(small.start, **noise), **noise)
+
+    def on_noise(plan: Plan) -> Plan:
+        return replace(plan, start=plan.start and on_noise(plan.start), **noise)
+
+    return on_noise(small)
 
 
 class _TimedEngine(LocalEngine):

@@ -40,16 +40,13 @@ def open_surveyed(
     A plan that starts from a simpler model surveys the frames with that one, and solves it too.
     """
     if plan.start:
-        with open_surveyed(plan.start, progress, known) as (engine, found):
-            known = Survey(found.moments)
-            has_start = plan.region.initial or (checkpointer and checkpointer.has_begun)
-            if plan.settings.warm_start and not has_start:
-                problem = build_problem(engine, plan.start, found)
-                told = renamed(progress, "Solving the linear model")
-                x = run_solver(engine, plan.start, problem, told).x
-                known = known._replace(initial=x.clone())  # x may lie in Ray's object store
-                del problem, x
-        del engine, found
+        has_start = plan.region.initial or (checkpointer and checkpointer.has_begun)
+        if plan.settings.warm_start and not has_start:
+            known = _solved(plan.start, progress, known)
+        else:
+            with open_surveyed(plan.for_scales, progress, known) as (engine, found):
+                known = Survey(found.moments)
+            del engine, found
     with open_engine(plan, checkpointer.recall if checkpointer else recall_nothing) as engine:
         if known is None:
             progress("Measuring the data's scale", 0, None)
@@ -57,6 +54,21 @@ def open_surveyed(
                 engine, plan.fitted, plan.model.inverse(plan.fitted_frames), engine.reduce
             )
         yield engine, known
+
+
+def _solved(plan: Plan, progress: Progress, known: Survey | None) -> Survey:
+    """Return the survey of a simpler model's frames, with its solution as the start."""
+    with open_surveyed(plan, progress, known) as (engine, found):
+        told = renamed(
+            progress, "Improving the start" if plan.start else "Solving the linear model"
+        )
+        x = run_solver(engine, plan, build_problem(engine, plan, found), told).x
+        if found.initial is None:
+            return Survey(found.moments, initial=x.clone())  # x may lie in Ray's object store
+        # What this model cannot see stays as it was in its own start.
+        basis = plan.model.basis
+        change = basis.synthesise(basis.analyse(x - found.initial))
+        return Survey(found.moments, initial=change.add_(found.initial))
 
 
 def build_problem(engine: Engine, plan: Plan, found: Survey) -> Problem:
@@ -163,7 +175,7 @@ def run_solver(
     solver = plan.settings.build_solver()
     if not (checkpointer and checkpointer.has_begun):
         problem = with_warm_start(problem, plan, progress)
-    limits = plan.iterations, plan.settings.tolerance_at(problem.scales.contrast)
+    limits = plan.iterations, plan.tolerance_at(problem.scales.contrast)
     hooks: dict[str, Any] = {"enough_fall": plan.enough_fall}
     if watcher:
         hooks["wants_to_stop"] = functools.partial(watcher.wants_to_stop, plan.model)

@@ -65,6 +65,8 @@ def with_saved_choices(settings: Settings, modality: str, work: str) -> Settings
     # An earlier release may have made it with choices that are no longer the defaults.
     if identity.get("solver") == settings.solver:
         choices["solver"] = settings.solver  # which now counts as given
+    if identity and "relaxation" not in settings.model_fields_set:
+        choices["relaxation"] = identity.get("relaxation")
     if identity.get("prior") == settings.prior:
         choices["prior"] = settings.prior  # which now counts as given
         if not settings.weights:

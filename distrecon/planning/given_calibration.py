@@ -8,7 +8,7 @@ from distrecon.errors import InputError
 from distrecon.io import stores
 from distrecon.io.frame_set import Geometry
 from distrecon.io.volume import open_volume
-from distrecon.modalities import MODALITIES
+from distrecon.modalities import modality_of
 from distrecon.results import Reconstruction
 from distrecon.settings.values import name_volume
 
@@ -17,7 +17,7 @@ def given_calibration(given: Any, geometry: Geometry) -> dict[str, Any] | None:
     """Return the calibration of a volume or a result, or refuse one that does not suit."""
     if given is None:
         return None
-    if (calibrator := MODALITIES[geometry.modality].calibrator) is None:
+    if (calibrator := modality_of(geometry).calibrator) is None:
         raise InputError(
             f"--calibration is for idt scans, and this one is {geometry.modality}. Drop it."
         )
@@ -37,5 +37,5 @@ def given_calibration(given: Any, geometry: Geometry) -> dict[str, Any] | None:
 
 def calibrated(geometry: Geometry, values: Mapping[str, Any] | None) -> Geometry:
     """Return the geometry with this calibration, if there is one."""
-    calibrator = MODALITIES[geometry.modality].calibrator
+    calibrator = modality_of(geometry).calibrator
     return calibrator.apply(geometry, values, "calibration") if calibrator and values else geometry

@@ -90,6 +90,8 @@ class MemoryPlan:
     object_store: int
     worker: int = 0
     """The most that one worker's process holds, with its part of the cache."""
+    takes_optional: bool = False
+    """Whether the operators take the memory that only makes them faster."""
 
     def lacks_shared_memory(self, resources: ClusterResources) -> bool:
         """Return whether Ray would have to pass volumes between processes by way of a disk."""
@@ -158,13 +160,20 @@ class MemoryModel:
         cache = CacheBudget(min(room - kept, math.ceil(frames * load.frame_bytes)), kept)
         # Two points, two estimates, the denoiser's input, and each worker's sum.
         shared = 0 if self.regional or self.sharded else (5 + resources.workers) * self._volume
+        optional = self.model.optional_bytes(load.block_frames) * resources.workers_per_node
+        if self.sharded:
+            optional = int(
+                optional * self.model.shardings(resources.workers).kept_volume.largest_share
+            )
+        optional *= 2 * optional < spare - sum(cache) and not resources.gpu
         return MemoryPlan(
             self.budget,
-            max(self._solving + sum(cache), self._streaming),
+            max(self._solving + sum(cache) + optional, self._streaming),
             cache,
             to_keep - kept,
             max(int(1.2 * shared), _LEAST_OBJECT_STORE),
-            int(self._processes[1][0]) + sum(cache) // resources.workers_per_node,
+            int(self._processes[1][0]) + (sum(cache) + optional) // resources.workers_per_node,
+            bool(optional),
         )
 
     @property

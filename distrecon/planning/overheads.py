@@ -35,7 +35,7 @@ def overhead_seconds(frames: FrameSet, plan: Plan, iterations: int, opening: flo
     seconds += _reads(plan, iterations) * _READ_FRAME + math.prod(plan.shape[:2]) * _WRITTEN_SLICE
     seconds += (frames.import_bytes * _IMPORTED_BYTE + output_bytes(plan) * _WRITTEN_BYTE) / cores
     if workers:
-        starts = 1 + bool(plan.start and not plan.is_sharded) + bool(plan.trials)
+        starts = 1 + len(plan.starts) * (not plan.is_sharded) + bool(plan.trials)
         actors = plan.resources.workers_per_node + (not plan.is_sharded)
         seconds += _RAY + starts * _ACTOR * max(actors / cores, 1)
     loop = min(timeit.repeat("total += 1", "total = 0", number=_LOOP_TURNS, repeat=3))

@@ -119,7 +119,12 @@ class Plan:
     @property
     def for_scales(self) -> "Plan":
         """The plan that the problem's scales come from."""
-        return self.start or self
+        return self.start.for_scales if self.start else self
+
+    @property
+    def starts(self) -> list["Plan"]:
+        """The plan that this one starts from, and those that come before that."""
+        return [self.start, *self.start.starts] if self.start else []
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -196,10 +201,17 @@ class Plan:
 
     def with_factors(self, factors: Factors) -> "Plan":
         """Return the plan with the factors of its checkpoint."""
-        start = self.start
+        start, given = self.start, self.factors.tolerance == 1
+        if factors == self.factors:
+            return self
         if start and start.settings.prior == self.settings.prior:
             start = start.with_factors(factors)
-        return replace(self, factors=factors, start=start)
+        own = factors.model_copy(update={"tolerance": 1.0}) if given else factors
+        return replace(self, factors=own, start=start)
+
+    def tolerance_at(self, contrast: float) -> float:
+        """Return the change at which the solver stops, for a volume with this range of values."""
+        return self.factors.tolerance * self.settings.tolerance_at(contrast)
 
     def parameters(self) -> dict[str, Any]:
         """Return the settings, with what was decided in place of those that were not set."""

@@ -27,6 +27,7 @@ from distrecon.planning.partition import (
 )
 from distrecon.planning.plan import Plan, Region
 from distrecon.planning.resources import ClusterResources
+from distrecon.planning.stages import with_first_passes
 from distrecon.priors.protocols import Prior
 from distrecon.settings.runs import Settings
 from distrecon.settings.values import name_prior
@@ -53,6 +54,7 @@ def make_plan(
     settings = settings.model_copy(update=dict(options)).preferring(
         kind.solver(frames.geometry, options)
     )
+    settings = settings.relaxed(kind.relaxation(options))
     resources = resources or ClusterResources.in_process()
 
     def planned(sharded: bool) -> Plan:
@@ -60,6 +62,7 @@ def make_plan(
         (planner := _Planner(*given)).notes.add(*remarks)
         usable = kind.usable_frames(frames.geometry, frames.records, options, planner.notes)
         plan = planner.plan(*(split or split_off_holdout(usable, settings)), scratch)
+        plan = with_first_passes(plan, has_tolerance)
         is_usual = settings.traits.keeps_block_state and settings.prior == kind.prior
         if has_tolerance or not (is_usual and settings.warm_start and len(plan.fitted) == 1):
             return plan
@@ -135,6 +138,8 @@ class _Planner:
             Region(window, layout.model(number, self._model), *self._term_builder(window))
             for number, window in enumerate(windows)
         ]
+        if memory.takes_optional:
+            regions = [each._replace(model=each.model.with_optional_memory()) for each in regions]
         sharing = (
             self.resources.workers if len(regions) * self.copies == 1 and not self.sharded else 0
         )

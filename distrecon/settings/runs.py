@@ -254,6 +254,14 @@ class Settings(_ModelOptions, RunSettings):  # type: ignore[misc]
             return self
         return self.model_copy(update={"solver": solver})
 
+    def relaxed(self, relaxation: float | None) -> Self:
+        """Return the settings with this over-relaxation, if it is safe and they leave it open."""
+        is_open = not {"relaxation", "minibatch", "selection"} & self.model_fields_set
+        is_safe = self.prior_traits.is_convex and LOSSES[self.loss].is_quadratic
+        if not (is_open and is_safe and self.solver == Settings.model_fields["solver"].default):
+            return self
+        return self.model_copy(update={"relaxation": relaxation})
+
     def options_of(self, kind: ModelKind) -> ModelOptions:
         """Return the options that this model declares, as they were given."""
         return kind.options.checked(

@@ -10,7 +10,7 @@ Sums") inside the ADMM loop. IPA's convergence theorem does not cover it.
 
 import functools
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeVar
 
 from torch import Tensor
 
@@ -34,6 +34,9 @@ class ReducedState(SplitState):
         return replace(super().rescaled(factor), drift=arrays.scale(self.drift, factor))
 
 
+Reduced = TypeVar("Reduced", bound=ReducedState)
+
+
 @dataclass(frozen=True)
 class VarianceReducedIpa:
     """IPA with variance reduction. With a convex prior, γ sets its speed and not its solution."""
@@ -47,6 +50,8 @@ class VarianceReducedIpa:
     )
 
     gamma: float | None = None
+    relaxation: float = 1.0
+    """The factor α of over-relaxation, by which x + α·(z − x) takes the place of z."""
 
     def parameters(self, problem: Problem, state: ReducedState) -> dict[str, float]:
         return state.parameters(problem, self.gamma, _GAMMA * problem.gamma_factor)
@@ -54,7 +59,7 @@ class VarianceReducedIpa:
     def start(self, problem: Problem) -> ReducedState:
         return ReducedState(problem.initial, problem.zero, problem.zero)
 
-    def step(self, problem: Problem, state: ReducedState) -> ReducedState:
+    def step(self, problem: Problem, state: Reduced) -> Reduced:
         parameters = self.parameters(problem, state)
         prox_step = functools.partial(_add_prox_step, gamma=parameters["gamma"])
         minibatch = problem.schedule.draw(state.iteration)
@@ -64,7 +69,10 @@ class VarianceReducedIpa:
             prox_step, minibatch, arrays.add(state.x, state.s).sub_(state.drift), state.x
         ).volume
         drift = arrays.add(state.drift, step, alpha=-len(minibatch) / problem.schedule.blocks)
-        z_minus_s = step.add_(state.x).sub_(state.drift)
+        z_minus_s = step.sub_(state.drift)
+        if self.relaxation != 1:
+            z_minus_s.mul_(self.relaxation).add_(state.s, alpha=self.relaxation - 1)
+        z_minus_s += state.x
         x = problem.denoise(z_minus_s, parameters["sigma"])
         return state.advanced(problem, x, z_minus_s, drift=drift)
 

@@ -107,7 +107,9 @@ class Pde:
         else:
             data = DataGradient(target, is_target=True)
         moved = _wave(problem).advance(state.x, state.move, at, data, momentum, gain)
-        x, move, largest = _constrained(problem, state.x, moved) if problem.prior.nonnegative else moved
+        x, move, largest = (
+            _constrained(problem, state.x, moved) if problem.prior.nonnegative else moved
+        )
         constants = state.step, state.limit, state.best_damping
         return PdeState(x, move, *constants, problem.reduce.max(largest), state.iteration + 1)
 

@@ -33,6 +33,7 @@ from distrecon.operators.protocols import Model, Window
 from distrecon.priors.protocols import Prior
 
 _BLOCK_SIZE = 20  # the proximal map's cost grows with the cube of this, and is low up to here
+_RELAXATION = 1.7  # it needs exact proximal maps
 
 
 def _born(geometry: IdtGeometry, window: Window, options: IdtOptions) -> BornModel:
@@ -65,7 +66,7 @@ _NONLINEAR = ModelKind(
     is_linear=False,
     start="born",
     usable_frames=nonlinear_frames,
-    usual_iterations=72,
+    usual_iterations=12,
     layout=_layout,
 )
 
@@ -80,6 +81,8 @@ IDT = Modality(
             closed_form=True,
             usable_frames=born_frames,
             solver=_solver,
+            relaxation=lambda options: _RELAXATION if options.upsample == 1 else None,
+            usual_iterations=18,
             layout=_layout,
         ),
         "multislice": _NONLINEAR,

@@ -85,7 +85,7 @@ def accept_solution(
     used = {
         "weight": problem.weight,
         **({"unit": problem.prior.unit} if problem.prior.unit else {}),
-        "tolerance": plan.settings.tolerance_at(problem.scales.contrast),
+        "tolerance": plan.tolerance_at(problem.scales.contrast),
         "workers": engine.workers,
         "device": engine.device,
     }

@@ -58,7 +58,9 @@ class Propagator:
             FourierFilter(camera_transfer(optics, tilts, rows, columns)),
         )
 
-    def advance(self, fields: Tensor, layers: Tensor, first: int = 0, kept: Tensor | None = None) -> Tensor:
+    def advance(
+        self, fields: Tensor, layers: Tensor, first: int = 0, kept: Tensor | None = None
+    ) -> Tensor:
         """Return the fields (frame, row, column) behind these layers. Those given are used up.
 
         `first` counts the layers that the fields have already passed. `kept` (depth, frame, row,

@@ -15,6 +15,7 @@ from torch import Tensor
 from distrecon.modalities.common.multislice.propagator import Propagator
 from distrecon.numerics import arrays, threads
 from distrecon.numerics.communicator import Communicator
+from distrecon.numerics.fourier_resizing import resized
 from distrecon.numerics.sharding import Sharding, as_slice
 from distrecon.operators.protocols import Window
 
@@ -55,11 +56,14 @@ class Sweep:
         rows: Sharding,
         propagator: Callable[[slice], Propagator],
         keeps_fields: bool = False,
+        refinement: int = 1,
     ) -> None:
         """`rows` shares out the `visible` rows, and `propagator` builds one for a group.
 
         If it `keeps_fields`, those behind every layer stay in memory from `forward` until `back`.
+        `visible` is part of a grid that is `refinement` times finer than the fields'.
         """
+        self._refinement, self._fine_shape = refinement, [refinement * side for side in shape]
         self._keeps_fields, self._kept = keeps_fields, dict[int, tuple[Propagator, Tensor]]()
         self._communicator, self._shape, self._propagator = communicator, shape, propagator
         self._visible, self._rows = (..., *visible), rows
@@ -72,7 +76,8 @@ class Sweep:
         """Return this worker's rows of the fields that the camera sees, and what `back` needs."""
         communicator, fields = self._communicator, list[Tensor]()
         exits = arrays.complex_zeros((len(communicator.own(self._on_last)), *self._shape), device)
-        seen = arrays.empty_like(exits, exits[self._visible].shape)
+        view = exits.new_empty(()).expand(len(exits), *self._fine_shape)[self._visible]
+        seen = arrays.empty_like(exits, view.shape)
 
         def advance(number: int) -> None:
             group = as_slice(groups[communicator.rank][number])
@@ -84,7 +89,7 @@ class Sweep:
             fields[number] = propagator.advance(fields[number], own[number], first, kept)
             if len(exits):
                 exits[group] = fields[number]
-                seen[group] = propagator.camera.apply(fields[number])[self._visible]
+                seen[group] = self._seen(propagator.camera.apply(fields[number]))
 
         for groups in self._rounds(direction=1):
             fields = self._pass_on(fields, groups[communicator.rank], 1, device)
@@ -108,7 +113,7 @@ class Sweep:
             propagator, kept = self._kept.pop(group.start, None) or (self._propagator(group), None)
             first = communicator.own(layers.depths).start
             if len(exits):
-                adjoints[number].zero_()[self._visible] = cotangents[group]
+                adjoints[number] = self._spread(cotangents[group], adjoints[number])
                 adjoints[number] = propagator.camera.apply(adjoints[number], adjoint=True)
                 fields[number] = exits[group]
             fields[number], adjoints[number] = propagator.back(
@@ -123,6 +128,19 @@ class Sweep:
             threads.in_turns(go_back, len(fields))
             own.clear()
             layers.add_gradients(groups, gradients, total)
+
+    def _seen(self, fields: Tensor) -> Tensor:
+        if self._refinement == 1:
+            return fields[self._visible]
+        return resized(fields, self._fine_shape)[self._visible] * self._refinement
+
+    def _spread(self, seen: Tensor, fields: Tensor) -> Tensor:
+        """Return the adjoint of `_seen`, in `fields`."""
+        if self._refinement == 1:
+            fields.zero_()[self._visible] = seen
+            return fields
+        (fine := seen.new_zeros((len(seen), *self._fine_shape)))[self._visible] = seen
+        return torch.mul(resized(fine, self._shape), self._refinement, out=fields)
 
     def _rounds(self, direction: int) -> Iterator[Round]:
         """Yield the rounds in which the groups pass all workers, by rising or falling rank."""

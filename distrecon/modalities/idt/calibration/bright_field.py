@@ -67,7 +67,9 @@ class Fit:
         """Return the microscope as it is given."""
         given = np.array(geometry.illumination_na)[list(frames)] / geometry.objective_na
         widest = geometry.led_na[list(frames)].max()
-        depths = torch.tensor(sample_depths(geometry, widest, _MOST_DEPTHS) * geometry.objective_na).float()
+        depths = torch.tensor(
+            sample_depths(geometry, widest, _MOST_DEPTHS) * geometry.objective_na
+        ).float()
         return Fit(
             geometry,
             torch.tensor(given).float(),
@@ -216,7 +218,9 @@ class Fit:
 def sample_depths(geometry: IdtGeometry, widest_na: float, most: int) -> Doubles:
     """Return about as many depths as LEDs up to this NA tell apart, in wavelengths."""
     z, index = geometry.z_um, geometry.medium_index
-    axial_band = sum(index - math.sqrt(index**2 - na**2) for na in (geometry.objective_na, widest_na))
+    axial_band = sum(
+        index - math.sqrt(index**2 - na**2) for na in (geometry.objective_na, widest_na)
+    )
     extent = z.count * z.step / geometry.wavelength_um
     count = min(math.ceil(extent * axial_band) + 2, most) if z.count > 1 else 1
     middle = (z.start + z.last) / 2 / geometry.wavelength_um

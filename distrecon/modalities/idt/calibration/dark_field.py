@@ -50,7 +50,12 @@ def dark_field_leds(frames: FramesInUse, calibration: Calibration | None) -> lis
     if len(depths) > 1:  # the frames of a thick sample overlap too little to show small changes
         gains[abs(np.log(gains)) < np.log(_CLEAR_FACTOR)] = 1
     return [
-        Led(given_na=g.illumination_na[frame], na=leds[frame, :2].tolist(), brightness=gain, stray_light=stray)
+        Led(
+            given_na=g.illumination_na[frame],
+            na=leds[frame, :2].tolist(),
+            brightness=gain,
+            stray_light=stray,
+        )
         for frame, gain, stray in zip(order, gains.tolist(), strays.tolist(), strict=True)
         if is_dark[frame]
     ]

@@ -40,7 +40,9 @@ def find_calibration(frames: FramesInUse, notes: Notes) -> dict[str, Any]:
     if len(bright) < len(frames.indices):
         confirmed = found if found and found.applied else None
         dark = dark_field_leds(frames, confirmed)
-        found = confirmed or Calibration(applied=True, optics=Optics.of(geometry), objective_na=geometry.objective_na)
+        found = confirmed or Calibration(
+            applied=True, optics=Optics.of(geometry), objective_na=geometry.objective_na
+        )
         found = found.model_copy(update={"leds": (*found.leds, *dark)})
     return found.model_dump(mode="json") if found else {}
 

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from distrecon.modalities.idt.operators.passband_kernels import Spectrum
-from distrecon.numerics import threads
+from distrecon.numerics import arrays, threads
 from distrecon.numerics.arrays import Floats
 from distrecon.numerics.simd import LANES
 
@@ -48,7 +48,7 @@ class HalfPlane:
         """Transform planes (channel, index, row, column), and pass each index's spectra on."""
 
         def transform(index: int) -> None:
-            spectra = (scipy.fft.rfft2(plane, norm="ortho") for plane in planes[:, index])
+            spectra = (self._fft(arrays.borrow(plane)).numpy() for plane in planes[:, index])
             use(index, *map(self._flattened, spectra))
 
         threads.for_each(transform, range(planes.shape[1]))

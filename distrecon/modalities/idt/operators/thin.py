@@ -6,6 +6,8 @@ Zheng, Horstmeyer and Yang, "Wide-field, high-resolution Fourier ptychographic m
 """
 
 import math
+from collections.abc import Sequence
+from typing import Self
 
 import numpy as np
 import torch
@@ -25,6 +27,9 @@ class ThinModel(MultisliceModel[BornModel]):
     @property
     def most_shards(self) -> int:
         return 0
+
+    def for_first_passes(self, frames: Sequence[int]) -> Self:
+        return self
 
 
 class ThinOperator(IntensityOperator):

@@ -48,7 +48,7 @@ class UpsampledBornModel(BornModel):
 
 @dataclass(frozen=True)
 class SampledOperator(PreconditionedOperator):
-    """Every `step`-th pixel of the fine frames. """
+    """Every `step`-th pixel of the fine frames."""
 
     parts: Sequence[BornOperator]
     """The fine operators of a few frames each, which together take as much memory as a block."""
