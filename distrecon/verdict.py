@@ -1,5 +1,6 @@
 """A reconstruction's summary in sentences, for the terminal and the report alike."""
 
+import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -24,6 +25,7 @@ def verdict(run: Mapping[str, Any]) -> Iterator[str]:
         f"({run['seconds']:.1f} s, {in_bytes(run['peak_memory_bytes'])})."
     )
     yield from describe_axis(run["parameters"].get("centre"), run.get("calibration"))
+    yield from _describe_microscope(run.get("calibration") or {})
     if "strength_search" in run:
         yield f"Held-out frames chose the strength {run['parameters']['strength']:g}."
     if "regions" in run:
@@ -82,6 +84,25 @@ def describe_axis(centre: float | None, calibration: Mapping[str, Any] | None) -
         yield f"The rotation axis is taken to be at column {centre:g}."
     if calibration and (tilt := calibration.get("axis_tilt_deg")) is not None:
         yield f"It leans by {abs(tilt):.2f}°."
+
+
+def _describe_microscope(found: Mapping[str, Any]) -> Iterator[str]:
+    if "optics" not in found:
+        return
+    whose = f"The calibration of {found['source']}" if "source" in found else "The calibration"
+    if not found["applied"]:
+        yield f"{whose} found nothing to correct in the pupil or the LEDs."
+    elif found["misfit_ratio"] is None:
+        yield f"{whose} set the brightness of the dark-field frames, and left the pupil as given."
+    else:
+        aberration, shift = (
+            math.hypot(*found["aberration_rad"].values()),
+            math.hypot(*found["shift_na"]),
+        )
+        yield (
+            f"{whose} corrected {aberration:.2f} rad rms of aberration, and a board that is turned "
+            f"by {found['rotation_deg']:.1f}° and shifted by {shift:.3f} NA."
+        )
 
 
 def _percent(share: float) -> str:

@@ -75,7 +75,8 @@ def with_run_options(
     model: Annotated[
         str | None,
         option(
-            "Use born, rytov, multislice for dense samples, or thin for one IDT slice. [IDT: born; ODT: rytov]",
+            "Use born, rytov, multislice for dense samples, or thin for one IDT slice. "
+            "[IDT: born; ODT: rytov]",
             "NAME",
         ),
     ] = None,
@@ -99,7 +100,7 @@ def with_run_options(
     calibrate: Annotated[
         str | None,
         option(
-            "With none, take the pupil and LEDs (IDT), or the tilt and direction (CT), as given. [auto]",
+            "With none, measure no pupil or LEDs (IDT), and no tilt (CT). [auto]",
             "NAME",
         ),
     ] = None,

@@ -14,7 +14,7 @@ from distrecon.modalities import modality_of
 from distrecon.modalities.sources import Source, name_of, open_source_or_geometry
 from distrecon.numerics.arrays import Floats
 from distrecon.operators.protocols import Window
-from distrecon.planning.given_calibration import calibrated, given_calibration
+from distrecon.planning.calibration import calibrated, given_calibration
 from distrecon.planning.partition import resolve_options, select_frames
 from distrecon.settings.runs import Settings
 

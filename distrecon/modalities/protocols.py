@@ -71,10 +71,12 @@ class Simulator(NamedTuple):
 class Calibrator(NamedTuple):
     """How a modality measures its instrument from the frames that a run fits."""
 
-    find: Callable[[FramesInUse, Notes], dict[str, Any]]
-    """find(frames, notes) returns the calibration as JSON's values, or nothing."""
+    find: Callable[[FramesInUse], dict[str, Any]]
+    """A function that returns the calibration as JSON's values, or nothing."""
     apply: Callable[[Any, Mapping[str, Any], str], Geometry]
     """apply(geometry, calibration, where it is from) refuses one that does not suit."""
+    seconds: Callable[[int], float]
+    """About how long `find` takes for so many frames, on one core of a usual machine."""
 
 
 class Modality(NamedTuple):

@@ -5,8 +5,8 @@ from typing import Any
 
 from distrecon.feedback import Notes, Progress
 from distrecon.io.dataset import Dataset
-from distrecon.modalities import modality_of
 from distrecon.modalities.common.consistency.protocols import FramesInUse
+from distrecon.planning.calibration import calibrator_for
 from distrecon.planning.plan import Plan
 
 FOUND = "calibration_found"
@@ -19,10 +19,10 @@ def find_calibration(
     dataset: Dataset, plan: Plan, numbers: Sequence[int], notes: Notes, progress: Progress
 ) -> dict[str, Any]:
     """Return what the fitted frames show of the instrument. It is empty if nothing was measured."""
-    calibrator = modality_of(dataset.geometry).calibrator
+    calibrator = calibrator_for(dataset.geometry, plan)
     is_misread = any(doubt.kind in _MISREAD for doubt in notes.doubts)
-    if calibrator is None or plan.settings.model_dump()["calibrate"] == "none" or is_misread:
+    if calibrator is None or is_misread:
         return {}
     progress("Calibrating", 0, None)
     in_use = FramesInUse(dataset, plan.fitted_frames, plan.layout.whole, plan.options, numbers)
-    return calibrator.find(in_use, notes)
+    return calibrator.find(in_use)

@@ -20,8 +20,8 @@ from distrecon.modalities.sources import Source, name_of, open_source
 from distrecon.numerics import arrays
 from distrecon.pipeline.choose_weight.trial_plan import with_trials
 from distrecon.pipeline.problem import build_problem
+from distrecon.planning.calibration import given_calibration
 from distrecon.planning.disk import can_stream, disk_bytes
-from distrecon.planning.given_calibration import given_calibration
 from distrecon.planning.given_start import GivenStart
 from distrecon.planning.memory_model import CacheBudget
 from distrecon.planning.overheads import overhead_seconds

@@ -21,8 +21,8 @@ from distrecon.operators.grid import Grid
 from distrecon.operators.protocols import Window
 from distrecon.pipeline.check_frames import check_planned
 from distrecon.pipeline.problem import build_problem, open_surveyed, problem_of, run_solver
+from distrecon.planning.calibration import calibrated, given_calibration
 from distrecon.planning.disk import can_stream
-from distrecon.planning.given_calibration import calibrated, given_calibration
 from distrecon.planning.partition import resolve_options, select_frames
 from distrecon.planning.plan import Plan
 from distrecon.planning.planner import make_plan

@@ -35,8 +35,8 @@ from distrecon.pipeline.resume import (
 )
 from distrecon.pipeline.solve import join_regions, solve_regions
 from distrecon.pipeline.summary import summarise_frames, summarise_solve
+from distrecon.planning.calibration import calibrated, given_calibration
 from distrecon.planning.disk import can_stream, disk_bytes
-from distrecon.planning.given_calibration import calibrated, given_calibration
 from distrecon.planning.given_start import GivenStart
 from distrecon.planning.partition import select_frames
 from distrecon.planning.plan import Plan

@@ -10,6 +10,7 @@ import timeit
 import torch
 
 from distrecon.io.frame_set import FrameSet
+from distrecon.planning.calibration import calibrator_for
 from distrecon.planning.disk import output_bytes
 from distrecon.planning.plan import Plan
 
@@ -34,6 +35,8 @@ def overhead_seconds(frames: FrameSet, plan: Plan, iterations: int, opening: flo
     seconds = _KERNELS_AND_PICTURES + raw_frames * _IMPORTED_FRAME
     seconds += _reads(plan, iterations) * _READ_FRAME + math.prod(plan.shape[:2]) * _WRITTEN_SLICE
     seconds += (frames.import_bytes * _IMPORTED_BYTE + output_bytes(plan) * _WRITTEN_BYTE) / cores
+    if calibrator := calibrator_for(frames.geometry, plan):
+        seconds += calibrator.seconds(len(plan.fitted_frames)) / cores
     if workers:
         starts = 1 + len(plan.starts) * (not plan.is_sharded) + bool(plan.trials)
         actors = plan.resources.workers_per_node + (not plan.is_sharded)

@@ -38,12 +38,13 @@ def with_first_passes(plan: Plan, has_tolerance: bool) -> Plan:
         schedule=Schedule(count, min(_MINIBATCH, count), "epoch", plan.settings.seed),
         prior=linear.prior,
         settings=linear.settings.model_copy(update=own),
-        load=plan.load._replace(block_frames=len(blocks[0]), usual_iterations=count * 6),
+        load=plan.load._replace(block_frames=len(blocks[0]), usual_iterations=count * 9),
         start=replace(linear, settings=linear.settings.model_copy(update=_LINEAR_LIMITS)),
         factors=linear.factors,
     )
     settings, factors = plan.settings, plan.factors
     if settings.prior == linear.settings.prior and settings.traits.keeps_block_state:
-        last = {"gamma": _LAST_GAMMA, "tolerance": 1.0 if has_tolerance else _LAST_TOLERANCE}
+        looser = _LAST_TOLERANCE * (1 + plan.schedule.is_random)  # minibatches add to the change
+        last = {"gamma": _LAST_GAMMA, "tolerance": 1.0 if has_tolerance else looser}
         factors = factors.model_copy(update=last)
     return replace(plan, start=middle, factors=factors)

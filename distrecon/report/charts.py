@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 from PIL import Image
 
-_INK = "#1f5fa8"
+INK = "#1f5fa8"
 
 
 def picture(levels: NDArray[np.uint8]) -> str:
@@ -33,7 +33,7 @@ def chart(
     Dashed lines mark y = `level` and x = `chosen`.
     """
     figure, axes = _axes(labels)
-    axes.plot(*zip(*points, strict=True), ".-", color=_INK)
+    axes.plot(*zip(*points, strict=True), ".-", color=INK)
     if log == "x":
         axes.set_xscale("log", base=2)
         axes.xaxis.set_major_formatter("{x:g}")
@@ -44,19 +44,19 @@ def chart(
         axes.axhline(level, color="grey", linestyle="--")
     if chosen:
         axes.axvline(chosen, color="grey", linestyle="--")
-    return _chart_url(figure)
+    return chart_url(figure)
 
 
 def frame_chart(misfits: Sequence[float | None], noise: float) -> str:
     """Return a chart of each frame's misfit as a PNG. A dashed line marks the noise."""
     figure, axes = _axes(("frame", "misfit, over the noise" if noise else "misfit"), width=10.4)
     sizes = np.array(misfits, float) / (noise or 1)
-    axes.plot(sizes, ".", color=_INK, markersize=6 if len(sizes) < 200 else 2)
+    axes.plot(sizes, ".", color=INK, markersize=6 if len(sizes) < 200 else 2)
     if noise:
         axes.axhline(1, color="grey", linestyle="--")
     axes.locator_params("x", integer=True)
     axes.set_ylim(0, 1.1 * max(np.nanmax(sizes), bool(noise)) or 1)
-    return _chart_url(figure)
+    return chart_url(figure)
 
 
 def _axes(labels: tuple[str, str], width: float = 5.2) -> tuple[Figure, Axes]:
@@ -66,7 +66,8 @@ def _axes(labels: tuple[str, str], width: float = 5.2) -> tuple[Figure, Axes]:
     return figure, axes
 
 
-def _chart_url(figure: Figure) -> str:
+def chart_url(figure: Figure) -> str:
+    """Return a figure as a PNG."""
     figure.savefig(file := io.BytesIO(), format="png", dpi=150)
     return _url(file)
 

@@ -11,6 +11,7 @@ from distrecon.io.stores import software
 from distrecon.io.volume import FittedFrame
 from distrecon.operators.grid import Grid
 from distrecon.report.charts import chart, frame_chart, picture
+from distrecon.report.microscope import microscope_chart
 from distrecon.report.views import View, bar_length, to_levels
 from distrecon.verdict import verdict
 
@@ -70,6 +71,8 @@ def _charts(run: Mapping[str, Any]) -> dict[str, str]:
         charts["strength"] = chart(tried, labels, log="x", chosen=used["strength"])
     if any(misfits := run.get("frame_misfits", ())):
         charts["frames"] = frame_chart(misfits, used["noise"])
+    if (found := run.get("calibration") or {}).get("applied") and found.get("leds"):
+        charts["microscope"] = microscope_chart(found)
     return charts
 
 

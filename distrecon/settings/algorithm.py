@@ -111,7 +111,7 @@ class SolverSettings(PriorSettings):
     gamma: Positive | None = None
     """The penalty parameter of IPA and ADMM."""
     relaxation: Number | None = Field(None, gt=0, lt=2)
-    """The over-relaxation of ipa-vr. With 1 there is none."""
+    """The over-relaxation of ipa-vr in its first epochs. With 1 there is none."""
     step: Positive | None = None
     """The step of the gradient solvers, or the PDE's step in time."""
     tau: Positive | None = None
@@ -161,7 +161,7 @@ class SolverSettings(PriorSettings):
         if self.tolerance is not None:
             return self.tolerance
         usual = self.traits.stopping.tolerance * (_FLOW_TOLERANCE if self._is_flow else 1)
-        usual *= self.relaxation or 1  # which lengthens every step
+        usual *= self.relaxation or 1  # which gets further with changes of the same size
         return usual * contrast if self.traits.stopping.by_voxel else usual
 
     def remarks(self) -> Iterator[str]:

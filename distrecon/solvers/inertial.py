@@ -15,7 +15,7 @@ from distrecon.solvers.problem import Problem
 from distrecon.solvers.protocols import Stopping
 
 _INERTIA = 0.8
-_GAMMA = 2.5  # times the data term's curvature
+_GAMMA = 2.5  # times the data term's curvature; with 8, measured scans no longer settle
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class InertialIpa:
     """IPA with variance reduction and inertia, for a convex prior."""
 
     traits: ClassVar = VarianceReducedIpa.traits._replace(
-        volumes=9, stopping=Stopping(iterations=0, epochs=16, tolerance=0.05)
+        volumes=9, stopping=Stopping(iterations=0, epochs=24, tolerance=0.018)
     )
 
     def parameters(self, problem: Problem, state: InertialState) -> dict[str, float]:

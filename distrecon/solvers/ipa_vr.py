@@ -22,6 +22,7 @@ from distrecon.solvers.protocols import Split, Traits
 from distrecon.solvers.splitting import SPLIT_STOPPING, SplitState
 
 _GAMMA = 50.0  # the default γ times the data term's curvature
+_RELAXED_EPOCHS = 14  # over many more, the inexact steps let an oscillation grow
 
 
 @dataclass(frozen=True)
@@ -70,7 +71,7 @@ class VarianceReducedIpa:
         ).volume
         drift = arrays.add(state.drift, step, alpha=-len(minibatch) / problem.schedule.blocks)
         z_minus_s = step.sub_(state.drift)
-        if self.relaxation != 1:
+        if self.relaxation != 1 and state.iteration < _RELAXED_EPOCHS * problem.schedule.epoch:
             z_minus_s.mul_(self.relaxation).add_(state.s, alpha=self.relaxation - 1)
         z_minus_s += state.x
         x = problem.denoise(z_minus_s, parameters["sigma"])

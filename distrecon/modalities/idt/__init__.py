@@ -97,6 +97,6 @@ IDT = Modality(
     has_missing_cone=True,
     weight_factors={"icnn": 2},
     open_geometry=open_idt_geometry,
-    calibrator=Calibrator(find_calibration, calibrated),
+    calibrator=Calibrator(find_calibration, calibrated, lambda frames: 0.03 * min(frames, 200)),
     default_model=default_model,
 )

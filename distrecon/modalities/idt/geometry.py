@@ -12,8 +12,8 @@ from pydantic import Field, model_validator
 from distrecon.io.frame_set import Geometry
 from distrecon.modalities.common.depths import DepthRange
 from distrecon.modalities.common.optics import MediumIndex, Pixel, Wavelength
+from distrecon.modalities.common.pupil import Pupil
 from distrecon.modalities.idt.calibration.records import Calibration
-from distrecon.modalities.idt.pupil import Pupil
 from distrecon.validation import Number, Record, plausible
 
 _NA_TOLERANCE = 1.02  # an LED this close to the pupil's edge is judged by its frame alone

@@ -10,8 +10,8 @@ import scipy.fft
 from numpy.typing import NDArray
 
 from distrecon.modalities.common.consistency.protocols import FramesInUse
+from distrecon.modalities.common.pupil import Doubles
 from distrecon.modalities.idt.geometry import IdtGeometry
-from distrecon.modalities.idt.pupil import Doubles
 from distrecon.numerics.arrays import Floats
 from distrecon.operators.protocols import Window
 

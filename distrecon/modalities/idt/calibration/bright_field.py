@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from distrecon.modalities.common.pupil import DEFOCUS, ZERNIKE, Doubles
 from distrecon.modalities.idt.calibration.likelihood import (
     PER_LED,
     Microscope,
@@ -19,7 +20,6 @@ from distrecon.modalities.idt.calibration.likelihood import (
     Variances,
 )
 from distrecon.modalities.idt.geometry import IdtGeometry
-from distrecon.modalities.idt.pupil import DEFOCUS, ZERNIKE, Doubles
 from distrecon.modalities.idt.spectra import Spectra
 from distrecon.numerics import threads
 
@@ -92,7 +92,7 @@ class Fit:
 
     @property
     def board(self) -> Tensor:
-        """The shift along rows and columns, and the real and imaginary part of the factor, less 1."""
+        """The shift along rows and columns, and the two parts of a complex factor less 1."""
         return self.shared[_TERMS + 1 :]
 
     @property

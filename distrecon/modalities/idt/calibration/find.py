@@ -8,13 +8,12 @@ from typing import Any, cast
 import numpy as np
 
 from distrecon.errors import InputError
-from distrecon.feedback import Notes
 from distrecon.modalities.common.consistency.protocols import FramesInUse
+from distrecon.modalities.common.pupil import ZERNIKE
 from distrecon.modalities.idt.calibration.bright_field import Fit
 from distrecon.modalities.idt.calibration.dark_field import dark_field_leds
 from distrecon.modalities.idt.calibration.records import Calibration, Led, Optics
 from distrecon.modalities.idt.geometry import IdtGeometry
-from distrecon.modalities.idt.pupil import ZERNIKE
 from distrecon.modalities.idt.spectra import LOWEST_CYCLES, Spectra, busiest_window, evenly_chosen
 
 _LEAST_FRAMES, _FIRST_FRAMES, _MOST_FRAMES = 8, 60, 256
@@ -28,8 +27,8 @@ _STANDARD_ERRORS = 3.0
 _SAME_OPTICS = 0.01
 
 
-def find_calibration(frames: FramesInUse, notes: Notes) -> dict[str, Any]:
-    """Return the calibration as JSON's values. It is empty if there are too few frames or pixels."""
+def find_calibration(frames: FramesInUse) -> dict[str, Any]:
+    """Return the calibration as JSON's values. It is empty with too few frames or pixels."""
     geometry, records = cast(IdtGeometry, frames.dataset.geometry), frames.dataset.records
     bright = [frame for frame in frames.indices if not records[frame].left_out]
     found, sides = None, zip(frames.window, frames.dataset.shape[1:], strict=True)

@@ -16,7 +16,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from distrecon.modalities.idt.pupil import DEGREE, zernike_polynomials
+from distrecon.modalities.common.pupil import DEGREE, zernike_polynomials
 
 PER_LED = 3
 """The parameters of an LED: its row, its column and the logarithm of its brightness."""

@@ -8,7 +8,7 @@ from typing import Annotated, Self
 import numpy as np
 from pydantic import Field
 
-from distrecon.modalities.idt.pupil import ZERNIKE, Doubles, Pupil
+from distrecon.modalities.common.pupil import ZERNIKE, Doubles, Pupil
 from distrecon.validation import Number, Record, one_of
 
 Direction = tuple[Number, Number]

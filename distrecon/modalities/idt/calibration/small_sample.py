@@ -11,8 +11,8 @@ import numpy as np
 import scipy.fft
 from numpy.typing import NDArray
 
+from distrecon.modalities.common.pupil import Doubles
 from distrecon.modalities.idt.geometry import IdtGeometry
-from distrecon.modalities.idt.pupil import Doubles
 from distrecon.numerics.arrays import Floats
 
 Field = NDArray[np.complex64]

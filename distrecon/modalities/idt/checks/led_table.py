@@ -13,10 +13,10 @@ from distrecon.feedback import Doubt
 from distrecon.modalities.common.consistency.protocols import Findings, FramesInUse
 from distrecon.modalities.common.depths import DepthRange
 from distrecon.modalities.common.importing.orders import text_orders
+from distrecon.modalities.common.pupil import Doubles
 from distrecon.modalities.idt.checks.likelihood import evidence, low_spectra
 from distrecon.modalities.idt.geometry import IdtGeometry
 from distrecon.modalities.idt.operators.born_model import BornModel
-from distrecon.modalities.idt.pupil import Doubles
 from distrecon.modalities.idt.spectra import Spectra, busiest_window, evenly_chosen
 from distrecon.numerics import arrays
 from distrecon.numerics.arrays import Floats

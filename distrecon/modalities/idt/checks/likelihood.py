@@ -6,8 +6,8 @@ and the sample's coefficients x. If x is Gaussian, they have the covariance a·B
 
 import numpy as np
 
+from distrecon.modalities.common.pupil import Doubles
 from distrecon.modalities.idt.geometry import IdtGeometry
-from distrecon.modalities.idt.pupil import Doubles
 from distrecon.modalities.idt.spectra import LOWEST_CYCLES, Spectra
 from distrecon.numerics.arrays import Floats
 

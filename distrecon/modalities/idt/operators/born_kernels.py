@@ -27,7 +27,7 @@ class Constants(NamedTuple):
     gain: float
     """The scale of `first`: its size is gain over the axial NA, sqrt(n0² − λ²|u_i ± u|²)."""
     aberration: Floats
-    """The pupil's phase in turns, as the coefficients c[i, j] of na_rowⁱ·na_colʲ. It may be empty."""
+    """The pupil's phase in turns, as coefficients c[i, j] of na_rowⁱ·na_colʲ. It may be empty."""
 
 
 class _Transfer(NamedTuple):

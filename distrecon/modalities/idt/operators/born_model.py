@@ -12,6 +12,7 @@ from torch import Tensor
 
 from distrecon.feedback import Doubt
 from distrecon.modalities.common.optics import CHANNELS, fast_length, phase_caution
+from distrecon.modalities.common.pupil import Doubles, Pupil
 from distrecon.modalities.idt.checks.volume import lobes_caution, sign_doubt
 from distrecon.modalities.idt.geometry import IdtGeometry, IdtOptics
 from distrecon.modalities.idt.operators.born_kernels import Constants
@@ -24,7 +25,6 @@ from distrecon.modalities.idt.operators.medium import raise_to_medium
 from distrecon.modalities.idt.operators.normal_equations import BornNormalEquations
 from distrecon.modalities.idt.operators.passband import Passband
 from distrecon.modalities.idt.operators.sharded_half_plane import count_columns
-from distrecon.modalities.idt.pupil import Doubles, Pupil
 from distrecon.numerics import arrays
 from distrecon.numerics.communicator import SINGLE_PROCESS, Communicator
 from distrecon.numerics.sharded_reductions import plane_statistics

@@ -16,14 +16,9 @@ def raise_to_medium(volume: Tensor, seen: Tensor, communicator: Communicator) ->
     The level is found in `seen`, the part of the volume that lies under the frames.
     """
     shortfall = (_medium_levels(seen, communicator) - volume).clamp_(min=0)
-    sums = torch.stack(
-        [
-            shortfall.sum((2, 3)).double(),
-            volume.new_ones(()).double().expand(volume.shape[:2]) * volume[0, 0].numel(),
-        ]
-    )
-    raised, voxels = communicator.all_reduce(sums)
-    return volume.add_(shortfall).sub_((raised / voxels).float()[..., None, None])
+    raised = communicator.all_reduce(shortfall.sum((2, 3), keepdim=True).double())
+    voxels = communicator.all_reduce(raised.new_full((1,), volume[0, 0].numel()))
+    return volume.add_(shortfall).sub_((raised / voxels).float())
 
 
 def _medium_levels(seen: Tensor, communicator: Communicator) -> Tensor:

@@ -57,7 +57,7 @@ class ThinOperator(IntensityOperator):
         return fields[seen].clone(), back
 
     def _pupils(self) -> tuple[list[tuple[slice, slice]], Tensor]:
-        """Return the box of the centred spectrum that each frame sees, and its transfer function."""
+        """Return each frame's box of the centred spectrum, and its transfer function there."""
         optics, spans, frequencies = self._optics, [], []
         for side, tilts in zip(optics.shape, self._born.leds[self._frames, :2].T, strict=True):
             step = 1 / (side * optics.pixel)

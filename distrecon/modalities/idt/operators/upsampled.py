@@ -1,4 +1,4 @@
-"""The Born model on a grid that is finer than the camera's, of which each pixel samples one voxel."""
+"""The Born model on a grid that is finer than the camera's. Each pixel samples one voxel."""
 
 import dataclasses
 import functools

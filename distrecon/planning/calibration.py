@@ -1,4 +1,4 @@
-"""A calibration that the user gives, as the volume of an earlier run."""
+"""Where a run's calibration comes from: the volume of an earlier run, or its own frames."""
 
 import os
 from collections.abc import Mapping
@@ -9,6 +9,8 @@ from distrecon.io import stores
 from distrecon.io.frame_set import Geometry
 from distrecon.io.volume import open_volume
 from distrecon.modalities import modality_of
+from distrecon.modalities.protocols import Calibrator
+from distrecon.planning.plan import Plan
 from distrecon.results import Reconstruction
 from distrecon.settings.values import name_volume
 
@@ -39,3 +41,10 @@ def calibrated(geometry: Geometry, values: Mapping[str, Any] | None) -> Geometry
     """Return the geometry with this calibration, if there is one."""
     calibrator = modality_of(geometry).calibrator
     return calibrator.apply(geometry, values, "calibration") if calibrator and values else geometry
+
+
+def calibrator_for(geometry: Geometry, plan: Plan) -> Calibrator | None:
+    """Return the modality's calibrator, unless the run has none or needs none."""
+    given = dict(plan.settings)
+    is_wanted = given["calibrate"] == "auto" and given["calibration"] is None
+    return modality_of(geometry).calibrator if is_wanted else None
