@@ -46,7 +46,7 @@ def with_run_options(
         option(
             "Choose the regulariser: foe (a learned field of experts), tv (total variation), "
             "beltrami, quadratic, wavelet, cnn, dncnn, icnn, bm3d or none. "
-            "[foe for CT and ODT's linear models, else tv]",
+            "[foe for the linear models of a sample that turns, else tv]",
             "NAME",
         ),
     ] = None,
