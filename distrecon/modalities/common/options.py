@@ -3,8 +3,10 @@
 from collections.abc import Mapping
 from typing import Any, ClassVar, Self
 
+from pydantic import Field
+
 from distrecon.operators.protocols import Window
-from distrecon.validation import Record
+from distrecon.validation import Record, Whole
 
 
 class ModelOptions(Record):
@@ -43,3 +45,14 @@ class ModelOptions(Record):
     def for_timing(self, window: Window) -> Self:
         """Return options under which this part of the frames can be solved, right or not."""
         return self
+
+
+class BinningOptions(ModelOptions):
+    """The options of a model that can work on coarser frames."""
+
+    bin: Whole = Field(1, ge=1, le=64)
+    """Average this many rows and columns of the frames into one."""
+
+    @property
+    def binning(self) -> int:
+        return self.bin

@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 from pydantic import Field
 
 from distrecon.io.frame_set import Geometry
-from distrecon.modalities.common.options import ModelOptions
+from distrecon.modalities.common.options import BinningOptions
 from distrecon.operators.protocols import Window
-from distrecon.validation import Number, Whole
+from distrecon.validation import Number
 
 Angles = NDArray[np.float64]
 
@@ -23,21 +23,15 @@ _DECIMALS = 6  # angles that agree to here are the same
 _TOLERABLE_WEDGE_DEG = 10
 
 
-class RotationOptions(ModelOptions):
+class RotationOptions(BinningOptions):
     """The options of a model in which the sample turns about an axis."""
 
     found_by_import: ClassVar = ("centre",)
 
-    bin: Whole = Field(1, ge=1, le=64)
-    """Average this many rows and columns of the frames into one."""
     centre: Number | None = None
     """The column of the rotation axis, before any crop or binning."""
     nonnegative: bool = False
     """Allow no value below zero."""
-
-    @property
-    def binning(self) -> int:
-        return self.bin
 
     def resolved(self, geometry: "Rotation", window: Window) -> Self:
         return self.model_copy(update={"centre": geometry.with_centre(self.centre).centre})
