@@ -31,7 +31,7 @@ from .errors import RunError as RunError
 from .forward.module import ScanOperator as ScanOperator
 from .modalities.ct.simulation.options import CtSimulation as CtSimulation
 from .modalities.idt.simulation import IdtSimulation as IdtSimulation
-from .modalities.odt.simulation import OdtSimulation as OdtSimulation
+from .modalities.odt.simulation.options import OdtSimulation as OdtSimulation
 from .operators.imaging.fourier import PartialFourier as PartialFourier
 from .operators.matrix import MatrixOperator as MatrixOperator
 from .results import Batch as Batch

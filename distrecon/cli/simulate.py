@@ -6,7 +6,7 @@ import typer
 
 import distrecon
 from distrecon.cli.console import Result, execute
-from distrecon.cli.options import Json, Overwrite, given, option, output
+from distrecon.cli.options import Json, Overwrite, flag, given, option, output
 
 app = typer.Typer(no_args_is_help=True, help="Write a synthetic scan, with its truth.")
 
@@ -103,17 +103,24 @@ def odt(
     context: typer.Context,
     output: Annotated[str, output("The folder to write.")],
     size: Annotated[int | None, option("Columns of the camera. [80]")] = None,
-    slices: Annotated[int | None, option("Rows; 1 gives a 2D scan. [as --size]")] = None,
-    frames: Annotated[int | None, option("Uneven views in a full turn. [60]")] = None,
+    slices: Annotated[
+        int | None, option("Rows, or depth if the cell is still. [as --size]")
+    ] = None,
+    frames: Annotated[int | None, option("Views in a full turn, or tilts of light. [60]")] = None,
     beads: Annotated[int | None, option("The most organelles. [8]")] = None,
     contrast: Annotated[float | None, option("delta_n of the cell's body. [0.02]", "X")] = None,
     photons: Annotated[float | None, option("Photons in a pixel. [10000]", "X")] = None,
     seed: Annotated[int | None, option("Seeds the cell, angles and noise. [0]")] = None,
+    illumination_na: Annotated[
+        float | None, option("Keep the cell still, and scan the light up to this NA.", "X")
+    ] = None,
+    holograms: Annotated[bool, flag("--holograms", "Write holograms, and not fields.")] = False,
+    axis_tilt_deg: Annotated[float | None, option("The axis's tilt in a frame. [0]", "X")] = None,
     sample: Sample = None,
     overwrite: Overwrite = False,
     as_json: Json = False,
 ) -> None:
-    """Record the fields behind a turning cell, by wave propagation."""
+    """Record the fields behind a turning or a still cell, by wave propagation."""
     execute(
         lambda progress: distrecon.simulate_odt(**given(context), progress=progress),
         _lines,

@@ -16,9 +16,10 @@ from distrecon.modalities.odt.geometry import OdtGeometry
 
 PRECISION = 0.012
 """How nearly phases are line integrals at best, for all the diffraction."""
+FAINT_PHASE = 0.02
+"""The least mean phase, in radians, whose sign says something of the sample."""
 _TOLERANCE = 0.3  # a living cell changes a little as it turns
 _TOLERANCE_OF_OPPOSITES = 1.0  # they have opposite sides in focus
-_FAINT_PHASE = 0.02  # rad, on average
 _MOST_INDEX = 0.3
 _CLEAR = 0.25  # a correlation
 _SURE = 4.0  # standard errors
@@ -64,12 +65,12 @@ def _direction_doubt(check: RotationCheck) -> Doubt | None:
     products = (predicted * measured).mean((1, 2))
     correlation = products.mean() / (math.sqrt(energy(predicted) * energy(measured)) or 1)
     is_sure = abs(products.mean()) > _SURE * products.std() / math.sqrt(len(products))
-    if np.mean(phase.values) < -_FAINT_PHASE and not (is_sure and correlation > _CLEAR):
+    if np.mean(phase.values) < -FAINT_PHASE and not (is_sure and correlation > _CLEAR):
         return Doubt(
             "pixel-values",
             "The phase is mostly negative, and the amplitude does not confirm that the sample has "
             "a lower index than its medium. If it has not, conjugate the fields or negate the "
-            "phase.",
+            "phase. For holograms, remove the key lower_index.",
         )
     if not (is_sure and correlation < -_CLEAR):
         return None

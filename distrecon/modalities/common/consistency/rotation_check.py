@@ -154,7 +154,8 @@ class RotationCheck:
             f"The rotation axis is not vertical. It leans by {abs(math.degrees(lean.angle)):.2g}°, "
             f"with its lower end to the {'right' if lean.angle > 0 else 'left'}, so the first and "
             f"last slices are off centre by {offset:.1f} pixels. Rotate the frames to make it "
-            f"upright, or for CT give axis_tilt_deg = {math.degrees(lean.angle):.2f}.",
+            f"upright, or give axis_tilt_deg = {math.degrees(lean.angle):.2f}. If you have given "
+            "a tilt already, add this to it.",
         )
 
     def _drift_doubt(self) -> Doubt | None:

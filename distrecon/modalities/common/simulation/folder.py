@@ -9,7 +9,8 @@ TRUTH = "truth.ome.zarr"
 _MOST_VOXELS = 2**29
 
 _WRITTEN = re.compile(
-    rf"scan\.toml|leds\.csv|angles\.txt|fields\.npy|{TRUTH}|images|(led|view|flat|dark)_\d+\.tif"
+    rf"scan\.toml|(leds|illumination)\.csv|angles\.txt|(fields|holograms|references)\.npy|{TRUTH}"
+    r"|images|(led|view|flat|dark)_\d+\.tif"
 )
 
 

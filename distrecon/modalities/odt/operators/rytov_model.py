@@ -4,17 +4,19 @@ import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from distrecon.modalities.common.optics import CHANNELS, fast_length, phase_caution
+from distrecon.modalities.common.optics import CHANNELS, fast_length
 from distrecon.modalities.common.rotation import shares_rad
 from distrecon.modalities.common.rotation_model import RotationModel
 from distrecon.modalities.odt.geometry import OdtGeometry
 from distrecon.modalities.odt.operators.backpropagation import Backpropagation
 from distrecon.modalities.odt.operators.ewald import STEEPEST, EwaldCap, EwaldOperator
+from distrecon.modalities.odt.operators.limits import BORN, RYTOV, PhaseLimit
 from distrecon.modalities.odt.operators.spectra import AxialSpectra
 from distrecon.numerics.arrays import Floats
 from distrecon.numerics.sharding import ROWS, SLICES, Sharding, Shardings, narrowed, overlap
@@ -32,6 +34,8 @@ class RytovModel(RotationModel):
     Voxel (y, x) lies at (x − c)·cos θ + (y − c)·sin θ across the detector, and at
     −(x − c)·sin θ + (y − c)·cos θ along the light.
     """
+
+    limit: ClassVar[PhaseLimit] = RYTOV
 
     geometry: OdtGeometry
 
@@ -117,7 +121,7 @@ class RytovModel(RotationModel):
         return super().finish(narrowed(volume, SLICES, seen, held))
 
     def caution(self, finished: Tensor) -> str | None:
-        return phase_caution(self._phase(finished), math.tau, "rytov", "multislice")
+        return self.limit.caution(self._phase(finished))
 
     def _phase(self, finished: Tensor) -> Tensor:
         """Return the phase in radians that the light gains in the volume, along y and along x."""
@@ -129,9 +133,7 @@ class RytovModel(RotationModel):
 class FieldBornModel(RytovModel):
     """Rytov's operator, fitted to the field minus 1. It needs a small phase, but no unwrapping."""
 
-    def caution(self, finished: Tensor) -> str | None:
-        # The phase that it recovers levels off near 1 rad, however large the true one is.
-        return phase_caution(self._phase(finished), 0.7, "born", "rytov")
+    limit = BORN
 
 
 def scattered_field(planes: Floats) -> Floats:
