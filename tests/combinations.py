@@ -157,7 +157,8 @@ The limits follow from what each solver has to compute:
 
 ## The losses and solvers that each model takes
 
-Every model takes every prior.
+Every model takes every prior. The rows for ODT hold for a sample that turns, and for scanned
+illumination.
 
 {models}
 

@@ -15,10 +15,11 @@ import torch
 import distrecon
 from distrecon import InputError
 from distrecon.forward import kernels
-from distrecon.modalities import all_models
+from distrecon.modalities import MODALITIES, all_models
 
 FOURIER = ("ct", "fourier")
 KINDS = {("cone" if m == "general" else modality, m): kind for modality, m, kind in all_models()}
+KINDS |= {("scanned", m): kind for m, kind in MODALITIES["odt"].variants[0].models.items()}
 MODELS = [FOURIER, *KINDS]
 LINEAR = [FOURIER, *(names for names, kind in KINDS.items() if kind.is_linear)]
 SIMULATIONS = {
@@ -26,8 +27,10 @@ SIMULATIONS = {
     "cone": {"size": 27, "slices": 19, "frames": 24, "offset": 1.5, "geometry": "cone"},
     "idt": {"size": 40, "slices": 5, "frames": 8, "beads": 2, "contrast": 0.003},
     "odt": {"size": 24, "slices": 24, "frames": 12, "contrast": 0.004},
+    "scanned": {"size": 20, "frames": 8, "contrast": 0.004, "illumination_na": 0.9},
 }
 """The simulators share no code with the models."""
+VARIANTS = {"cone": "ct", "scanned": "odt"}
 CT = {"modality": "ct", "frame_shape": (2, 41), "angles_deg": [0, 30, 45, 100]}
 
 
@@ -35,7 +38,7 @@ CT = {"modality": "ct", "frame_shape": (2, 41), "angles_deg": [0, 30, 45, 100]}
 def scans(tmp_path_factory):
     folder, made = tmp_path_factory.mktemp("operator"), {}
     for name, options in SIMULATIONS.items():
-        simulate = getattr(distrecon, f"simulate_{'ct' if name == 'cone' else name}")
+        simulate = getattr(distrecon, f"simulate_{VARIANTS.get(name, name)}")
         made[name] = simulate(folder / name, photons=1e8, **options)
         made[name]["dataset"] = distrecon.import_scan(made[name]["scan"], folder / name / "d.zarr")
     return made
@@ -134,7 +137,7 @@ def test_a_geometry_alone_gives_the_scans_operator(scans, modality):
         keys.pop(name, None)
     geometry = scans[modality]["dataset"]["geometry"]
     keys |= {name: geometry[name] for name in ("centre", "angles_deg") if name in geometry}
-    keys |= {"illumination": geometry["illumination_na"]} if modality == "idt" else {}
+    keys |= {"illumination": geometry["illumination_na"]} if "illumination" in keys else {}
     a = distrecon.operator(keys | {"frame_shape": measured.frames_shape[1:]}, exclude=[1])
     assert_close(a(truth), measured(truth))
     assert a.frame_numbers[:2] == (0, 2)
