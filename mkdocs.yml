@@ -18,6 +18,7 @@ nav:
       - phase-contrast.md
       - idt.md
       - odt.md
+      - odt-scanned.md
       - multislice.md
       - restore.md
       - preview.md
