@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from distrecon.modalities.common.multislice.sweep import Layers, Sweep
-from distrecon.modalities.odt.operators.planes import as_planes
 from distrecon.operators.protocols import Basis, Comparison, Operator, Prediction
 
 
@@ -41,7 +40,7 @@ class FieldOperator(ABC):
 
         logs = fields.log()
         logs.imag += math.tau * ((phase - logs.imag) / math.tau).round()
-        return Prediction(as_planes(logs), add_adjoint)
+        return Prediction(_planes(logs), add_adjoint)
 
     def compare(self, x: Tensor, frames: Tensor) -> Comparison:
         measured = torch.complex(frames[::2], frames[1::2])
@@ -54,5 +53,9 @@ class FieldOperator(ABC):
             self._sweep.back(layers, exits, cotangents, total)
 
         unseen = 0 * frames  # NaN in either part
-        residual = as_planes(fields - measured.real.exp()) + unseen
-        return Comparison(residual, as_planes(fields.log() - measured.real) + unseen, add_adjoint)
+        residual = _planes(fields - measured.real.exp()) + unseen
+        return Comparison(residual, _planes(fields.log() - measured.real) + unseen, add_adjoint)
+
+
+def _planes(fields: Tensor) -> Tensor:
+    return torch.view_as_real(fields).movedim(-1, 1).flatten(0, 1)

@@ -6,10 +6,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from distrecon.modalities.odt.operators.planes import as_planes
 from distrecon.modalities.odt.scanned.spectra import LateralSpectra
 from distrecon.modalities.odt.scanned.transfer import Slab, Transfer
-from distrecon.numerics import threads
+from distrecon.numerics import arrays, threads
 from distrecon.operators.protocols import ClosedFormOperator, Window
 
 _PIECE = 2**14  # frames times frequencies; so many stay in a processor's cache
@@ -46,7 +45,7 @@ class ScannedOperator(ClosedFormOperator):
             spectra[:, piece] = transfer.forward(slices[:, piece])
 
         self.for_pieces(project)
-        return as_planes(self.basis.to_planes(spectra))
+        return self._to_frames(spectra)
 
     def add_adjoint(self, frames: Tensor, total: Tensor) -> None:
         spectra, sums = self.to_spectra(frames), torch.view_as_complex(total)
@@ -63,7 +62,7 @@ class ScannedOperator(ClosedFormOperator):
             measured.sub_(dual, alpha=1 / gamma)
 
         self.for_pieces(step)
-        return as_planes(self.basis.to_planes(spectra))
+        return self._to_frames(spectra)
 
     def to_spectra(self, frames: Tensor) -> Tensor:
         """Return the spectra (frame, frequency) of frames that have their margins."""
@@ -81,3 +80,8 @@ class ScannedOperator(ClosedFormOperator):
             work(piece := slice(start, start + size), self.transfer(piece, self.tilts))
 
         threads.for_each(run, range(0, self.basis.shape[1], size))
+
+    def _to_frames(self, spectra: Tensor) -> Tensor:
+        frames = arrays.empty(self.frames_shape, spectra.device)
+        self.basis.to_planes(spectra, frames[::2], frames[1::2])
+        return frames

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from distrecon.numerics import arrays, threads
+
 
 @dataclass(frozen=True)
 class LateralSpectra:
@@ -33,20 +35,33 @@ class LateralSpectra:
         return torch.view_as_real(self.of_planes(volume[0], volume[1]))
 
     def synthesise(self, coefficients: Tensor) -> Tensor:
-        planes = self.to_planes(torch.view_as_complex(coefficients))
-        return torch.view_as_real(planes).movedim(-1, 0).contiguous()
+        volume = arrays.empty((2, self.slices, *self.sides), coefficients.device)
+        self.to_planes(torch.view_as_complex(coefficients), volume[0], volume[1])
+        return volume
 
     def of_planes(self, real: Tensor, imaginary: Tensor) -> Tensor:
         """Return the kept part (plane, frequency) of the spectra of complex planes."""
-        spectra: Tensor = torch.fft.fft2(torch.complex(real, imaginary), norm="ortho")
-        return spectra.flatten(1).index_select(1, self._kept.to(spectra.device))
+        kept = self._kept.to(real.device)
+        spectra = torch.view_as_complex(arrays.empty((len(real), len(kept), 2), real.device))
 
-    def to_planes(self, spectra: Tensor) -> Tensor:
-        """Return the complex planes that have these spectra, and no other frequency."""
-        whole = spectra.new_zeros((len(spectra), *self.sides))
-        whole.flatten(1).index_copy_(1, self._kept.to(spectra.device), spectra)
-        planes: Tensor = torch.fft.ifft2(whole, norm="ortho")
-        return planes
+        def transform(plane: int) -> None:
+            whole = torch.fft.fft2(torch.complex(real[plane], imaginary[plane]), norm="ortho")
+            spectra[plane] = whole.flatten()[kept]
+
+        threads.for_each(transform, range(len(real)))
+        return spectra
+
+    def to_planes(self, spectra: Tensor, real: Tensor, imaginary: Tensor) -> None:
+        """Write the two parts of the planes that have these spectra, and no other frequency."""
+        kept = self._kept.to(spectra.device)
+
+        def transform(plane: int) -> None:
+            whole = spectra.new_zeros(self.sides)
+            whole.flatten()[kept] = spectra[plane]
+            values = torch.fft.ifft2(whole, norm="ortho")
+            real[plane], imaginary[plane] = values.real, values.imag
+
+        threads.for_each(transform, range(len(spectra)))
 
     @functools.cached_property
     def _kept(self) -> Tensor:
