@@ -67,7 +67,7 @@ def nonlinear_frames(
         near, finer = len(offered) - len(clear), len(clear) - len(dark)
         share = f"{len(dark) or 'none'} of the {counted(len(offered), 'dark-field frame')}"
         notes.add(
-            f"This model uses {share}."
+            f"This run uses {share}."
             + (f" The pupil's edge is too near for {near}." if near else "")
             + (
                 f" With --upsample {g.upsampling_for(clear)} it could use {finer} more."

@@ -22,20 +22,19 @@ def report_zingers(counts: Sequence[int], pixels: int, notes: Notes) -> None:
 
 
 def left_out_notes(
-    records: Sequence[FrameRecord], reference: str, expected: Collection[str] = ()
+    records: Sequence[FrameRecord], reference: str, apart: Collection[str] = ()
 ) -> Iterator[str]:
     """Yield a note for each reason why frames were left out, and one on bad pixels.
 
-    `reference` names what the frames were divided by, such as "flat". For a reason in `expected`,
-    only a few of the frames are named.
+    `reference` names what the frames were divided by, such as "flat". The reasons in `apart` get
+    no note.
     """
     left_out, total = defaultdict(list), counted(len(records), "frame")
     for record in records:
-        if record.left_out:
+        if record.left_out and record.left_out not in apart:
             left_out[record.left_out].append(record.name)
     for reason, names in left_out.items():
-        shown = listing(names) if reason in expected else listing(names, _MOST_NAMED)
-        yield f"Left out {len(names)} of {total} as {reason}: {shown}."
+        yield f"Left out {len(names)} of {total} as {reason}: {listing(names, _MOST_NAMED)}."
     if bad := [r.bad_pixels for r in records if r.bad_pixels and not r.left_out]:
         yield (
             f"Gave no weight to {counted(sum(bad), 'pixel')} in {counted(len(bad), 'frame')}: "

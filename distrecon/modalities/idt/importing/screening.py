@@ -78,8 +78,13 @@ def import_notes(
 
     `level` is the median brightness of the usable frames.
     """
-    # Dark-field frames can be hundreds, and follow from the geometry.
-    yield from left_out_notes(records, "background", expected=[DARK_FIELD])
+    outside = DARK_FIELD, STRAY_LIGHT
+    yield from left_out_notes(records, "background", apart=outside)
+    if names := [record.name for record in records if record.left_out in outside]:
+        yield (
+            f"{len(names)} of {counted(len(records), 'frame')} are dark-field ({listing(names, 3)}). "
+            "The Born model leaves them out, and --upsample can use them."
+        )
 
     usable = [frame for frame, record in zip(frames, records, strict=True) if not record.left_out]
     bright = [
@@ -90,7 +95,8 @@ def import_notes(
     if bright:
         yield (
             f"{counted(len(bright), 'frame')} should be dark-field but look bright "
-            f"({listing(bright)}). Check objective_na and the order of the LEDs."
+            f"({listing(bright)}). Unless their exposure is longer, check objective_na and the "
+            "order of the LEDs."
         )
     if backgrounds:
         ratio = np.nanmax([background.level for background in backgrounds]) / level
