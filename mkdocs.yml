@@ -17,6 +17,8 @@ nav:
       - rings.md
       - phase-contrast.md
       - idt.md
+      - calibration.md
+      - upsampling.md
       - odt.md
       - odt-scanned.md
       - multislice.md

@@ -6,6 +6,7 @@ DATA is the folder of measured scans that docs/development.md describes. The pic
 needs chromium.
 """
 
+import base64
 import io
 import shutil
 import subprocess
@@ -20,6 +21,7 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 import distrecon
+from distrecon.report.microscope import microscope_chart
 
 CHROMIUM = (
     "chromium --headless --no-sandbox --disable-gpu --disable-quic --no-first-run --disable-sync "
@@ -173,6 +175,41 @@ def multislice(_, folder):
     return draw(panels, (0, 0.045), "delta_n", colours="magma", pixel_um=truth.voxel_um[2])
 
 
+def calibration(data, _):
+    """Show the report's chart of the algae's microscope."""
+    found = distrecon.reconstruct(data / "idt-algae", iterations=1, crop="128:384,128:384").summary
+    picture = base64.b64decode(microscope_chart(found["calibration"]).partition(",")[2])
+    return Image.open(io.BytesIO(picture)).resize((1040, 420), Image.Resampling.LANCZOS)
+
+
+def halo(data, _):
+    """Show a slice of the algae without and with the constraint."""
+    runs = {
+        title: distrecon.reconstruct(data / "idt-algae", crop="128:384,128:384", nonnegative=given)
+        for title, given in (("The default", False), ("--nonnegative", True))
+    }
+    panels = {title: run.volume["delta_n"][13] for title, run in runs.items()}
+    top = np.quantile(panels["--nonnegative"], 0.999)
+    return draw(panels, (-top / 2, top), "delta_n", pixel_um=0.6455)
+
+
+def smear(data, folder):
+    """Show a frame of the aberrated smear beside its reconstruction."""
+    (folder / "blood_aberration.mat").symlink_to(
+        data.resolve() / "fpm-bloodsmear/blood_aberration.mat"
+    )
+    scan = shutil.copy(Path(__file__).with_name("blood_aberration.toml"), folder)
+    volume = distrecon.reconstruct(scan, upsample=3, crop="40:104,40:104").volume
+    delta_n, kappa = 2 * np.pi / 0.63 * volume.values[:, 0]
+    frame = distrecon.operator(scan, crop="40:104,40:104").frames[1].numpy()
+    panels = {
+        "A frame": np.sqrt(1 + frame).repeat(3, 0).repeat(3, 1),
+        "Amplitude": np.exp(-kappa),
+        "Phase": 0.85 + 0.4 * delta_n,
+    }
+    return draw(panels, (0.3, 1.35), "amplitude, or 0.85 + 0.4 · phase", pixel_um=1.845 / 3)
+
+
 def strength(_, folder):
     """Show too low a strength, the default, and too high a strength."""
     made = distrecon.simulate_ct(folder / "rod", size=192, frames=120, shapes=80, photons=500)
@@ -198,7 +235,7 @@ PICTURES = {
     each.__name__: each
     for group in (
         (tooth, priors, centre, centres, rings, walnut, needle),
-        (algae, hl60, multislice, strength, report),
+        (algae, calibration, halo, smear, hl60, multislice, strength, report),
     )
     for each in group
 }

@@ -30,6 +30,7 @@ class Solver(NamedTuple):
 MODELS = {
     ("idt", "born"): Model(("l2", "l1")),
     ("idt", "multislice"): Model(("l2", "l1"), is_linear=False),
+    ("idt", "thin"): Model(("l2", "l1"), is_linear=False),
     ("ct", "parallel"): Model(LOSSES),
     ("ct", "general"): Model(LOSSES),
     ("odt", "rytov"): Model(("l2", "l1")),
@@ -163,8 +164,8 @@ illumination.
 {models}
 
 The `poisson` loss needs photon counts. A CT scan keeps them, whereas IDT and ODT frames are stored
-relative to their background. The [multi-slice model](multislice.md) is not linear, so `direct`
-cannot solve it.
+relative to their background. The models [`multislice`](multislice.md) and
+[`thin`](upsampling.md) are not linear, so `direct` cannot solve them.
 
 ## How this is tested
 

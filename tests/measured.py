@@ -1,6 +1,7 @@
 """Public data as tests and benchmarks use it. docs/development.md says where it comes from."""
 
 import tarfile
+import tomllib
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -9,8 +10,10 @@ import h5py
 import numpy as np
 import scipy.io
 import scipy.ndimage
+from skimage.restoration import unwrap_phase
 
 import distrecon
+from distrecon.modalities.common.pupil import Pupil
 
 YARDSTICK = {"max_na": 0.215, "crop": "128:384,128:384", "holdout": 8}
 """The options under which reconstructions of the algae are compared."""
@@ -109,3 +112,24 @@ def _cone_scan(
         "source_to_detector_mm": 553.74,
         "detector_pixel_um": pixel_um,
     }
+
+
+def blood_smear(data: Path, name: str) -> dict[str, Any]:
+    """Return one of the two smears as a thin sample. `name` is that of its file in examples/."""
+    keys = tomllib.loads((Path(__file__).parents[1] / "examples" / f"{name}.toml").read_text())
+    return keys | {"frames": str(data / keys["frames"]), "z_um": {"start": 0, "stop": 0, "step": 1}}
+
+
+def pupils_of_the_smear(data: Path, found: dict[str, Any]) -> np.ndarray:
+    """Return the authors' and a calibration's phase over the pupil, without tilt and piston.
+
+    Their array is the centred spectrum of a frame. Its outermost twentieth is noisy.
+    """
+    theirs = scipy.io.loadmat(data / "blood_aberration.mat")["aberration"]
+    rows, columns = (np.indices(theirs.shape) - 64) * 0.63 / (128 * 1.845)
+    ours = Pupil.of(0.1, found["aberration_rad"], 0.1).phase_at(rows, columns)
+    inside = np.hypot(rows, columns) < 0.095
+    unwrapped = unwrap_phase(np.ma.masked_array(np.angle(theirs), ~inside)).data
+    phases = np.stack([unwrapped[inside], ours[inside]], 1)
+    planes = np.stack([rows[inside], columns[inside], inside[inside]], 1)
+    return (phases - planes @ np.linalg.lstsq(planes, phases)[0]).T

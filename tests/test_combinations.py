@@ -23,6 +23,7 @@ SIMULATIONS = {
     ("idt", "born"): {"size": 24, "frames": 8, "beads": 2},
     # The beads scatter so strongly that the Born model's volume leaves much to improve.
     ("idt", "multislice"): {"size": 24, "frames": 8, "beads": 2, "contrast": 0.15},
+    ("idt", "thin"): {"size": 24, "frames": 8, "beads": 2, "contrast": 0.15},
     # With so few views, the direct solution is full of streaks.
     ("ct", "parallel"): {"size": 32, "frames": 6, "shapes": 4},
     ("ct", "general"): {"size": 32, "frames": 7, "shapes": 4, "geometry": "fan"},
@@ -33,6 +34,7 @@ SIMULATIONS = {
 
 WARM_STARTS = {
     ("idt", "multislice"): lambda loss: {"model": "born", "prior": "tv", "loss": loss},
+    ("idt", "thin"): lambda loss: {"model": "born", "prior": "tv", "loss": loss},
     ("ct", "parallel"): lambda loss: {"solver": "direct"},
     ("ct", "general"): lambda loss: {"solver": "direct"},
     ("odt", "rytov"): lambda loss: {"model": "rytov", "solver": "direct"},

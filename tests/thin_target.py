@@ -1,6 +1,7 @@
 """Fourier ptychography of a thin target, simulated with NumPy alone."""
 
 import numpy as np
+import scipy.fft
 import scipy.ndimage
 
 WAVELENGTH_UM, PIXEL_UM, NA, FINE = 0.53, 1.6, 0.1, 4

@@ -74,7 +74,7 @@ class IdtGeometry(IdtOptics, Geometry):
         """Return each LED's (na_row, na_col, brightness, stray light), as the models use them."""
         if self.calibration is None:
             return np.hstack([self.illumination_na, np.tile([1.0, 0.0], (self.frame_count, 1))])
-        leds = self.calibration.leds_for(self.illumination_na)
+        leds = self.calibration.leds_for(self.illumination_na, self.is_dark_field)
         # A frame that is used as a bright one has its direct light, whatever a fit may say.
         limits = np.where(self.is_dark_field, np.inf, self.pupil.na)
         limits = limits.clip(max=_STEEPEST * self.medium_index)

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Annotated, Self
 
 import numpy as np
+from numpy.typing import NDArray
 from pydantic import Field
 
 from distrecon.modalities.common.pupil import ZERNIKE, Doubles, Pupil
@@ -60,14 +61,22 @@ class Calibration(Record):
     def pupil(self) -> Pupil:
         return Pupil.of(self.objective_na, self.aberration_rad, self.optics.objective_na)
 
-    def leds_for(self, given: Sequence[Direction]) -> Doubles:
-        """Return (na_row, na_col, brightness, stray_light) for the LEDs at these given places."""
+    def leds_for(self, given: Sequence[Direction], is_dark: NDArray[np.bool_]) -> Doubles:
+        """Return (na_row, na_col, brightness, stray_light) for the LEDs at these given places.
+
+        A dark-field LED that was not fitted has the exposure of the nearest one that was.
+        """
         turn = cmath.rect(self.scale, math.radians(self.rotation_deg))
         places = np.array(given) @ (1j, 1) * turn + complex(*self.shift_na[::-1])
         table = np.stack([places.imag, places.real, np.ones(len(given)), np.zeros(len(given))], 1)
-        for row, led in zip(table, self.fitted(given), strict=True):
+        fitted = self.fitted(given)
+        known = [led for led, dark in zip(fitted, is_dark, strict=True) if led and dark]
+        for row, led, place, dark in zip(table, fitted, given, is_dark, strict=True):
             if led:
                 row[:] = *led.na, led.brightness, led.stray_light
+            elif dark and known:
+                nearest = min((math.dist(place, each.given_na), n) for n, each in enumerate(known))
+                row[2:] = known[nearest[1]].brightness, known[nearest[1]].stray_light
         return table
 
     def fitted(self, given: Sequence[Direction]) -> list[Led | None]:

@@ -82,8 +82,8 @@ def import_notes(
     yield from left_out_notes(records, "background", apart=outside)
     if names := [record.name for record in records if record.left_out in outside]:
         yield (
-            f"{len(names)} of {counted(len(records), 'frame')} are dark-field ({listing(names, 3)}). "
-            "The Born model leaves them out, and --upsample can use them."
+            f"{len(names)} of {counted(len(records), 'frame')} are dark-field "
+            f"({listing(names, 3)}). The Born model leaves them out, and --upsample can use them."
         )
 
     usable = [frame for frame, record in zip(frames, records, strict=True) if not record.left_out]
