@@ -8,6 +8,7 @@ import torch
 from benchmarks import (
     accuracy,
     auto_strength,
+    calibration,
     choices,
     closed_form_race,
     cluster_model,
@@ -21,6 +22,7 @@ from benchmarks import (
     doubts,
     engines,
     faults,
+    first_release_race,
     fused_fft,
     icnn_paper,
     idt_operator,
@@ -53,6 +55,7 @@ from benchmarks import (
     tooth,
     total_variation,
     two_nodes,
+    upsampling,
     wide_ct,
 )
 
@@ -75,6 +78,7 @@ BENCHMARKS = {
             wide_ct,
         ),
         *(cone_projector, cone_race, cone_memory, measured_geometry),
+        *(calibration, upsampling, first_release_race),
         *(real_volumes, learned_prior, svmbir_real),
         *(
             scattering,

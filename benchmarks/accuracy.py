@@ -27,7 +27,7 @@ def run() -> Iterator[Figure]:
         if absent("idt-algae"):
             return
         held_out = distrecon.reconstruct(algae, **YARDSTICK).summary["holdout_explained"]
-        yield Figure("Algae yardstick: held-out variance explained", held_out, at_least=0.87)
+        yield Figure("Algae yardstick: held-out variance explained", held_out, at_least=0.905)
         for workers in (0, 2):
             whole = planned_run(algae, *output, "--workers", workers)
             name = f"Whole algae scan, --workers {workers}, {whole['iterations']} iterations"

@@ -66,11 +66,14 @@ def best_on_grid(cost: Callable[[float], Any], first: float, ratio: float) -> tu
         costs[untried[0]] = cost(first * ratio ** untried[0])
 
 
-def command(*arguments: object) -> dict[str, Any]:
-    """Run the command line in a fresh process. Returns its JSON, with `wall_seconds` added."""
+def command(*arguments: object, **place: Any) -> dict[str, Any]:
+    """Run the command line in a fresh process. Returns its JSON, with `wall_seconds` added.
+
+    `place` may give the process's `cwd` and `env`.
+    """
     started = time.perf_counter()
     line = [sys.executable, "-m", "distrecon", *map(str, arguments), "--json"]
-    finished = subprocess.run(line, capture_output=True, text=True, check=False)
+    finished = subprocess.run(line, capture_output=True, text=True, check=False, **place)
     if finished.returncode:
         raise RuntimeError(finished.stderr)
     return {**json.loads(finished.stdout), "wall_seconds": time.perf_counter() - started}

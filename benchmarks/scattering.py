@@ -1,12 +1,10 @@
-"""The multi-slice model beside Born's in IDT: dense beads, and the algae yardstick."""
+"""The multi-slice model beside Born's in IDT, on dense beads."""
 
 import tempfile
 from collections.abc import Iterator
 
 import distrecon
 from benchmarks.harness import Figure, relative_error
-from benchmarks.pictures import DATA, absent
-from tests.measured import YARDSTICK
 
 DENSE = {"diameter_um": 5, "contrast": 0.04}
 MODELS = ("born", "multislice")
@@ -23,11 +21,6 @@ def run() -> Iterator[Figure]:
             yield Figure(f"Beads, {model}: relative error of delta_n", errors[-1])
             yield _time_of(result)
         yield Figure("Multi-slice's error over Born's", errors[1] / errors[0], at_most=0.7)
-    for model in () if absent("idt-algae") else MODELS:
-        result = distrecon.reconstruct(DATA / "idt-algae", model=model, **YARDSTICK)
-        explained = result.summary["holdout_explained"]
-        yield Figure(f"Algae yardstick, {model}: held-out variance explained", explained)
-        yield _time_of(result)
 
 
 def _time_of(result: distrecon.Reconstruction) -> Figure:
