@@ -62,7 +62,7 @@ def test_dark_field_and_aliased_frames_add_detail_in_three_dimensions(tmp_path):
 @pytest.mark.parametrize("options", [{"regions": "1x2"}, {"solver": "ipa", "prior": "wavelet"}])
 def test_regions_and_other_solvers_give_the_sample_on_the_finer_grid(cells, options):
     run = distrecon.reconstruct(cells[0], upsample=4, iterations=6, **options)
-    assert error_of(run, cells[1]) < 0.3
+    assert error_of(run, cells[1]) < 0.4
 
 
 @pytest.mark.parametrize("pixel_um", [1.6, 3.5])

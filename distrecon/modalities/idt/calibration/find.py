@@ -23,6 +23,7 @@ _COEFFICIENTS = 60_000  # frequencies times frames, in the last steps
 _WIDEST_EDGE, _SHARPEST_EDGE, _SHARPENING = 0.04, 0.008, 0.7  # of the NA, and a factor
 _MOST_STEPS, _SETTLED_RAD = 24, 0.03
 _CONFIRMING = 0.95  # the misfit's ratio
+_STRONGEST = 1 / 3  # of the frequencies
 _STANDARD_ERRORS = 3.0
 _SAME_OPTICS = 0.01
 
@@ -96,7 +97,9 @@ def _of_bright_field(frames: FramesInUse, geometry: IdtGeometry, usable: list[in
     given, fit = fit, _settled(fit, rough, sharpest).stepped(fine, moves_leds=True)
     given = given.with_variances(rough).with_variances(rough).with_variances(fine)
     before, after = (f.of_frames(first, fitted).misfits(fresh, is_fitted) for f in (given, fit))
-    changes = np.log(after / before)
+    # At the weaker frequencies the misfit is mostly noise, whatever the microscope.
+    power = np.square(abs(fresh.values[:, is_fitted])).sum(1)
+    changes = np.log(after / before)[power >= np.quantile(power, 1 - _STRONGEST)]
     ratio, error = math.exp(changes.mean()), changes.std() / math.sqrt(len(changes))
     if is_confirmed := ratio < min(_CONFIRMING, math.exp(-_STANDARD_ERRORS * error)):
         every = part(slice(None, None, math.ceil(len(chosen) / len(first))), chosen)
