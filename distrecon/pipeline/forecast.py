@@ -76,13 +76,13 @@ def forecast(source: Source, settings: Settings) -> dict[str, Any]:
     }
 
 
-def measure_costs(frames: FrameSet, whole: Plan, stage: Plan | None = None) -> Costs:
+def measure_costs(frames: FrameSet, run: Plan, stage: Plan | None = None) -> Costs:
     """Time a few steps with one block on a small crop of noise, and scale them to a region.
 
     `stage` is one of the plan's starts, to be timed in its place.
     """
-    plan, small = stage or whole, _timing_plan(frames, whole)
-    small = [small, *small.starts][len(whole.starts) - len(plan.starts)]
+    plan, small = stage or run, _timing_plan(frames, run)
+    small = [small, *small.starts][len(run.starts) - len(plan.starts)]
     with contextlib.closing(engine := _TimedEngine(small.for_scales)):
         inverse = small.for_scales.model.inverse(small.fitted_frames)
         for _ in range(2):  # the first loads the kernels

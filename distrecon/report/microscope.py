@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 
@@ -43,8 +44,10 @@ def _draw_leds(axes: Axes, found: Mapping[str, Any]) -> None:
     usual = max(float(np.quantile(np.hypot(*moves.T), 0.9)), 1e-4)
     stretch = min(max(round(_USUAL_ARROW * abs(given).max() / usual), 1), 20)
     limit = max(brightness.max(), 1 / brightness.min(), 1.2)
-    shades = {"c": brightness, "norm": "log", "vmin": 1 / limit, "vmax": limit, "cmap": "PuOr_r"}
-    dots = axes.scatter(*given.T[::-1], 16, edgecolors="grey", linewidths=0.4, **shades)
+    columns, rows, shades = given[:, 1], given[:, 0], LogNorm(1 / limit, limit)
+    dots = axes.scatter(
+        columns, rows, 16, brightness, cmap="PuOr_r", norm=shades, edgecolors="grey"
+    )
     ticks = np.geomspace(1 / limit, limit, 5)
     axes.figure.colorbar(dots, label="brightness", ticks=ticks, format="{x:.3g}").minorticks_off()
     axes.quiver(

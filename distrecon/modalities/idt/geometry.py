@@ -89,7 +89,7 @@ class IdtGeometry(IdtOptics, Geometry):
 
     def upsampling_for(self, frames: Sequence[int]) -> int:
         """Return the least --upsample whose grid holds all the light of these frames."""
-        reach = self.objective_na + abs(np.array(self.illumination_na)[list(frames)]).max()
+        reach = self.objective_na + float(abs(np.array(self.illumination_na)[list(frames)]).max())
         return math.ceil(2 * reach * self.pixel_um / self.wavelength_um - 1e-9)
 
     @model_validator(mode="after")

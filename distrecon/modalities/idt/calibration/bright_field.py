@@ -127,7 +127,9 @@ class Fit:
         by_led = torch.empty(0) if moves_leds else self._by_board
         results = self._map(lambda each: (each.shares(), each.derivatives(by_led)), spectra)
         shares, derivatives = zip(*results, strict=True)
-        gradient, curvature = (sum(each).double() for each in zip(*derivatives, strict=True))
+        gradient, curvature = (
+            torch.stack(each).double().sum(0) for each in zip(*derivatives, strict=True)
+        )
         values, spreads = self.shared, self._spreads
         if moves_leds:
             of_leds = torch.cat([self._by_board.flatten(0, 1), torch.eye(self.own.numel())], 1)

@@ -148,7 +148,7 @@ class Posterior:
     @functools.cached_property
     def _passed(self) -> Tensor:
         m = self.microscope
-        return ((m.radius - self._directions.norm(dim=-1)) / m.edge).clamp(-12, 12).sigmoid()
+        return ((m.radius - self._directions.norm(dim=-1)) / m.edge).clamp(-12, 12).sigmoid()  # type: ignore[no-any-return]
 
     @functools.cached_property
     def _powers(self) -> Tensor:
@@ -199,7 +199,7 @@ class Posterior:
     @functools.cached_property
     def _leverages(self) -> Tensor:
         """The terms of the trace of BᴴC⁻¹B, as (frequency, frame, side, depth)."""
-        return (self._gains.conj() * self._matrix).unflatten(2, (2, -1))
+        return (self._gains.conj() * self._matrix).unflatten(2, (2, -1))  # type: ignore[no-any-return]
 
 
 def _solved(b: Tensor) -> Tensor:

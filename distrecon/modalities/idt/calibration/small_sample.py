@@ -6,6 +6,7 @@ exact for a thin sample.
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import scipy.fft
@@ -35,7 +36,9 @@ class SmallSample:
         origin = abs(middles).max(0) + half
         self._spectra = np.zeros((len(depths), *2 * origin + 1), np.complex64)
         self._spectra[:, *origin] = 1 / len(depths)  # the light that is not scattered
-        self._boxes = [(..., *map(slice, at - half, at + half + 1)) for at in origin + middles]
+        self._boxes: list[Any] = [
+            (..., *map(slice, at - half, at + half + 1)) for at in origin + middles
+        ]
         places = np.mgrid[: 2 * half[0] + 1, : 2 * half[1] + 1]
         self._folded = np.ravel_multi_index(tuple(places), self._shape, "wrap")
         self._transfers = []

@@ -97,7 +97,7 @@ class IntensityOperator(ABC):
         sums = torch.stack([measured.abs().nansum((1, 2)), measured.isfinite().sum((1, 2))])
         light, pixels = self._born.communicator.all_reduce(sums.double())
         own = (_DARK_FLOOR * light / pixels.clamp(min=1)).float().clamp_(_LEAST_FLOOR, _FLOOR)
-        return own.where(torch.tensor(self._is_dark, device=own.device), _FLOOR)[:, None, None]
+        return own.where(torch.tensor(self._is_dark, device=own.device), _FLOOR)[:, None, None]  # type: ignore[no-any-return]
 
 
 def _intensity(fields: Tensor) -> Tensor:
