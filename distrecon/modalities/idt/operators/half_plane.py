@@ -62,7 +62,8 @@ class HalfPlane:
             ):
                 # In two steps, because irfft2 would copy the spectrum first.
                 half = scipy.fft.ifft(half, axis=0, norm="ortho", overwrite_x=True)
-                plane[:] = scipy.fft.irfft(half, self.columns, norm="ortho")
+                out = torch.from_numpy(plane)
+                torch.fft.irfft(torch.from_numpy(half), self.columns, norm="ortho", out=out)
 
         threads.for_each(transform, range(planes.shape[1]))
 

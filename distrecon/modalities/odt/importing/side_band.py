@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.fft
-import scipy.signal
 from numpy.typing import NDArray
 
 from distrecon.errors import InputError
@@ -98,5 +97,5 @@ def relative_noise(hologram: Floats) -> float:
 
 def _spectrum(hologram: Floats) -> NDArray[np.float64]:
     """Return the magnitude of the spectrum, through a window that keeps the noise's level."""
-    window = np.outer(*(scipy.signal.windows.hann(side, sym=False) for side in hologram.shape))
+    window = np.outer(*(np.hanning(side + 1)[:-1] for side in hologram.shape))
     return np.asarray(abs(scipy.fft.fft2(hologram * window)) / np.linalg.norm(window))
