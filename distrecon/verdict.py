@@ -91,7 +91,7 @@ def _describe_microscope(found: Mapping[str, Any]) -> Iterator[str]:
         return
     whose = f"The calibration of {found['source']}" if "source" in found else "The calibration"
     if not found["applied"]:
-        yield f"{whose} found nothing to correct in the pupil or the LEDs."
+        yield f"{whose} confirmed no fault, so the pupil and the LEDs were taken as given."
     elif found["misfit_ratio"] is None:
         yield f"{whose} set the brightness of the dark-field frames, and left the pupil as given."
     else:

@@ -19,6 +19,7 @@ from distrecon.modalities import MODALITIES, all_models
 
 FOURIER = ("ct", "fourier")
 KINDS = {("cone" if m == "general" else modality, m): kind for modality, m, kind in all_models()}
+KINDS["slice", "thin"] = KINDS.pop(("idt", "thin"))
 KINDS |= {("scanned", m): kind for m, kind in MODALITIES["odt"].variants[0].models.items()}
 MODELS = [FOURIER, *KINDS]
 LINEAR = [FOURIER, *(names for names, kind in KINDS.items() if kind.is_linear)]
@@ -26,11 +27,12 @@ SIMULATIONS = {
     "ct": {"size": 33, "slices": 3, "frames": 24, "pixel_um": 50, "offset": 1.5},
     "cone": {"size": 27, "slices": 19, "frames": 24, "offset": 1.5, "geometry": "cone"},
     "idt": {"size": 40, "slices": 5, "frames": 8, "beads": 2, "contrast": 0.003},
+    "slice": {"size": 40, "slices": 1, "frames": 8, "beads": 4, "diameter_um": 0.7},
     "odt": {"size": 24, "slices": 24, "frames": 12, "contrast": 0.004},
     "scanned": {"size": 20, "frames": 8, "contrast": 0.004, "illumination_na": 0.9},
 }
 """The simulators share no code with the models."""
-VARIANTS = {"cone": "ct", "scanned": "odt"}
+VARIANTS = {"cone": "ct", "scanned": "odt", "slice": "idt"}
 CT = {"modality": "ct", "frame_shape": (2, 41), "angles_deg": [0, 30, 45, 100]}
 
 

@@ -132,6 +132,9 @@ def with_run_options(
             "--warm-start/--no-warm-start", "Begin with a quick solve. [on, but not for IDT's Born]"
         ),
     ] = None,
+    quick_epochs: Annotated[
+        int | None, option("Improve the start of IDT's multislice or thin for N epochs. [up to 24]")
+    ] = None,
     residual: Annotated[bool, flag("--residual", "Report the fixed-point residual.")] = False,
     gamma: options.Gamma = None,
     relaxation: options.Relaxation = None,

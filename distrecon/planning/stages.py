@@ -21,7 +21,8 @@ _LAST_GAMMA, _LAST_TOLERANCE = 0.08, 2.5
 def with_first_passes(plan: Plan, has_tolerance: bool) -> Plan:
     """Return the plan with the middle stage, if its model has one and it starts from its stages."""
     linear, frames = plan.start, plan.fitted_frames
-    if linear is None or not plan.settings.warm_start:
+    epochs = dict(plan.options).get("quick_epochs")
+    if linear is None or not (epochs and plan.settings.warm_start):
         return plan
     models = [region.model.for_first_passes(frames) for region in plan.regions]
     if not all(models):
@@ -29,13 +30,15 @@ def with_first_passes(plan: Plan, has_tolerance: bool) -> Plan:
     count = max(min(_BLOCKS, math.ceil(len(frames) / _LEAST_BLOCK_SIZE)), len(plan.fitted))
     blocks = partition(plan.model.by_direction(frames), count)
     own = {"solver": InertialIpa(), "relaxation": None, "warm_start": True, "tolerance": None}
+    schedule = Schedule(count, min(_MINIBATCH, count), "epoch", plan.settings.seed)
+    own["iterations"] = epochs * schedule.epoch
     middle = replace(
         plan,
         regions=tuple(
             r._replace(model=m or r.model) for r, m in zip(plan.regions, models, strict=True)
         ),
         blocks=blocks,
-        schedule=Schedule(count, min(_MINIBATCH, count), "epoch", plan.settings.seed),
+        schedule=schedule,
         prior=linear.prior,
         settings=linear.settings.model_copy(update=own),
         load=plan.load._replace(block_frames=len(blocks[0]), usual_iterations=count * 9),

@@ -173,7 +173,7 @@ def forward_options() -> list[str]:
         "frames",
         "exclude",
         "calibration",
-        *sorted(_model_options().keys() - {"nonnegative"}),
+        *sorted(_model_options().keys() - {"nonnegative", "quick_epochs"}),
     ]
 
 
@@ -277,6 +277,7 @@ class Settings(_ModelOptions, RunSettings):  # type: ignore[misc]
         if self.prior == _START_PRIOR:
             is_relative = self.weight is None or self.strength != 1
             shared |= {"strength": self.factor} if is_relative else {"weight": self.weight}
+        shared |= self.model_dump(include={"relaxation"}, exclude_unset=True, exclude_none=True)
         shared |= {"distribute": distribute, "prior": _START_PRIOR}
         return Settings(**shared, model=model, regions=regions)
 

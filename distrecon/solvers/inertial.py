@@ -30,7 +30,7 @@ class InertialIpa:
     """IPA with variance reduction and inertia, for a convex prior."""
 
     traits: ClassVar = VarianceReducedIpa.traits._replace(
-        volumes=9, stopping=Stopping(iterations=0, epochs=24, tolerance=0.018)
+        volumes=9, stopping=Stopping(tolerance=0.018)
     )
 
     def parameters(self, problem: Problem, state: InertialState) -> dict[str, float]:

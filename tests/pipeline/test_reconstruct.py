@@ -75,7 +75,8 @@ def test_held_out_frames_do_not_touch_the_volume():
     changed = counts()
     changed[[1, 5, 9]] = changed[[1, 5, 9], ::-1]
     first, second = (
-        distrecon.reconstruct(in_memory(f), holdout=4, iterations=3) for f in (counts(), changed)
+        distrecon.reconstruct(in_memory(f), holdout=4, iterations=3, relaxation=1)
+        for f in (counts(), changed)
     )
     assert np.array_equal(first.volume.values, second.volume.values)
     assert first.summary["held_out"] == ["frames[1]", "frames[5]", "frames[9]"]

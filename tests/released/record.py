@@ -29,13 +29,14 @@ SCANS = {
     "ct": {"size": 32, "slices": 4, "frames": 36, "offset": 1.5},
     "odt": {"size": 24, "slices": 6, "frames": 16},
 }
+EARLIER_IDT = {"calibrate": "none", "relaxation": 1, "quick_epochs": 0}
 EARLIER_CT = {"prior": "tv", "strength": 1.5}
-"""The options that docs/upgrading.md gives for the default of CT in version 0.1."""
+"""The options that docs/upgrading.md gives for the defaults of IDT and CT in version 0.1."""
 RUNS = {
-    "idt": ("idt", {}),
+    "idt": ("idt", EARLIER_IDT),
     "idt-l1-ipa": ("idt", {"loss": "l1", "solver": "ipa", "minibatch": 2, "iterations": 8}),
-    "idt-multislice": ("idt", {"model": "multislice", "iterations": 6}),
-    "idt-regions": ("idt", {"regions": "1x2", "iterations": 8}),
+    "idt-multislice": ("idt", {**EARLIER_IDT, "model": "multislice", "iterations": 6}),
+    "idt-regions": ("idt", {**EARLIER_IDT, "regions": "1x2", "iterations": 8}),
     "ct": ("ct", EARLIER_CT),
     "ct-fbp": ("ct", {"solver": "direct"}),
     "ct-slabs-poisson": (

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 from pydantic import Field
 
@@ -21,6 +21,8 @@ _MOST_EXCESS = 4  # times the --upsample that holds all the light
 class IdtOptions(ModelOptions):
     """The options that only IDT takes."""
 
+    of_first_release: ClassVar[Mapping[str, Any]] = {"quick_epochs": 0}
+
     periodic: bool = False
     """Whether the sample repeats beyond the frames, so that no margins are needed."""
     max_na: Number | None = Field(None, gt=0)
@@ -31,6 +33,8 @@ class IdtOptions(ModelOptions):
     """Whether the run measures the pupil and the LEDs from its frames."""
     nonnegative: bool = False
     """Allow no value below the medium's."""
+    quick_epochs: Whole = Field(24, ge=0)
+    """The most epochs in which a non-linear model's start is improved."""
 
 
 def default_model(geometry: IdtGeometry, given: Mapping[str, Any]) -> str | None:

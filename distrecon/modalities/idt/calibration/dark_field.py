@@ -48,7 +48,8 @@ def dark_field_leds(frames: FramesInUse, calibration: Calibration | None) -> lis
     for number in range(sweeps):
         sweep(len(order), 1.0 if number < sweeps / 2 else 0.5)
     if len(depths) > 1:  # the frames of a thick sample overlap too little to show small changes
-        gains[abs(np.log(gains)) < np.log(_CLEAR_FACTOR)] = 1
+        is_usual = abs(np.log(gains)) < np.log(_CLEAR_FACTOR)
+        gains[is_usual], strays[is_usual] = 1, strays[is_usual].clip(0)
     return [
         Led(
             given_na=g.illumination_na[frame],

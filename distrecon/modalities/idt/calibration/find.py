@@ -15,6 +15,7 @@ from distrecon.modalities.idt.calibration.dark_field import dark_field_leds
 from distrecon.modalities.idt.calibration.records import Calibration, Led, Optics
 from distrecon.modalities.idt.geometry import IdtGeometry
 from distrecon.modalities.idt.spectra import LOWEST_CYCLES, Spectra, busiest_window, evenly_chosen
+from distrecon.numerics.arrays import Floats
 
 _LEAST_FRAMES, _FIRST_FRAMES, _MOST_FRAMES = 8, 60, 256
 _LEAST_SIDE, _USUAL_SIDE, _MOST_SIDE = 48, 192, 384  # pixels
@@ -25,6 +26,7 @@ _MOST_STEPS, _SETTLED_RAD = 24, 0.03
 _CONFIRMING = 0.95  # the misfit's ratio
 _STRONGEST = 1 / 3  # of the frequencies
 _STANDARD_ERRORS = 3.0
+_STRONG, _LIKELY_RADIUS = 0.6, 0.04  # a contrast I/B − 1, and a share of the NA
 _SAME_OPTICS = 0.01
 
 
@@ -83,7 +85,7 @@ def _of_bright_field(frames: FramesInUse, geometry: IdtGeometry, usable: list[in
     first = evenly_chosen(chosen, _FIRST_FRAMES)
     is_fitted = [n % _SET_ASIDE != _SET_ASIDE // 2 for n in range(len(first))]
     fitted = [frame for frame, is_in in zip(first, is_fitted, strict=True) if is_in]
-    spectra, step = _spectra(frames, geometry, chosen, len(first))
+    spectra, step, contrast = _spectra(frames, geometry, chosen, len(first))
 
     def part(frequencies: slice, some: Sequence[int]) -> Spectra:
         values = spectra.values[frequencies][:, list(map(chosen.index, some))]
@@ -101,7 +103,10 @@ def _of_bright_field(frames: FramesInUse, geometry: IdtGeometry, usable: list[in
     power = np.square(abs(fresh.values[:, is_fitted])).sum(1)
     changes = np.log(after / before)[power >= np.quantile(power, 1 - _STRONGEST)]
     ratio, error = math.exp(changes.mean()), changes.std() / math.sqrt(len(changes))
-    if is_confirmed := ratio < min(_CONFIRMING, math.exp(-_STANDARD_ERRORS * error)):
+    # Light that is scattered many times looks like a wider pupil, in every frame alike.
+    is_plausible = contrast < _STRONG or abs(fit.radius - 1) < _LIKELY_RADIUS
+    is_better = ratio < min(_CONFIRMING, math.exp(-_STANDARD_ERRORS * error))
+    if is_confirmed := is_better and is_plausible:
         every = part(slice(None, None, math.ceil(len(chosen) / len(first))), chosen)
         fit, fitted = fit.of_frames(chosen, fitted), chosen
         fit = fit.stepped(every, moves_leds=True).stepped(every, moves_leds=True)
@@ -123,19 +128,32 @@ def _settled(fit: Fit, spectra: Spectra, sharpest: float) -> Fit:
 
 def _spectra(
     frames: FramesInUse, geometry: IdtGeometry, chosen: list[int], per_frequency: int
-) -> tuple[Spectra, float]:
-    """Return the spectra in a random order, and their grid's step over the objective's NA."""
+) -> tuple[Spectra, float, float]:
+    """Return the spectra in a random order, their grid's step over the NA, and the contrast.
+
+    That is the typical size of I/B − 1 where the sample is.
+    """
     window = busiest_window(frames, chosen[:: len(chosen) // 2], _MOST_SIDE)
     shape, cycle_na = [s.stop - s.start for s in window], geometry.wavelength_um / geometry.pixel_um
     band = (geometry.objective_na + geometry.led_na[chosen].max()) / cycle_na
     highest = min(band, max(1 - band, 0.3), 0.5)  # beyond 1 − band, frequencies are aliased
     lowest = min(LOWEST_CYCLES / min(shape), highest / 2)
     radii = np.linspace(lowest, highest, min(_COEFFICIENTS // per_frequency, 3000))
-    planes = (np.nan_to_num(frames.dataset.frames.read([frame], window)[0]) for frame in chosen)
-    spectra = Spectra.of(planes, shape, radii, geometry)
+    moments = np.zeros(2)
+
+    def read(frame: int) -> Floats:
+        plane: Floats = np.nan_to_num(frames.dataset.frames.read([frame], window)[0])
+        moments[:] += np.square(plane).sum(), np.square(np.square(plane)).sum()
+        return plane
+
+    spectra = Spectra.of(map(read, chosen), shape, radii, geometry)
     order = np.random.default_rng(0).permutation(len(spectra.na))
     step = cycle_na / min(shape) / geometry.objective_na
-    return Spectra(spectra.na[order], spectra.values[order]), step
+    return (
+        Spectra(spectra.na[order], spectra.values[order]),
+        step,
+        math.sqrt(moments[1] / (moments[0] or 1)),
+    )
 
 
 def _record(fit: Fit, frames: Sequence[int], applied: bool, ratio: float) -> Calibration:
