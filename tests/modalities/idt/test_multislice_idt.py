@@ -38,7 +38,7 @@ def test_the_direct_solver_names_the_linear_model():
 
 
 def test_too_large_a_gamma_is_halved_until_the_run_settles(strong):
-    run = distrecon.reconstruct(strong[0], model="multislice", gamma=0.016, quick_epochs=0).summary
+    run = distrecon.reconstruct(strong[0], model="multislice", gamma=0.016).summary
     assert run["stop_reason"] == "tolerance"
     assert run["parameters"]["gamma"] in (0.004, 0.002, 0.001)
 
