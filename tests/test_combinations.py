@@ -183,8 +183,10 @@ def test_a_run_ends_at_least_a_tenth_nearer_the_truth_than_it_began(
     dataset, truth = simulated(run.scan)
     # `direct` is the warm start itself, and BM3D has too few iterations to improve on one.
     is_warm = run.scan in WARM_STARTS and run.solver != "direct" and run.prior != "bm3d"
+    # The middle stage would do the solver's work for it.
+    options = run.options | ({"quick_epochs": 0} if run.scan[0] == "idt" else {})
     found = distrecon.reconstruct(
-        dataset, **run.options, warm_start=is_warm, iterations=iterations(run), tolerance=0
+        dataset, **options, warm_start=is_warm, iterations=iterations(run), tolerance=0
     )
     before = warm_start_error(run.scan, run.loss) if is_warm else 1
     assert relative_error(found.volume.values, truth) < 0.9 * before

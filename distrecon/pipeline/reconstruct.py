@@ -105,8 +105,8 @@ def run_reconstruction(
         facts["calibration"] = check_planned(dataset, plan, numbers, notes, progress)
         if saved:
             calibration = saved.get(FOUND, {})
-        elif calibration is None:
-            calibration = find_calibration(dataset, plan, numbers, notes, progress)
+        else:
+            calibration = find_calibration(dataset, plan, calibration, numbers, notes, progress)
         identity = identify(plan, dataset) | ({STREAMED: True} if is_streamed else {})
         if calibration:
             facts["calibration"] |= identity.setdefault(FOUND, calibration)

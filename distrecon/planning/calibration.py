@@ -44,7 +44,6 @@ def calibrated(geometry: Geometry, values: Mapping[str, Any] | None) -> Geometry
 
 
 def calibrator_for(geometry: Geometry, plan: Plan) -> Calibrator | None:
-    """Return the modality's calibrator, unless the run has none or needs none."""
-    given = dict(plan.settings)
-    is_wanted = given["calibrate"] == "auto" and given["calibration"] is None
+    """Return the modality's calibrator, if it has one and the run allows it."""
+    is_wanted = dict(plan.settings)["calibrate"] == "auto"
     return modality_of(geometry).calibrator if is_wanted else None

@@ -64,7 +64,7 @@ def interrupt(source, output, after=4, **options):
         {**BATCH, "solver": "pdhg", "prior": "icnn", "cache": 0},
         {**BATCH, "solver": "sgp-learned"},
         {**BATCH, "solver": "direct"},
-        {**SHORT, "model": "multislice", "cache": 0},
+        {**SHORT, "model": "multislice", "cache": 0, "quick_epochs": 1},
     ],
     ids=lambda options: options.get("solver", options.get("loss", options.get("model", "default"))),
 )

@@ -97,9 +97,11 @@ def cases():
     for modality, options in itertools.product(
         ("idt", "odt"), ({"solver": "fista"}, {"solver": "ipa", "loss": "l1", "holdout": 4})
     ):
-        yield modality, {"model": "multislice", "iterations": 2, **options}
+        quick = {"quick_epochs": 2} if modality == "idt" else {}
+        yield modality, {"model": "multislice", "iterations": 2, **quick, **options}
     for modality, solver in itertools.product(("idt", "ct"), ("pde", "subgradient")):
         yield modality, {"solver": solver, "iterations": 1}  # more would amplify rounding
+    yield "idt", {"nonnegative": True}
     yield "idt", {"periodic": True, "solver": "admm"}
     for solver in ("direct", "ipa-vr"):
         yield "ct", {"projector": "fourier", "solver": solver, "box": "1:10,2:20,:"}
@@ -127,7 +129,7 @@ def test_shards_give_the_volume_of_one_process(scans, modality, options, workers
 
 @pytest.mark.parametrize("model", ["born", "multislice"])
 def test_a_worker_may_hold_only_margin_and_no_slice(scans, model):
-    options = {"model": model, "loss": "l1", "crop": "10:18,:", "iterations": 2}
+    options = {"model": model, "loss": "l1", "crop": "10:18,:", "iterations": 2, "quick_epochs": 1}
     assert_shards_equal_one_process(scans["idt"], 7, **options)
 
 
@@ -171,7 +173,7 @@ def test_more_workers_than_slices_become_one_for_each(scans):
     ("modality", "options"),
     [
         ("idt", {"loss": "l1"}),
-        ("idt", {"model": "multislice"}),
+        ("idt", {"model": "multislice", "quick_epochs": 1}),
         ("idt", {"solver": "pdhg", "prior": "icnn"}),
         ("idt", {"solver": "pdhg", "prior": "none"}),
         ("ct", {"solver": "pdhg"}),

@@ -43,7 +43,10 @@ def test_dark_frames_that_are_mostly_zero_counts_still_add_detail():
     target = thin_target.cells(40)
     scan = thin_target.scan(target, LEDS, photons=500)
     assert (scan["frames"][NA > 0.15] == 0).mean() > 0.4
-    every, bright = (distrecon.reconstruct(scan, upsample=4, max_na=na) for na in (None, 0.1))
+    every, bright = (
+        distrecon.reconstruct(scan, upsample=4, max_na=na, quick_epochs=8, iterations=4)
+        for na in (None, 0.1)
+    )
     assert every.summary["frames_used"] > 3 * bright.summary["frames_used"]
     assert error_of(every, target) < error_of(bright, target)
 
@@ -61,7 +64,7 @@ def test_dark_field_and_aliased_frames_add_detail_in_three_dimensions(tmp_path):
 
 @pytest.mark.parametrize("options", [{"regions": "1x2"}, {"solver": "ipa", "prior": "wavelet"}])
 def test_regions_and_other_solvers_give_the_sample_on_the_finer_grid(cells, options):
-    run = distrecon.reconstruct(cells[0], upsample=4, iterations=6, **options)
+    run = distrecon.reconstruct(cells[0], upsample=4, iterations=6, quick_epochs=6, **options)
     assert error_of(run, cells[1]) < 0.4
 
 
@@ -105,7 +108,7 @@ def test_a_blood_smear_has_detail_beyond_its_objective(measured, name):
     for first in (25, 26):
         left_out = list(range(first, 225, 2))
         run = distrecon.reconstruct(
-            scan, upsample=3, crop="48:96,48:96", exclude=left_out, iterations=4
+            scan, upsample=3, crop="48:96,48:96", exclude=left_out, iterations=4, quick_epochs=10
         )
         assert run.summary["frames_used"] > 110
         spectra.append(scipy.fft.dctn(run.volume["delta_n"][0]))
@@ -115,3 +118,29 @@ def test_a_blood_smear_has_detail_beyond_its_objective(measured, name):
     if name == "blood_aberration":
         theirs, ours = pupils_of_the_smear(measured("fpm-bloodsmear"), run.summary["calibration"])
         assert relative_error(ours, theirs) < 0.25
+
+
+def test_given_exposures_are_divided_out_and_hot_pixels_get_no_weight():
+    target, exposures = thin_target.cells(24), np.where(IS_DARK, 6.0, 2.0)
+    plain, longer = (thin_target.scan(target, LEDS, 1e6, each) for each in (2.0, exposures))
+    longer["frames"][NA > 0.15, 5, 7] += 1e6
+    expected, found = (
+        distrecon.operator(keys, upsample=2).frames[:].numpy()
+        for keys in (plain, {**longer, "exposures": exposures.tolist()})
+    )
+    assert np.isnan(found).sum() == np.isnan(found[:, 5, 7]).sum() == (NA > 0.15).sum()
+    assert np.nanmax(abs(found - expected)) < 0.01
+    with pytest.raises(distrecon.InputError, match="one number above zero for each of the 64"):
+        distrecon.plan({**plain, "exposures": [1, 2]})
+
+
+def test_an_earlier_calibration_does_not_impose_its_exposures(cells):
+    options = {"upsample": 2, "iterations": 1, "quick_epochs": 0}
+    first = distrecon.reconstruct(cells[0], **options)
+    longer = thin_target.scan(cells[1], LEDS, exposures=np.where(IS_DARK, 5, 1))
+    second = distrecon.reconstruct(longer, calibration=first, **options)
+    before, after = (
+        np.median([led["brightness"] for led in run.summary["calibration"]["leds"]])
+        for run in (first, second)
+    )
+    assert after / before == pytest.approx(5, rel=0.1)

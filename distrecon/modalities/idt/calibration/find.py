@@ -31,13 +31,20 @@ _SAME_OPTICS = 0.01
 
 
 def find_calibration(frames: FramesInUse) -> dict[str, Any]:
-    """Return the calibration as JSON's values. It is empty with too few frames or pixels."""
+    """Return the calibration as JSON's values. It is empty with too few frames or pixels.
+
+    If the geometry has one already, only the dark-field frames' exposures are found anew.
+    """
     geometry, records = cast(IdtGeometry, frames.dataset.geometry), frames.dataset.records
     bright = [frame for frame in frames.indices if not records[frame].left_out]
-    found, sides = None, zip(frames.window, frames.dataset.shape[1:], strict=True)
+    found, sides = geometry.calibration, zip(frames.window, frames.dataset.shape[1:], strict=True)
     rows, columns = (_widened(*side) for side in sides)
     frames = frames._replace(window=(rows, columns))
-    if len(bright) >= _LEAST_FRAMES and min(s.stop - s.start for s in frames.window) >= _LEAST_SIDE:
+    if (
+        not found
+        and len(bright) >= _LEAST_FRAMES
+        and min(s.stop - s.start for s in frames.window) >= _LEAST_SIDE
+    ):
         found = _of_bright_field(frames, geometry, geometry.by_direction(bright))
     if len(bright) < len(frames.indices):
         confirmed = found if found and found.applied else None
@@ -45,7 +52,8 @@ def find_calibration(frames: FramesInUse) -> dict[str, Any]:
         found = confirmed or Calibration(
             applied=True, optics=Optics.of(geometry), objective_na=geometry.objective_na
         )
-        found = found.model_copy(update={"leds": (*found.leds, *dark)})
+        others = (led for led in found.leds if led.given_na not in {each.given_na for each in dark})
+        found = found.model_copy(update={"leds": (*others, *dark)})
     return found.model_dump(mode="json") if found else {}
 
 

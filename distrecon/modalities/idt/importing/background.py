@@ -9,6 +9,9 @@ from distrecon.numerics.arrays import Floats
 
 _DIMMEST_BACKGROUND = 0.02  # of its mean; dividing by less would only amplify noise
 _BRIGHTEST, _LEAST_ZINGER = 100.0, 0.1  # of the illumination
+_HOT, _LEAST_HOT = 10.0, 0.02  # times the pixels around it, and of the illumination
+_NEIGHBOURS = np.arange(9).reshape(3, 3) != 4
+_SAMPLED_ROWS = 128
 
 Intensity = NDArray[np.float64]
 """A frame above the dark level, with NaN at bad pixels."""
@@ -31,6 +34,21 @@ def mask_zingers(frame: Intensity, level: float) -> int:
     found = find_zingers(plane, max(least_height([plane]), _LEAST_ZINGER * level), radius=1)
     frame[found] = np.nan
     return len(found[0])
+
+
+def mask_hot_pixels(frame: Intensity, level: float) -> int:
+    """Do the same for a dark-field frame, given the bright frames' level.
+
+    Small particles sparkle in it, but their light also falls on the neighbouring pixels.
+    """
+    plane = np.nan_to_num(frame)
+    usual, high = np.quantile(plane[:: len(plane) // _SAMPLED_ROWS + 1], [0.5, 0.99])
+    height = max(_HOT * (high - usual), _LEAST_HOT * level)
+    if plane.max() - usual <= height:
+        return 0
+    around = scipy.ndimage.maximum_filter(plane, footprint=_NEIGHBOURS, mode="mirror")
+    frame[is_hot := plane - usual > height + _HOT * (around - usual)] = np.nan
+    return int(is_hot.sum())
 
 
 def positive(frame: Intensity) -> Intensity:

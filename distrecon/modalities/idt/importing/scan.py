@@ -1,5 +1,6 @@
 """An IDT scan: its keys, and the two passes over its frames."""
 
+import contextlib
 import functools
 import math
 from collections import Counter
@@ -10,13 +11,14 @@ from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import NDArray
 from pydantic import Field
 
 from distrecon.errors import InputError
-from distrecon.feedback import Notes, Progress, listing
+from distrecon.feedback import Notes, Progress, counted, listing
 from distrecon.io.frame_set import FrameRecord
 from distrecon.io.scan import Imported, Scan
-from distrecon.io.stack import Stack, constant_stack, open_stack
+from distrecon.io.stack import Stack, as_array, constant_stack, open_stack
 from distrecon.io.streaming import map_frames
 from distrecon.io.unmeasured import ShapeKey, Unmeasured
 from distrecon.modalities.common.importing.darks import mean_dark
@@ -33,6 +35,7 @@ from distrecon.modalities.idt.importing import background as correction
 from distrecon.modalities.idt.importing.screening import (
     BAD_BACKGROUND,
     DARK_FIELD,
+    STRAY_LIGHT,
     import_notes,
     screen,
 )
@@ -48,6 +51,7 @@ class _Keys(IdtOptics):
     frame_axis: Whole = Field(0, ge=-3, le=2)
     background: Any = None
     darks: Any = None
+    exposures: Any = None
 
 
 class _UnmeasuredKeys(IdtOptics, ShapeKey):
@@ -95,7 +99,21 @@ def open_idt_scan(values: Mapping[str, Any], where: str, folder: Path, notes: No
                 "Give one for each frame, or one for all."
             )
     geometry = _geometry(keys, leds, where)
-    return IdtScan(geometry, frames, extras.get("background"), extras.get("darks"), notes)
+    exposures = _exposures(keys.exposures, len(frames), where)
+    return IdtScan(
+        geometry, frames, extras.get("background"), extras.get("darks"), notes, exposures
+    )
+
+
+def _exposures(given: Any, count: int, where: str) -> NDArray[np.float64]:
+    with contextlib.suppress(TypeError, ValueError):
+        values = np.ones(count) if given is None else as_array(given).astype(np.float64)
+        if values.shape == (count,) and (np.isfinite(values) & (values > 0)).all():
+            return values
+    raise InputError(
+        f"{where}: exposures must list one number above zero for each of the "
+        f"{counted(count, 'frame')}, in any one unit."
+    )
 
 
 @dataclass(frozen=True)
@@ -103,7 +121,7 @@ class IdtScan(Scan):
     """A scan that is stored as I/B − 1.
 
     A frame that is left out has no background of its own. It is stored too, with the usual level
-    of the bright frames as B.
+    of the bright frames as B, scaled to its exposure.
     """
 
     geometry: IdtGeometry
@@ -111,6 +129,7 @@ class IdtScan(Scan):
     backgrounds: Stack | None
     darks: Stack | None
     notes: Notes
+    exposures: NDArray[np.float64]
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -126,7 +145,13 @@ class IdtScan(Scan):
         if backgrounds and len(backgrounds) > 1:
             backgrounds = backgrounds.select(frames)
         geometry, chosen = self.geometry.of_frames(frames), self.frames.select(frames)
-        return replace(self, geometry=geometry, frames=chosen, backgrounds=backgrounds)
+        return replace(
+            self,
+            geometry=geometry,
+            frames=chosen,
+            backgrounds=backgrounds,
+            exposures=self.exposures[list(frames)],
+        )
 
     def preprocess(self, write: Callable[[int, Floats], None], progress: Progress) -> Imported:
         lit = [self.frames, *filter(None, [self.backgrounds])]
@@ -148,16 +173,19 @@ class IdtScan(Scan):
         reasons = screen(self.geometry, statistics, measured, saturation)
         names = self.frames.names
         usual_level = self._usual_level(statistics, reasons)
+        longer = self.exposures / np.median(self.exposures[[not reason for reason in reasons]])
         background_of, zingers = self._background_finder(dark, saturation), [0] * len(names)
 
         def correct(index: int, raw: Floats) -> FrameRecord:
-            level = max(usual_level, statistics[index].level)
+            level = max(usual_level * longer[index], statistics[index].level)
             frame = correction.above_dark(raw, dark, saturation, level)
-            background = np.full((1, 1), usual_level)
+            background = np.full((1, 1), usual_level * longer[index])
             if reasons[index] is None:
                 frame = correction.positive(frame)
                 zingers[index] = correction.mask_zingers(frame, statistics[index].level)
                 background = background_of(index, frame)
+            elif reasons[index] in (DARK_FIELD, STRAY_LIGHT):
+                zingers[index] = correction.mask_hot_pixels(frame, usual_level)
             values = correction.contrast(frame, background)
             write(index, values)
             known = correction.values_at(background, ~np.isnan(background))
