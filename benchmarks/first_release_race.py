@@ -15,6 +15,7 @@ from tests.measured import YARDSTICK
 
 RELEASE = "2209ad6"
 GOAL = 0.9145  # the least score that rounds to 0.915
+RUNS = {"--calibrate auto": 0.93, "--calibrate none": GOAL, "--quick-epochs 2 --iterations 1": GOAL}
 
 
 def run() -> Iterator[Figure]:
@@ -73,16 +74,11 @@ def _multislice(given: tuple[object, ...], earlier: dict[str, Any]) -> Iterator[
     curve = list(map(json.loads, subprocess.check_output(line, **earlier).splitlines()))
     yield Figure(f"Release 0.1: multi-slice scores {curve[-1][0]:.4f} after", curve[-1][1], "s")
     flags = [f"--{name.replace('_', '-')}={value}" for name, value in YARDSTICK.items()]
-    for how in ("auto", "none"):
-        now = command(*given, *flags, "--model", "multislice", "--calibrate", how)
+    for options, least in RUNS.items():
+        now = command(*given, *flags, "--model", "multislice", *options.split())
         score = now["holdout_explained"]
-        yield Figure(
-            f"Now, --calibrate {how}: score", score, at_least=0.93 if how == "auto" else GOAL
-        )
+        yield Figure(f"Now, {options}: score", score, at_least=least)
         yield Figure("  whole command", now["wall_seconds"], "s")
         equal = next((seconds for then, seconds in curve if then >= score), curve[-1][1])
-        yield Figure(
-            "  sooner than release 0.1 has that score, or 0.915",
-            equal / now["wall_seconds"],
-            at_least=5,
-        )
+        name = "  sooner than release 0.1 has that score, or 0.915"
+        yield Figure(name, equal / now["wall_seconds"], at_least=5)

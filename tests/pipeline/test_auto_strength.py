@@ -128,4 +128,4 @@ def test_it_can_be_planned():
 
 def test_the_algae_yardstick_is_reached(measured):
     run = distrecon.reconstruct(measured("idt-algae"), strength="auto", **YARDSTICK).summary
-    assert run["holdout_explained"] > 0.875
+    assert run["holdout_explained"] > 0.905

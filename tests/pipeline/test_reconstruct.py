@@ -135,13 +135,6 @@ def test_aliased_frames_get_a_warning(pixel_um, aliased):
     assert any("aliased" in note for note in notes) == aliased
 
 
-def test_the_algae_yardstick(measured):
-    scan = measured("idt-algae") / "scan.toml"
-    run = distrecon.reconstruct(scan, max_na=0.215, crop="128:384,128:384", holdout=8).summary
-    assert (run["frames_used"], len(run["held_out"]), run["stop_reason"]) == (53, 8, "tolerance")
-    assert run["holdout_explained"] >= 0.87
-
-
 def test_the_algaes_shaded_frames_are_named_and_the_rest_reconstruct(measured):
     folder = measured("idt-algae")
     run = distrecon.reconstruct(folder / "scan.toml", crop="200:296,100:196", iterations=10).summary

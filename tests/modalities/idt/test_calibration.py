@@ -138,6 +138,8 @@ def test_the_calibration_does_not_depend_on_the_threads(solved, threads):
 def test_the_calibrated_algae_are_predicted_and_lose_their_halo(measured):
     run = distrecon.reconstruct(measured("idt-algae"), **YARDSTICK, nonnegative=True)
     assert 0.2 < math.hypot(*run.summary["calibration"]["aberration_rad"].values()) < 0.4
+    assert (run.summary["frames_used"], len(run.summary["held_out"])) == (53, 8)
+    assert run.summary["stop_reason"] == "tolerance"
     assert run.summary["holdout_explained"] > 0.905
     assert run.volume.values.min() == 0
     assert np.median(run.volume["delta_n"]) < 0.01 * run.volume["delta_n"].max()
