@@ -22,7 +22,7 @@ from distrecon.solvers.protocols import Split, Traits
 from distrecon.solvers.splitting import SPLIT_STOPPING, SplitState
 
 _GAMMA = 50.0  # the default γ times the data term's curvature
-_RELAXED_EPOCHS = 14  # over many more, the inexact steps let an oscillation grow
+_RELAXED_EPOCHS = 20  # over many more, the inexact steps let an oscillation grow
 
 
 @dataclass(frozen=True)
