@@ -40,7 +40,7 @@ def run() -> Iterator[Figure]:
         choices = [{"prior": name, **LIMITS.get(name, {})} for name in PRIORS]
         choices += [{"solver": name} for name in SOLVERS if name != distrecon.Settings().solver]
         for options in (*choices, {"loss": "l1"}):
-            run = distrecon.reconstruct(algae, **YARDSTICK, **options).summary
+            run = distrecon.reconstruct(algae, **YARDSTICK, **options, calibrate="none").summary
             name = " ".join(f"--{key} {value}" for key, value in options.items())
             yield Figure(f"{name}: held-out variance explained", run["holdout_explained"])
             yield Figure(f"  time for {run['iterations']} iterations", run["seconds"], "s")

@@ -19,6 +19,7 @@ from distrecon.numerics.arrays import Floats
 from distrecon.operators.box import box_spans
 from distrecon.operators.grid import Grid
 from distrecon.operators.protocols import Window
+from distrecon.pipeline.calibrate import find_calibration
 from distrecon.pipeline.check_frames import check_planned
 from distrecon.pipeline.problem import build_problem, open_surveyed, problem_of, run_solver
 from distrecon.planning.calibration import calibrated, given_calibration
@@ -62,10 +63,13 @@ def run_preview(
             dataset = frames.streamed("", notes, progress)
         else:
             dataset = frames.imported(f"{folder}/frames.zarr", "", notes, progress)
-        dataset = dataset.with_geometry(calibrated(dataset.geometry, earlier))
         plan = make_plan(dataset, settings)
         notes.add(*plan.notes)
         calibration = check_planned(dataset, plan, numbers, notes, progress)
+        if any(dataset.records[frame].left_out for frame in plan.fitted_frames):  # dark-field ones
+            earlier = find_calibration(dataset, plan, earlier, numbers, notes, progress)
+        if earlier:
+            plan = make_plan(dataset.with_geometry(calibrated(dataset.geometry, earlier)), settings)
         plans = [plan]
         if is_sheet:
             tried = (settings.model_copy(update={"centre": centre}) for centre in shown.centre)

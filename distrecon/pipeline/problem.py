@@ -20,12 +20,14 @@ from distrecon.losses.weighted import keep_baseline
 from distrecon.planning.plan import Plan
 from distrecon.solvers.default_parameters import Moments, Survey, survey
 from distrecon.solvers.direct import Direct
+from distrecon.solvers.fit import measure_fit
 from distrecon.solvers.ipa_vr import forget_gradient
 from distrecon.solvers.loop import Solution, solve
 from distrecon.solvers.problem import ClosedForms, Problem, Scales
 from distrecon.solvers.scaled_prior import ScaledPrior
 
 _START_GAMMA = 4.0  # times the usual one
+_MOST_RISE = 1.5  # of the loss, from a start to its improvement
 
 
 @contextlib.contextmanager
@@ -65,6 +67,9 @@ def _solved(plan: Plan, progress: Progress, known: Survey | None) -> Survey:
         x = run_solver(engine, plan, build_problem(engine, plan, found), told).x
         if found.initial is None:
             return Survey(found.moments, initial=x.clone())  # x may lie in Ray's object store
+        before, after = (measure_fit(engine, plan.fitted, v).value for v in (found.initial, x))
+        if not after < _MOST_RISE * before:  # nothing assures that these quick passes converge
+            return Survey(found.moments, initial=found.initial)
         # What this model cannot see stays as it was in its own start.
         basis = plan.model.basis
         change = basis.synthesise(basis.analyse(x - found.initial))

@@ -10,6 +10,7 @@ from distrecon.errors import InputError
 from distrecon.feedback import Notes, counted
 from distrecon.io.frame_set import FrameRecord
 from distrecon.modalities.common.options import ModelOptions
+from distrecon.modalities.idt.calibration.find import LEAST_FRAMES
 from distrecon.modalities.idt.geometry import IdtGeometry
 from distrecon.modalities.idt.importing.screening import DARK_FIELD, STRAY_LIGHT
 from distrecon.validation import Number, Whole
@@ -39,7 +40,7 @@ class IdtOptions(ModelOptions):
 
 def default_model(geometry: IdtGeometry, given: Mapping[str, Any]) -> str | None:
     """Return the model that makes the most of a finer grid, unless that is Born's."""
-    if given["upsample"] == 1:
+    if given["upsample"] == 1 or given["solver"] == "direct":
         return None
     if geometry.z_um.count == 1:
         return "thin"
@@ -79,7 +80,14 @@ def nonlinear_frames(
                 else ""
             )
         )
-    return _suiting_the_grid(g, sorted(_bright(g, records, options) + dark), options, notes)
+    bright = _bright(g, records, options)
+    if dark and is_calibrated and len(bright) < LEAST_FRAMES:
+        notes.add(
+            f"Fewer than {LEAST_FRAMES} frames are bright-field, so the focus and the pupil "
+            "cannot be measured. Unless they are right, give --calibration from a scan with "
+            "more LEDs, or try other depths in z_um."
+        )
+    return _suiting_the_grid(g, sorted(bright + dark), options, notes)
 
 
 def _bright(

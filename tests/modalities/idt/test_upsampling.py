@@ -123,7 +123,7 @@ def test_a_blood_smear_has_detail_beyond_its_objective(measured, name):
 def test_given_exposures_are_divided_out_and_hot_pixels_get_no_weight():
     target, exposures = thin_target.cells(24), np.where(IS_DARK, 6.0, 2.0)
     plain, longer = (thin_target.scan(target, LEDS, 1e6, each) for each in (2.0, exposures))
-    longer["frames"][NA > 0.15, 5, 7] += 1e6
+    longer["frames"][NA > 0.15, 5, 7] += 4e6
     expected, found = (
         distrecon.operator(keys, upsample=2).frames[:].numpy()
         for keys in (plain, {**longer, "exposures": exposures.tolist()})
@@ -144,3 +144,11 @@ def test_an_earlier_calibration_does_not_impose_its_exposures(cells):
         for run in (first, second)
     )
     assert after / before == pytest.approx(5, rel=0.1)
+
+
+def test_a_sample_with_steps_of_several_radians_does_not_run_away():
+    target = thin_target.cells(32)
+    target = target.real + 3.2j * target.imag
+    run = distrecon.reconstruct(thin_target.scan(target, LEDS), upsample=2, iterations=8)
+    assert run.summary["fit_explained"] > 0.95
+    assert abs(thin_target.log_transmission(run.volume).real).max() < 8

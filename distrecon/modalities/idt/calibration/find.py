@@ -17,7 +17,7 @@ from distrecon.modalities.idt.geometry import IdtGeometry
 from distrecon.modalities.idt.spectra import LOWEST_CYCLES, Spectra, busiest_window, evenly_chosen
 from distrecon.numerics.arrays import Floats
 
-_LEAST_FRAMES, _FIRST_FRAMES, _MOST_FRAMES = 8, 60, 256
+LEAST_FRAMES, _FIRST_FRAMES, _MOST_FRAMES = 8, 60, 256
 _LEAST_SIDE, _USUAL_SIDE, _MOST_SIDE = 48, 192, 384  # pixels
 _SET_ASIDE = 5  # one frame in so many
 _COEFFICIENTS = 60_000  # frequencies times frames, in the last steps
@@ -27,7 +27,7 @@ _CONFIRMING = 0.95  # the misfit's ratio
 _STRONGEST = 1 / 3  # of the frequencies
 _STANDARD_ERRORS = 3.0
 _STRONG, _LIKELY_RADIUS = 0.6, 0.04  # a contrast I/B − 1, and a share of the NA
-_SAME_OPTICS = 0.01
+_SAME_OPTICS, _SHARED_LEDS = 0.01, 3
 
 
 def find_calibration(frames: FramesInUse) -> dict[str, Any]:
@@ -42,7 +42,7 @@ def find_calibration(frames: FramesInUse) -> dict[str, Any]:
     frames = frames._replace(window=(rows, columns))
     if (
         not found
-        and len(bright) >= _LEAST_FRAMES
+        and len(bright) >= LEAST_FRAMES
         and min(s.stop - s.start for s in frames.window) >= _LEAST_SIDE
     ):
         found = _of_bright_field(frames, geometry, geometry.by_direction(bright))
@@ -71,8 +71,9 @@ def calibrated(geometry: IdtGeometry, values: Mapping[str, Any], where: str) -> 
         for key, then in calibration.optics
         if not math.isclose(now := getattr(geometry, key), then, rel_tol=_SAME_OPTICS)
     ]
-    if calibration.leds and not any(calibration.fitted(geometry.illumination_na)):
-        others.append("none of its LEDs is in this scan")
+    shared = sum(map(bool, calibration.fitted(geometry.illumination_na)))
+    if shared < min(len(calibration.leds), geometry.frame_count, _SHARED_LEDS):
+        others.append(f"this scan has {shared or 'none'} of its {len(calibration.leds)} LEDs")
     if others:
         raise InputError(
             f"{where}: this calibration is for other optics: {'; '.join(others)}. Drop "

@@ -43,7 +43,7 @@ def mask_hot_pixels(frame: Intensity, level: float) -> int:
     """
     plane = np.nan_to_num(frame)
     usual, high = np.quantile(plane[:: len(plane) // _SAMPLED_ROWS + 1], [0.5, 0.99])
-    height = max(_HOT * (high - usual), _LEAST_HOT * level)
+    height = max(high - usual, _LEAST_HOT * level)
     if plane.max() - usual <= height:
         return 0
     around = scipy.ndimage.maximum_filter(plane, footprint=_NEIGHBOURS, mode="mirror")

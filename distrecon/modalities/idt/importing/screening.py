@@ -83,7 +83,7 @@ def import_notes(
     if names := [record.name for record in records if record.left_out in outside]:
         yield (
             f"{len(names)} of {counted(len(records), 'frame')} are dark-field "
-            f"({listing(names, 3)}). The Born model leaves them out, and --upsample can use them."
+            f"({listing(names, 3)}). They are used only with --upsample or --model multislice."
         )
 
     usable = [frame for frame, record in zip(frames, records, strict=True) if not record.left_out]

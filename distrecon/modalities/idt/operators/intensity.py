@@ -8,7 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from distrecon.modalities.common.multislice.model import SMALL_PHASE
+from distrecon.feedback import Doubt, counted
+from distrecon.modalities.common.multislice.model import SMALL_PHASE, MultisliceModel
 from distrecon.modalities.common.multislice.propagator import Optics
 from distrecon.modalities.idt.operators.born_model import BornModel
 from distrecon.operators.protocols import Comparison, Prediction
@@ -18,7 +19,24 @@ Back = Callable[[Tensor, Tensor], None]
 
 _FLOOR, _DARK_FLOOR = 0.02, 0.1  # of the background, and of a dark-field frame's own mean
 _LEAST_FLOOR = 1e-7
+_OPAQUE = 10.0  # of −log|t| in one slice
 _DAMPING = 0.3  # of the gain on a frequency that all slices pass
+
+
+class IntensityModel(MultisliceModel[BornModel]):
+    """A non-linear model of an IDT scan."""
+
+    def doubt(self, finished: Tensor) -> Doubt | None:
+        g = self.linear.geometry
+        loss = finished[1].abs() * (math.tau * g.z_um.step / g.wavelength_um)
+        if not (count := int(self.communicator.all_reduce((loss > _OPAQUE).sum()[None]))):
+            return self.linear.doubt(finished)
+        return Doubt(
+            "model",
+            f"The solver has run away in {counted(count, 'voxel')}, whose kappa no frame could "
+            "show. Check that dark-field frames have their exposures, by --calibrate auto or the "
+            "key exposures. If the sample is very dense, try a higher --strength.",
+        )
 
 
 class IntensityOperator(ABC):

@@ -9,12 +9,11 @@ from typing import ClassVar, Self
 import torch
 from torch import Tensor
 
-from distrecon.modalities.common.multislice.model import MultisliceModel
 from distrecon.modalities.common.multislice.propagator import Propagator
 from distrecon.modalities.common.multislice.slices import Slices
 from distrecon.modalities.common.multislice.sweep import Sweep
 from distrecon.modalities.idt.operators.born_model import BornModel
-from distrecon.modalities.idt.operators.intensity import Back, IntensityOperator
+from distrecon.modalities.idt.operators.intensity import Back, IntensityModel, IntensityOperator
 from distrecon.modalities.idt.operators.low_frequencies import FACTOR, LowFrequencies
 from distrecon.numerics.sharding import SLICES, Sharding
 from distrecon.operators.protocols import Model
@@ -23,7 +22,7 @@ _LEAST_BAND = 0.9  # of the objective's NA
 
 
 @dataclass(frozen=True)
-class IdtMultisliceModel(MultisliceModel[BornModel]):
+class IdtMultisliceModel(IntensityModel):
     """The multi-slice model, whose fields lie on the volume's grid."""
 
     keeps_fields: bool = False

@@ -14,14 +14,15 @@ import torch
 from torch import Tensor
 
 from distrecon.modalities.common.multislice.layers import transmit, transmit_back
-from distrecon.modalities.common.multislice.model import MultisliceModel
 from distrecon.modalities.common.multislice.propagator import camera_transfer
-from distrecon.modalities.idt.operators.born_model import BornModel
-from distrecon.modalities.idt.operators.intensity import Back, IntensityOperator
+from distrecon.modalities.idt.operators.intensity import Back, IntensityModel, IntensityOperator
 from distrecon.numerics import arrays
+from distrecon.operators.protocols import Comparison
+
+_BRIGHTEST = 2.0  # an intensity, over the background
 
 
-class ThinModel(MultisliceModel[BornModel]):
+class ThinModel(IntensityModel):
     """The model of one thin slice. Its transforms span the whole slice, so it has no shards."""
 
     @property
@@ -34,6 +35,20 @@ class ThinModel(MultisliceModel[BornModel]):
 
 class ThinOperator(IntensityOperator):
     """The operator of a slice whose transmission is the same from every direction."""
+
+    def compare(self, x: Tensor, frames: Tensor) -> Comparison:
+        """Compare as usual, but damp the gradient of voxels that transmit far more than the medium.
+
+        Their gain grows exponentially, and one long step would leave them opaque for ever.
+        """
+        residual, misfit, add_adjoint = super().compare(x, frames)
+
+        def add_damped(gradient: Tensor, total: Tensor) -> None:
+            add_adjoint(gradient, own := arrays.zeros(x.shape, x.device))
+            excess = (x[1] * (-2 * math.tau * self._optics.thickness)).sub_(math.log(_BRIGHTEST))
+            total.addcmul_(own, excess.clamp_(min=0).neg_().exp_())
+
+        return Comparison(residual, misfit, add_damped)
 
     def _fields(self, x: Tensor) -> tuple[Tensor, Back]:
         camera = self._born.on_camera_grid
