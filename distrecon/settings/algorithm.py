@@ -161,7 +161,6 @@ class SolverSettings(PriorSettings):
         if self.tolerance is not None:
             return self.tolerance
         usual = self.traits.stopping.tolerance * (_FLOW_TOLERANCE if self._is_flow else 1)
-        usual *= self.relaxation or 1  # which gets further with changes of the same size
         return usual * contrast if self.traits.stopping.by_voxel else usual
 
     def remarks(self) -> Iterator[str]:
