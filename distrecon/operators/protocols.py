@@ -67,6 +67,9 @@ class Operator(ABC):
     large as the volume and is only ever wanted as part of a sum over blocks.
     """
 
+    copies: ClassVar[int] = 1
+    """How often a coefficient counts at most in the volume's norm: twice on half of a spectrum."""
+
     @property
     @abstractmethod
     def frames_shape(self) -> tuple[int, int, int]:

@@ -69,7 +69,7 @@ class ConjugateGradientMap(ProximalMap):
             back = arrays.zeros(shape, d.device)
             operator.add_adjoint(self._whitened(d.clone()), back)
             return krylov.Product(
-                reduce.norm(d) ** 2 + gamma * reduce.norm(back) ** 2,
+                reduce.norm(d) ** 2 + gamma * operator.copies * reduce.norm(back) ** 2,
                 lambda: self._whitened(operator.forward(back)).mul_(gamma).add_(d),
                 lambda length: None if total is None else total.add_(back, alpha=gamma * length),
             )

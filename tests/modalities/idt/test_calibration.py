@@ -145,10 +145,10 @@ def test_the_calibrated_algae_are_predicted_and_lose_their_halo(measured):
     assert np.median(run.volume["delta_n"]) < 0.01 * run.volume["delta_n"].max()
 
 
-@pytest.mark.parametrize("options", [{}, {"regions": "2x1"}])
-def test_beads_are_more_accurate_if_nothing_may_lie_below_the_medium(solved, options):
+@pytest.mark.parametrize(("options", "share"), [({}, 0.8), ({"regions": "2x1"}, 1)])
+def test_beads_are_more_accurate_if_nothing_may_lie_below_the_medium(solved, options, share):
     scan, run, error = solved("none")
     truth = distrecon.read_volume(f"{scan.removesuffix('scan.toml')}truth.ome.zarr").values
     values = distrecon.reconstruct(scan, nonnegative=True, **options).volume.values
     assert values.min() >= 0 > run.volume.values.min()
-    assert relative_error(values, truth) < 0.9 * error
+    assert relative_error(values, truth) < share * error

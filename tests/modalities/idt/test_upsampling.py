@@ -152,3 +152,8 @@ def test_a_sample_with_steps_of_several_radians_does_not_run_away():
     run = distrecon.reconstruct(thin_target.scan(target, LEDS), upsample=2, iterations=8)
     assert run.summary["fit_explained"] > 0.95
     assert abs(thin_target.log_transmission(run.volume).real).max() < 8
+
+
+def test_the_upsampled_born_solve_settles(cells):
+    run = distrecon.reconstruct(cells[0], upsample=2, model="born", iterations=50, tolerance=0)
+    assert run.summary["history"][-1]["change"] < 0.005

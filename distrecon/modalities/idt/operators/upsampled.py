@@ -5,15 +5,18 @@ import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
 from distrecon.modalities.idt.operators.born_model import BornModel
 from distrecon.modalities.idt.operators.born_operator import BornOperator
+from distrecon.operators.factors import Factors
 from distrecon.operators.protocols import Model, PreconditionedOperator, Window
 
 _DAMPING = 0.3
+_GAMMA = 0.3  # of the usual one, which would outrun the inexact proximal steps
 
 
 @dataclass(frozen=True)
@@ -42,6 +45,9 @@ class UpsampledBornModel(BornModel):
 
     normal_equations = Model.normal_equations  # type: ignore[assignment]
 
+    def factors(self, frames: Sequence[int]) -> Factors:
+        return Factors(gamma=_GAMMA)
+
     def voxel_gain(self, frames: Sequence[int]) -> float:
         return self.on_camera_grid.voxel_gain(frames) / self.upsample**2
 
@@ -49,6 +55,8 @@ class UpsampledBornModel(BornModel):
 @dataclass(frozen=True)
 class SampledOperator(PreconditionedOperator):
     """Every `step`-th pixel of the fine frames."""
+
+    copies: ClassVar = 2
 
     parts: Sequence[BornOperator]
     """The fine operators of a few frames each, which together take as much memory as a block."""
