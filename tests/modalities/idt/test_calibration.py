@@ -145,7 +145,7 @@ def test_the_calibrated_algae_are_predicted_and_lose_their_halo(measured):
     assert np.median(run.volume["delta_n"]) < 0.01 * run.volume["delta_n"].max()
 
 
-@pytest.mark.parametrize(("options", "share"), [({}, 0.8), ({"regions": "2x1"}, 1)])
+@pytest.mark.parametrize(("options", "share"), [({}, 0.9), ({"regions": "2x1"}, 1)])
 def test_beads_are_more_accurate_if_nothing_may_lie_below_the_medium(solved, options, share):
     scan, run, error = solved("none")
     truth = distrecon.read_volume(f"{scan.removesuffix('scan.toml')}truth.ome.zarr").values
