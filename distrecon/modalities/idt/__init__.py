@@ -82,7 +82,7 @@ IDT = Modality(
             usable_frames=born_frames,
             solver=_solver,
             relaxation=lambda options: _RELAXATION if options.upsample == 1 else None,
-            usual_iterations=21,
+            usual_iterations=25,
             layout=_layout,
         ),
         "multislice": _NONLINEAR,
