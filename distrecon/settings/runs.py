@@ -292,6 +292,7 @@ class Settings(_ModelOptions, RunSettings):  # type: ignore[misc]
             shared["solver"] = self.solver
         if self.solver_has_weights:
             shared["weights"] = None
+        shared["relaxation"] = None  # the trials are too short for its overshoot to settle
         crop = tuple((side.start, side.stop) for side in window)
         return Settings.model_validate(
             {**shared, "crop": crop, "regions": (1, 1), "distribute": distribute}

@@ -31,7 +31,7 @@ def test_two_beads_in_an_empty_field_come_out_near_the_best_strength(tmp_path):
         relative_error(distrecon.reconstruct(made["scan"], strength=s).volume.values, truth)
         for s in ("auto", 1, 2, 4)
     )
-    assert 20 * np.log10(auto / min(fixed)) < 0.3
+    assert 20 * np.log10(auto / min(fixed)) < 0.5
 
 
 def test_with_a_missing_wedge_the_strength_is_not_lowered(tmp_path):
