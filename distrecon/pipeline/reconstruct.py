@@ -109,7 +109,8 @@ def run_reconstruction(
             calibration = find_calibration(dataset, plan, calibration, numbers, notes, progress)
         identity = identify(plan, dataset) | ({STREAMED: True} if is_streamed else {})
         if calibration:
-            facts["calibration"] |= identity.setdefault(FOUND, calibration)
+            identity[FOUND] = calibration
+            facts["calibration"] |= calibration
             found = dataset.with_geometry(calibrated(dataset.geometry, calibration))
             plan = _plan(found, settings, resources, work, resume)
         if start:

@@ -52,7 +52,8 @@ def find_calibration(frames: FramesInUse) -> dict[str, Any]:
         found = confirmed or Calibration(
             applied=True, optics=Optics.of(geometry), objective_na=geometry.objective_na
         )
-        others = (led for led in found.leds if led.given_na not in {each.given_na for each in dark})
+        refitted = {led.given_na for led in dark}
+        others = (led for led in found.leds if led.given_na not in refitted)
         found = found.model_copy(update={"leds": (*others, *dark)})
     return found.model_dump(mode="json") if found else {}
 
@@ -102,9 +103,9 @@ def _of_bright_field(frames: FramesInUse, geometry: IdtGeometry, usable: list[in
 
     rough, fine, fresh = (part(slice(n, None, 3), f) for n, f in enumerate((fitted, fitted, first)))
     sharpest = max(_SHARPEST_EDGE, step / 2)
-    fit = Fit.start(geometry, fitted, sharpest)
+    fit, few = Fit.start(geometry, fitted, sharpest), part(slice(0, None, 6), fitted)
     for _ in range(3):
-        fit = fit.with_variances(part(slice(0, None, 6), fitted))
+        fit = fit.with_variances(few)
     given, fit = fit, _settled(fit, rough, sharpest).stepped(fine, moves_leds=True)
     given = given.with_variances(rough).with_variances(rough).with_variances(fine)
     before, after = (f.of_frames(first, fitted).misfits(fresh, is_fitted) for f in (given, fit))
