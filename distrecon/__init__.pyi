@@ -2,6 +2,7 @@
 
 from .api.custom import solve as solve
 from .api.denoiser import denoiser as denoiser
+from .api.doctor import doctor as doctor
 from .api.jobs import job_logs as job_logs
 from .api.jobs import job_status as job_status
 from .api.jobs import list_jobs as list_jobs

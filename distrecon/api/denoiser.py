@@ -11,7 +11,7 @@ from distrecon.errors import InputError
 from distrecon.feedback import listing, silent
 from distrecon.io.stack import as_array
 from distrecon.numerics.arrays import Floats
-from distrecon.planning.resources import own_cores
+from distrecon.planning.resources import computing
 from distrecon.priors import PRIORS
 from distrecon.restore.channels import Channels
 from distrecon.restore.solving import Restorer
@@ -52,7 +52,7 @@ class PriorDenoiser(nn.Module):
     def extra_repr(self) -> str:
         return repr(self._restorer.settings.prior)
 
-    @own_cores()
+    @computing()
     def forward(self, x: ArrayLike | Tensor, sigma: ArrayLike | Tensor) -> Tensor | Floats:
         """Return the denoised x in its shape, and as a tensor if x is one. It has no gradient."""
         values = _numbers(x, "x", f"a tensor or an array of the shape {_SHAPES}")

@@ -19,7 +19,7 @@ from distrecon.io.outputs.output import Output
 from distrecon.io.read_errors import reading
 from distrecon.io.stack import as_array
 from distrecon.pipeline.profiling import Profiler
-from distrecon.planning.resources import own_cores
+from distrecon.planning.resources import computing
 from distrecon.restore.degradations import gaussian_kernel, given_kernel, known_pixels
 from distrecon.restore.image import restore_image
 from distrecon.restore.solving import Restorer
@@ -90,7 +90,7 @@ def inpaint(
     return _restore(prepare, image, output, overwrite, progress, settings, mask=mask)
 
 
-@own_cores()
+@computing()
 def _restore(
     prepare: Callable[[Image, Notes], _TaskAndMask],
     image: Picture,

@@ -8,6 +8,7 @@ from typing import Annotated
 import typer
 
 from distrecon.cli import (
+    doctor,
     export,
     import_scan,
     info,
@@ -37,6 +38,7 @@ app.command("import")(import_scan.command)
 app.command("info")(info.command)
 app.command("export")(export.command)
 app.command("report")(report.command)
+app.command("doctor")(doctor.command)
 app.add_typer(jobs.app, name="jobs")
 app.add_typer(restore.app, name="restore")
 app.add_typer(simulate.app, name="simulate")

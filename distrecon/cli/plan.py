@@ -52,6 +52,8 @@ def _lines(plan: Result) -> Iterator[str]:
         f"Memory:  {in_bytes(plan['peak_memory_bytes'])} of {in_bytes(used['memory'])}, with "
         f"{in_bytes(used['cache'])} of cache"
     )
+    if "gpu_memory_bytes" in plan:
+        yield f"GPU:     up to {in_bytes(plan['gpu_memory_bytes'])} of memory on each"
     if used["workers"]:
         yield (
             f"Worker:  up to {in_bytes(plan['worker_memory_bytes'])} of memory, and "

@@ -48,6 +48,7 @@ def _with_restore_options(
     tau: options.Tau = None,
     iterations: options.Iterations = None,
     tolerance: options.Tolerance = None,
+    device: Annotated[str | None, option("Compute on cpu or cuda. [a GPU if any]", "NAME")] = None,
     overwrite: Overwrite = False,
     as_json: Json = False,
 ) -> None:

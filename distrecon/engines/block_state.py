@@ -22,7 +22,7 @@ class _Spilled(NamedTuple):
 
 
 class BlockStateStore:
-    """Holds the first tensors that fit its room, and the rest in a file.
+    """Holds the first tensors on a GPU, the next in the host's memory, and the rest in a file.
 
     The file has no name, so it goes with the process however that ends.
     """
@@ -33,8 +33,9 @@ class BlockStateStore:
         folder: str | None,
         device: torch.device,
         recall: Callable[[str], Tensor | None],
+        gpu_room_bytes: int = 0,
     ) -> None:
-        self._room = room_bytes
+        self._room, self._gpu_room = room_bytes, gpu_room_bytes
         self._folder = folder if folder and Path(folder).is_dir() else None  # not on every node
         self._device = device
         self._recall = recall
@@ -53,7 +54,7 @@ class BlockStateStore:
             return recalled
         place = self._places.get(key)
         if not isinstance(place, _Spilled):
-            return place
+            return None if place is None else place.to(self._device)
         value = arrays.empty(place.shape)
         self._at(place).readinto(value.numpy().data)  # type: ignore[attr-defined]
         return value.to(self._device)
@@ -75,15 +76,17 @@ class BlockStateStore:
 
     def _put(self, key: _Key, value: Tensor) -> None:
         place = self._places.get(key)
-        if place is None and value.nbytes <= self._room:
-            self._room -= value.nbytes
+        if place is None and value.nbytes <= self._gpu_room:
+            place, self._gpu_room = value, self._gpu_room - value.nbytes
+        elif place is None and value.nbytes <= self._room:
+            place, self._room = torch.empty(0), self._room - value.nbytes
         elif place is None:
             place = self._places[key] = _Spilled(self._file_bytes, value.shape)
             self._file_bytes += value.nbytes
         if isinstance(place, _Spilled):
             self._at(place).write(value.cpu().contiguous().numpy().data)
         else:
-            self._places[key] = value
+            self._places[key] = value.to(place.device)
 
     def _at(self, place: _Spilled) -> IO[bytes]:
         if self._file is None:

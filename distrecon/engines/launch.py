@@ -8,6 +8,8 @@ import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
+import torch
+
 from distrecon.engines.interrupts import local_stop
 from distrecon.engines.local import LocalEngine
 from distrecon.engines.on_ray.session import connected_ray, embedded_ray, is_connected
@@ -22,6 +24,7 @@ from distrecon.engines.protocols import (
 from distrecon.engines.shard import ShardEngine
 from distrecon.feedback import Notes, Progress
 from distrecon.numerics import arrays
+from distrecon.numerics.communicator import Communicator
 from distrecon.planning.distribution import on_remaining_workers
 from distrecon.planning.limits import available_memory
 from distrecon.planning.plan import Plan
@@ -41,7 +44,7 @@ def open_machines(
     Every node must have this version, see the files in `readable`, and share the folder `writable`.
     """
     if not settings.on_ray:
-        yield ClusterResources.in_process()
+        yield ClusterResources.in_process(settings.device)
     elif not (settings.cluster or is_connected()):
         yield ClusterResources.on([this_machine(settings.workers)], settings, notes)
     else:
@@ -84,6 +87,20 @@ def run_scans_on_workers(
 
         with open_group_on(resources) as group:
             ScanPool(group, tasks, finish).run()
+
+
+def run_on_connected_workers(
+    resources: ClusterResources, function: Callable[[Communicator, torch.device], Any]
+) -> list[Any]:
+    """Connect the workers as shards are connected, and return what the function gives on each."""
+    with _private_ray(resources.workers, SCAN_OBJECT_STORE_BYTES):
+        import ray
+
+        from distrecon.engines.on_ray.actor_group import open_group_on
+        from distrecon.engines.on_ray.shard_group import connected_actors
+
+        with open_group_on(resources) as group:
+            return list(ray.get([actor.call.remote(function) for actor in connected_actors(group)]))
 
 
 @contextlib.contextmanager

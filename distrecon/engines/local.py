@@ -1,8 +1,10 @@
 """The in-process engine: the default, the reference for the others, and what Ray's actors run."""
 
+import contextlib
+import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,20 +12,27 @@ from torch import Tensor
 from distrecon.engines.block_state import BlockStateStore
 from distrecon.engines.protocols import Recall, Write, recall_nothing
 from distrecon.io.checkpoints import SavedArray
+from distrecon.numerics import batches, devices, kernels
 from distrecon.numerics.reductions import UNSHARDED
 from distrecon.operators.protocols import Basis
-from distrecon.planning.memory_model import CacheBudget
+from distrecon.planning.load import CacheBudget
 from distrecon.planning.plan import Plan
 from distrecon.priors.patches import PatchedDenoiser
 from distrecon.priors.protocols import Prior, Valued
-from distrecon.solvers.blocks import BlockFunction, Mean, Total
+from distrecon.solvers.blocks import BlockFunction, Mean, Total, with_numbers_read
+
+
+class _Frames(NamedTuple):
+    values: Tensor
+    has_gaps: bool
 
 
 class LocalEngine:
     """An `Engine` that reads blocks and denoises patches with all of this process's threads.
 
     The cache keeps the first blocks that fit. Blocks come round in cycles, and then evicting the
-    oldest would always evict the one that is needed next.
+    oldest would always evict the one that is needed next. A GPU keeps what it has room for, and the
+    host the next ones.
     """
 
     workers = 0
@@ -39,9 +48,15 @@ class LocalEngine:
     ) -> None:
         self.device = str(device)
         self._plan, self._device = plan, device
-        self._cache: dict[int, Tensor] = {}
-        self._cache_room = cache.frames
-        self._states = BlockStateStore(cache.kept, plan.scratch, device, self._own_parts(recall))
+        self._cache: dict[int, _Frames] = {}
+        self._closing, on_gpu = contextlib.ExitStack(), CacheBudget()
+        if (gpu := plan.memory.gpu) and device.type == "cuda":
+            self._closing.enter_context(batches.limited_to(gpu.batch))
+            on_gpu = gpu.cache_within(devices.gpu_memory(device))
+        self._gpu_room, self._cache_room = on_gpu.frames, cache.frames
+        self._states = BlockStateStore(
+            cache.kept, plan.scratch, device, self._own_parts(recall), on_gpu.kept
+        )
         self.denoiser = None
         if plan.prior is not None:
             self.denoiser = self._make_denoiser(plan.prior, lambda n: recall(_patch_name(n)))
@@ -67,10 +82,10 @@ class LocalEngine:
         total = Total(plan.model.basis.shape, self._device)
         for block, frames in zip(blocks, self._prefetched(first, blocks[1:]), strict=True):
             operator = plan.model.operator(plan.blocks[block], self._device)
-            given = frames.to(self._device), len(plan.fitted), self._states.of(block), plan.noise
-            term = plan.region.term(operator, *given, self.reduce, block)
+            given = frames.values, len(plan.fitted), self._states.of(block), plan.noise
+            term = plan.region.term(operator, *given, self.reduce, block, frames.has_gaps)
             results[block] = function(term, total, *points)
-        return total.coefficients, results
+        return total.coefficients, with_numbers_read(results)
 
     def denoise(self, x: Tensor, sigma: float) -> Tensor:
         return x if self.denoiser is None else self.denoiser(x, sigma)
@@ -83,9 +98,13 @@ class LocalEngine:
                 files[_patch_name(patch)] = write(_patch_name(patch), state)
         return files
 
+    def warnings(self) -> list[str]:
+        return kernels.warnings() if self._device.type == "cuda" else []
+
     def close(self) -> None:
         self._reader.shutdown(cancel_futures=True)
         self._states.close()
+        self._closing.close()
 
     def _make_denoiser(
         self, prior: Prior, recall: Callable[[int], Tensor | None]
@@ -99,23 +118,32 @@ class LocalEngine:
         """
         return recall
 
-    def _prefetched(self, upcoming: Future[Tensor], rest: Sequence[int]) -> Iterator[Tensor]:
-        """Yield each block's frames, and read the next while they are in use."""
+    def _prefetched(self, upcoming: Future[_Frames], rest: Sequence[int]) -> Iterator[_Frames]:
+        """Yield each block's frames, on the device, and fetch the next while they are in use."""
         for block in rest:
             frames = upcoming.result()
             upcoming = self._reader.submit(self._read, block)
             yield frames
         yield upcoming.result()
 
-    def _read(self, block: int) -> Tensor:
+    def _read(self, block: int) -> _Frames:
         if block in self._cache:
-            return self._cache[block]
+            return self._on_device(self._cache[block])
         plan = self._plan
-        frames = torch.from_numpy(plan.frames.read(plan.blocks[block], plan.own_window))
-        if frames.nbytes <= self._cache_room:
+        values = torch.from_numpy(plan.frames.read(plan.blocks[block], plan.own_window))
+        moved = self._on_device(frames := _Frames(values, math.isnan(values.numpy().sum())))
+        if values.nbytes <= self._gpu_room:
+            self._cache[block] = moved
+            self._gpu_room -= values.nbytes
+        elif values.nbytes <= self._cache_room:
             self._cache[block] = frames
-            self._cache_room -= frames.nbytes
-        return frames
+            self._cache_room -= values.nbytes
+        return moved
+
+    def _on_device(self, frames: _Frames) -> _Frames:
+        if not frames.values.is_cpu:
+            return frames
+        return frames._replace(values=devices.upload(frames.values, self._device))
 
 
 def _patch_name(number: int) -> str:

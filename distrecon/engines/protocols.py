@@ -76,5 +76,8 @@ class Engine(Blocks, Protocol):
         On shards, only the leader is told of the files.
         """
 
+    def warnings(self) -> list[str]:
+        """Return what its processes say of kernels that have failed their check on a GPU."""
+
     def denoise(self, x: Tensor, sigma: float) -> Tensor:
         """Apply the plan's prior, as a `Denoiser`."""

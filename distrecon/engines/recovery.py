@@ -1,14 +1,18 @@
-"""Go on after the loss of a worker or a node.
+"""Go on after the loss of a worker or a node, or after a GPU has run out of memory.
 
 A lost worker takes its blocks' and patches' states with it, and those of the others have moved on
 since. So all start afresh from the last checkpoint, and Ray is never asked to repeat a call.
 """
 
+import gc
 from collections.abc import Callable
 from typing import TypeVar
 
+import torch
+
 from distrecon.errors import RunError, WorkerLostError
 from distrecon.feedback import Notes
+from distrecon.planning.plan import Plan
 
 Result = TypeVar("Result")
 
@@ -17,16 +21,27 @@ MOST_FRUITLESS = 5
 
 
 def with_recovery(
-    attempt: Callable[[], Result], notes: Notes, reached: Callable[[], int] = lambda: 0
+    attempt: Callable[[Plan], Result],
+    plan: Plan,
+    notes: Notes,
+    reached: Callable[[], int] = lambda: 0,
 ) -> tuple[Result, int]:
-    """Return the result of the first attempt that loses no worker, and how many did.
+    """Return the result of the first attempt that succeeds, and how many lost a worker.
 
     `reached` says how many iterations are safe in checkpoints.
     """
     losses, fruitless, before = 0, 0, reached()
     while True:
         try:
-            return attempt(), losses
+            return attempt(plan), losses
+        except torch.OutOfMemoryError:
+            if (smaller := plan.with_less_gpu_memory()) is None:
+                raise
+            plan = smaller
+            notes.add(
+                "A GPU ran out of memory. Going on in smaller batches, from the "
+                f"{'last checkpoint' if reached() else 'start'}."
+            )
         except WorkerLostError as error:
             losses, now = losses + 1, reached()
             fruitless, before = 1 if now > before else fruitless + 1, now
@@ -36,3 +51,4 @@ def with_recovery(
                     "If they run out of memory, give a lower --memory."
                 ) from error
             notes.add(f"{error} Going on from the {'last checkpoint' if now else 'start'}.")
+        gc.collect()  # the traceback may still hold the arrays of the failed attempt

@@ -11,7 +11,7 @@ from distrecon.engines.local import LocalEngine
 from distrecon.engines.protocols import Recall, Write
 from distrecon.io.checkpoints import SavedArray
 from distrecon.numerics.sharded_reductions import ShardedReductions
-from distrecon.planning.memory_model import CacheBudget
+from distrecon.planning.load import CacheBudget
 from distrecon.planning.plan import Plan
 from distrecon.priors.protocols import NonconvexPrior, Prior
 from distrecon.priors.sharded.denoiser import ShardedDenoiser, SharedPatches
@@ -43,6 +43,11 @@ class ShardEngine(LocalEngine):
             return write(name, values).model_copy(update={"axis": axis})
 
         return gather_saved(self._communicator, super().save(with_axis))
+
+    def warnings(self) -> list[str]:
+        if self._device.type == "cpu":
+            return []
+        return [text for own in self._communicator.gather_json(super().warnings()) for text in own]
 
     def _make_denoiser(
         self, prior: Prior, recall: Callable[[int], Tensor | None]

@@ -55,9 +55,9 @@ class AbsoluteDeviations(LeastSquares):
         self._visible(super()._conjugate_prox(dual, step)).copy_(seen)
         return dual
 
-    def _loss(self, residual: Tensor) -> float:
+    def _loss(self, residual: Tensor) -> Tensor:
         seen = self._visible(residual)
-        deviations = self.reduce.sum(seen.abs().sum())
+        deviations = self.reduce.device_sum(seen.abs().sum())
         seen.zero_()
         return self._delta * deviations + super()._loss(residual)
 
@@ -65,15 +65,16 @@ class AbsoluteDeviations(LeastSquares):
         return values.clamp(-self._delta, self._delta)
 
     @functools.cached_property
-    def _delta(self) -> float:
+    def _delta(self) -> Tensor:
         if self.delta is not None:
-            return self.delta
-        typical = float(self._sizes.clamp(max=self._limit).square().mean().sqrt())
-        return math.hypot(self.noise, _MODEL_ERROR * typical)
+            return self.frames.new_full((), self.delta)
+        typical = self._sizes.clamp(max=self._limit).square().mean().sqrt()
+        return self._expected_misfit(_MODEL_ERROR * typical)
 
     @functools.cached_property
-    def _limit(self) -> float:
-        return _OUTLIER * float(self._sizes.quantile(0.9)) or math.inf
+    def _limit(self) -> Tensor:
+        limit = _OUTLIER * self._sizes.quantile(0.9)
+        return limit.masked_fill_(limit == 0, math.inf)
 
     @functools.cached_property
     def _sizes(self) -> Tensor:

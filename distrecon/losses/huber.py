@@ -1,7 +1,6 @@
 """The l1 loss in Huber's smoothed form, which the inexact steps of conjugate gradients need."""
 
 import functools
-import math
 from dataclasses import dataclass
 
 import torch
@@ -30,10 +29,10 @@ class RoundedDeviations(WeightedSquares):
         frames[..., 1:-1].clamp_(torch.fmin(left, right), torch.fmax(left, right))
         return frames
 
-    def _loss(self, predicted: Tensor) -> float:
+    def _loss(self, predicted: Tensor) -> Tensor:
         sizes = (predicted - self.frames).abs_()
         inner = sizes.clamp(max=_ROUNDED_BELOW * self._delta)
-        return self.reduce.sum((inner * (sizes - inner / 2)).nansum()) / _ROUNDED_BELOW
+        return self.reduce.device_sum((inner * (sizes - inner / 2)).nansum()) / _ROUNDED_BELOW
 
     def _derivative(self, predicted: Tensor) -> Tensor:
         return super()._derivative(predicted).clamp_(-self._delta, self._delta)
@@ -50,6 +49,6 @@ class RoundedDeviations(WeightedSquares):
         return self.frames.isfinite() / _ROUNDED_BELOW
 
     @functools.cached_property
-    def _delta(self) -> float:
-        largest = self.reduce.max(self.typical_frames.nan_to_num().abs_().max())
-        return math.hypot(self.noise, _MODEL_ERROR * largest) or 1.0
+    def _delta(self) -> Tensor:
+        largest = self.reduce.device_max(self.typical_frames.nan_to_num().abs_().max())
+        return self._expected_misfit(_MODEL_ERROR * largest)

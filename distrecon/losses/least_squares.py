@@ -29,7 +29,7 @@ class LeastSquares(Term[Operator]):
         has_margins = self.frames.shape != self.operator.frames_shape
         return not self.reduce.max(has_margins or self._bad is not None)
 
-    def assess(self, x: Tensor) -> tuple[float, Tensor]:
+    def assess(self, x: Tensor) -> tuple[Tensor, Tensor]:
         residual = self._residual(x)
         misfit = self._visible(residual).clone()
         value = self.weight * self._loss(residual)
@@ -68,9 +68,9 @@ class LeastSquares(Term[Operator]):
         """Return the new dual variable, given r + step·(B·x − y), which is overwritten."""
         return dual.div_(1 + step)
 
-    def _loss(self, residual: Tensor) -> float:
+    def _loss(self, residual: Tensor) -> Tensor:
         """Return g / weight. The residual is overwritten."""
-        return self.reduce.sum(residual.square_().mul_(self._margin_weights).sum()) / 2
+        return self.reduce.device_sum(residual.square_().mul_(self._margin_weights).sum()) / 2
 
     def _target(self, estimate: Tensor) -> Tensor:
         """Return w·y + (1 − w)·B·estimate, which must not be written to.
@@ -109,9 +109,9 @@ class LeastSquares(Term[Operator]):
 
     @functools.cached_property
     def _bad(self) -> Tensor | None:
-        """The mask of NaN pixels, or None on a CPU if there are none. The test stalls a GPU."""
-        clean = self.frames.is_cpu and not self.frames.sum().isnan()
-        return None if clean else self.frames.isnan()
+        """The mask of NaN pixels, or None if there are none."""
+        has_gaps = self.frames.sum().isnan() if self.has_gaps is None else self.has_gaps
+        return self.frames.isnan() if has_gaps else None
 
     @property
     def _margins(self) -> list[tuple[slice, slice, slice]]:

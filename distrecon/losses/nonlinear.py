@@ -1,7 +1,6 @@
 """The l2 and l1 losses, for an operator that is not linear."""
 
 import functools
-import math
 from dataclasses import dataclass
 from typing import cast
 
@@ -10,6 +9,7 @@ from torch import Tensor
 
 from distrecon.losses.term import BlockArray, ProximalMap, Term
 from distrecon.numerics import arrays
+from distrecon.numerics.reductions import ratio
 from distrecon.operators.protocols import NonlinearOperator
 from distrecon.operators.user.nonlinear import UserBlock
 
@@ -25,11 +25,11 @@ class NonlinearSquares(Term[NonlinearOperator]):
     has_jacobian: bool = False
     """Whether the operator is a `UserBlock`, which can multiply by J at any volume."""
 
-    def assess(self, x: Tensor) -> tuple[float, Tensor]:
+    def assess(self, x: Tensor) -> tuple[Tensor, Tensor]:
         residual, misfit, _ = self.operator.compare(x, self.frames)
         derivative = self._derivative(residual)
         losses = derivative * residual.sub_(derivative, alpha=0.5)
-        return self.weight * self.reduce.sum(losses.nansum()), misfit
+        return self.weight * self.reduce.device_sum(losses.nansum()), misfit
 
     def add_gradient(self, x: Tensor, total: Tensor) -> None:
         residual, _, add_adjoint = self.operator.compare(x, self.frames)
@@ -44,12 +44,13 @@ class NonlinearSquares(Term[NonlinearOperator]):
 
     def add_curvature(self, direction: Tensor, total: Tensor, /, *at: Tensor) -> None:
         """Add the Gauss-Newton product weight·JᵀJ·direction, by a finite difference for J."""
-        voxels = self.reduce.sum(direction.numel())
-        if not (size := self.reduce.norm(direction) / math.sqrt(voxels)):
-            return
-        length = self.operator.small_change / size
+        size = (
+            self.reduce.device_dot(direction, direction) / self.reduce.sum(direction.numel())
+        ).sqrt_()
+        length = ratio(size.new_full((), self.operator.small_change), size).to(direction)
         (x,) = at
-        ahead = self.operator.compare(arrays.add(x, direction, alpha=length), self.frames).residual
+        moved = torch.addcmul(x, direction, length, out=arrays.empty(x.shape, x.device))
+        ahead = self.operator.compare(moved, self.frames).residual
         residual, _, add_adjoint = self.operator.compare(x, self.frames)
         add_adjoint(ahead.sub_(residual).nan_to_num_().mul_(self.weight / length), total)
 
@@ -72,10 +73,9 @@ class NonlinearDeviations(NonlinearSquares):
         return super()._derivative(residual).clamp_(-self._delta, self._delta)
 
     @functools.cached_property
-    def _delta(self) -> float:
+    def _delta(self) -> Tensor:
         spread = self.frames - self.reduce.frame_medians(self.frames)[:, None, None]
-        typical = self.reduce.mean(spread.abs_())
-        return math.hypot(self.noise, _MODEL_ERROR * typical) or 1.0
+        return self._expected_misfit(_MODEL_ERROR * self.reduce.device_mean(spread.abs_()))
 
 
 @dataclass(frozen=True)
@@ -96,7 +96,11 @@ class _GaussNewtonMap(ProximalMap):
         total.sub_(last, alpha=gamma)
 
     def add_shifted_step(self, v: Tensor, gamma: float, total: Tensor, r: Tensor | None) -> Tensor:
-        term, dot, last = self.term, self.term.reduce.dot, self.term._kept(BlockArray.GRADIENT, v)
+        term, dot, last = (
+            self.term,
+            self.term.reduce.device_dot,
+            self.term._kept(BlockArray.GRADIENT, v),
+        )
         residual, _, add_adjoint = term.operator.compare(v, term.frames)
         r = residual.new_zeros(()) if r is None else r
         gap = term._derivative(residual).sub_(r)
@@ -104,9 +108,9 @@ class _GaussNewtonMap(ProximalMap):
         # J has changed since w was kept, so w is found anew and not only added to.
         add_adjoint((r + move).mul_(term.weight), change := arrays.scale(last, -1))
         cost = dot(move, move) + gamma / term.weight * dot(change, change)
-        share = min(max(dot(gap, move) / (cost or 1), _LEAST_SHARE), 1)
-        total.sub_(change, alpha=gamma * share)
-        term.state[BlockArray.GRADIENT] = change.mul_(share).add_(last)
+        share = ratio(dot(gap, move), cost).clamp_(_LEAST_SHARE, 1).to(v)
+        total.sub_(change.mul_(share), alpha=gamma)
+        term.state[BlockArray.GRADIENT] = change.add_(last)
         return move.mul_(share).add_(r)
 
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from distrecon.losses.weighted import LEAST_ATTENUATION, WeightedSquares
-from distrecon.numerics import arrays
+from distrecon.numerics import devices
 
 _FLOOR = 0.05  # of the level
 _NEWTON_STEPS = 5
@@ -25,14 +25,14 @@ class Poisson(WeightedSquares):
     Fisher's information as its curvature, which has the same fixed points.
     """
 
-    def _loss(self, predicted: Tensor) -> float:
+    def _loss(self, predicted: Tensor) -> Tensor:
         inside = predicted.clamp(min=self._least)
         derivative, curvature = self._derivatives(inside)
         mean, counts, beyond = self._mean(inside).double(), self._counts, predicted - inside
         deviance = mean - counts + torch.xlogy(counts, counts / mean)
         scale = self._level if self.exposure.beam is None else 1 / self._level
         extension = beyond * (derivative + curvature * beyond / 2)
-        return self.reduce.sum((scale * deviance + extension).nansum())
+        return self.reduce.device_sum((scale * deviance + extension).nansum())
 
     def _derivative(self, predicted: Tensor) -> Tensor:
         return self._derivatives(predicted)[0]
@@ -109,8 +109,8 @@ class Poisson(WeightedSquares):
 
     @functools.cached_property
     def _dark(self) -> Tensor:
-        return arrays.borrow(self.exposure.dark).to(self.frames.device).clamp(min=0)
+        return devices.resident(self.exposure.dark, self.frames.device).clamp(min=0)
 
     @functools.cached_property
-    def _level(self) -> float:
-        return self.exposure.level or max(self.reduce.mean(self._values), 1e-20)
+    def _level(self) -> Tensor | float:
+        return self.exposure.level or self.reduce.device_mean(self._values).clamp(min=1e-20).float()

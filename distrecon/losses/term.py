@@ -75,10 +75,12 @@ class Term(ABC, Generic[AnyOperator]):
     reduce: Reductions = UNSHARDED
     block: int = 0
     """The block's number in its region."""
+    has_gaps: bool | None = None
+    """Whether the frames hold a NaN, if that is known. To find out would mean to wait for a GPU."""
 
     @abstractmethod
-    def assess(self, x: Tensor) -> tuple[float, Tensor]:
-        """Return g(x), and the predicted frames minus the measured ones."""
+    def assess(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Return g(x), and the predicted frames minus the measured ones, both on x's device."""
 
     @abstractmethod
     def add_gradient(self, x: Tensor, total: Tensor) -> None:
@@ -108,6 +110,11 @@ class Term(ABC, Generic[AnyOperator]):
         zero, gradient = torch.zeros_like(total), torch.zeros_like(total)
         self.add_gradient(zero, gradient)
         total -= gradient
+
+    def _expected_misfit(self, model_error: Tensor) -> Tensor:
+        """Return the misfit that a good volume should leave, with the noise. It is never zero."""
+        size = (model_error.double().square() + self.noise**2).sqrt_()
+        return size.masked_fill_(size == 0, 1).to(self.frames.dtype)
 
     def evened(self, misfit: Tensor, frame: int) -> Tensor:
         """Return one frame's misfit, scaled so that the noise in each pixel is `noise`."""

@@ -9,7 +9,7 @@ from torch import Tensor
 from distrecon.losses.exposure import LINEAR, Exposure
 from distrecon.losses.proximal.conjugate_gradients import ConjugateGradientMap
 from distrecon.losses.term import BlockArray, ProximalMap, Term
-from distrecon.numerics import arrays
+from distrecon.numerics import devices
 from distrecon.operators.protocols import Inverse, Operator
 
 LEAST_ATTENUATION = -0.5
@@ -27,7 +27,7 @@ class WeightedSquares(Term[Operator]):
 
     exposure: Exposure = LINEAR
 
-    def assess(self, x: Tensor) -> tuple[float, Tensor]:
+    def assess(self, x: Tensor) -> tuple[Tensor, Tensor]:
         predicted = self._predict(x)
         return self.weight * self._loss(predicted), predicted.sub_(self.frames)
 
@@ -61,9 +61,12 @@ class WeightedSquares(Term[Operator]):
         predicted = self.operator.forward(x)
         return predicted if self._baseline is None else predicted.add_(self._baseline)
 
-    def _loss(self, predicted: Tensor) -> float:
+    def _loss(self, predicted: Tensor) -> Tensor:
         """Return g / weight."""
-        return self.reduce.sum((predicted - self._values).square_().mul_(self._weights).sum()) / 2
+        return (
+            self.reduce.device_sum((predicted - self._values).square_().mul_(self._weights).sum())
+            / 2
+        )
 
     def _derivative(self, predicted: Tensor) -> Tensor:
         """Return the loss's derivative in each pixel. The prediction is overwritten."""
@@ -98,7 +101,7 @@ class WeightedSquares(Term[Operator]):
     @functools.cached_property
     def _beam(self) -> Tensor:
         assert self.exposure.beam is not None
-        return arrays.borrow(self.exposure.beam).to(self.frames.device)
+        return devices.resident(self.exposure.beam, self.frames.device)
 
 
 def keep_baseline(inverse: Inverse, term: WeightedSquares, _: object, inverted: Tensor) -> None:

@@ -11,6 +11,7 @@ from distrecon.modalities.common.consistency.protocols import Findings, FramesIn
 from distrecon.modalities.common.options import ModelOptions
 from distrecon.modalities.common.regions.layout import Layout
 from distrecon.numerics.arrays import Floats
+from distrecon.numerics.kernels import Kernel
 from distrecon.operators.protocols import Model, Window
 from distrecon.priors.protocols import Prior
 from distrecon.validation import Record
@@ -113,6 +114,8 @@ class Modality(NamedTuple):
     calibrator: Calibrator | None = None
     default_model: Callable[[Any, Mapping[str, Any]], str | None] = lambda *_: None
     """default_model(geometry, settings) may name one that suits these better than the first."""
+    kernels: Sequence[Kernel[Any]] = ()
+    """Its hot operators, for `distrecon doctor`."""
     variants: Sequence[Any] = ()
     """A `Modality` for each other class of geometry that `open_scan` may give. Its models take
     their names and their options from among this one's."""

@@ -9,6 +9,7 @@ import ctypes
 import math
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -64,7 +65,7 @@ def scale(tensor: Tensor, factor: float) -> Tensor:
     return torch.mul(tensor, factor, out=empty(tensor.shape, tensor.device))
 
 
-def borrow(array: Floats) -> Tensor:
+def borrow(array: NDArray[Any]) -> Tensor:
     """Wrap an array without copying it. It may be read-only: the caller must not write to it."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The given NumPy array is not writable")
@@ -73,7 +74,7 @@ def borrow(array: Floats) -> Tensor:
 
 def copy(source: Tensor, target: Tensor) -> Tensor:
     """Copy into `target` and return it, in the calling thread alone. Torch would start its own."""
-    if source.is_cpu:
+    if source.is_cpu and target.is_cpu:
         np.copyto(target.numpy(), source.numpy())
         return target
     return target.copy_(source)

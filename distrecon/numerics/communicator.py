@@ -48,7 +48,7 @@ class Communicator:
         return sharding.spans[self.rank]
 
     def all_reduce(self, values: Tensor, operation: Operation = "sum") -> Tensor:
-        """Combine all workers' small tensors on the CPU, which may be overwritten."""
+        """Combine all workers' small tensors, which may be overwritten, on their own device."""
         return values
 
     def all_to_all(self, sends: Sequence[Message], receives: Sequence[Message]) -> None:

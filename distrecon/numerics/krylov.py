@@ -7,17 +7,17 @@ import scipy.linalg
 import torch
 from torch import Tensor
 
-from distrecon.numerics.reductions import UNSHARDED, Reductions
+from distrecon.numerics.reductions import UNSHARDED, Reductions, ratio
 
 
 class Product(NamedTuple):
     """The product of M with one search direction d."""
 
-    curvature: float
+    curvature: Tensor
     """⟨d, M·d⟩."""
     image: Callable[[], Tensor]
     """Returns M·d. The last step does not ask for it."""
-    on_step: Callable[[float], object] = lambda _: None
+    on_step: Callable[[Tensor], object] = lambda _: None
     """Is told how far the solution moved along d."""
 
 
@@ -32,21 +32,22 @@ def conjugate_gradients(
     """Solve M·x = residual from x = 0, until the residual has fallen by the factor `reduction`.
 
     M must be positive definite, and so must the preconditioner. `residual` is overwritten.
+    A single step never waits for the device.
     """
     x, direction = torch.zeros_like(residual), torch.zeros_like(residual)
-    enough, before = reduction * reduce.norm(residual), 1.0
+    enough = reduction**2 * reduce.device_dot(residual, residual) if most_steps > 1 else 0
+    before = residual.new_ones(())
     for remaining in reversed(range(most_steps)):
-        if not reduce.norm(residual) > enough:
-            break
         preconditioned = precondition(residual)
-        alignment = reduce.dot(preconditioned, residual)
-        product = multiply(direction.mul_(alignment / before).add_(preconditioned))
-        length = alignment / (product.curvature or 1)
-        x.add_(direction, alpha=length)
+        alignment = reduce.device_dot(preconditioned, residual)
+        product = multiply(direction.mul_(ratio(alignment, before).to(x)).add_(preconditioned))
+        length, before = ratio(alignment, product.curvature).to(x), alignment
+        x.addcmul_(direction, length)
         product.on_step(length)
         if remaining:
-            residual.sub_(product.image(), alpha=length)
-        before = alignment or 1
+            residual.addcmul_(product.image(), length, value=-1)
+            if not reduce.device_dot(residual, residual) > enough:
+                break
     return x
 
 

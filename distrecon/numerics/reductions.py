@@ -1,16 +1,21 @@
 """Every number that depends on a whole volume, or on a whole block of frames."""
 
+import functools
 import math
 import zlib
+from collections.abc import Iterable
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
-from distrecon.numerics import arrays
+from distrecon.numerics import arrays, devices
 
 # A CPU adds up a float32 product in a few long runs. Over a whole volume that loses three digits,
 # and how many depends on the threads and the shards.
 _DOT_CHUNK = 2**17
+_GPU_DOT_CHUNK = 2**30  # cuBLAS counts in 32 bits
 
 
 class Reductions:
@@ -19,7 +24,29 @@ class Reductions:
     Solvers and losses take every such number from here, and pass a prior's value through it. What
     depends on one slice or patch alone stays with its owner. In this class the process holds
     everything, and in `ShardedReductions` it holds a shard.
+
+    The methods `device_…` return their number as a float64 tensor, which stays where the arrays
+    are. The others wait for the device, so the work on a block must not call them.
     """
+
+    def device_sum(self, part: Tensor) -> Tensor:
+        """Return the sum over all shards, given this shard's own sum."""
+        return part.double()
+
+    def device_max(self, part: Tensor) -> Tensor:
+        """Return the maximum over all shards, given this shard's own, which is not NaN."""
+        return part.double()
+
+    def device_mean(self, values: Tensor) -> Tensor:
+        """Return the mean of the values that are not NaN, or zero if there are none."""
+        return ratio(self.device_sum(values.nansum()), self.device_sum((~values.isnan()).sum()))
+
+    def device_dot(self, first: Tensor, second: Tensor) -> Tensor:
+        """Return the inner product."""
+        size = _DOT_CHUNK if first.is_cpu else _GPU_DOT_CHUNK
+        chunks = (each.reshape(-1).split(size) for each in (first, second))
+        parts = torch.stack([a @ b for a, b in zip(*chunks, strict=True)])
+        return self.device_sum(parts.sum(dtype=torch.float64))
 
     def sum(self, part: float | Tensor) -> float:
         """Return the sum over all shards, given this shard's own sum."""
@@ -35,7 +62,9 @@ class Reductions:
 
     def sample(self, frames: Tensor, count: int) -> Tensor:
         """Return `count` of the pixels, drawn with a fixed seed, or all if there are no more."""
-        return frames.flatten()[drawn_indices(frames.numel(), count).to(frames.device)]
+        return frames.flatten()[
+            devices.resident(drawn_indices(frames.numel(), count), frames.device)
+        ]
 
     def frame_medians(self, frames: Tensor) -> Tensor:
         """Return the median of each of the frames (frame, row, column), without their NaNs."""
@@ -67,13 +96,11 @@ class Reductions:
 
     def mean(self, values: Tensor) -> float:
         """Return the mean of the values that are not NaN, or zero if there are none."""
-        return self.sum(values.nansum()) / (self.sum((~values.isnan()).sum()) or 1)
+        return float(self.device_mean(values))
 
     def dot(self, first: Tensor, second: Tensor) -> float:
         """Return the inner product."""
-        size = _DOT_CHUNK if first.is_cpu else first.numel() + 1
-        chunks = (each.reshape(-1).split(size) for each in (first, second))
-        return self.sum(sum(float(a @ b) for a, b in zip(*chunks, strict=True)))
+        return float(self.device_dot(first, second))
 
     def norm(self, values: Tensor) -> float:
         """Return the Euclidean norm."""
@@ -83,15 +110,34 @@ class Reductions:
         """Return ‖first − second‖."""
         return self.norm(arrays.add(first, second, alpha=-1))
 
+    def norms(self, several: Iterable[Tensor]) -> list[float]:
+        """Return the norms of several arrays, for which the device is awaited only once."""
+        squares = [self.device_dot(values, values) for values in several]
+        return list(map(math.sqrt, devices.read_numbers(squares)))
+
 
 UNSHARDED = Reductions()
 
 
-def drawn_indices(size: int, count: int) -> Tensor:
+def ratio(above: Tensor, below: Tensor) -> Tensor:
+    """Return above / below, where a zero below counts as 1."""
+    return above / below.masked_fill(below == 0, 1)
+
+
+def medians(planes: Tensor) -> Tensor:
+    """Return the median of each plane (plane, row, column). It lies midway between two middles."""
+    if planes.is_cpu:  # NumPy finds both middles in one pass
+        return torch.tensor([float(np.median(plane)) for plane in planes.numpy()])
+    values = planes.flatten(1)
+    return (values.median(1).values - values.neg().median(1).values) / 2
+
+
+@functools.lru_cache(maxsize=16)
+def drawn_indices(size: int, count: int) -> NDArray[np.int64]:
     """Return `count` indices below `size`, drawn with a fixed seed, or all if there are no more."""
     if size <= count:
-        return torch.arange(size)
-    return torch.randint(size, [count], generator=seeded_generator())
+        return np.arange(size)
+    return torch.randint(size, [count], generator=seeded_generator()).numpy()
 
 
 def seeded_generator() -> torch.Generator:

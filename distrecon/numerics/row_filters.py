@@ -7,7 +7,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from distrecon.numerics import arrays, threads
+from distrecon.numerics import arrays, devices, threads
 from distrecon.numerics.arrays import Floats
 
 _FURTHEST_DEG = 60
@@ -36,7 +36,7 @@ def filtered(frames: Tensor, response: NDArray[np.float64]) -> Tensor:
     length, columns = 2 * (len(response) - 1), frames.shape[-1]
     gains = response.astype(np.float32)
     if not frames.is_cpu:
-        spectra = torch.fft.rfft(frames, length) * torch.from_numpy(gains).to(frames.device)
+        spectra = torch.fft.rfft(frames, length).mul_(devices.constant(gains, frames.device))
         return torch.fft.irfft(spectra, length)[..., :columns]  # type: ignore[no-any-return]
     source, result = frames.numpy(), arrays.empty(frames.shape)
 
@@ -49,10 +49,12 @@ def filtered(frames: Tensor, response: NDArray[np.float64]) -> Tensor:
     return result
 
 
-def without_gaps(frames: Tensor) -> Floats:
-    """Return a copy of the frames on the CPU, after `bridge_gaps`."""
+def without_gaps(frames: Tensor) -> Tensor:
+    """Return the frames after `bridge_gaps`. Only those with a gap are copied, through the CPU."""
+    if not frames.sum().isnan():
+        return frames
     bridge_gaps(copy := frames.cpu().numpy().copy())
-    return copy
+    return torch.from_numpy(copy).to(frames.device)
 
 
 def bridged_across_views(frames: Tensor, angles_deg: NDArray[np.float64], least: int) -> Tensor:

@@ -7,10 +7,10 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from distrecon.numerics import arrays
+from distrecon.numerics import arrays, devices
 from distrecon.numerics.communicator import Communicator
 from distrecon.numerics.crc import concatenated_crc32
-from distrecon.numerics.reductions import Reductions, drawn_indices, seeded_generator
+from distrecon.numerics.reductions import UNSHARDED, Reductions, drawn_indices, seeded_generator
 from distrecon.numerics.sharding import ROWS, SLICES, Sharding, Shardings
 
 # torch makes normal numbers 16 at a time, so draws in multiples of that continue one sequence.
@@ -26,6 +26,12 @@ class ShardedReductions(Reductions):
         self._communicator, self._shape = communicator, shape
         self._volume, self._rows = shardings.volume, shardings.frames
         self._slices = Sharding.even(SLICES, shape[SLICES], communicator.size)
+
+    def device_sum(self, part: Tensor) -> Tensor:
+        return self._communicator.all_reduce(part.to(torch.float64, copy=True)[None])[0]
+
+    def device_max(self, part: Tensor) -> Tensor:
+        return self._communicator.all_reduce(part.to(torch.float64, copy=True)[None], "max")[0]
 
     def sum(self, part: float | Tensor) -> float:
         return float(
@@ -45,16 +51,20 @@ class ShardedReductions(Reductions):
     def sample(self, frames: Tensor, count: int) -> Tensor:
         shape = len(frames), self._rows.size, frames.shape[2]
         own = self._communicator.own(self._rows)
-        frame, row, column = torch.unravel_index(drawn_indices(math.prod(shape), count), shape)
-        held, values = (row >= own.start) & (row < own.stop), torch.zeros(len(row))
-        values[held] = frames[frame[held], row[held] - own.start, column[held]].cpu()
-        return self._communicator.all_reduce(values).to(frames.device)
+        drawn = devices.resident(drawn_indices(math.prod(shape), count), frames.device)
+        frame, row, column = (
+            drawn // math.prod(shape[1:]),
+            drawn // shape[2] % shape[1],
+            drawn % shape[2],
+        )
+        values = frames.new_zeros(len(drawn))
+        if own:
+            held = frames[frame, (row - own.start).clamp_(0, len(own) - 1), column]
+            values = held.where((row >= own.start) & (row < own.stop), values)
+        return self._communicator.all_reduce(values)
 
     def frame_medians(self, frames: Tensor) -> Tensor:
-        medians = plane_statistics(
-            lambda frame: float(frame.nanmedian()), frames, self._rows, self._communicator
-        )
-        return medians.to(frames.device)
+        return plane_statistics(UNSHARDED.frame_medians, frames, self._rows, self._communicator)
 
     def random_normal(self, like: Tensor) -> Tensor:
         """Draw the whole volume's numbers, a few lines at a time, and keep those of this shard."""
@@ -83,7 +93,7 @@ class ShardedReductions(Reductions):
     def middle_rows(self, frames: Tensor) -> Tensor:
         own, middle = self._communicator.own(self._rows), self._rows.size // 2
         if middle in own:
-            return self.sums(frames[:, middle - own.start].clone())
+            return self.sums(frames[:, middle - own.start].to("cpu", copy=True))
         return self.sums(torch.zeros(len(frames), frames.shape[2]))
 
     def to_slices(self, volume: Tensor) -> Tensor:
@@ -94,19 +104,22 @@ class ShardedReductions(Reductions):
 
 
 def plane_statistics(
-    statistic: Callable[[Tensor], float], planes: Tensor, rows: Sharding, communicator: Communicator
+    statistic: Callable[[Tensor], Tensor],
+    planes: Tensor,
+    rows: Sharding,
+    communicator: Communicator,
 ) -> Tensor:
     """Return a number for each whole plane, given this worker's rows as (plane, row, column).
 
-    Each worker holds one whole plane at a time.
+    `statistic` takes whole planes, of which each worker holds one at a time.
     """
     assert rows.axis == ROWS
-    found = torch.zeros(len(planes))
+    found = planes.new_zeros(len(planes))
     for some, numbers in zip(
         planes.split(communicator.size), found.split(communicator.size), strict=True
     ):
         by_plane = Sharding.even(-3, len(some), communicator.size)
         whole = communicator.reshard(some, rows, by_plane)
-        for index, plane in zip(communicator.own(by_plane), whole, strict=True):
-            numbers[index] = statistic(plane)
+        if own := communicator.own(by_plane):
+            numbers[own.start : own.stop] = statistic(whole)
     return communicator.all_reduce(found)

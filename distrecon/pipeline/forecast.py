@@ -23,7 +23,7 @@ from distrecon.pipeline.problem import build_problem
 from distrecon.planning.calibration import given_calibration
 from distrecon.planning.disk import can_stream, disk_bytes
 from distrecon.planning.given_start import GivenStart
-from distrecon.planning.memory_model import CacheBudget
+from distrecon.planning.load import CacheBudget
 from distrecon.planning.overheads import overhead_seconds
 from distrecon.planning.partition import select_frames
 from distrecon.planning.plan import Plan
@@ -66,6 +66,7 @@ def forecast(source: Source, settings: Settings) -> dict[str, Any]:
         "regions": len(plan.regions),
         "region_shape": list(plan.model.volume_shape),
         "peak_memory_bytes": max(plan.memory.peak, (plan.trials or plan).memory.peak),
+        **({"gpu_memory_bytes": plan.memory.gpu.peak} if plan.memory.gpu else {}),
         "disk_bytes": disk_bytes(frames, plan, can_stream(frames, plan, notes)),
         "worker_memory_bytes": plan.memory.worker,
         "worker_traffic_bytes": round(iteration_traffic(plan).worker),

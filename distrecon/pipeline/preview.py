@@ -27,7 +27,7 @@ from distrecon.planning.disk import can_stream
 from distrecon.planning.partition import resolve_options, select_frames
 from distrecon.planning.plan import Plan
 from distrecon.planning.planner import make_plan
-from distrecon.planning.resources import own_cores
+from distrecon.planning.resources import computing
 from distrecon.settings.preview import PreviewSettings
 from distrecon.settings.runs import Settings
 
@@ -42,7 +42,7 @@ class Preview(NamedTuple):
     facts: dict[str, Any]
 
 
-@own_cores()
+@computing()
 def run_preview(
     scan: FrameSet, settings: Settings, shown: PreviewSettings, notes: Notes, progress: Progress
 ) -> Preview:

@@ -41,7 +41,7 @@ from distrecon.planning.given_start import GivenStart
 from distrecon.planning.partition import select_frames
 from distrecon.planning.plan import Plan
 from distrecon.planning.planner import make_plan
-from distrecon.planning.resources import ClusterResources, own_cores
+from distrecon.planning.resources import ClusterResources, computing
 from distrecon.results import Reconstruction
 from distrecon.settings.runs import Settings
 
@@ -49,7 +49,7 @@ STARTING = "Starting"
 """The stage that begins once all that can be checked beforehand has passed."""
 
 
-@own_cores()
+@computing()
 def run_reconstruction(
     source: Source,
     settings: Settings,

@@ -45,11 +45,11 @@ def solve_regions(
     """
     surveys: list[_StoredSurvey] = []
 
-    def attempt() -> Map:
+    def attempt(plan: Plan) -> Map:
         with work.attempt(len(plan.regions)) as region_stores:
-            return solve_into(region_stores)
+            return solve_into(plan, region_stores)
 
-    def solve_into(region_stores: Sequence[CheckpointStore]) -> Map:
+    def solve_into(plan: Plan, region_stores: Sequence[CheckpointStore]) -> Map:
         if len(region_stores) == 1:
             with contextlib.ExitStack() as started:
                 host = started.enter_context(open_solver_host(plan))
@@ -87,7 +87,7 @@ def solve_regions(
         return sum(saved.iteration for store in in_use if (saved := store.saved()))
 
     try:
-        return with_recovery(attempt, notes, iterations_saved)
+        return with_recovery(attempt, plan, notes, iterations_saved)
     except DivergedError:
         work.discard_checkpoint()
         raise

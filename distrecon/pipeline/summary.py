@@ -23,6 +23,11 @@ def summarise_solve(plan: Plan, regions: Sequence[RegionSummary], notes: Notes) 
             "The volume fits the frames worse than an empty one. Check the geometry and --gamma."
         )
     notes.add(*[region.caution for region in regions if region.caution][:1])
+    warnings = dict.fromkeys(text for region in regions for text in region.warnings)
+    if plan.resources.workers:
+        notes.add(*warnings)
+    else:  # this process has logged them already
+        notes.extend(warnings)
     facts: dict[str, Any] = {
         "iterations": slowest.iterations,
         "stop_reason": slowest.stop_reason,

@@ -15,13 +15,14 @@ from distrecon.pipeline.problem import build_problem, open_surveyed, run_solver
 from distrecon.pipeline.profiling import Profiler
 from distrecon.pipeline.summary import summarise_solve
 from distrecon.planning.given_start import with_start_in_memory
-from distrecon.planning.resources import own_cores
+from distrecon.planning.plan import Plan
+from distrecon.planning.resources import computing
 from distrecon.planning.user_operators import plan_custom
 from distrecon.results import Estimate
 from distrecon.settings.runs import CustomSettings
 
 
-@own_cores()
+@computing()
 def solve_custom(
     operators: Sequence[object],
     measurements: Sequence[NDArray[Any]],
@@ -31,7 +32,7 @@ def solve_custom(
 ) -> Estimate:
     """Plan, solve and check. After the loss of a worker, the solve starts again."""
 
-    def attempt() -> tuple[Tensor, RegionSummary, object]:
+    def attempt(plan: Plan) -> tuple[Tensor, RegionSummary, object]:
         with open_surveyed(plan, progress) as (engine, found):
             problem = build_problem(engine, plan, found)
             solution = run_solver(engine, plan, problem, progress, watcher=watcher)
@@ -42,7 +43,7 @@ def solve_custom(
         plan = with_start_in_memory(plan_custom(operators, measurements, settings, resources))
         notes.add(*plan.notes)
         with private_ray(plan):
-            (x, summary, _), losses = with_recovery(attempt, notes)
+            (x, summary, _), losses = with_recovery(attempt, plan, notes)
         facts = summarise_solve(plan, [summary], notes) | {
             "recoveries": losses,
             "notes": list(notes),

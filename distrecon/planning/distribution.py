@@ -16,6 +16,7 @@ def choose_distribution(
     """Return the plan that was asked for. For "auto" it is the faster of those that fit.
 
     Blocks fall back on regions, which are an approximation, and so lose to any shards that fit.
+    They also lose on GPUs, where they would pass the volume through the host in every iteration.
     """
     if asked != "auto":
         return on_shards() if asked == "volume" else on_blocks()
@@ -33,10 +34,11 @@ def choose_distribution(
     return min(plans, key=_cost)
 
 
-def _cost(plan: Plan) -> tuple[bool, bool, float]:
+def _cost(plan: Plan) -> tuple[bool, bool, bool, float]:
     seconds = sum(nominal_costs(plan).iteration(plan, assumed_hardware(plan.resources)))
     is_approximate = len(plan.regions) > 1 and not plan.has_exact_regions
-    return is_approximate, plan.memory.lacks_shared_memory(plan.resources), seconds
+    uses_host = plan.resources.gpu and not (plan.is_sharded or len(plan.regions) > 1)
+    return is_approximate, uses_host, plan.memory.lacks_shared_memory(plan.resources), seconds
 
 
 def _best_refusal(of_blocks: TooLargeError, of_shards: TooLargeError | None = None) -> InputError:

@@ -3,14 +3,15 @@
 import functools
 import math
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 from distrecon.errors import InputError
 from distrecon.feedback import counted, in_bytes
 from distrecon.io.streaming import thread_count
 from distrecon.losses import LOSSES
-from distrecon.modalities.protocols import USUAL_ITERATIONS
 from distrecon.operators.protocols import Model
+from distrecon.planning.gpu_arrays import gpu_arrays
+from distrecon.planning.gpu_memory import GpuPlan
+from distrecon.planning.load import CacheBudget, Load
 from distrecon.planning.prior_on_shards import prior_shares
 from distrecon.planning.resources import ClusterResources
 from distrecon.priors.protocols import Prior, Tiling
@@ -21,6 +22,7 @@ DRIVER_BYTES = 610 * 10**6
 _ACTOR_BYTES = 300 * 10**6
 RAY_BYTES = 400 * 10**6
 _NONLINEAR_KERNELS_BYTES = 130 * 10**6  # what compiling the multi-slice kernels leaves in a process
+_CUDA_BYTES = 1500 * 10**6  # assumed, for the libraries of CUDA
 _HEAPS_BYTES = 500 * 10**6  # what the heaps of a process's threads can hoard
 _WITH_GAPS = 1.2  # a heap that keeps all that it has freed, over what is in use
 _LEAST_OBJECT_STORE = 100 * 2**20
@@ -28,6 +30,7 @@ _USUAL_CACHE = 300 * 10**6  # from a local disk, the system's cache serves the r
 
 # Arrays that are alive at once, in volumes.
 _TEMPORARY_VOLUMES = 1.0  # temporary arrays of a slice or a frame, and what the heap keeps of them
+_HOST_VOLUMES = 3.0  # beside a GPU: the finished volume, and copies for a checkpoint
 _ACTOR_VOLUMES = 3.0  # its sum, and its share of the object store
 _BATCH_VOLUMES = 10.0  # for a warm start or a residual
 # In blocks of frames with their margins: two that were read, the prediction and its spectra.
@@ -38,43 +41,6 @@ _GATHERED_BLOCKS = 6.0  # the fields that the last worker of a multi-slice pipel
 _TRANSPOSED_VOLUMES = 1.5  # of a shard, where a whole one is transposed at once
 _EXCHANGE_BYTES = 80 * 10**6  # what a shard's process holds of the others' rows and planes
 _STREAMED_PLANES = 8  # whole frames or slices for each thread, in the import and the output
-
-
-class Load(NamedTuple):
-    """The size of a region's data, and of what its blocks keep."""
-
-    block_frames: int = 1
-    frames: int = 0
-    frame_bytes: int = 0
-    """The size of one frame, without margins."""
-    kept: int = 0
-    """How many arrays the size of its frames each block keeps between iterations."""
-    plane_bytes: int = 0
-    """The size of a whole frame, as the import and the output hold it."""
-    closed_form: bool = True
-    """Whether a block's proximal map has a closed form, and so needs no inner iterations."""
-    has_start: bool = False
-    """Whether the solver starts from a volume that is made beforehand, and holds on to it."""
-    keeps_volume: bool = False
-    """Whether each block also keeps an array of the volume's size."""
-    volumes_per_thread: float = 0.0
-    """What an operator holds while it works."""
-    is_linear: bool = True
-    usual_iterations: int = USUAL_ITERATIONS
-    import_bytes: int = 0
-    """What the import holds for its statistics."""
-
-
-class CacheBudget(NamedTuple):
-    """The bytes that workers may spend on frames, and on what blocks keep."""
-
-    frames: int = 0
-    kept: int = 0
-    """The room for what blocks keep between iterations. The rest of that goes to disk."""
-
-    def share(self, workers: int) -> "CacheBudget":
-        """Return one worker's share of the budget."""
-        return CacheBudget(self.frames // workers, self.kept // workers)
 
 
 @dataclass(frozen=True)
@@ -92,6 +58,7 @@ class MemoryPlan:
     """The most that one worker's process holds, with its part of the cache."""
     takes_optional: bool = False
     """Whether the operators take the memory that only makes them faster."""
+    gpu: GpuPlan | None = None
 
     def lacks_shared_memory(self, resources: ClusterResources) -> bool:
         """Return whether Ray would have to pass volumes between processes by way of a disk."""
@@ -134,8 +101,9 @@ class MemoryModel:
 
     @property
     def shortfall(self) -> int:
-        """The bytes that the fullest machine or the driver's lacks. It is 0 if the run fits."""
-        return max(self.least - self.budget, self._driver - self.resources.driver_memory, 0)
+        """The bytes that a machine or a GPU lacks. It is 0 if the run fits."""
+        on_gpu = self._gpu.least_memory - self._gpu.memory if self._gpu else 0
+        return max(self.least - self.budget, self._driver - self.resources.driver_memory, on_gpu, 0)
 
     def share_out(self) -> MemoryPlan:
         """Give the cache its part of what the budget leaves, or refuse a run that cannot fit."""
@@ -144,20 +112,17 @@ class MemoryModel:
         spare, resources, load = self.budget - self._solving, self.resources, self.load
         if self.settings.cache is not None:
             room = min(spare, self.settings.cache)
-        elif self.settings.memory is None and not (self.sharded and resources.has_several_nodes):
+        elif self.settings.memory is None and not (
+            self._gpu or (self.sharded and resources.has_several_nodes)
+        ):
             room = min(spare // 2, _USUAL_CACHE)
         else:
             room = spare // 2
-        frames = (
-            load.frames
-            * resources.workers_per_node
-            / (1 if self.regional else max(resources.workers, 1))
-        )
-        # What blocks keep comes first, because on disk it is written as well as read.
-        to_keep = math.ceil(load.kept * frames * 4 * self.model.frame_pixels)
-        to_keep += load.keeps_volume * math.ceil(frames / load.block_frames) * self._volume
-        kept = min(room, to_keep)
-        cache = CacheBudget(min(room - kept, math.ceil(frames * load.frame_bytes)), kept)
+        wanted = self._cacheable(resources.workers_per_node)
+        if self._gpu:  # the host keeps only what the GPUs cannot
+            held = (resources.workers_per_node * size for size in self._gpu.cache)
+            wanted = CacheBudget(*(max(a - b, 0) for a, b in zip(wanted, held, strict=True)))
+        cache = wanted.within(room)
         # Two points, two estimates, the denoiser's input, and each worker's sum.
         shared = 0 if self.regional or self.sharded else (5 + resources.workers) * self._volume
         optional = self.model.optional_bytes(load.block_frames) * resources.workers_per_node
@@ -170,11 +135,38 @@ class MemoryModel:
             self.budget,
             max(self._solving + sum(cache) + optional, self._streaming),
             cache,
-            to_keep - kept,
+            wanted.kept - cache.kept,
             max(int(1.2 * shared), _LEAST_OBJECT_STORE),
             int(self._processes[1][0]) + (sum(cache) + optional) // resources.workers_per_node,
             bool(optional),
+            self._gpu,
         )
+
+    def _cacheable(self, workers: int) -> CacheBudget:
+        """Return the size of so many workers' frames, and of what their blocks keep."""
+        load = self.load
+        frames = load.frames * workers / (1 if self.regional else max(self.resources.workers, 1))
+        kept = math.ceil(load.kept * frames * 4 * self.model.frame_pixels)
+        blocks: float = math.ceil(frames / load.block_frames)
+        if self.sharded:  # each worker has its part of every block's volume
+            blocks = math.ceil(load.frames / load.block_frames) * workers / self.resources.workers
+        kept += math.ceil(load.keeps_volume * blocks * self._volume)
+        return CacheBudget(math.ceil(frames * load.frame_bytes), kept)
+
+    @functools.cached_property
+    def _gpu(self) -> GpuPlan | None:
+        """The plan of the fullest GPU, for the operators and priors in plain torch."""
+        if not self.resources.gpu:
+            return None
+        arrays = gpu_arrays(self.model, self.prior, self.load, self.settings)
+        workers, wanted = self.resources.workers, self._cacheable(1)
+        if self.sharded:
+            size = arrays.of_shard(self.model.shardings(workers).volume.largest_share)
+        elif workers and not self.regional:
+            size = arrays.of_block_worker(workers)
+        else:
+            size = arrays.of_shard(1)
+        return GpuPlan(self.resources.gpu_memory, size, wanted)
 
     @property
     def _volume(self) -> int:
@@ -233,11 +225,19 @@ class MemoryModel:
         ]
 
     @property
+    def _solves_on_gpus(self) -> bool:
+        return self.resources.gpu and (self.sharded or self.regional or not self.resources.workers)
+
+    @property
     def _kernels(self) -> int:
+        if self.resources.gpu:
+            return _CUDA_BYTES
         return 0 if self.load.is_linear else _NONLINEAR_KERNELS_BYTES
 
     def _prior_bytes(self, volume_bytes: int, threads: int) -> float:
-        return 0 if self.prior is None else self.prior.working_bytes(volume_bytes, threads)
+        if self.prior is None or self._solves_on_gpus:
+            return 0
+        return self.prior.working_bytes(volume_bytes, threads)
 
     @property
     def _block(self) -> int:
@@ -246,7 +246,9 @@ class MemoryModel:
 
     @property
     def _blocks(self) -> float:
-        """What the work on one block takes."""
+        """What the work on one block takes on the host."""
+        if self.resources.gpu:
+            return _WORKER_BLOCKS * self._block
         load, quadratic = self.load, LOSSES[self.settings.loss].is_quadratic
         inner = not load.closed_form  # inner iterations back-project into an array of their own
         arrays = _WORKER_BLOCKS + _BLOCKS_PER_KEPT * load.kept + 2 * (not quadratic)
@@ -256,7 +258,9 @@ class MemoryModel:
 
     @property
     def _solver(self) -> float:
-        """What the solver's own volumes take."""
+        """What the solver's own volumes take on the host."""
+        if self._solves_on_gpus:
+            return _HOST_VOLUMES * self._volume
         settings, start = self.settings, self.load.has_start
         batch = _BATCH_VOLUMES * ((settings.warm_start and not start) or settings.residual)
         return (max(settings.traits.volumes, batch) + start + _TEMPORARY_VOLUMES) * self._volume
@@ -271,13 +275,25 @@ class MemoryModel:
         what, workers = "regions" if self.regional else "a volume", self.resources.workers
         limit = "is available" if self.settings.memory is None else "is allowed by --memory"
         shards = f" in shards on {counted(workers, 'worker')}" * self.sharded
+        least, budget, where = self.least, self.budget, "a machine"
+        if gpu := self._small_gpu:
+            least, budget, where, limit = gpu.least_memory, gpu.memory, "a GPU", "is free"
         return (
-            f"This needs about {in_bytes(self.least)} of memory on a machine, for {what} of "
+            f"This needs about {in_bytes(least)} of memory on {where}, for {what} of "
             f"{' × '.join(map(str, self.model.volume_shape))} with margins{shards}, and "
-            f"{in_bytes(self.budget)} {limit}."
+            f"{in_bytes(budget)} {limit}."
         )
 
+    @property
+    def _small_gpu(self) -> GpuPlan | None:
+        """The plan of the GPUs, if it does not fit."""
+        return self._gpu if self._gpu and self._gpu.least_memory > self._gpu.memory else None
+
     def _refusal(self) -> "TooLargeError":
+        less = "use --crop, a smaller --block-size, --bin for CT or ODT, or fewer slices for IDT"
+        if self._small_gpu:
+            advice = f"Add GPUs, or use --device cpu. To need less, {less}."
+            return TooLargeError(f"{self.shortage()} {advice}", self.least)
         if self.least <= self.budget:
             return TooLargeError(
                 f"The main process needs about {in_bytes(self._driver)} of memory, and the "
@@ -286,15 +302,16 @@ class MemoryModel:
                 self.least,
             )
         remedies, resources = [memory_option(self.least)], self.resources
-        one_process = ClusterResources.in_process()._replace(memory=resources.memory)
+        one_process = ClusterResources.in_process(self.settings.device)._replace(
+            memory=resources.memory
+        )
         # On one machine, each worker less saves the memory of its process.
         is_crowded = self.sharded and not resources.has_several_nodes
         fewer = map(resources.limited_to, range(resources.workers - 1, 0, -1) if is_crowded else ())
         others = [replace(self, resources=each) for each in fewer]
         others += [replace(self, resources=one_process, sharded=False)] * bool(resources.workers)
-        if fitting := next((each for each in others if each.least <= self.budget), None):
+        if fitting := next((each for each in others if not each.shortfall), None):
             remedies.append(f"--workers {fitting.resources.workers}")
-        less = "use --crop, a smaller --block-size, --bin for CT or ODT, or fewer slices for IDT"
         if self.sharded and self.prior and self.prior.tiling == Tiling():
             less = "give the denoiser a halo, without which one worker takes the whole volume"
         elif self.sharded:

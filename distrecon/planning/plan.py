@@ -20,7 +20,8 @@ from distrecon.numerics.communicator import Communicator
 from distrecon.numerics.sharding import as_slice
 from distrecon.operators.factors import Factors
 from distrecon.operators.protocols import Model, Window
-from distrecon.planning.memory_model import Load, MemoryPlan
+from distrecon.planning.load import Load
+from distrecon.planning.memory_model import MemoryPlan
 from distrecon.planning.resources import ClusterResources
 from distrecon.planning.stored_start import Start
 from distrecon.priors.protocols import Prior
@@ -190,6 +191,13 @@ class Plan:
             memory=replace(self.memory, cache=cache),
             start=self.start and self.start._for_worker(region_of),
         )
+
+    def with_less_gpu_memory(self) -> "Plan | None":
+        """Return the plan with smaller batches of the same work, unless they are the smallest."""
+        if not (gpu := self.memory.gpu and self.memory.gpu.reduced()):
+            return None
+        start = self.start and self.start.with_less_gpu_memory()
+        return replace(self, memory=replace(self.memory, gpu=gpu), start=start or self.start)
 
     def with_strength(self, strength: float) -> "Plan":
         """Return the plan with another strength of the prior, which changes nothing else in it."""

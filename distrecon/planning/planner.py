@@ -16,7 +16,8 @@ from distrecon.modalities.common.regions.layout import Layout
 from distrecon.modalities.protocols import Modality, ModelKind
 from distrecon.operators.protocols import Model, Window
 from distrecon.planning.distribution import choose_distribution
-from distrecon.planning.memory_model import Load, MemoryModel
+from distrecon.planning.load import Load
+from distrecon.planning.memory_model import MemoryModel
 from distrecon.planning.partition import (
     count_block_arrays,
     count_blocks,
@@ -55,7 +56,7 @@ def make_plan(
         kind.solver(frames.geometry, options)
     )
     settings = settings.relaxed(kind.relaxation(options))
-    resources = resources or ClusterResources.in_process()
+    resources = resources or ClusterResources.in_process(settings.device)
 
     def planned(sharded: bool) -> Plan:
         given = frames, modality, kind, options, crop, settings, resources, copies, sharded

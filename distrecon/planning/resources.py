@@ -11,8 +11,9 @@ from typing import NamedTuple
 import psutil
 import torch
 
-from distrecon.errors import InputError
+from distrecon.errors import InputError, RunError
 from distrecon.feedback import Notes, counted
+from distrecon.numerics import devices
 from distrecon.planning.limits import available_memory, core_quota, free_shared_memory
 from distrecon.settings import MAX_WORKERS, RunSettings
 
@@ -28,6 +29,8 @@ class Node(NamedTuple):
     memory: int
     shared_memory: int = sys.maxsize
     """The room in memory for Ray's object store, which is a part of `memory`."""
+    gpu_memory: int = sys.maxsize
+    """The memory of its smallest GPU, if that is known."""
 
     def capacity(self, gpu: bool) -> int:
         """Return how many workers it can take."""
@@ -58,16 +61,21 @@ class ClusterResources(NamedTuple):
     """The least room that any machine has in memory for Ray's object store."""
     driver_memory: int = sys.maxsize
     """The memory of the driver's machine, if that has no worker."""
+    gpu_memory: int = sys.maxsize
+    """The free memory of the smallest GPU, if that is known."""
 
     @property
     def has_several_nodes(self) -> bool:
         return self.workers > self.workers_per_node
 
     @staticmethod
-    def in_process() -> "ClusterResources":
-        return ClusterResources(
-            0, 1, torch.get_num_threads(), torch.cuda.is_available(), available_memory()
-        )
+    def in_process(device: str | None = None) -> "ClusterResources":
+        """Return what this process has, with a GPU unless `device` rules that out."""
+        chosen = devices.chosen(device)
+        here = ClusterResources(0, 1, torch.get_num_threads(), False, available_memory())
+        if chosen.type == "cpu":
+            return here
+        return here._replace(gpu=True, gpu_memory=devices.gpu_memory(chosen))
 
     @staticmethod
     def on(nodes: Sequence[Node], settings: RunSettings, notes: Notes) -> "ClusterResources":
@@ -87,7 +95,8 @@ class ClusterResources(NamedTuple):
             )
         used = [node for node in nodes if node.id in {each.node for each in placed}]
         memory = min(node.memory for node in used), min(node.shared_memory for node in used)
-        return ClusterResources(0, 0, 0, gpu, *memory).of(placed)
+        on_gpus = min(node.gpu_memory for node in used)
+        return ClusterResources(0, 0, 0, gpu, *memory, gpu_memory=on_gpus).of(placed)
 
     def describe(self) -> str:
         """Say what computes, such as '2 workers, each with a GPU'."""
@@ -129,7 +138,7 @@ def this_machine(workers: int | None) -> Node:
     """Return the node of a private Ray. It starts any number of workers, even on one core."""
     gpus = torch.cuda.device_count()
     cores = max(workers or gpus, torch.get_num_threads())
-    return Node("", cores, gpus, available_memory(), free_shared_memory())
+    return Node("", cores, gpus, available_memory(), free_shared_memory(), devices.smallest_gpu())
 
 
 @contextlib.contextmanager
@@ -150,3 +159,22 @@ def own_cores(most: int | None = None) -> Iterator[None]:
         yield
     finally:
         torch.set_num_threads(before)
+
+
+@contextlib.contextmanager
+def computing() -> Iterator[None]:
+    """Compute on this process's own cores, and in full precision on a GPU.
+
+    A GPU that runs out of memory raises `RunError`.
+    """
+    try:
+        with own_cores(), devices.full_precision():
+            yield
+    except torch.OutOfMemoryError as error:
+        explained = RunError(
+            "A GPU ran out of memory. Other programs may be using it. End those, add GPUs, or use "
+            "--device cpu."
+        )
+        for note in getattr(error, "__notes__", ()):
+            explained.add_note(note)
+        raise explained from error

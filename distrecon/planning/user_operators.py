@@ -23,7 +23,8 @@ from distrecon.operators.user.linearised import find_small_change, linearised
 from distrecon.operators.user.nonlinear import NonlinearCustomModel
 from distrecon.operators.user.probe import Probed, probe
 from distrecon.planning.given_start import start_values
-from distrecon.planning.memory_model import Load, MemoryModel
+from distrecon.planning.load import Load
+from distrecon.planning.memory_model import MemoryModel
 from distrecon.planning.partition import count_block_arrays, make_schedule, split_off_holdout
 from distrecon.planning.plan import Plan, Region
 from distrecon.planning.resources import ClusterResources

@@ -8,12 +8,14 @@ from typing import NamedTuple
 from distrecon.priors.bm3d import Bm3d
 from distrecon.priors.convex.prior import Icnn
 from distrecon.priors.convex.weights import ConvexWeights, Purpose
+from distrecon.priors.experts import gradient
 from distrecon.priors.experts.prior import FieldOfExperts
 from distrecon.priors.experts.weights import ExpertWeights
 from distrecon.priors.networks import NETWORKS
 from distrecon.priors.networks.prior import NetworkPrior, Precision
 from distrecon.priors.networks.weights import Weights
 from distrecon.priors.protocols import Prior, PriorTraits
+from distrecon.priors.variational import prox
 from distrecon.priors.variational.energies import Beltrami, Energy, Quadratic, TotalVariation
 from distrecon.priors.wavelet.prior import Wavelet
 
@@ -68,6 +70,9 @@ PRIORS: dict[str, Callable[[PriorOptions], Prior | None]] = {
     NO_PRIOR: lambda _: None,
 }
 """The function that builds each prior. Only one with traits of its own needs a `PriorKind`."""
+
+KERNELS = (gradient.KERNEL, prox.KERNEL)
+"""The priors' hot operators, for `distrecon doctor`."""
 
 
 def traits_of(name: str) -> PriorTraits:

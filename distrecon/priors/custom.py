@@ -29,12 +29,15 @@ class CustomPrior(GaussianDenoiser):
     - With a `halo` it gets patches with that many pixels of context along y and x.
     - With a `value_range`, −1..1 is mapped onto that range, and σ is scaled likewise. The caller
       divides by the `full_scale` first. Whatever lies beyond ±1 bypasses the denoiser.
+
+    A module is moved to the volume's device. A function that fails on a GPU's tensor, as one
+    written in NumPy does, gets tensors on the CPU from then on.
     """
 
     def __init__(self, denoise: Callable[..., Any]) -> None:
         if isinstance(denoise, nn.Module):
             denoise = copy.deepcopy(denoise).eval()
-        self._function = denoise
+        self._function, self._needs_cpu = denoise, False
         self._takes_sigma = _takes_two(getattr(denoise, "forward", denoise))
         self._ndim = _ndim_of(denoise)
         self._value_range = _value_range_of(denoise)
@@ -88,7 +91,7 @@ class CustomPrior(GaussianDenoiser):
 
     def _call(self, x: Tensor, arguments: list[float]) -> Tensor:
         try:
-            result = self._function(x.clone(), *arguments)
+            result = self._call_where_it_works(x, arguments)
         except Exception as error:
             error.add_note(f"The prior raised this on float32 of the shape {tuple(x.shape)}.")
             raise
@@ -101,6 +104,18 @@ class CustomPrior(GaussianDenoiser):
         if not isinstance(result, Tensor):
             result = torch.from_numpy(result.copy())
         return result.detach().to(x)
+
+    def _call_where_it_works(self, x: Tensor, arguments: list[float]) -> Any:
+        if not (self._needs_cpu or x.is_cpu):
+            try:
+                return self._function(x.clone(), *arguments)
+            except Exception as error:
+                if isinstance(error, torch.OutOfMemoryError) or isinstance(
+                    self._function, nn.Module
+                ):
+                    raise
+                self._needs_cpu = True
+        return self._function(x.to("cpu", copy=True), *arguments)
 
 
 def _ndim_of(denoise: Callable[..., Any]) -> int | None:

@@ -2,12 +2,14 @@
 
 import itertools
 import math
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
-from distrecon.numerics import arrays, threads
+from distrecon.numerics import arrays, batches, threads
 from distrecon.priors.protocols import UNLIMITED, Box, Prior, Tiling
 
 _DEEP, _SIDE_IF_DEEP = 64, 256  # so that a patch of many slices is still a small part of a volume
@@ -23,6 +25,11 @@ class Patch(NamedTuple):
     """The part that the patch is responsible for, in the volume."""
     inner: Box
     """The core again, in the coordinates of the patch with its halo."""
+
+    @property
+    def sides(self) -> tuple[int, ...]:
+        """The shape of the patch with its halo."""
+        return tuple(side.stop - side.start for side in self.outer)
 
 
 def fitted_to(depth: int, tiling: Tiling) -> Tiling:
@@ -54,7 +61,8 @@ def cut(shape: Sequence[int], tiling: Tiling) -> list[Patch]:
 class PatchedDenoiser:
     """A `Denoiser` that applies a prior patch by patch, and keeps each patch's warm start.
 
-    The patches depend on the volume's shape alone, so the result is the same on every engine.
+    The patches depend on the volume's shape alone, so the result is the same on every engine. They
+    suit a CPU's cache, so a GPU takes several of one shape together.
     """
 
     def __init__(
@@ -68,6 +76,7 @@ class PatchedDenoiser:
         self._tiling = prior.tiling._replace(largest=largest or prior.tiling.largest)
         self._recall = recall
         self.warm_starts: dict[int, Tensor | None] = {}
+        self._stacked: dict[tuple[int, ...], Tensor | None] = {}
 
     def patches(self, x: Tensor) -> list[Patch]:
         """Return all patches of a volume."""
@@ -76,21 +85,62 @@ class PatchedDenoiser:
     def __call__(self, x: Tensor, sigma: float, only: Sequence[Patch] | None = None) -> Tensor:
         """Return the denoised volume. With `only`, the rest of it is for the caller to fill."""
         denoised = arrays.empty(x.shape, x.device)
-
-        def denoise(patch: Patch) -> None:
-            arrays.copy(self.core(patch, x[:, *patch.outer], sigma), denoised[:, *patch.core])
-
-        threads.for_each(denoise, self.patches(x) if only is None else only)
+        self.denoise_patches(
+            self.patches(x) if only is None else only,
+            len(x),
+            x.device,
+            sigma,
+            lambda patch, noisy: arrays.copy(x[:, *patch.outer], noisy),
+            lambda patch, core: arrays.copy(core, denoised[:, *patch.core]),
+        )
         return denoised
 
-    def core(self, patch: Patch, outer: Tensor, sigma: float) -> Tensor:
-        """Return one patch's denoised core, given its values with their halo."""
-        return self._core(patch, arrays.copy(outer, arrays.empty(outer.shape, outer.device)), sigma)
+    def denoise_patches(
+        self,
+        patches: Sequence[Patch],
+        channels: int,
+        device: torch.device,
+        sigma: float,
+        read: Callable[[Patch, Tensor], object],
+        write: Callable[[Patch, Tensor], object],
+    ) -> None:
+        """Denoise patches that `read` fills in with their halos, and give `write` their cores."""
 
-    def _core(self, patch: Patch, noisy: Tensor, sigma: float) -> Tensor:
-        if patch.number not in self.warm_starts:
-            state = self._recall(patch.number)
-            self.warm_starts[patch.number] = (
-                self._prior.warm_start(noisy) if state is None else state.to(noisy.device)
+        def denoise(stack: Sequence[Patch]) -> None:
+            noisy = arrays.empty((len(stack) * channels, *stack[0].sides), device)
+            for patch, own in zip(stack, noisy.split(channels), strict=True):
+                read(patch, own)
+            cores = self._prior(noisy, sigma, self._warm_start(stack, noisy), stack[0].inner)
+            for patch, core in zip(stack, cores.split(channels), strict=True):
+                write(patch, core)
+
+        if device.type == "cpu":
+            threads.for_each(denoise, [[patch] for patch in patches])
+        else:
+            for stack in self._stacks(patches, channels):
+                denoise(stack)
+
+    def _stacks(self, patches: Sequence[Patch], channels: int) -> list[Sequence[Patch]]:
+        use, alike = self._prior.gpu_use, defaultdict(list)
+        if not use.stacks:
+            return [[patch] for patch in patches]
+        for patch in patches:
+            alike[patch.sides, *((side.start, side.stop) for side in patch.inner)].append(patch)
+        return [
+            same[some]
+            for same in alike.values()
+            for some in batches.split(
+                len(same), 4 * use.working * channels * math.prod(same[0].sides)
             )
-        return self._prior(noisy, sigma, self.warm_starts[patch.number], patch.inner)
+        ]
+
+    def _warm_start(self, stack: Sequence[Patch], noisy: Tensor) -> Tensor | None:
+        """Return these patches' warm starts as one array, of which `warm_starts` has views."""
+        if (numbers := tuple(patch.number for patch in stack)) not in self._stacked:
+            self._stacked[numbers] = state = self._prior.warm_start(noisy)
+            parts = [None] * len(stack) if state is None else state.chunk(len(stack))
+            for number, part in zip(numbers, parts, strict=True):
+                if part is not None and (recalled := self._recall(number)) is not None:
+                    part.copy_(recalled.view(part.shape))
+                self.warm_starts[number] = part
+        return self._stacked[numbers]

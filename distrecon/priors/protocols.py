@@ -27,6 +27,20 @@ class Tiling(NamedTuple):
     """Whether each slice is denoised alone and nothing is kept, so z can be cut anywhere."""
 
 
+class GpuUse(NamedTuple):
+    """What a prior holds on a GPU in plain torch, in multiples of the array that it is given."""
+
+    kept: float = 0
+    """The size of a warm start, or of the variables of a primal-dual solver."""
+    working: float = 3
+    """The temporary arrays of one call of the denoiser, besides those that it makes in batches."""
+    formula: float = 3
+    """The same for a subgradient or a dual step, which take the whole volume."""
+    stacks: bool = False
+    """Whether it treats each channel alone, and its warm start's first axis follows the channels.
+    Patches of one shape can then be denoised together, as the channels of one array."""
+
+
 class PriorUse(Enum):
     """The ways in which a solver can use a prior h."""
 
@@ -117,6 +131,11 @@ class Prior(ABC):
     @abstractmethod
     def working_bytes(self, volume_bytes: int, threads: int) -> float:
         """Estimate the memory that the denoiser takes, besides its input and its result."""
+
+    @property
+    def gpu_use(self) -> GpuUse:
+        """The memory that the prior takes on a GPU."""
+        return GpuUse()
 
     def warm_start(self, x: Tensor) -> Tensor | None:
         """Return the blank state that an iterative denoiser carries from call to call, if any."""

@@ -13,7 +13,7 @@ from distrecon.feedback import Progress
 from distrecon.losses.absolute import AbsoluteDeviations
 from distrecon.losses.least_squares import LeastSquares
 from distrecon.losses.term import Term
-from distrecon.numerics import arrays
+from distrecon.numerics import arrays, devices
 from distrecon.numerics.arrays import Floats
 from distrecon.priors.patches import PatchedDenoiser
 from distrecon.priors.protocols import Prior
@@ -21,7 +21,7 @@ from distrecon.restore.channels import Channel
 from distrecon.restore.regularisation import DELTA, Regularisation, regularisation_for
 from distrecon.restore.tasks import Observation, Task
 from distrecon.settings import RestoreSettings
-from distrecon.solvers.blocks import BlockFunction, Mean, Total
+from distrecon.solvers.blocks import BlockFunction, Mean, Total, with_numbers_read
 from distrecon.solvers.fit import measure_fit, objective
 from distrecon.solvers.loop import StopReason, solve
 from distrecon.solvers.minibatches import Schedule
@@ -50,7 +50,7 @@ class _OneBlock:
 
     def mean(self, function: BlockFunction, blocks: Sequence[int], *volumes: Tensor) -> Mean:
         total = Total(volumes[0].shape, volumes[0].device)
-        results = {0: function(self.term, total, *volumes)}
+        results = with_numbers_read({0: function(self.term, total, *volumes)})
         return Mean(torch.empty(0) if total.coefficients is None else total.volume, results)
 
 
@@ -67,7 +67,7 @@ class Restorer:
         if not channel.contrast:
             return Restored(channel.filled, 0, "no_signal", {})
         chosen = regularisation_for(self.prior, channel, noise, self.task.defaults, self.settings)
-        device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
+        device = devices.chosen(self.settings.device)
         if not self.settings.denoises_once:
             return self._solved(channel, noise, chosen, device)
         x = torch.from_numpy(channel.filled)[None].to(device)

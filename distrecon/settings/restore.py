@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 from typing import Annotated, Any, ClassVar, Self
 
-from pydantic import Field, model_validator
+from pydantic import AfterValidator, Field, model_validator
 
 from distrecon.feedback import listing
 from distrecon.losses import LOSSES
@@ -11,7 +11,7 @@ from distrecon.priors import priors_that, traits_of
 from distrecon.priors.convex.weights import Purpose
 from distrecon.priors.protocols import PriorUse
 from distrecon.settings.algorithm import PriorSettings, SolverSettings
-from distrecon.settings.values import AnyPrior, Positive, name_prior
+from distrecon.settings.values import AnyPrior, Positive, local_device, name_prior
 from distrecon.solvers import SOLVERS
 from distrecon.validation import Number, one_of
 
@@ -39,6 +39,8 @@ class RestoreSettings(SolverSettings):
     """λ of the PDE's energy. By default it comes from the noise."""
     beta: Positive | None = None
     """β of the PDE's energy. By default 1 if λ is given, and else from the image's contrast."""
+    device: Annotated[str | None, AfterValidator(local_device)] = None
+    """Where the work is done. By default on a GPU, if there is one."""
 
     @property
     def denoises_once(self) -> bool:
@@ -118,6 +120,7 @@ class DenoiseSettings(RestoreSettings):
         return not self.is_robust and self.model_fields_set <= {
             "sigma",
             "loss",
+            "device",
             *PriorSettings.model_fields,
         }
 

@@ -27,6 +27,7 @@ from distrecon.settings.values import (
     Count,
     Crop,
     RowsAndColumns,
+    local_device,
     name_volume,
 )
 from distrecon.solvers import SOLVERS
@@ -132,12 +133,8 @@ class RunSettings(SolverSettings):
             )
         if self.on_ray and self.device not in (None, "cpu", "cuda"):
             raise ValueError(f"on Ray the device is cpu or cuda, not {self.device!r}; choose one")
-        gpus = [f"cuda:{index}" for index in range(torch.cuda.device_count())]
-        devices = ["cpu", *(["cuda", *gpus] if gpus else [])]
-        if not self.cluster and self.device not in (None, *devices):
-            raise ValueError(
-                f"this machine has no device {self.device!r}; choose from {', '.join(devices)}"
-            )
+        if not self.cluster:
+            local_device(self.device)
         return self
 
     @model_validator(mode="after")

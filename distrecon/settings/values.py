@@ -7,6 +7,7 @@ import re
 from collections.abc import Callable
 from typing import Annotated, Any, Literal
 
+import torch
 from pydantic import BeforeValidator, Field, PlainSerializer, PlainValidator
 
 from distrecon.io import stores
@@ -127,3 +128,12 @@ AnyVolume = Annotated[Any, PlainSerializer(name_volume, when_used="unless-none")
 AnyDamping = Annotated[Damping, BeforeValidator(_parse_damping)]
 Crop = Annotated[tuple[Span, Span], BeforeValidator(_parse_crop)]
 RowsAndColumns = Annotated[tuple[Count, Count], BeforeValidator(_parse_regions)]
+
+
+def local_device(name: str | None) -> str | None:
+    """Return the name of a device, after checking that this machine has it."""
+    gpus = [f"cuda:{index}" for index in range(torch.cuda.device_count())]
+    devices = ["cpu", *(["cuda", *gpus] if gpus else [])]
+    if name not in (None, *devices):
+        raise ValueError(f"this machine has no device {name!r}; choose from {', '.join(devices)}")
+    return name

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from distrecon.numerics import arrays
+from distrecon.numerics import arrays, devices
 
 
 class Total:
@@ -37,7 +37,14 @@ class Mean(NamedTuple):
     """The mean of the blocks' shares, or an empty tensor if there are none. It may be written
     to."""
     results: Mapping[int, Any]
-    """The function's return value for each block, by the block's number."""
+    """The function's return value for each block, by the block's number. A tensor of a single
+    number has become a float."""
+
+
+def with_numbers_read(results: dict[int, Any]) -> dict[int, Any]:
+    """Turn the results that are tensors of a single number into floats, all in one copy."""
+    numbers = {n: each for n, each in results.items() if isinstance(each, Tensor) and not each.ndim}
+    return results | dict(zip(numbers, devices.read_numbers([*numbers.values()]), strict=True))
 
 
 class Blocks(Protocol):

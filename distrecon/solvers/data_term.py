@@ -69,7 +69,7 @@ def approach_prox(problem: Problem, v: Tensor, gamma: float, estimate: Tensor) -
 
     def multiply(direction: Tensor) -> krylov.Product:
         image = curvature(problem, blocks, estimate, direction).mul_(gamma).add_(direction)
-        return krylov.Product(reduce.dot(direction, image), lambda: image)
+        return krylov.Product(reduce.device_dot(direction, image), lambda: image)
 
     step = krylov.conjugate_gradients(multiply, right, _REDUCTION, _MOST_STEPS, reduce)
     return step.add_(estimate)

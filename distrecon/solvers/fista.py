@@ -132,5 +132,6 @@ def _decreases_enough(
 ) -> bool:
     """Return whether the sufficient-decrease condition holds at x, given g(y) as `level`."""
     move = arrays.add(x, y, alpha=-1)
-    rise = problem.reduce.dot(grad, move) + problem.reduce.dot(move, move) / (2 * step)
+    dot = problem.reduce.device_dot
+    rise = float(dot(grad, move) + dot(move, move) / (2 * step))
     return value(problem, x) <= level + rise + _ROUNDING * abs(level) < math.inf

@@ -39,9 +39,11 @@ class BlockFit(NamedTuple):
     frames: Sums
 
     @staticmethod
-    def of(term: Term[Any], value: float, misfit: Tensor) -> "BlockFit":
+    def of(term: Term[Any], value: Tensor, misfit: Tensor) -> "BlockFit":
         """Summarise the value and the misfit that `term.assess` has returned."""
-        return BlockFit(value, Sums.of(misfit, term.reduce), Sums.of(term.frames, term.reduce))
+        return BlockFit(
+            float(value), Sums.of(misfit, term.reduce), Sums.of(term.frames, term.reduce)
+        )
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from distrecon.errors import DivergedError, InputError
 from distrecon.feedback import Progress, silent
+from distrecon.numerics import arrays
 from distrecon.solvers.problem import Problem
 from distrecon.solvers.protocols import S, Solver, State, Stopping
 from distrecon.solvers.states import check_state
@@ -128,12 +129,14 @@ def _step(solver: Solver[S], problem: Problem, state: S) -> S:
 
 def _relative_change(problem: Problem, position: Position[S]) -> float | None:
     """Check a new state, and return the change over the epoch that it ends, if any."""
-    state, size = position.state, problem.reduce.norm(position.state.x)
+    state, ends_epoch = position.state, not position.state.iteration % problem.schedule.epoch
+    moves = [arrays.add(state.x, position.epoch_start, alpha=-1)] if ends_epoch else []
+    size, *distances = problem.reduce.norms([state.x, *moves])
     if not math.isfinite(size):
         raise diverged(state.iteration)
-    if state.iteration % problem.schedule.epoch:
+    if not ends_epoch:
         return None
-    moved = problem.reduce.distance(state.x, position.epoch_start)
+    (moved,) = distances
     return moved / max(size, moved) if moved else 0.0
 
 

@@ -137,4 +137,4 @@ def _wave(problem: Problem) -> Wave:
 
 def _constrained(problem: Problem, before: Tensor, moved: WaveStep) -> WaveStep:
     move = arrays.add(problem.prior.constrain(moved.x), before, alpha=-1)
-    return WaveStep(moved.x, move, float(move.abs().max()))
+    return WaveStep(moved.x, move, move.abs().max())

@@ -15,6 +15,7 @@ from typing import ClassVar
 from torch import Tensor
 
 from distrecon.numerics import arrays
+from distrecon.numerics.devices import read_numbers
 from distrecon.priors.protocols import PriorUse
 from distrecon.solvers.data_term import gradient, lipschitz
 from distrecon.solvers.line_search import Point, line_search
@@ -81,9 +82,10 @@ def next_state(problem: Problem, state: SgpState, to: Point) -> SgpState:
     grad = gradient(problem, problem.all_blocks, to.x)
     move, grad_change = arrays.add(to.x, state.x, alpha=-1), arrays.add(grad, state.slope, alpha=-1)
     step = _LONGEST * state.safe_step
-    if (curvature := problem.reduce.dot(move, grad_change)) > 0:
+    pairs = (move, move), (move, grad_change), (grad_change, grad_change)
+    moved, curvature, changed = read_numbers([problem.reduce.device_dot(*each) for each in pairs])
+    if curvature > 0:
         # Zhou, Gao and Dai, "Gradient Methods with Adaptive Step-Sizes".
-        long = problem.reduce.dot(move, move) / curvature
-        short = curvature / problem.reduce.dot(grad_change, grad_change)
+        long, short = moved / curvature, curvature / changed
         step = min(short if short < _SHORT_STEP_BELOW * long else long, step)
     return SgpState(to.x, grad, to.data, to.penalty, state.safe_step, step, state.iteration + 1)

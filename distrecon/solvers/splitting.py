@@ -56,8 +56,8 @@ class SplitState:
         state = replace(self, x=x, s=s, iteration=self.iteration + 1, **own)
         if problem.is_linear or self.halvings == _MOST_HALVINGS:
             return state
-        distance = problem.reduce.distance
-        moved = math.hypot(self.moved, distance(x, self.x), distance(s, self.s))
+        moves = (arrays.add(new, old, alpha=-1) for new, old in ((x, self.x), (s, self.s)))
+        moved = math.hypot(self.moved, *problem.reduce.norms(moves))
         if state.iteration % problem.schedule.epoch:
             return replace(state, moved=moved)
         least = min(moved, self.least_moved or moved)

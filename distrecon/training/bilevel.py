@@ -16,7 +16,8 @@ import torch
 from torch import Tensor
 
 from distrecon.priors.experts.energy import Level
-from distrecon.priors.experts.prior import gradient_of, proximal_map
+from distrecon.priors.experts.gradient import gradient_of
+from distrecon.priors.experts.prior import proximal_map
 from distrecon.training.spectral_scans import Filter, SpectralScan
 
 _GAMMA = 50.0  # times the data term's curvature, as in ADMM

@@ -11,7 +11,7 @@ from distrecon.engines.local import LocalEngine
 from distrecon.feedback import Notes
 from distrecon.io.dataset import Frames
 from distrecon.modalities.sources import open_source
-from distrecon.planning.memory_model import CacheBudget
+from distrecon.planning.load import CacheBudget
 from distrecon.planning.planner import make_plan
 from distrecon.solvers.fit import measure_fit
 from distrecon.solvers.problem import ClosedForms, Problem, Scales

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import ray
+import torch
 from ray import exceptions
 
 from distrecon.engines.interrupts import StoppedError
@@ -29,7 +30,7 @@ _ONE_HEAP = {"MALLOC_ARENA_MAX": "1"}
 # them, it saves the page faults, which are a quarter of an iteration.
 _KEPT_HEAP = {**_ONE_HEAP, "MALLOC_MMAP_MAX_": "0", "MALLOC_TRIM_THRESHOLD_": str(2**62)}
 _COLOUR = re.compile("\x1b\\[[0-9;]*m")  # Ray puts these into its tracebacks
-_OURS = (InputError, RunError, StoppedError, MemoryError, OSError)
+_OURS = (InputError, RunError, StoppedError, MemoryError, torch.OutOfMemoryError, OSError)
 _LOSSES = {
     exceptions.OutOfMemoryError: "A worker was ended because its node ran out of memory.",
     exceptions.RayActorError: "A worker was lost.",

@@ -3,23 +3,27 @@
 They take and return NumPy arrays, which Ray passes through shared memory without a copy.
 """
 
+import contextlib
 import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import ray
 import torch
+from torch import Tensor
 
 from distrecon.engines.local import LocalEngine
 from distrecon.engines.protocols import Recall, Write
 from distrecon.io.checkpoints import SavedArray
-from distrecon.numerics import arrays, threads
+from distrecon.numerics import arrays, devices
 from distrecon.numerics.arrays import Floats
-from distrecon.planning.memory_model import CacheBudget
+from distrecon.planning.load import CacheBudget
 from distrecon.planning.plan import Plan
 from distrecon.planning.resources import WorkerResources
 from distrecon.priors.patches import Patch
 from distrecon.solvers.blocks import BlockFunction
+
+_FOR_LIFE = contextlib.ExitStack()  # the settings that an actor's process keeps until it ends
 
 
 class Sum(NamedTuple):
@@ -44,6 +48,7 @@ def add_sums(*sums: Sum) -> Sum:
 def set_up_process(worker: WorkerResources) -> torch.device:
     """Set up the process that an actor has to itself. Ray shows it its own GPU alone."""
     torch.set_num_threads(worker.threads)
+    _FOR_LIFE.enter_context(devices.full_precision())
     return torch.device("cuda" if worker.gpus and torch.cuda.is_available() else "cpu")
 
 
@@ -56,6 +61,9 @@ class _WorkerActor:
 
     def device(self) -> str:
         return str(self._device)
+
+    def warnings(self) -> list[str]:
+        return self._engine.warnings()
 
     def save(self, write: Write) -> dict[str, SavedArray]:
         return self._engine.save(write)
@@ -75,14 +83,17 @@ class BlockActor(_WorkerActor):
     def denoise(self, patches: Sequence[tuple[Patch, Floats]], sigma: float) -> dict[int, Floats]:
         """Return the patches' cores by their numbers, given their values with halos."""
         denoiser, cores = self._engine.denoiser, {}
+        outers = {patch.number: arrays.borrow(outer) for patch, outer in patches}
         assert denoiser is not None
 
-        def denoise(given: tuple[Patch, Floats]) -> None:
-            patch, outer = given
-            core = denoiser.core(patch, arrays.borrow(outer).to(self._device), sigma)
+        def read(patch: Patch, noisy: Tensor) -> None:
+            arrays.copy(outers[patch.number], noisy)
+
+        def write(patch: Patch, core: Tensor) -> None:
             cores[patch.number] = core.cpu().contiguous().numpy()
 
-        threads.for_each(denoise, patches)
+        own, channels = [patch for patch, _ in patches], len(patches[0][1])
+        denoiser.denoise_patches(own, channels, self._device, sigma, read, write)
         return cores
 
 

@@ -82,6 +82,12 @@ class BlockEngine:
         return arrays.borrow(ray.get(self._denoiser.denoise.remote(x.numpy(), sigma)))
 
     @translated_errors()
+    def warnings(self) -> list[str]:
+        return [
+            text for own in ray.get([a.warnings.remote() for a in self._actors]) for text in own
+        ]
+
+    @translated_errors()
     def save(self, write: Write) -> dict[str, SavedArray]:
         written = ray.get([actor.save.remote(write) for actor in self._group.actors])
         return {name: file for files in written for name, file in files.items()}

@@ -3,6 +3,7 @@
 import contextlib
 import importlib.metadata
 import secrets
+import sys
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -20,6 +21,8 @@ from distrecon.planning.resources import Node
 from distrecon.timeouts import timeouts
 
 _ANSWER_SECONDS = 120  # a node may first have to load Python from a slow disk
+# A task that reserves no GPU need not wait for one, but Ray would hide them all from it.
+_SEEING_GPUS = {"runtime_env": {"env_vars": {"RAY_EXPERIMENTAL_NOSET_CUDA_VISIBLE_DEVICES": "1"}}}
 
 
 class _Answer(NamedTuple):
@@ -32,12 +35,14 @@ class _Answer(NamedTuple):
     memory: int = 0
     shared_memory: int = 0
     core_quota: int | None = None
+    gpu_memory: int = sys.maxsize
 
     def limiting(self, node: Node) -> Node:
         """Return the node within its real limits. Ray can count more than a pod or a job has."""
         cores = min(node.cores, self.core_quota or node.cores)
         shared_memory = min(node.shared_memory, self.shared_memory)
-        return Node(node.id, cores, node.gpus, min(node.memory, self.memory), shared_memory)
+        memory = min(node.memory, self.memory), shared_memory, self.gpu_memory
+        return Node(node.id, cores, node.gpus, *memory)
 
 
 @dataclass
@@ -134,7 +139,7 @@ def _marked(folder: str | None) -> Iterator[list[str]]:
 def _ask(nodes: Mapping[Node, str], files: Sequence[str], notes: Notes) -> dict[Node, _Answer]:
     """Return the answer of each node that gives one in time, and note those that do not."""
 
-    def answer() -> tuple[Any, ...]:  # nested, to travel as code
+    def answer(has_gpus: bool) -> tuple[Any, ...]:  # nested, to travel as code
         import importlib.metadata
         import socket
 
@@ -154,11 +159,21 @@ def _ask(nodes: Mapping[Node, str], files: Sequence[str], notes: Notes) -> dict[
             except Exception as error:  # drivers of remote stores have errors of their own
                 unseen[file] = getattr(error, "strerror", None) or repr(error)
         memory = limits.available_memory(), limits.free_shared_memory()
-        return host, version, unseen, *memory, limits.core_quota()
+        facts = host, version, unseen, *memory, limits.core_quota()
+        if not has_gpus:
+            return facts
+        from distrecon.numerics import devices
+
+        return *facts, devices.smallest_gpu()
 
     seconds = max(_ANSWER_SECONDS, timeouts().silence)
     task: Any = ray.remote(num_cpus=0, max_retries=0, max_calls=1)(answer)
-    asked = {node: task.options(scheduling_strategy=on_node(node.id)).remote() for node in nodes}
+    asked = {
+        node: task.options(
+            scheduling_strategy=on_node(node.id), **(_SEEING_GPUS if node.gpus else {})
+        ).remote(bool(node.gpus))
+        for node in nodes
+    }
     ray.wait(list(asked.values()), num_returns=len(asked), timeout=seconds)
     answers = {}
     for node, reply in asked.items():

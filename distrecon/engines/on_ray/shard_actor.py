@@ -63,6 +63,11 @@ class ShardActor(DriverRequests):
         self._end_requests()
         return result
 
+    def call(self, function: Callable[[Communicator, torch.device], Any]) -> Any:
+        """Return what a function gives for this worker's communicator and device."""
+        set_up_process(self._worker)
+        return function(self._communicator, self._device)
+
     def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
         set_up_process(self._worker)
         return in_threads(function, items)

@@ -23,24 +23,25 @@ _POLL_SECONDS = 0.2
 _CONNECT_SECONDS = 120
 
 
+def connected_actors(group: ActorGroup) -> list[Any]:
+    """Start a `ShardActor` for each worker, and return them once they have found each other."""
+    workers = sorted(group.workers)  # neighbouring shards exchange the most, so they share a node
+    actors = [group.start(ShardActor, each, max_concurrency=CALLS_AT_ONCE) for each in workers]
+    device = "cpu" if "cpu" in group.wait_until_ready() else "cuda"
+    pending = [a.connect.remote(n, len(actors), device, actors[0]) for n, a in enumerate(actors)]
+    while pending:  # one that fails would leave the others waiting
+        done, pending = ray.wait(pending, timeout=_CONNECT_SECONDS)
+        if not done:
+            raise unconnected(f"no answer in {_CONNECT_SECONDS} seconds")
+        ray.get(done)
+    return actors
+
+
 class ShardGroup:
     """The connected shard actors of one attempt."""
 
     def __init__(self, plan: Plan, group: ActorGroup) -> None:
-        # Neighbouring shards exchange the most, so they share a node.
-        self._plan, workers = plan, sorted(group.workers)
-        self._actors = [group.start(ShardActor, w, max_concurrency=CALLS_AT_ONCE) for w in workers]
-        device = "cpu" if "cpu" in group.wait_until_ready() else "cuda"
-        self._is_whole = True
-        leader, size = self._actors[0], len(self._actors)
-        pending = [
-            a.connect.remote(rank, size, device, leader) for rank, a in enumerate(self._actors)
-        ]
-        while pending:  # one that fails would leave the others waiting
-            done, pending = ray.wait(pending, timeout=_CONNECT_SECONDS)
-            if not done:
-                raise unconnected(f"no answer in {_CONNECT_SECONDS} seconds")
-            ray.get(done)
+        self._plan, self._actors, self._is_whole = plan, connected_actors(group), True
 
     def run(self, task: RegionTask, progress: Progress) -> Any:
         """Run the task on all shards, and return the leader's result."""

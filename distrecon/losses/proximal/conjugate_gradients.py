@@ -69,9 +69,9 @@ class ConjugateGradientMap(ProximalMap):
             back = arrays.zeros(shape, d.device)
             operator.add_adjoint(self._whitened(d.clone()), back)
             return krylov.Product(
-                reduce.norm(d) ** 2 + gamma * operator.copies * reduce.norm(back) ** 2,
+                reduce.device_dot(d, d) + gamma * operator.copies * reduce.device_dot(back, back),
                 lambda: self._whitened(operator.forward(back)).mul_(gamma).add_(d),
-                lambda length: None if total is None else total.add_(back, alpha=gamma * length),
+                lambda length: None if total is None else total.addcmul_(back, length, value=gamma),
             )
 
         steps = 1 if operator.preconditioner else _MOST_STEPS

@@ -14,6 +14,8 @@ from distrecon.modalities.ct.importing.keys import (
     open_ct_geometry,
     open_ct_scan,
 )
+from distrecon.modalities.ct.operators import projector
+from distrecon.modalities.ct.operators.general import upright
 from distrecon.modalities.ct.operators.general.model import build_general_model
 from distrecon.modalities.ct.operators.general.slabs import CrossedSlabs
 from distrecon.modalities.ct.operators.parallel_model import build_model
@@ -55,4 +57,5 @@ CT = Modality(
     preview_size=(1, None),
     weight_factors={"tv": 2 / 3, "foe": 0.7},
     open_geometry=open_ct_geometry,
+    kernels=[projector.KERNEL, upright.KERNEL],
 )

@@ -17,6 +17,7 @@ from distrecon.modalities.idt.calibration.find import calibrated, find_calibrati
 from distrecon.modalities.idt.checks.led_table import check_idt_frames
 from distrecon.modalities.idt.geometry import IdtGeometry
 from distrecon.modalities.idt.importing.scan import open_idt_geometry, open_idt_scan
+from distrecon.modalities.idt.operators import born_operator
 from distrecon.modalities.idt.operators.born_model import BornModel
 from distrecon.modalities.idt.operators.multislice import IdtMultisliceModel, MultisliceOperator
 from distrecon.modalities.idt.operators.thin import ThinModel, ThinOperator
@@ -99,4 +100,5 @@ IDT = Modality(
     open_geometry=open_idt_geometry,
     calibrator=Calibrator(find_calibration, calibrated, lambda frames: 0.03 * min(frames, 200)),
     default_model=default_model,
+    kernels=[born_operator.KERNEL],
 )

@@ -50,8 +50,8 @@ class UserBlock:
         roots = weights**0.5
 
         def multiply(direction: Tensor) -> krylov.Product:
-            back = self._adjoint(roots * direction)
-            curvature = UNSHARDED.dot(direction, direction) + gamma * UNSHARDED.dot(back, back)
+            back, dot = self._adjoint(roots * direction), UNSHARDED.device_dot
+            curvature = dot(direction, direction) + gamma * dot(back, back)
             return krylov.Product(
                 curvature, lambda: self.jacobian_product(back).mul_(gamma * roots).add_(direction)
             )

@@ -43,6 +43,8 @@ class RegionSummary(Record):
     doubt: Doubt | None = None
     sent_bytes: tuple[int, ...] = ()
     """What each shard has sent to the others, or else all that has moved between processes."""
+    warnings: tuple[str, ...] = ()
+    """What the engine says of its kernels."""
 
 
 def check_solution(
@@ -100,6 +102,7 @@ def accept_solution(
         caution=plan.model.caution(finished),
         doubt=plan.model.doubt(finished),
         sent_bytes=plan.model.communicator.all_gather(torch.tensor(engine.sent_bytes)).tolist(),
+        warnings=engine.warnings(),
     )
     return finished, summary, []
 

@@ -47,7 +47,7 @@ def choose_weight(plan: Plan, work: str, notes: Notes, progress: Progress) -> Se
         return None
     if saved := saved_identity(work).get(SEARCH):
         return Search.checked(saved, work)
-    trials, _ = with_recovery(lambda: _try_both_directions(trial_plan, progress), notes)
+    trials, _ = with_recovery(lambda own: _try_both_directions(own, progress), trial_plan, notes)
     strength, least = 1.0, min((trial.misfit for trial in trials.values()), default=0)
     if not least:
         notes.add("The held-out frames are blank, so the strength stays at 1.")

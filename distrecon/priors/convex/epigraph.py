@@ -29,7 +29,7 @@ def project(u: Tensor, m: Tensor, leak: float, ratio: Tensor) -> tuple[Tensor, T
 
 
 class Epigraph:
-    """Updates the primal-dual variables of one picture, which are held in one flat tensor."""
+    """Updates the primal-dual variables of pictures, which have one row each. A CPU takes one."""
 
     def __init__(self, network: ConvexNetwork, steps: list[StepSizes]) -> None:
         self.network, self._steps = network, steps
@@ -92,10 +92,12 @@ class Epigraph:
         """Return the shapes of each layer's z, m and u together, and of the head's u."""
         network, sides = self.network, shape[-2:]
         cells = (math.ceil(side / network.pool) for side in sides)
-        layers = [(3, 1, len(layer.bias), *sides) for layer in network.layers]
-        return [*layers, (1, len(network.out), *cells)]
+        layers = [(3, len(layer.bias), *sides) for layer in network.layers]
+        return [*layers, (len(network.out), *cells)]
 
     def _views(self, variables: Tensor, shape: torch.Size) -> list[Tensor]:
         shapes = self._shapes(shape)
-        parts = variables.split(list(map(math.prod, shapes)))
-        return [part.view(each) for part, each in zip(parts, shapes, strict=True)]
+        parts = variables.split(list(map(math.prod, shapes)), dim=1)
+        return [
+            part.unflatten(1, each).movedim(0, -4) for part, each in zip(parts, shapes, strict=True)
+        ]

@@ -6,9 +6,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from distrecon.numerics import arrays, threads
+from distrecon.numerics import arrays, batches
 from distrecon.priors.convex.epigraph import Epigraph
-from distrecon.priors.convex.network import ConvexNetwork
 from distrecon.priors.convex.step_sizes import StepSizes, step_sizes
 from distrecon.priors.convex.weights import ConvexWeights
 from distrecon.priors.networks.tensor_files import fingerprint
@@ -16,6 +15,7 @@ from distrecon.priors.protocols import (
     UNLIMITED,
     WHOLE,
     Box,
+    GpuUse,
     Liftable,
     PriorTraits,
     PriorUse,
@@ -26,6 +26,7 @@ _WEIGHT = 1.25  # over total variation's
 _HALO, _HALO_SLICES = 16, 4
 _PATCH, _FLAT_SLICES = (32, 256, 256), 2  # with flat filters, a patch needs no halo along z
 _SCRATCH_BYTES = 100 * 10**6  # for each thread
+_WORKING_BYTES = 12  # of the temporary arrays on a GPU, for each variable
 _PROX_STEP, _PROX_WEIGHTED_STEP = 1.0, 0.05  # limits on the primal step, and on that times σ²
 _TINY = torch.finfo(torch.float32).tiny ** 0.5
 
@@ -73,32 +74,34 @@ class Icnn(Liftable):
         return _WEIGHT * gradient_scale
 
     def working_bytes(self, volume_bytes: int, threads: int) -> float:
-        variables = self._epigraph(arrays.CPU).size(torch.Size(_PATCH)) / math.prod(_PATCH[1:])
-        volumes = variables + 2 + 2 * self._weights.architecture.filter_slices
+        volumes = self._variables + 2 + 2 * self._weights.architecture.filter_slices
         with_halos = math.prod(1 + 2 * h / n for h, n in zip(*self.tiling[:2], strict=True))
         return with_halos * volumes * volume_bytes + threads * _SCRATCH_BYTES
 
+    @property
+    def gpu_use(self) -> GpuUse:
+        pictures = 2 * self._weights.architecture.filter_slices
+        return GpuUse(self._variables + 2, 3 + pictures, pictures, stacks=True)
+
     def value(self, x: Tensor) -> float:
-        network = self._epigraph(x.device).network
-        return sum(float(network.value(picture[None])) for picture in network.pictures(x))
+        network, values = self._epigraph(x.device).network, x.new_empty(x.shape[0] * x.shape[1])
+        self._for_pictures(x, lambda some, pictures: values[some].copy_(network.value(pictures)))
+        return float(values.sum(dtype=torch.float64))
 
     def subgradient(self, x: Tensor) -> Tensor:
         network = self._epigraph(x.device).network
-        return _sum_over_pictures(network, lambda _, picture: network.subgradient(picture), x)
+        return self._sum_over_pictures(x, lambda _, pictures: network.subgradient(pictures))
 
     def lift(self, x: Tensor) -> Tensor:
         """Return the epigraphical variables at x, as (channel, slice, 1, variable)."""
         epigraph = self._epigraph(x.device)
         lifted = arrays.empty((*x.shape[:2], 1, epigraph.size(x.shape)), x.device)
-        pairs = list(zip(epigraph.network.pictures(x), lifted.flatten(0, 2), strict=True))
-        threads.for_each(lambda pair: epigraph.start(pair[0][None], pair[1]), pairs)
+        self._for_pictures(x, lambda some, own: epigraph.start(own, lifted.flatten(0, 2)[some]))
         return lifted
 
     def ascend(self, x: Tensor, lifted: Tensor, step: float) -> Tensor:
         epigraph, rows = self._epigraph(x.device), lifted.flatten(0, -2)
-        return _sum_over_pictures(
-            epigraph.network, lambda i, picture: epigraph.ascend(picture, rows[i], step), x
-        )
+        return self._sum_over_pictures(x, lambda some, own: epigraph.ascend(own, rows[some], step))
 
     def warm_start(self, x: Tensor) -> Tensor:
         """Return the variables of a blank picture, and after them two estimates of ∇R.
@@ -132,15 +135,21 @@ class Icnn(Liftable):
             self._epigraphs[device] = Epigraph(network, steps)
         return self._epigraphs[device]
 
+    @property
+    def _variables(self) -> float:
+        """The number of epigraphical variables for each voxel."""
+        return self._epigraph(arrays.CPU).size(torch.Size(_PATCH)) / math.prod(_PATCH[1:])
 
-def _sum_over_pictures(
-    network: ConvexNetwork, function: Callable[[int, Tensor], Tensor], x: Tensor
-) -> Tensor:
-    """Return the volume that has each function(number, picture) added in its picture's place."""
-    pictures = network.pictures(x)
+    def _for_pictures(self, x: Tensor, work: Callable[[slice, Tensor], object]) -> Tensor:
+        """Call work(a range, those of the volume's pictures) for all, and return the pictures."""
+        pictures = self._epigraph(x.device).network.pictures(x)
+        picture_bytes = _WORKING_BYTES * self._variables * math.prod(x.shape[2:])
+        batches.for_each(
+            lambda some: work(some, pictures[some]), len(pictures), picture_bytes, x.device
+        )
+        return pictures
 
-    def replace(i: int) -> None:
-        pictures[i] = function(i, pictures[i, None])[0]
-
-    threads.for_each(replace, range(len(pictures)))
-    return network.pictures_adjoint(pictures, x.shape[1])
+    def _sum_over_pictures(self, x: Tensor, function: Callable[[slice, Tensor], Tensor]) -> Tensor:
+        """Return the volume that has each function(range, pictures) added in their place."""
+        pictures = self._for_pictures(x, lambda some, own: own.copy_(function(some, own)))
+        return self._epigraph(x.device).network.pictures_adjoint(pictures, x.shape[1])

@@ -19,6 +19,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from distrecon.numerics import batches, devices
 from distrecon.priors.long_voxels import interpolation
 from distrecon.priors.protocols import WHOLE, Box
 from distrecon.priors.variational.differences import Triple
@@ -29,6 +30,7 @@ BINOMIAL = 1 / 8, 3 / 8, 3 / 8, 1 / 8
 
 _NEARLY_CUBIC = 1.5
 _CPU_BOX = 4, 16, 128  # the responses in such a box fit in a processor's cache
+_VOXEL_BYTES = 400  # of the temporary arrays in `value`
 _FREQUENCIES = 16  # along each axis, at which the largest curvature is sought
 
 
@@ -79,7 +81,7 @@ def value(levels: Sequence[Level], x: Tensor, core: Box = WHOLE) -> Tensor:
     """Return the sum of the terms of h(x) whose first voxel lies in `core`."""
     total = x.new_zeros((), dtype=torch.float64)
     spans = [range(size)[part] for size, part in zip(x.shape, core, strict=True)]
-    sides = _CPU_BOX if x.is_cpu else x.shape
+    sides = _CPU_BOX if x.is_cpu else _gpu_box(x)
     for level, values, voxels in _pyramid(levels, x):
         for axis in level.halved:
             spans[axis] = range(-(-spans[axis].start // 2), -(-spans[axis].stop // 2))
@@ -103,11 +105,12 @@ def slope(levels: Sequence[Level], x: Tensor, direction: Tensor) -> Tensor:
     return total
 
 
-def gradient(levels: Sequence[Level], x: Tensor) -> Tensor:
-    """Return ∇h(x), on any device."""
-    with torch.enable_grad():
-        point = x.detach().requires_grad_()
-        return torch.autograd.grad(value(levels, point), point)[0]
+def on_device(levels: Sequence[Level], device: torch.device) -> list[Level]:
+    """Return the levels with their tensors on this device."""
+    return [
+        Level(halved, *(devices.constant(each.detach().numpy(), device) for each in tensors))
+        for halved, *tensors in levels
+    ]
 
 
 def cell_voxels(level: Level, finer_shape: Sequence[int]) -> int:
@@ -120,7 +123,12 @@ def _pyramid(levels: Sequence[Level], x: Tensor) -> Iterator[tuple[Level, Tensor
     voxels = 1
     for level in levels:
         voxels *= cell_voxels(level, x.shape)
-        yield level, (x := _halve(x, level.halved)), voxels
+        yield level, (x := halve(x, level.halved)), voxels
+
+
+def _gpu_box(x: Tensor) -> tuple[int, int, int]:
+    rows = batches.size(_VOXEL_BYTES * x.shape[2])
+    return max(rows // x.shape[1], 1), rows, x.shape[2]
 
 
 def _pieces(span: range, most: int) -> list[range]:
@@ -137,7 +145,8 @@ def _responses(level: Level, x: Tensor, box: Sequence[range]) -> Tensor:
     return level.filters @ windows.reshape(TAPS, -1)
 
 
-def _halve(x: Tensor, axes: Sequence[int]) -> Tensor:
+def halve(x: Tensor, axes: Sequence[int]) -> Tensor:
+    """Return x smoothed, with every other voxel along these axes."""
     for axis in axes:
         size = x.shape[axis]
         firsts = torch.arange(-1, size - 1, 2, device=x.device)

@@ -1,18 +1,17 @@
 """A field of experts as a prior, with the proximal map of its energy as the denoiser."""
 
 import math
-from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
-from distrecon.numerics import arrays, threads
-from distrecon.priors.experts import energy, kernels
-from distrecon.priors.experts.energy import Level
+from distrecon.numerics import arrays, batches
+from distrecon.priors.experts import energy
+from distrecon.priors.experts.gradient import AddGradient, gradient_of
 from distrecon.priors.experts.weights import ExpertWeights
 from distrecon.priors.long_voxels import even_halo
 from distrecon.priors.networks.tensor_files import fingerprint
-from distrecon.priors.protocols import WHOLE, Box, NonconvexPrior, PriorTraits, Tiling
+from distrecon.priors.protocols import WHOLE, Box, GpuUse, NonconvexPrior, PriorTraits, Tiling
 from distrecon.priors.variational.differences import Triple
 
 _HALO = 8  # of the finest voxel side
@@ -22,9 +21,6 @@ _STEPS_PER_ROOT, _MOST_STEPS = 0.58, 64
 # The first of such strong steps starts from a blurred volume, or it would take noise for edges.
 _STRONG = 60.0
 _TINY = torch.finfo(torch.float32).tiny ** 0.5
-
-AddGradient = Callable[[Tensor, float, Tensor], None]
-"""add_gradient(x, factor, total) adds factor·∇h(x) to `total`, for one channel (z, y, x)."""
 
 
 class FieldOfExperts(NonconvexPrior):
@@ -51,8 +47,8 @@ class FieldOfExperts(NonconvexPrior):
         return 3 * self.tiling.stride
 
     def value(self, x: Tensor, core: Box = WHOLE) -> float:
-        levels = _on_device(self._levels, x.device)
-        return sum(float(energy.value(levels, channel, core)) for channel in x)
+        levels = energy.on_device(self._levels, x.device)
+        return float(sum(energy.value(levels, channel, core) for channel in x))
 
     def weight(self, gradient_scale: float, curvature: float) -> float:
         return gradient_scale
@@ -63,6 +59,10 @@ class FieldOfExperts(NonconvexPrior):
     def working_bytes(self, volume_bytes: int, threads: int) -> float:
         # The warm start with its halos and a copy in the unit, and what `proximal_map` holds.
         return 2.4 * volume_bytes + 4 * min(threads * _PATCH_BYTES, 1.4 * volume_bytes)
+
+    @property
+    def gpu_use(self) -> GpuUse:
+        return GpuUse(kept=1, working=7, stacks=True)
 
     def warm_start(self, x: Tensor) -> Tensor:
         """Return ∇h = 0, as the estimate of the gradient at the result."""
@@ -76,30 +76,14 @@ class FieldOfExperts(NonconvexPrior):
         grad = self.warm_start(x) if state is None else state
         denoised = arrays.empty(x.shape, x.device)
 
-        def solve(c: int) -> None:
-            if weight > _STRONG and not grad[c].any():
-                torch.sub(x[c], _blurred(x[c]), out=grad[c]).div_(weight)
+        def solve(c: slice) -> None:
+            if weight > _STRONG and not (x.is_cpu and grad[c].any()):
+                is_first = ~grad[c].flatten(1).any(1)[:, None, None, None]
+                grad[c] += _blurred(x[c]).sub_(x[c]).div_(-weight).mul_(is_first)
             proximal_map(gradient_of(self._levels, x[c]), x[c], weight, grad[c], denoised[c])
 
-        threads.for_each(solve, range(len(x)))
+        batches.for_each(solve, len(x), 4 * self.gpu_use.working * x[0].numel(), x.device)
         return denoised[:, *core]
-
-
-def gradient_of(levels: Sequence[Level], like: Tensor) -> AddGradient:
-    """Return the gradient for contiguous channels of this one's shape and device."""
-    if like.is_cpu:
-        gradient = kernels.Gradient(levels, like.shape)
-        return lambda x, factor, total: gradient.add(x.numpy(), factor, total.numpy())
-    moved = _on_device(levels, like.device)
-
-    def add_with_torch(x: Tensor, factor: float, total: Tensor) -> None:
-        total.add_(energy.gradient(moved, x), alpha=factor)
-
-    return add_with_torch
-
-
-def _on_device(levels: Sequence[Level], device: torch.device) -> list[Level]:
-    return [Level(halved, *(each.to(device) for each in tensors)) for halved, *tensors in levels]
 
 
 def proximal_map(
@@ -127,8 +111,8 @@ def proximal_map(
 
 
 def _blurred(x: Tensor) -> Tensor:
-    """Return a channel after the filter (¼, ½, ¼) along each axis, with its faces repeated."""
-    for axis, size in enumerate(x.shape):
+    """Return channels after the filter (¼, ½, ¼) along each axis, with their faces repeated."""
+    for axis, size in enumerate(x.shape[-3:], start=-3):
         steps, x = x.diff(dim=axis), x.clone()
         x.narrow(axis, 0, size - 1).add_(steps, alpha=0.25)
         x.narrow(axis, 1, size - 1).sub_(steps, alpha=0.25)
@@ -137,7 +121,7 @@ def _blurred(x: Tensor) -> Tensor:
 
 def scale_faces(x: Tensor, factor: float) -> Tensor:
     """Multiply the first and the last voxels along each axis that has several, in place."""
-    for axis, size in enumerate(x.shape):
+    for axis, size in enumerate(x.shape[-3:], start=-3):
         for end in (0, -1) if size > 1 else ():
             x.select(axis, end).mul_(factor)
     return x

@@ -6,17 +6,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from distrecon.numerics import batches, devices
 from distrecon.priors.gaussian import GaussianDenoiser
 from distrecon.priors.networks import NETWORKS, Network
 from distrecon.priors.networks.tensor_files import fingerprint
 from distrecon.priors.networks.weights import Weights
-from distrecon.priors.protocols import Box, PriorTraits, Tiling
+from distrecon.priors.protocols import Box, GpuUse, PriorTraits, Tiling
 
 Precision = Literal["float32", "bfloat16"]
 
 _PATCH = (2, 384, 384)
 _PATCH_BYTES = 100 * 10**6
 _BATCH_PIXELS = 2**17  # smaller pictures go through the network together
+_PIXEL_BYTES = 600  # of the layers that are alive at once
 
 
 class NetworkPrior(GaussianDenoiser):
@@ -42,6 +44,10 @@ class NetworkPrior(GaussianDenoiser):
     def working_bytes(self, volume_bytes: int, threads: int) -> float:
         return volume_bytes + threads * _PATCH_BYTES  # a solver relaxes the result into a copy
 
+    @property
+    def gpu_use(self) -> GpuUse:
+        return GpuUse(working=4, stacks=True)
+
     def _denoise(self, x: Tensor, sigma: float, core: Box) -> Tensor:
         module, noisy = self._module(x.device), x[:, *core]
         rows, columns = (
@@ -49,8 +55,9 @@ class NetworkPrior(GaussianDenoiser):
             for size, span in zip(x.shape[2:], core[1:], strict=True)
         )
         pictures = x[:, core[0]].flatten(0, 1)[:, None, rows][..., columns].div_(sigma)
-        batches = pictures.split(max(1, _BATCH_PIXELS // pictures[0].numel()))
-        noise = torch.cat([module(batch) for batch in batches])
+        pixels = pictures[0].numel()
+        count = max(_BATCH_PIXELS // pixels, 1) if x.is_cpu else batches.size(_PIXEL_BYTES * pixels)
+        noise = torch.cat([module(batch) for batch in pictures.split(count)])
         noise = noise[..., : noisy.shape[2], : noisy.shape[3]].reshape(noisy.shape)
         return noisy.sub(noise, alpha=sigma)
 
@@ -66,4 +73,4 @@ def _with_halo(size: int, core: slice, module: Network, device: torch.device) ->
     start, stop, _ = core.indices(size)
     stop += (start - stop) % module.stride
     places = np.arange(start - module.halo, stop + module.halo) % (2 * size)
-    return torch.as_tensor(np.minimum(places, 2 * size - 1 - places), device=device)
+    return devices.constant(np.minimum(places, 2 * size - 1 - places), device)

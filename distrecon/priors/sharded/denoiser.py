@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
-from distrecon.numerics import arrays, threads
+from distrecon.numerics import arrays
 from distrecon.numerics.communicator import Communicator, Message
 from distrecon.numerics.sharding import Sharding, as_slice, narrowed, overlap
 from distrecon.priors.patches import Patch, PatchedDenoiser, cut, fitted_to
@@ -78,13 +78,13 @@ class ShardedDenoiser(PatchedDenoiser):
         fetched = {patch.number: self._room_for(patch.outer, x) for patch in self._own}
         results: dict[int, list[Message]] = {}
 
-        def denoise(patch: Patch) -> None:
-            noisy = arrays.empty((len(x), *_sides(patch.outer)), x.device)
+        def read(patch: Patch, noisy: Tensor) -> None:
             others = dict(fetched.pop(patch.number))
             for holder, span in self._shared.parts(patch.outer):
                 part = self._view(x, patch.outer, span) if holder == rank else others.pop(holder)
                 arrays.copy(part, narrowed(noisy, self._axis, span, self._shared.span(patch.outer)))
-            core = self._core(patch, noisy, sigma)
+
+        def write(patch: Patch, core: Tensor) -> None:
             results[patch.number] = self._room_for(patch.core, x)
             others = dict(results[patch.number])
             for holder, span in self._shared.parts(patch.core):
@@ -95,7 +95,7 @@ class ShardedDenoiser(PatchedDenoiser):
             self._views_for_others(x, lambda patch: patch.outer),
             [message for messages in fetched.values() for message in messages],
         )
-        threads.for_each(denoise, self._own)
+        self.denoise_patches(self._own, len(x), x.device, sigma, read, write)
         self._communicator.all_to_all(
             [message for patch in self._own for message in results[patch.number]],
             self._views_for_others(denoised, lambda patch: patch.core),

@@ -7,15 +7,22 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from distrecon.numerics import arrays, threads
+from distrecon.numerics import arrays, batches
 from distrecon.priors.long_voxels import even_halo
-from distrecon.priors.protocols import WHOLE, Box, Differentiable, PriorTraits, PriorUse, Tiling
-from distrecon.priors.variational import prox_kernels
+from distrecon.priors.protocols import (
+    WHOLE,
+    Box,
+    Differentiable,
+    GpuUse,
+    PriorTraits,
+    PriorUse,
+    Tiling,
+)
+from distrecon.priors.variational import prox
 from distrecon.priors.variational.differences import Differences, Triple
 
 _HALO = 8  # of the finest voxel side
 _PATCH = (64, 160, 320)  # a few slices of one fit in a processor's cache
-_PENALTY = 1.5  # over the number of dimensions
 _TINY = torch.finfo(torch.float32).tiny ** 0.5
 
 
@@ -57,6 +64,10 @@ class Energy(Differentiable):
     def working_bytes(self, volume_bytes: int, threads: int) -> float:
         return (3.6 + bool(self.unit)) * volume_bytes  # p with halos, and a copy in the unit
 
+    @property
+    def gpu_use(self) -> GpuUse:
+        return GpuUse(kept=3, working=11, formula=8, stacks=True)
+
     def warm_start(self, x: Tensor) -> Tensor:
         """Return p = 0, with the axes (c, component, z, y, x)."""
         return arrays.zeros((len(x), 3, *x.shape[1:]), x.device)
@@ -85,71 +96,38 @@ class Energy(Differentiable):
         if weight < _TINY or x[0].numel() == 1:
             return x.clone()
         dual = self.warm_start(x) if state is None else state
-        if not x.is_cpu:
-            return self.prox_with_torch(x, weight, dual)
-        noisy, denoised = x.contiguous().numpy(), arrays.empty(x.shape)
-        ascent = self._penalty(x) / weight, self.floor, self.growth
-        settings = weight, tuple(self.differences(x)), ascent, self.iterations
-
-        def solve(c: int) -> None:
-            rings = arrays.empty((2, min(2 * self.iterations + 2, x.shape[1]), *x.shape[2:]))
-            results = (each.numpy() for each in (dual[c], denoised[c], rings))
-            prox_kernels.prox(noisy[c], *settings, *results)
-
-        threads.for_each(solve, range(len(x)))
-        return denoised
-
-    def prox_with_torch(self, noisy: Tensor, weight: float, dual: Tensor) -> Tensor:
-        """Return the proximal map of weight·h on any device, and update `dual`."""
-        nabla, penalty = self.differences(noisy), self._penalty(noisy)
-        x = before = noisy + weight * nabla.divergence(dual)
-        for _ in range(self.iterations):
-            self._shrink(dual, nabla.gradient(x), penalty / weight)
-            now = noisy + weight * nabla.divergence(dual)
-            x, before = x + nabla.sweep(2 * now - before - x, penalty), now
-        return x
+        return self._steps(x).prox(x, weight, dual, self.iterations)
 
     def subgradient(self, x: Tensor) -> Tensor:
         """Return h's gradient. Where total variation has none, it takes zero."""
-        nabla = self.differences(x)
+        nabla, plain = self.differences(x), self.plain_steps(x)
         gradient = nabla.gradient(x)
-        return -nabla.divergence(gradient / self._inverse_diffusivity(gradient).clamp(min=_TINY))
+        gradient /= plain.inverse_diffusivity(gradient).clamp_(min=_TINY)
+        return nabla.divergence(gradient).neg_()
 
     def lift(self, x: Tensor) -> Tensor:
         return self.warm_start(x)
 
     def ascend(self, x: Tensor, lifted: Tensor, step: float) -> Tensor:
-        nabla, result = self.differences(x), arrays.zeros(x.shape, x.device)
-        ascent = step / (4 * nabla.dimensions or 1), self.floor, self.growth
-        if not x.is_cpu:
-            self._shrink(lifted, nabla.gradient(x), ascent[0])
-            return -nabla.divergence(lifted)
-        parts = (each.numpy() for each in (x.contiguous(), lifted, result))
-        channels = list(zip(*parts, strict=True))
-        threads.for_each(lambda each: prox_kernels.ascend(*each, ascent, tuple(nabla)), channels)
-        return result
+        return self._steps(x).ascend(x, lifted, step / (4 * self.differences(x).dimensions or 1))
 
     def value(self, x: Tensor) -> float:
-        nabla, total = self.differences(x), 0.0
-        for z in range(x.shape[1]):  # the whole gradient is three times the volume
-            gradient = nabla.gradient(x[:, z : z + 2])[:, :, 0]
-            below = self._inverse_diffusivity(gradient).add_(self.floor**0.5).clamp_(min=_TINY)
-            total += float(gradient.square_().div_(below).sum())
-        return total
+        plain, parts = self.plain_steps(x), {}
 
-    def _shrink(self, dual: Tensor, gradient: Tensor, step: float) -> None:
-        dual += step * gradient
-        if self.floor:
-            dual /= 1 + step * self._inverse_diffusivity(gradient)
-        else:
-            dual /= self._inverse_diffusivity(dual).clamp(min=1)
+        def add_up(z: slice) -> None:  # the whole gradient is three times the volume
+            gradient = plain.nabla.gradient(x[:, z.start : z.stop + 1])[:, :, : z.stop - z.start]
+            below = plain.inverse_diffusivity(gradient).add_(self.floor**0.5).clamp_(min=_TINY)
+            parts[z.start] = gradient.square_().div_(below).sum((0, 1, 3, 4))
 
-    def _inverse_diffusivity(self, gradient: Tensor) -> Tensor:
-        """Return d / φ'(d) in each voxel, where d is the length of the gradient."""
-        return gradient.square().sum(1, keepdim=True).mul_(self.growth).add_(self.floor).sqrt_()
+        batches.for_each(add_up, x.shape[1], 32 * x[:, 0].numel(), x.device)
+        return float(torch.cat([parts[z] for z in sorted(parts)]).sum(dtype=torch.float64))
 
-    def _penalty(self, x: Tensor) -> float:
-        return _PENALTY / self.differences(x).dimensions
+    def plain_steps(self, x: Tensor) -> prox.Steps:
+        """Return the steps in plain torch, for volumes of this shape."""
+        return prox.Steps(self.differences(x), self.floor, self.growth)
+
+    def _steps(self, x: Tensor) -> prox.Steps:
+        return prox.KERNEL.on(x.device)(self.differences(x), self.floor, self.growth)
 
 
 class TotalVariation(Energy):

@@ -32,7 +32,7 @@ class WaveStep(NamedTuple):
 
     x: Tensor
     move: Tensor
-    largest: float
+    largest: float | Tensor
     """The largest change max|move| of a voxel. It is not finite if any of the move is not."""
 
 
@@ -72,7 +72,7 @@ class Wave:
         gradient = self.weight * self.energy.subgradient(at / self.unit)
         gradient += (at - data.values).nan_to_num_() if data.is_target else data.values
         move = gradient.mul_(-gain).add_(move, alpha=momentum)
-        return WaveStep(x + move, move, float(move.abs().max()))
+        return WaveStep(x + move, move, move.abs().max())
 
 
 @functools.lru_cache(maxsize=1)

@@ -10,6 +10,7 @@ from distrecon.priors.protocols import (
     WHOLE,
     Box,
     Differentiable,
+    GpuUse,
     PriorTraits,
     PriorUse,
     Tiling,
@@ -26,6 +27,7 @@ class Wavelet(Differentiable):
         frozenset(PriorUse), restore_defaults={"solver": "fista", "continuation": True}
     )
     tiling = Tiling(largest=(1, UNLIMITED, UNLIMITED))
+    gpu_use = GpuUse(working=9, formula=8, stacks=True)
 
     @property
     def reach(self) -> tuple[int, int, int]:

@@ -11,9 +11,10 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import pywt
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
-from distrecon.numerics import arrays, threads
+from distrecon.numerics import arrays, devices, threads
 from distrecon.numerics.arrays import Floats
 from distrecon.priors.wavelet import kernels
 
@@ -48,24 +49,27 @@ def synthesise(coefficients: Tensor) -> Tensor:
 
 def analyse_with_torch(x: Tensor) -> Tensor:
     """Return W·x on any device."""
-    x, filters = x.clone(), torch.from_numpy(_FILTERS).to(x.device)
+    x, filters = x.clone(), devices.constant(_FILTERS, x.device)
     for rows, columns in _corners(x.shape):
         for lines in (corner := x[..., :rows, :columns], corner.mT):
             paired = lines.shape[-1] // 2 * 2
-            low, high = (lines[..., _windows(lines)] @ filters.T).unbind(-1)
+            windows = devices.constant(_windows(lines.shape[-1]), x.device)
+            low, high = (lines[..., windows] @ filters.T).unbind(-1)
             lines.copy_(torch.cat([low, lines[..., paired:], high], dim=-1))
     return x
 
 
 def synthesise_with_torch(coefficients: Tensor) -> Tensor:
     """Return Wᵀ·coefficients on any device."""
-    x, filters = coefficients.clone(), torch.from_numpy(_FILTERS).to(coefficients.device)
+    x, filters = coefficients.clone(), devices.constant(_FILTERS, coefficients.device)
     for rows, columns in _corners(x.shape)[::-1]:
         for lines in (corner := x[..., :rows, :columns], corner.mT):
             pairs, odd = divmod(lines.shape[-1], 2)
             low, single, high = lines.clone().split([pairs, odd, pairs], dim=-1)
             spread = (torch.stack([low, high], dim=-1) @ filters).flatten(-2)
-            lines.zero_().index_add_(-1, _windows(lines).flatten(), spread)
+            # Each sample lies in equally many windows, so it can gather what they spread.
+            order = _windows(lines.shape[-1]).argsort(None, "stable").reshape(-1, kernels.TAPS // 2)
+            lines[..., : 2 * pairs] = spread[..., devices.constant(order, x.device)].sum(-1)
             lines[..., 2 * pairs :] = single
     return x
 
@@ -74,10 +78,9 @@ def _corners(shape: Sequence[int], count: int = LEVELS) -> list[tuple[int, int]]
     return [(math.ceil(shape[-2] / 2**k), math.ceil(shape[-1] / 2**k)) for k in range(count)]
 
 
-def _windows(lines: Tensor) -> Tensor:
-    length = lines.shape[-1]
+def _windows(length: int) -> NDArray[np.int64]:
     taps = 2 * np.arange(length // 2)[:, None] + np.arange(kernels.TAPS)
-    return torch.from_numpy(kernels.places(length)[taps].astype(np.int64)).to(lines.device)
+    return np.asarray(kernels.places(length)[taps], np.int64)
 
 
 def _analyse(picture: Floats, result: Floats) -> None:

@@ -79,7 +79,8 @@ class StepNetwork(nn.Module):
         means = _cell_means(torch.stack(shown, dim=1).detach(), places)
         relative = inputs.gains / inputs.gains.max()
         stage = min(inputs.iteration, HORIZON)
-        known = torch.cat([_log(relative), relative.new_tensor([1 / (1 + stage), stage / HORIZON])])
+        progress = (relative.new_full((1,), each) for each in (1 / (1 + stage), stage / HORIZON))
+        known = torch.cat([_log(relative), *progress])
         overall = torch.cat([_log(means.mean((2, 3)) + 0.01), known.expand(len(sizes), -1)], dim=1)
         around = functional.avg_pool2d(means, 3, 1, 1, count_include_pad=False)
         hidden = self.local(_log(around + 0.01)) + self.overall(overall)[..., None, None]

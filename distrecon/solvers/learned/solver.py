@@ -19,7 +19,7 @@ from typing import ClassVar
 
 from torch import Tensor
 
-from distrecon.numerics import arrays
+from distrecon.numerics import arrays, devices
 from distrecon.priors.networks.tensor_files import fingerprint
 from distrecon.priors.protocols import PriorUse
 from distrecon.priors.wavelet.transform import analyse, synthesise
@@ -108,7 +108,7 @@ class LearnedSgp:
         proposal = _to_volume(problem, self._network_step(now, grad, safe, state).mul_(unit))
         proposal.sub_(gradient(problem, problem.all_blocks, proposal), alpha=state.safe_step)
         learned = shrink(_to_wavelets(problem, proposal).div_(unit), 1).sub_(now)
-        length, safe_length = problem.reduce.norm(learned), problem.reduce.norm(safe)
+        length, safe_length = problem.reduce.norms([learned, safe])
         if not math.inf > trust * length > _ALPHA * (1 - trust) * safe_length:
             return None
         goal = _to_volume(problem, safe.lerp_(learned, trust).add_(now).mul_(unit))
@@ -117,7 +117,10 @@ class LearnedSgp:
 
     def _network_step(self, now: Tensor, grad: Tensor, safe: Tensor, state: LearnedState) -> Tensor:
         """Return the wavelet coefficients of T_D(x), in the network's units."""
-        result, gains = arrays.empty(now.shape, now.device), now.new_tensor(state.gains)
+        result, gains = (
+            arrays.empty(now.shape, now.device),
+            devices.constant(state.gains, now.device, "f"),
+        )
         if not now.numel():  # a worker that has no slice
             return result
         count = max(1, _BATCH_PIXELS // now[0, 0].numel())

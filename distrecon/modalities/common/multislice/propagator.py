@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from distrecon.modalities.common.multislice.layers import transmit, transmit_back
-from distrecon.numerics import arrays
+from distrecon.numerics import arrays, devices
 from distrecon.numerics.fourier_filter import FourierFilter
 from distrecon.numerics.threads import Turn
 
@@ -115,7 +115,9 @@ def camera_transfer(optics: Optics, tilts: Tensor, rows: Tensor, columns: Tensor
             )
             for na, tilt in zip((rows, columns), tilts.T, strict=True)
         )
-        phase.baddbmm_(down @ phase.new_tensor(optics.aberration), across.mT)
+        phase.baddbmm_(
+            down @ devices.constant(optics.aberration, phase.device).to(phase), across.mT
+        )
     return _phasor(phase).mul_(passed)
 
 

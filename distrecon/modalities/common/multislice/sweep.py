@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from distrecon.modalities.common.multislice.propagator import Propagator
-from distrecon.numerics import arrays, threads
+from distrecon.numerics import arrays, batches, threads
 from distrecon.numerics.communicator import Communicator
 from distrecon.numerics.fourier_resizing import resized
 from distrecon.numerics.sharding import Sharding, as_slice
@@ -23,6 +23,7 @@ Round = Sequence[Sequence[range]]
 """The groups of frames that each worker takes in one round: one group for each of its threads."""
 
 _GROUP_PIXELS = 2**15  # enough for a step to outweigh Python's part in it
+_PIXEL_BYTES = 80  # of a frame's field, its adjoint, its transfer functions and their temporaries
 
 
 class Layers(ABC):
@@ -30,6 +31,11 @@ class Layers(ABC):
 
     depths: Sharding
     """The layers that each worker takes the light through."""
+
+    @property
+    def pixel_bytes(self) -> int:
+        """The memory of the layers that belong to one frame alone, for each pixel of its field."""
+        return 0
 
     @abstractmethod
     def fetch(self, groups: Round) -> list[Tensor]:
@@ -68,9 +74,6 @@ class Sweep:
         self._communicator, self._shape, self._propagator = communicator, shape, propagator
         self._visible, self._rows = (..., *visible), rows
         self._on_last = Sharding.on_one(-3, frames, communicator.size, communicator.size - 1)
-        # The groups do not depend on the threads or the workers, so neither does the result.
-        count = math.ceil(frames / max(_GROUP_PIXELS // math.prod(shape), 1))
-        self._groups = Sharding.even(-3, frames, count).spans
 
     def forward(self, layers: Layers, device: torch.device) -> tuple[Tensor, Tensor]:
         """Return this worker's rows of the fields that the camera sees, and what `back` needs."""
@@ -91,7 +94,7 @@ class Sweep:
                 exits[group] = fields[number]
                 seen[group] = self._seen(propagator.camera.apply(fields[number]))
 
-        for groups in self._rounds(direction=1):
+        for groups in self._rounds(layers, device, direction=1):
             fields = self._pass_on(fields, groups[communicator.rank], 1, device)
             if communicator.rank == 0:
                 fields = [each.fill_(1) for each in fields]
@@ -120,7 +123,7 @@ class Sweep:
                 fields[number], adjoints[number], own[number], gradients[number], first, turn, kept
             )
 
-        for groups in self._rounds(direction=-1):
+        for groups in self._rounds(layers, total.device, direction=-1):
             fields = self._pass_on(fields, groups[communicator.rank], -1, total.device)
             adjoints = self._pass_on(adjoints, groups[communicator.rank], -1, total.device)
             own = layers.fetch(groups)
@@ -142,13 +145,22 @@ class Sweep:
         (fine := seen.new_zeros((len(seen), *self._fine_shape)))[self._visible] = seen
         return torch.mul(resized(fine, self._shape), self._refinement, out=fields)
 
-    def _rounds(self, direction: int) -> Iterator[Round]:
+    def _rounds(self, layers: Layers, device: torch.device, direction: int) -> Iterator[Round]:
         """Yield the rounds in which the groups pass all workers, by rising or falling rank."""
-        size, workers = self._communicator.threads, self._communicator.size
-        starts = range(0, len(self._groups), size)
-        batches = dict(enumerate(self._groups[start : start + size] for start in starts))
-        for number in range(len(batches) + workers - 1):
-            yield [batches.get(number - place, ()) for place in range(workers)][::direction]
+        frames, pixels, workers = (
+            self._on_last.size,
+            math.prod(self._shape),
+            self._communicator.size,
+        )
+        if device.type == "cpu":  # neither the threads nor the workers change the groups
+            most, size = max(_GROUP_PIXELS // pixels, 1), self._communicator.threads
+        else:  # the pipeline needs a group for each worker
+            most, size = batches.size(pixels * (_PIXEL_BYTES + layers.pixel_bytes)), 1
+            most = min(most, math.ceil(frames / workers))
+        groups = Sharding.even(-3, frames, math.ceil(frames / most)).spans
+        rounds = dict(enumerate(groups[n : n + size] for n in range(0, len(groups), size)))
+        for number in range(len(rounds) + workers - 1):
+            yield [rounds.get(number - place, ()) for place in range(workers)][::direction]
 
     def _pass_on(
         self, done: Sequence[Tensor], groups: Sequence[range], direction: int, device: torch.device

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from distrecon.modalities.ct.operators.parallel_beam import ParallelProjector
-from distrecon.numerics import arrays
+from distrecon.numerics import arrays, devices
 from distrecon.numerics.arrays import Floats
 from distrecon.numerics.row_filters import (
     bridged_across_views,
@@ -44,7 +44,7 @@ class ExtendedRows(NamedTuple):
     carried on as the shadow of a cylinder around the axis, with the height and slope at their ends.
     """
 
-    values: Floats
+    values: Tensor
     columns: range
     """The detector's columns that the values stand for."""
     reached: range
@@ -53,17 +53,17 @@ class ExtendedRows(NamedTuple):
     """That of the detector."""
 
     @classmethod
-    def of(cls, frames: Floats, centre: float, reach: float, truncated: bool) -> Self:
+    def of(cls, frames: Tensor, centre: float, reach: float, truncated: bool) -> Self:
         """Extend frames without gaps, for voxels that fall up to `reach` from the centre."""
         width = frames.shape[2]
         widest = _WIDEST * max(centre + 0.5, width - 0.5 - centre) * truncated
         before = max(math.ceil(max(widest + 2, reach) - centre), 0)
         after = max(math.ceil(max(widest + 2, reach) - (width - 1 - centre)), 0)
-        rows = arrays.zeros((*frames.shape[:2], before + width + after)).numpy()
+        rows = arrays.zeros((*frames.shape[:2], before + width + after), frames.device)
         rows[..., before : before + width] = frames
         if truncated:
-            _extrapolate(frames, rows[..., before + width :], width - 1 - centre, widest)
-            _extrapolate(frames[..., ::-1], rows[..., :before][..., ::-1], centre, widest)
+            rows[..., before + width :] = _extrapolated(frames, after, width - 1 - centre, widest)
+            rows[..., :before] = _extrapolated(frames.flip(-1), before, centre, widest).flip(-1)
         reached = range(math.ceil(centre - reach), math.floor(centre + reach) + 1)
         return cls(rows, range(-before, width + after), reached, width)
 
@@ -72,12 +72,12 @@ class ExtendedRows(NamedTuple):
         """Where `reached` lies among the values."""
         return as_slice(shifted(self.reached, -self.columns.start))
 
-    def filtered(self, name: Filter, device: torch.device) -> Tensor:
+    def filtered(self, name: Filter) -> Tensor:
         """Return the columns `reached`, after this filter."""
         # What wraps around meets the ramp's kernel only far out, where that is all but zero.
         length = fft_length(len(self.columns) + self.width)
         response = ramp(length) * _WINDOWS[name](np.fft.rfftfreq(length))
-        return filtered(torch.from_numpy(self.values).to(device), response)[..., self.kept]
+        return filtered(self.values, response)[..., self.kept]
 
 
 @dataclass(frozen=True)
@@ -93,7 +93,7 @@ class FilteredBackProjection:
     two_sided: bool
     """Whether the two half turns each see a side of the sample. Their overlap is then blended."""
     truncated: bool
-    bridged: Callable[[Tensor], Floats] = without_gaps
+    bridged: Callable[[Tensor], Tensor] = without_gaps
     """Returns frames with their bad pixels filled in."""
     filter: Filter = "ramp"
 
@@ -101,14 +101,14 @@ class FilteredBackProjection:
         seen = self.bridged(across_wide_gaps(frames, np.degrees(operator.angles_rad)))
         corner = operator.basis.side / math.sqrt(2) + 2
         rows = ExtendedRows.of(seen, self.centre, corner, self.truncated)
-        values = rows.values
+        weights = np.array([self.arcs_rad[frame] for frame in operator.frames])[:, None, None]
         if self.two_sided:
-            values *= blend(np.array(rows.columns), self.centre, operator.columns)
-        values *= np.array([self.arcs_rad[f] for f in operator.frames], np.float32)[:, None, None]
-        operator.onto(rows.reached).add_adjoint(rows.filtered(self.filter, total.device), total)
+            weights = weights * blend(np.array(rows.columns), self.centre, operator.columns)
+        rows.values.mul_(seen.new_tensor(weights))
+        operator.onto(rows.reached).add_adjoint(rows.filtered(self.filter), total)
 
     def from_beyond(self, unexplained: Tensor) -> Tensor:
-        return smooth_along_rows(self.bridged(unexplained)).to(unexplained.device)
+        return smooth_along_rows(self.bridged(unexplained))
 
 
 def across_wide_gaps(frames: Tensor, angles_deg: NDArray[np.float64]) -> Tensor:
@@ -117,13 +117,13 @@ def across_wide_gaps(frames: Tensor, angles_deg: NDArray[np.float64]) -> Tensor:
     return bridged_across_views(frames, angles_deg, wide)
 
 
-def smooth_along_rows(rows: Floats) -> Tensor:
+def smooth_along_rows(rows: Tensor) -> Tensor:
     """Return the smooth part of each row. What lies far outside the view casts such a shadow."""
     columns = rows.shape[-1]
     degree = min(_DEGREE, columns // 8)
     powers = np.polynomial.legendre.legvander(np.linspace(-1, 1, columns), degree)
-    smooth = np.linalg.qr(powers).Q.astype(np.float32)
-    return torch.from_numpy(rows @ smooth @ smooth.T)
+    smooth = devices.constant(np.linalg.qr(powers).Q, rows.device, np.float32)
+    return rows @ smooth @ smooth.T
 
 
 def blend(places: NDArray[np.int_], centre: Any, columns: int) -> Floats:
@@ -134,17 +134,15 @@ def blend(places: NDArray[np.int_], centre: Any, columns: int) -> Floats:
     return np.asarray((1 + np.sin(np.pi / 2 * across.clip(-1, 1))) / 2, np.float32)
 
 
-def _extrapolate(seen: Floats, beyond: Floats, end: float, widest: float) -> None:
-    """Extrapolate the rows `seen` into `beyond`. Their last pixel lies `end` from the axis."""
+def _extrapolated(seen: Tensor, count: int, end: float, widest: float) -> Tensor:
+    """Return the next `count` pixels of these rows, whose last one lies `end` from the axis."""
     columns = seen.shape[-1]
     width, inward = math.ceil(_EDGE * columns), min(math.ceil(_INWARD * columns), columns // 2)
-    height = seen[..., -width:].mean(-1, keepdims=True)
-    inner = seen[..., : columns - inward][..., -width:].mean(-1, keepdims=True)
+    height = seen[..., -width:].mean(-1, keepdim=True)
+    inner = seen[..., : columns - inward][..., -width:].mean(-1, keepdim=True)
     # The square of a cylinder's shadow falls in proportion to the square of the distance.
     at = end - (width - 1) / 2
-    span = max(at**2 - (at - inward) ** 2, 1)
-    with np.errstate(all="ignore"):
-        fall = np.nan_to_num((inner / height) ** 2 - 1, posinf=1e6) / span
-    distances = end + 1 + np.arange(beyond.shape[-1], dtype=np.float32)
-    share = 1 - np.maximum(fall, 1 / (widest**2 - at**2)) * (distances**2 - at**2)
-    np.multiply(height, np.sqrt(share.clip(0, 1)), out=beyond)
+    fall = ((inner / height) ** 2 - 1).nan_to_num_(posinf=1e6) / max(at**2 - (at - inward) ** 2, 1)
+    distances = end + 1 + torch.arange(count, device=seen.device, dtype=seen.dtype)
+    share = fall.clamp_(min=1 / (widest**2 - at**2)) * (at**2 - distances.square())
+    return share.add_(1).clamp_(0, 1).sqrt_().mul_(height)

@@ -3,7 +3,7 @@
 A view's spectrum is a line through the slice's spectrum, which a non-uniform FFT samples: Barnett,
 Magland and af Klinteberg, "A Parallel Nonuniform Fast Fourier Transform Library Based on an
 'Exponential of Semicircle' Kernel". Voxels and pixels blur as they do in the distance-driven
-projector. The cost grows as N² log N, and hardly with the views. It runs on the CPU.
+projector. The cost grows as N² log N, and hardly with the views.
 """
 
 import functools
@@ -19,8 +19,9 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from distrecon.modalities.common import gridding
 from distrecon.modalities.ct.operators.parallel_beam import ParallelProjector
-from distrecon.numerics import arrays, threads
+from distrecon.numerics import arrays, batches, devices, threads
 from distrecon.numerics.arrays import Floats
 from distrecon.numerics.row_filters import fft_length
 from distrecon.operators.protocols import Voxels
@@ -46,13 +47,70 @@ class SquareSlices(Voxels):
 
 
 class FourierProjector(ParallelProjector):
-    """Two slices share a transform, as its real and its imaginary part.
+    """The projector in torch. Two slices share a transform, as its real and its imaginary part."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        frames, (transform, gains) = arrays.empty(self.frames_shape, x.device), self._on(x.device)
+        for z in self._batches():
+            spectra = transform.forward(_paired(x[0, z])[None])[0].unflatten(1, gains.shape)
+            views = torch.fft.ifft(spectra * gains)[..., : self.columns]
+            frames[:, z] = _unpaired(views, z).transpose(0, 1)
+        return frames
+
+    def add_adjoint(self, frames: Tensor, total: Tensor) -> None:
+        transform, gains = self._on(total.device)
+        for z in self._batches():
+            views = _paired(frames[:, z].transpose(0, 1))
+            spectra = torch.fft.fft(views, self._lines.length, norm="forward").mul_(gains.conj())
+            total[0, z] += _unpaired(transform.adjoint(spectra.flatten(1)[None])[0], z)
+
+    def _batches(self) -> list[slice]:
+        slices, points = self.basis.slices, len(self.frames) * self._lines.length
+        pairs = batches.split(math.ceil(slices / 2), gridding.plane_bytes(self.basis.side, points))
+        return [slice(2 * some.start, min(2 * some.stop, slices)) for some in pairs]
+
+    def _on(self, device: torch.device) -> tuple[gridding.Gridding, Tensor]:
+        """Return the transform from slices to the lines, and the gains of their samples."""
+        angles = devices.constant(self.angles_rad, device)[:, None]
+        turns = math.tau * devices.constant(self._lines.frequencies, device)
+        y, x = ((part * turns).view(1, -1) for part in (-angles.sin(), angles.cos()))
+        gains = devices.resident(self._lines.gains, device) * devices.constant(self._shift, device)
+        return gridding.Gridding(self.basis.side, y, x), gains
+
+    @property
+    def _is_real(self) -> bool:
+        return False
+
+    @functools.cached_property
+    def _lines(self) -> "_Lines":
+        reach = max(self.centre, self.columns - self.centre) + self.basis.side / math.sqrt(2)
+        length = fft_length(max(reach + _GUARD, self.columns))
+        return _lines(self.angles_rad.tobytes(), self.basis.side, length, self._is_real)
+
+    @functools.cached_property
+    def _shift(self) -> Complexes:
+        """The factors that move the axis from column 0 to its own."""
+        return np.exp(-1j * math.tau * self.centre * self._lines.frequencies).astype(np.complex64)
+
+
+def _paired(planes: Tensor) -> Tensor:
+    if len(planes) % 2:
+        planes = torch.cat([planes, torch.zeros_like(planes[:1])])
+    return torch.complex(planes[::2], planes[1::2])
+
+
+def _unpaired(pairs: Tensor, slices: slice) -> Tensor:
+    return torch.view_as_real(pairs).movedim(-1, 1).flatten(0, 1)[: slices.stop - slices.start]
+
+
+class FinufftProjector(FourierProjector):
+    """The projector on the library FINUFFT, for CPUs.
 
     A volume of one slice samples only the frequencies that are not negative.
     """
 
     def forward(self, x: Tensor) -> Tensor:
-        planes, frames = x[0].cpu().numpy(), arrays.empty(self.frames_shape)
+        planes, frames = x[0].numpy(), arrays.empty(self.frames_shape)
         lines, length = frames.numpy().swapaxes(0, 1), self._lines.length
 
         def project(pair: slice) -> None:
@@ -66,10 +124,10 @@ class FourierProjector(ParallelProjector):
                 line[:] = part(views)
 
         self._for_pairs(project)
-        return frames.to(x.device)
+        return frames
 
     def add_adjoint(self, frames: Tensor, total: Tensor) -> None:
-        lines, length = frames.cpu().numpy().swapaxes(0, 1), self._lines.length
+        lines, length = frames.numpy().swapaxes(0, 1), self._lines.length
         shift = self._shift.copy()
         if self._lines.is_real:
             shift[1:] *= 2  # each frequency stands for its negative too
@@ -83,7 +141,7 @@ class FourierProjector(ParallelProjector):
             spectra *= self._lines.gains
             spectra *= shift
             planes = self._lines.plan().execute_adjoint(np.conj(spectra, out=spectra).ravel())
-            parts = torch.view_as_real(torch.from_numpy(planes)).to(total.device).unbind(2)
+            parts = torch.view_as_real(torch.from_numpy(planes)).unbind(2)
             for plane, part, sign in zip(total[0, pair], parts, (1, -1), strict=False):
                 plane.add_(part, alpha=sign)
 
@@ -93,16 +151,9 @@ class FourierProjector(ParallelProjector):
         _ = self._lines.gains, self._shift  # before the threads race to compute them
         threads.for_each(work, [slice(z, z + 2) for z in range(0, self.basis.slices, 2)])
 
-    @functools.cached_property
-    def _lines(self) -> "_Lines":
-        reach = max(self.centre, self.columns - self.centre) + self.basis.side / math.sqrt(2)
-        length = fft_length(max(reach + _GUARD, self.columns))
-        return _lines(self.angles_rad.tobytes(), self.basis.side, length, self.basis.slices == 1)
-
-    @functools.cached_property
-    def _shift(self) -> Complexes:
-        """The factors that move the axis from column 0 to its own."""
-        return np.exp(-1j * math.tau * self.centre * self._lines.frequencies).astype(np.complex64)
+    @property
+    def _is_real(self) -> bool:
+        return self.basis.slices == 1
 
 
 class _Lines:

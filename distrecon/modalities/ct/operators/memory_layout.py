@@ -51,8 +51,8 @@ class LaneLayout:
             )
             return packed
         packed = arrays.zeros(shape, planes.device)
-        for group, some in zip(packed, planes.split(self.lanes), strict=True):
-            group[:, offset : offset + length, : len(some)] = some.movedim(0, -1)
+        for lanes, some in self._matching(packed[:, :, offset : offset + length], planes):
+            lanes.copy_(some)
         return packed
 
     def unpack(self, packed: Tensor, planes: Tensor, offset: int = 0) -> None:
@@ -63,5 +63,12 @@ class LaneLayout:
                 kernels.from_lanes, count, packed.numpy(), self.lanes, offset, planes.numpy()
             )
             return
-        for group, some in zip(packed, planes.split(self.lanes), strict=True):
-            some.copy_(group[:, offset : offset + length, : len(some)].movedim(-1, 0))
+        for lanes, some in self._matching(packed[:, :, offset : offset + length], planes):
+            some.copy_(lanes)
+
+    def _matching(self, packed: Tensor, planes: Tensor) -> list[tuple[Tensor, Tensor]]:
+        """Return views of the same values in both: for the full groups, and for the last one."""
+        full, rest = divmod(len(planes), self.lanes)
+        grouped = planes[: full * self.lanes].unflatten(0, (full, self.lanes))
+        pairs = [(packed[:full, ..., : self.lanes], grouped.movedim(1, -1))]
+        return pairs + [(packed[-1, ..., :rest], planes[-rest:].movedim(0, -1))] * bool(rest)

@@ -1,7 +1,7 @@
 """The parallel-beam model of a whole scan."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,12 +13,15 @@ from distrecon.modalities.ct.geometry import CtGeometry
 from distrecon.modalities.ct.operators import fourier_projector
 from distrecon.modalities.ct.operators.ct_model import CHANNELS, CtModel
 from distrecon.modalities.ct.operators.fbp import FilteredBackProjection
-from distrecon.modalities.ct.operators.fourier_projector import FourierProjector, SquareSlices
+from distrecon.modalities.ct.operators.fourier_projector import (
+    FinufftProjector,
+    FourierProjector,
+    SquareSlices,
+)
 from distrecon.modalities.ct.operators.memory_layout import LaneLayout
 from distrecon.modalities.ct.operators.parallel_beam import ParallelProjector, SliceBasis
-from distrecon.modalities.ct.operators.projector import NumbaProjector, Projector, SliceProjector
+from distrecon.modalities.ct.operators.projector import KERNEL
 from distrecon.modalities.ct.options import ParallelOptions
-from distrecon.numerics.arrays import Floats
 from distrecon.numerics.row_filters import without_gaps
 from distrecon.numerics.sharding import as_slice
 from distrecon.numerics.simd import LANES
@@ -76,11 +79,10 @@ class ParallelModel(CtModel):
             self.options.filter,
         )
 
-    def _projector(self, device: torch.device) -> type[ParallelProjector]:
-        on_cpu = SliceProjector if self.basis.slices == 1 else NumbaProjector
-        return on_cpu if device.type == "cpu" else Projector
+    def _projector(self, device: torch.device) -> Callable[..., ParallelProjector]:
+        return KERNEL.on(device)
 
-    def _bridged(self, frames: Tensor) -> Floats:
+    def _bridged(self, frames: Tensor) -> Tensor:
         """Fill the gaps in this worker's rows. A dead row may need another worker's."""
         rows = self.shardings(self.communicator.size).frames
         wider, own = self.communicator.exchange_halo(frames, rows, 1)
@@ -116,8 +118,8 @@ class FourierModel(ParallelModel):
         views, side = self.geometry.frame_count, self.volume_shape[3]
         return fourier_projector.working_bytes(views, side, at_once)
 
-    def _projector(self, device: torch.device) -> type[ParallelProjector]:
-        return FourierProjector
+    def _projector(self, device: torch.device) -> Callable[..., ParallelProjector]:
+        return FinufftProjector if device.type == "cpu" else FourierProjector
 
 
 def build_model(geometry: CtGeometry, window: Window, options: ParallelOptions) -> ParallelModel:

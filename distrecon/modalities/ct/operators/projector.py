@@ -7,25 +7,28 @@ gets the share that it overlaps. Shadows tile the detector at every angle, so th
 
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import embedding_bag
 
 from distrecon.modalities.ct.operators import projector_kernels as kernels
 from distrecon.modalities.ct.operators.memory_layout import LaneLayout
 from distrecon.modalities.ct.operators.parallel_beam import ParallelProjector
 from distrecon.modalities.ct.operators.projector_kernels import AFTER, BEFORE
-from distrecon.numerics import arrays, threads
+from distrecon.numerics import arrays, batches, devices, threads
 from distrecon.numerics.arrays import Floats
+from distrecon.numerics.kernels import Case, Kernel, added_to, random_inputs
 from distrecon.numerics.simd import LANES
 
 
 @dataclass(frozen=True)
 class Projector(ParallelProjector):
-    """The projector in torch alone."""
+    """The projector in torch alone. Both directions are weighted sums of gathered values."""
 
     basis: LaneLayout
 
@@ -53,25 +56,55 @@ class Projector(ParallelProjector):
         return self.basis.groups, len(self.views), BEFORE + self.columns + AFTER, LANES
 
     def _project(self, x: Tensor, lines: Tensor) -> None:
-        voxels = x.flatten(1, 2)
-        for line, bins, shares in self._footprints(lines):
-            line.index_add_(1, bins, voxels * (1 - shares)).index_add_(1, bins + 1, voxels * shares)
+        """Sum each pixel from the three nearest voxels in each row or column that it crosses."""
+        (groups, side, pitch, lanes), views = x.shape, devices.constant(self.views, x.device)
+        voxels = x.permute(1, 2, 0, 3).reshape(side * pitch, -1)
+        columns, crossed = (torch.arange(size, device=x.device) for size in (self.columns, side))
+        taps, crossed = torch.arange(-1, 2, device=x.device), crossed[:, None]
+
+        def project(some: slice, pixels: slice) -> Tensor:
+            cos, sin, corner, sharpness = views[some].T[..., None, None, None]
+            by_rows = cos.abs() >= sin.abs()
+            along, across = cos.where(by_rows, -sin), (-sin).where(by_rows, cos)
+            start = corner - columns[pixels, None, None] + across * crossed
+            near = (start / -along).round_() + taps
+            shares = start.addcmul(along, near).abs_().sub_(0.5).mul_(-sharpness).add_(0.5)
+            shares.clamp_(0, 1).masked_fill_((near < 0) | (near >= side), 0)
+            places = near.clamp_(0, side - 1).long().mul_(torch.where(by_rows, 1, pitch))
+            places += crossed * torch.where(by_rows, pitch, 1)
+            return _weighted_sums(voxels, places.flatten(2), shares.flatten(2))
+
+        seen, pixel_bytes = lines[:, :, BEFORE:-AFTER, :lanes], 64 * side + 4 * voxels.shape[1]
+        for some in batches.split(len(views), pixel_bytes * self.columns):
+            for pixels in batches.split(self.columns, pixel_bytes):
+                sums = project(some, pixels).unflatten(-1, (groups, lanes))
+                seen[:, some, pixels] = sums.movedim(2, 0)
 
     def _back_project(self, lines: Tensor, total: Tensor) -> None:
-        voxels = total.view(len(total), -1, self.basis.lanes)
-        for line, bins, shares in self._footprints(lines):
-            voxels += torch.lerp(line[:, bins], line[:, bins + 1], shares)
+        """Add to each voxel the two pixels that its shadow meets in each view."""
+        (groups, side, _, lanes), device = total.shape, total.device
+        pixels = lines[..., :lanes].permute(1, 2, 0, 3).reshape(-1, groups * lanes)
+        cos, sin, corner, sharpness = devices.constant(self.views, device).T
+        index = torch.arange(side, device=device)[:, None]
+        firsts = lines.shape[2] * torch.arange(len(cos), device=device)
 
-    def _footprints(self, lines: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-        """Yield each view's line, each voxel's first bin, and the share that falls in the next."""
-        y, x = (torch.arange(side, device=lines.device) for side in self.basis.shape[1:3])
-        used = lines[..., : self.basis.lanes].unbind(1)
-        for line, (cos, sin, corner, sharpness) in zip(used, self.views.tolist(), strict=True):
-            places = corner + BEFORE - sin * y[:, None] + cos * x
-            places[:, self.basis.side :] = 0  # spare voxels miss the detector
-            places = places.flatten().clamp_(0, BEFORE + self.columns)
-            bins = places.long()
-            yield line, bins, ((places - bins - 0.5) * sharpness + 0.5).clamp_(0, 1)[:, None]
+        def back_project(rows: slice) -> Tensor:
+            places = corner + BEFORE - sin * index[rows, None] + cos * index
+            bins = places.clamp_(0, BEFORE + self.columns).long()
+            shares = places.sub_(bins).sub_(0.5).mul_(sharpness).add_(0.5).clamp_(0, 1)
+            bins = torch.cat([bins.add_(firsts), bins + 1], -1)
+            return _weighted_sums(pixels, bins, torch.cat([1 - shares, shares], -1))
+
+        for rows in batches.split(side, side * (36 * len(cos) + 4 * groups * lanes)):
+            total[:, rows, :side] += back_project(rows).unflatten(-1, (groups, lanes)).movedim(2, 0)
+
+
+def _weighted_sums(table: Tensor, places: Tensor, weights: Tensor) -> Tensor:
+    """Return Σ_k weights[i, j, k]·table[places[i, j, k]], without holding the terms."""
+    sums = embedding_bag(
+        places.flatten(0, 1), table, mode="sum", per_sample_weights=weights.flatten(0, 1)
+    )
+    return sums.unflatten(0, places.shape[:2])
 
 
 class NumbaProjector(Projector):
@@ -114,3 +147,33 @@ class SliceProjector(Projector):
 
     def _blank_lines(self) -> Floats:
         return np.zeros((len(self._bundled), BEFORE + self.columns + AFTER), np.float32)
+
+
+def _numba_projector(basis: LaneLayout, *others: Any) -> Projector:
+    return (SliceProjector if basis.slices == 1 else NumbaProjector)(basis, *others)
+
+
+def _triton_projector() -> type[Projector]:
+    from distrecon.modalities.ct.operators.projector_triton import TritonProjector
+
+    return TritonProjector
+
+
+def _case(build: Callable[..., Projector], device: torch.device, is_large: bool) -> Case:
+    slices, side, columns, count = (64, 512, 512, 32) if is_large else (17, 33, 35, 2)
+    basis, angles = LaneLayout(slices, side), 0.3 + 2.0 * np.arange(count)
+    volume, y = random_inputs(device, (1, slices, side, side), (count, slices, columns))
+    b, x = (
+        build(basis, tuple(range(count)), angles, columns / 2 - 1.2, columns),
+        basis.analyse(volume),
+    )
+    operations = {
+        "forward": lambda: b.forward(x),
+        "adjoint": lambda: added_to(x, lambda total: b.add_adjoint(y, total)),
+    }
+    return Case(f"{slices} × {side} × {side} voxels, {count} views", operations)
+
+
+KERNEL = Kernel[Callable[..., Projector]](
+    "parallel beam", Projector, _numba_projector, _triton_projector, _case
+)

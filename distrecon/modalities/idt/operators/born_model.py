@@ -16,17 +16,14 @@ from distrecon.modalities.common.pupil import Doubles, Pupil
 from distrecon.modalities.idt.checks.volume import lobes_caution, sign_doubt
 from distrecon.modalities.idt.geometry import IdtGeometry, IdtOptics
 from distrecon.modalities.idt.operators.born_kernels import Constants
-from distrecon.modalities.idt.operators.born_operator import (
-    BornOperator,
-    NumbaOperator,
-    TorchOperator,
-)
+from distrecon.modalities.idt.operators.born_operator import KERNEL, BornOperator
 from distrecon.modalities.idt.operators.medium import raise_to_medium
 from distrecon.modalities.idt.operators.normal_equations import BornNormalEquations
 from distrecon.modalities.idt.operators.passband import Passband
 from distrecon.modalities.idt.operators.sharded_half_plane import count_columns
 from distrecon.numerics import arrays
 from distrecon.numerics.communicator import SINGLE_PROCESS, Communicator
+from distrecon.numerics.reductions import medians
 from distrecon.numerics.sharded_reductions import plane_statistics
 from distrecon.numerics.sharding import ROWS, Sharding, Shardings, narrowed, overlap
 from distrecon.operators.grid import Grid
@@ -177,8 +174,7 @@ class BornModel(Model):
         )
         leds = self.leds[list(frames)].astype(np.float32)
         leds[:, 3] = self.pupil.phase_at(*leds.T[:2]) / math.tau
-        kind = NumbaOperator if device.type == "cpu" else TorchOperator
-        return kind(self.basis, constants, leds, self.window)
+        return KERNEL.on(device)(self.basis, constants, leds, self.window)
 
     def normal_equations(self, frames: Sequence[int]) -> BornNormalEquations:
         return BornNormalEquations(self.basis, functools.partial(self.operator, frames))
@@ -201,14 +197,10 @@ class BornModel(Model):
 
         Most of a slice is usually medium, so its level is the median, unless it is the least value.
         """
-        seen, level = self._seen(volume), np.min if self.nonnegative else np.median
-        finished = arrays.empty(seen.shape).copy_(seen)
-        planes, rows = finished.flatten(0, 1), self.shardings(self.communicator.size).frames
-        levels = plane_statistics(
-            lambda plane: float(level(plane.numpy())), planes, rows, self.communicator
-        )
-        planes -= levels[:, None, None]
-        return finished
+        seen, rows = self._seen(volume), self.shardings(self.communicator.size).frames
+        level = (lambda planes: planes.amin((1, 2))) if self.nonnegative else medians
+        levels = [plane_statistics(level, channel, rows, self.communicator) for channel in seen]
+        return arrays.empty(seen.shape).copy_(seen).sub_(torch.stack(levels).cpu()[..., None, None])
 
     def _seen(self, volume: Tensor) -> Tensor:
         """Return a view of this worker's part of the volume without its margins."""

@@ -1,25 +1,27 @@
-"""One block's Born operator, as Numba kernels for CPUs and in plain torch for any device."""
+"""One block's Born operator, on the Numba kernels for CPUs and in batches for GPUs."""
 
 import functools
 import math
 from abc import abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import ClassVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from distrecon.modalities.idt.operators import born_kernels as kernels
+from distrecon.modalities.idt.operators.born_matrices import Matrices, TorchMatrices
 from distrecon.modalities.idt.operators.passband import Passband
-from distrecon.numerics import arrays, threads
+from distrecon.numerics import arrays, batches, devices, threads
 from distrecon.numerics.arrays import Floats
-from distrecon.numerics.cholesky import ROUNDING
+from distrecon.numerics.kernels import Case, Kernel, added_to, random_inputs
 from distrecon.numerics.sharding import ROWS, Sharding, as_slice, overlap, shifted
 from distrecon.numerics.simd import LANES
 from distrecon.operators.protocols import ClosedFormOperator, Margins, Window
 
 _ROOM = 1 + 1e-5
-_TORCH_ENTRIES = 2**23  # how many entries of B the torch path holds at a time
 
 
 @dataclass(frozen=True)
@@ -58,18 +60,44 @@ class BornOperator(ClosedFormOperator):
             for na in self.leds[:, 1].tolist()
         ]
 
+    def forward(self, x: Tensor) -> Tensor:
+        self._forward(x, spectra := self.passband.new_spectra(len(self.leds), x.device))
+        return self.passband.to_frames(spectra, self.reaches)
+
+    def add_adjoint(self, frames: Tensor, total: Tensor) -> None:
+        self._add_adjoint(self.passband.to_spectra(frames, self.reaches), total)
+
+    def add_prox_step(self, v: Tensor, frames: Tensor, gamma: float, total: Tensor) -> None:
+        self._step(v, self.passband.to_spectra(frames, self.reaches), gamma, total)
+
+    def fit(self, v: Tensor, frames: Tensor, gamma: float, total: Tensor | None) -> Tensor:
+        self._step(v, spectra := self.passband.to_spectra(frames, self.reaches), gamma, total)
+        return self.passband.to_frames(spectra, self.reaches)
+
     def shrunk(self, frames: Tensor, gamma: float) -> Tensor:
         """Return (I + γBBᵀ)⁻¹·frames, as a new tensor."""
         zero = arrays.zeros(self.passband.shape, frames.device)
         return self.fit(zero, frames, gamma, None).neg_().add_(frames)
 
-    @abstractmethod
     def add_shrinkage(self, v: Tensor, gamma: float, total: Tensor) -> None:
         """Add (I + γBᵀB)⁻¹·v − v to `total`: the proximal step for blank frames."""
+        self._step(v, self.passband.new_spectra(0, v.device), gamma, total)
 
     @abstractmethod
     def add_product(self, x: Tensor, total: Tensor) -> None:
         """Add BᵀB·x to `total`."""
+
+    @abstractmethod
+    def _forward(self, x: Tensor, spectra: Tensor) -> None:
+        """Write B·x to the spectra."""
+
+    @abstractmethod
+    def _add_adjoint(self, spectra: Tensor, total: Tensor) -> None:
+        """Add Bᴴ·spectra to `total`."""
+
+    @abstractmethod
+    def _step(self, v: Tensor, spectra: Tensor, gamma: float, total: Tensor | None) -> None:
+        """Do `fit` on spectra, and write B·z to them. If they have no frames, they are blank."""
 
     @property
     def _fewer_unknowns_than_frames(self) -> bool:
@@ -79,34 +107,20 @@ class BornOperator(ClosedFormOperator):
 class NumbaOperator(BornOperator):
     """The Born operator on the Numba kernels, for CPUs."""
 
-    def forward(self, x: Tensor) -> Tensor:
-        spectra = self.passband.new_spectra(len(self.leds))
-        self._run(kernels.forward, x.numpy(), spectra)
-        return self.passband.to_frames(spectra, self.reaches)
-
-    def add_adjoint(self, frames: Tensor, total: Tensor) -> None:
-        self._run(
-            kernels.add_adjoint, self.passband.to_spectra(frames, self.reaches), total.numpy()
-        )
-
-    def add_prox_step(self, v: Tensor, frames: Tensor, gamma: float, total: Tensor) -> None:
-        self._step(v, self.passband.to_spectra(frames, self.reaches), gamma, total)
-
-    def fit(self, v: Tensor, frames: Tensor, gamma: float, total: Tensor | None) -> Tensor:
-        self._step(v, spectra := self.passband.to_spectra(frames, self.reaches), gamma, total)
-        return self.passband.to_frames(spectra, self.reaches)
-
-    def add_shrinkage(self, v: Tensor, gamma: float, total: Tensor) -> None:
-        self._step(v, self.passband.new_spectra(0), gamma, total)
-
     def add_product(self, x: Tensor, total: Tensor) -> None:
         self._run(kernels.add_product, x.numpy(), total.numpy())
 
-    def _step(self, v: Tensor, spectra: Floats, gamma: float, total: Tensor | None) -> None:
+    def _forward(self, x: Tensor, spectra: Tensor) -> None:
+        self._run(kernels.forward, x.numpy(), spectra.numpy())
+
+    def _add_adjoint(self, spectra: Tensor, total: Tensor) -> None:
+        self._run(kernels.add_adjoint, spectra.numpy(), total.numpy())
+
+    def _step(self, v: Tensor, spectra: Tensor, gamma: float, total: Tensor | None) -> None:
         by_unknowns = self._fewer_unknowns_than_frames
         kernel = kernels.add_step_by_unknowns if by_unknowns else kernels.add_step_by_frames
         sums = v.new_empty((0, *v.shape[1:])) if total is None else total
-        self._run(kernel, v.numpy(), spectra, float(gamma), sums.numpy())
+        self._run(kernel, v.numpy(), spectra.numpy(), float(gamma), sums.numpy())
 
     def _run(self, kernel: Callable[..., None], *arguments: object) -> None:
         frequencies = self.passband.frequencies
@@ -116,82 +130,87 @@ class NumbaOperator(BornOperator):
 
 
 class TorchOperator(BornOperator):
-    """The Born operator in torch, for GPUs. It runs wherever its arguments lie."""
+    """The Born operator in batches of frequencies. It runs wherever its arguments lie."""
 
-    def forward(self, x: Tensor) -> Tensor:
-        spectra = [b @ _columns(x[tiles]) for tiles, b in self._matrices(x.device)]
-        return self.passband.ifft(torch.cat(spectra)[..., 0].T)
-
-    def add_adjoint(self, frames: Tensor, total: Tensor) -> None:
-        spectra = self._spectra(frames)
-        for tiles, b in self._matrices(frames.device):
-            total[tiles] += _coefficients(b.mH @ spectra[tiles].flatten(0, 1))
-
-    def add_prox_step(self, v: Tensor, frames: Tensor, gamma: float, total: Tensor) -> None:
-        self._add_step(v, self._spectra(frames), gamma, total)
-
-    def fit(self, v: Tensor, frames: Tensor, gamma: float, total: Tensor | None) -> Tensor:
-        self.add_prox_step(v, frames, gamma, step := torch.zeros_like(v))
-        if total is not None:
-            total += step
-        return self.forward(step.add_(v))
-
-    def add_shrinkage(self, v: Tensor, gamma: float, total: Tensor) -> None:
-        self._add_step(v, None, gamma, total)
+    matrices: ClassVar[type[Matrices]] = TorchMatrices
 
     def add_product(self, x: Tensor, total: Tensor) -> None:
-        for tiles, b in self._matrices(x.device):
-            total[tiles] += _coefficients(b.mH @ (b @ _columns(x[tiles])))
+        self._for_batches(x, lambda tiles, b: b.add_adjoint(b.forward(x[tiles]), total[tiles]))
 
-    def _add_step(self, v: Tensor, spectra: Tensor | None, gamma: float, total: Tensor) -> None:
-        for tiles, b in self._matrices(v.device):
-            measured = 0 if spectra is None else spectra[tiles].flatten(0, 1)
-            misfit = measured - b @ _columns(v[tiles])
-            if self._fewer_unknowns_than_frames:
-                step = _solve(b.mH @ b, 1 / gamma, b.mH @ misfit)
+    def _forward(self, x: Tensor, spectra: Tensor) -> None:
+        self._for_batches(x, lambda tiles, b: spectra[tiles].copy_(b.forward(x[tiles])))
+
+    def _add_adjoint(self, spectra: Tensor, total: Tensor) -> None:
+        self._for_batches(total, lambda tiles, b: b.add_adjoint(spectra[tiles], total[tiles]))
+
+    def _step(self, v: Tensor, spectra: Tensor, gamma: float, total: Tensor | None) -> None:
+        is_blank = not spectra.shape[1]
+
+        def misfit(tiles: slice, b: Matrices) -> Tensor:
+            negative = b.forward(v[tiles]).neg_()
+            return negative if is_blank else negative.add_(spectra[tiles])
+
+        def by_frames(tiles: slice, b: Matrices) -> None:
+            dual = b.solve_by_frames(misfit(tiles, b), 1 / gamma)
+            if total is not None:
+                b.add_adjoint(dual, total[tiles])
+            if not is_blank:
+                spectra[tiles].sub_(dual, alpha=1 / gamma)
+
+        def by_unknowns(tiles: slice, b: Matrices) -> None:
+            if is_blank:  # solve for v + step itself, which may be far smaller than v
+                step = b.solve_by_unknowns(v[tiles] / gamma, 1 / gamma).sub_(v[tiles])
             else:
-                step = b.mH @ _solve(b @ b.mH, 1 / gamma, misfit)
-            total[tiles] += _coefficients(step)
+                b.add_adjoint(misfit(tiles, b), right := torch.zeros_like(v[tiles]))
+                step = b.solve_by_unknowns(right, 1 / gamma)
+                spectra[tiles] = b.forward(step + v[tiles])
+            if total is not None:
+                total[tiles] += step
 
-    def _spectra(self, frames: Tensor) -> Tensor:
-        """Return the frames' spectra as columns: (tile, lane, frame, 1)."""
-        return self.passband.fft(frames).T.reshape(-1, LANES, len(frames), 1)
+        self._for_batches(v, by_unknowns if self._fewer_unknowns_than_frames else by_frames)
 
-    def _matrices(self, device: torch.device) -> Iterator[tuple[slice, Tensor]]:
-        """Yield ranges of tiles, each with B as (frequency, frame, side and slice)."""
-        c, slices = self.constants, self.passband.slices
-        leds, brightness, direct = torch.as_tensor(self.leds, device=device).split([2, 1, 1], 1)
-        aberration = torch.as_tensor(c.aberration, device=device)
-        led_square = leds.square().sum(1, keepdim=True)
-        sign = torch.tensor([1.0, -1.0], device=device)
-        z = c.z_start + c.z_step * torch.arange(slices, device=device)
-        count = max(1, _TORCH_ENTRIES // (LANES * len(leds) * 2 * slices))
-        for start in range(0, len(self.passband.frequencies), count):
-            tiles = slice(start, start + count)
-            u = torch.as_tensor(self.passband.frequencies[tiles], device=device).mT.flatten(0, 1)
-            growth = u.square().sum(1)[:, None, None] + 2 * (u @ leds.T)[..., None] * sign
-            inside = growth < c.pupil_squared - led_square
-            growth = growth * inside
-            axial = (c.index_squared - led_square - growth).sqrt()
-            rate = growth * sign / (axial + (c.index_squared - led_square).sqrt())
-            size, turns = (inside * c.gain * brightness / axial)[..., None], rate[..., None] * z
-            if len(aberration):
-                directions = leds[:, None] + (inside * sign)[..., None] * u[:, None, None]
-                rows, columns = torch.linalg.vander(directions, N=len(aberration)).unbind(-2)
-                turns += (sign * ((rows @ aberration * columns).sum(-1) - direct))[..., None]
-            yield tiles, (size * torch.exp(2j * math.pi * turns)).flatten(2)
+    def _for_batches(self, like: Tensor, work: Callable[[slice, Matrices], object]) -> None:
+        frequencies, slices = (
+            devices.resident(self.passband.frequencies, like.device),
+            like.shape[2],
+        )
+        tile_bytes = LANES * self.matrices.frequency_bytes(len(self.leds), 2 * slices)
+        for tiles in batches.split(len(frequencies), tile_bytes):
+            work(tiles, self.matrices(frequencies[tiles], self.leds, self.constants, slices))
 
 
-def _columns(coefficients: Tensor) -> Tensor:
-    return Passband.unpack(coefficients).flatten(0, 1).T[..., None]
+@functools.cache
+def _triton_operator() -> type[BornOperator]:
+    from distrecon.modalities.idt.operators.born_triton import TritonMatrices
+
+    class TritonOperator(TorchOperator):
+        matrices = TritonMatrices
+
+    return TritonOperator
 
 
-def _coefficients(columns: Tensor) -> Tensor:
-    return Passband.pack(columns[..., 0].T.unflatten(0, (2, -1)))
+def _case(kind: type[BornOperator], device: torch.device, is_large: bool) -> Case:
+    slices, rows, columns, count = (32, 512, 512, 16) if is_large else (3, 19, 17, 5)
+    turns = 2.4 * np.arange(count)
+    leds = np.stack([0.4 * np.cos(turns), 0.3 * np.sin(turns), 1 + turns / 50, turns / 70], 1)
+    aberration = np.array([[0, 0.1, -0.4], [0.2, 0.3, 0], [0.5, 0, 0]], np.float32)
+    constants = kernels.Constants(0.26, 1.77, -1.5, 1.1, 0.9, aberration)
+
+    def built(depth: int) -> tuple[BornOperator, list[Tensor]]:
+        passband, window = Passband(depth, rows, columns, 2.0, 0.95), (slice(rows), slice(columns))
+        inputs = random_inputs(device, passband.shape, (count, rows, columns))
+        return kind(passband, constants, leds.astype(np.float32), window), inputs
+
+    b, (x, y) = built(slices)
+    operations = {
+        "forward": lambda: b.forward(x),
+        "adjoint": lambda: added_to(x, lambda total: b.add_adjoint(y, total)),
+        "proximal map": lambda: added_to(x, lambda total: b.add_prox_step(x, y, 0.3, total)),
+    }
+    if not is_large:
+        thin, (v, _) = built(2)
+        operations["proximal map of few slices"] = lambda: thin.fit(v, y, 0.3, None)
+    return Case(f"{slices} × {rows} × {columns} voxels, {count} frames", operations)
 
 
-def _solve(gram: Tensor, ridge: float, right: Tensor) -> Tensor:
-    diagonal = gram.diagonal(dim1=-2, dim2=-1)
-    diagonal += (diagonal.real * (ROUNDING * gram.shape[-1])).clamp(min=ridge)
-    solution: Tensor = torch.linalg.solve(gram, right)
-    return solution
+KERNEL = Kernel[type[BornOperator]]("born", TorchOperator, NumbaOperator, _triton_operator, _case)

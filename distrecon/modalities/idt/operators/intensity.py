@@ -12,6 +12,7 @@ from distrecon.feedback import Doubt, counted
 from distrecon.modalities.common.multislice.model import SMALL_PHASE, MultisliceModel
 from distrecon.modalities.common.multislice.propagator import Optics
 from distrecon.modalities.idt.operators.born_model import BornModel
+from distrecon.numerics import devices
 from distrecon.operators.protocols import Comparison, Prediction
 
 Back = Callable[[Tensor, Tensor], None]
@@ -50,7 +51,7 @@ class IntensityOperator(ABC):
     def __init__(self, born: BornModel, frames: Sequence[int], device: torch.device) -> None:
         g, depths = born.geometry, born.geometry.z_um
         self._born, self._frames, self._device = born, np.array(frames), device
-        leds = torch.tensor(born.leds[self._frames], dtype=torch.float32, device=device)
+        leds = devices.constant(born.leds[self._frames], device, np.float32)
         self._tilts, (self._brightness, self._stray) = leds[:, :2], leds.T[2:, :, None, None]
         self._is_dark = g.is_dark_field[self._frames]
         self._optics = Optics(
@@ -97,8 +98,9 @@ class IntensityOperator(ABC):
         gain = gamma * born.geometry.z_um.count * (2 * math.tau * self._optics.thickness) ** 2
         damping = 1 + _DAMPING * gain
         result = frames / (1 + gain / 2)  # Born's model knows nothing of dark-field frames
-        if len(bright := np.flatnonzero(~self._is_dark).tolist()):
-            operator = born.operator(self._frames[bright].tolist(), self._device)
+        if not self._is_dark.all():
+            operator = born.operator(self._frames[~self._is_dark].tolist(), self._device)
+            bright = devices.constant(np.flatnonzero(~self._is_dark), frames.device)
             padded = frames.new_zeros(operator.frames_shape)
             padded[..., *operator.visible] = frames[bright]
             result[bright] = (
@@ -115,7 +117,7 @@ class IntensityOperator(ABC):
         sums = torch.stack([measured.abs().nansum((1, 2)), measured.isfinite().sum((1, 2))])
         light, pixels = self._born.communicator.all_reduce(sums.double())
         own = (_DARK_FLOOR * light / pixels.clamp(min=1)).float().clamp_(_LEAST_FLOOR, _FLOOR)
-        return own.where(torch.tensor(self._is_dark, device=own.device), _FLOOR)[:, None, None]  # type: ignore[no-any-return]
+        return own.where(devices.constant(self._is_dark, own.device), _FLOOR)[:, None, None]  # type: ignore[no-any-return]
 
 
 def _intensity(fields: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from distrecon.numerics import arrays, threads
+from distrecon.numerics import arrays, batches
 from distrecon.numerics.fourier_resizing import resized
 from distrecon.operators.protocols import Basis
 
@@ -34,10 +34,10 @@ class LowFrequencies:
 def _resized(volume: Tensor, shape: Sequence[int]) -> Tensor:
     result = arrays.empty(shape, volume.device)
 
-    def resize(z: int) -> None:  # both channels as one complex picture
-        result[:, z] = torch.view_as_real(resized(torch.complex(*volume[:, z]), shape[2:])).movedim(
-            2, 0
-        )
+    def resize(z: slice) -> None:  # both channels as one complex picture
+        pictures = resized(torch.complex(*volume[:, z]), shape[2:])
+        result[:, z] = torch.view_as_real(pictures).movedim(-1, 0)
 
-    threads.for_each(resize, range(shape[1]))
+    slice_bytes = 24 * max(volume[0, :1].numel(), result[0, :1].numel())
+    batches.for_each(resize, shape[1], slice_bytes, volume.device)
     return result

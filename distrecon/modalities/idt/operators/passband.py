@@ -22,7 +22,7 @@ from torch import Tensor
 from distrecon.modalities.idt.operators import passband_kernels as packing
 from distrecon.modalities.idt.operators.half_plane import HalfPlane
 from distrecon.modalities.idt.operators.sharded_half_plane import ShardedHalfPlane
-from distrecon.numerics import arrays
+from distrecon.numerics import arrays, batches, devices
 from distrecon.numerics.arrays import Floats
 from distrecon.numerics.communicator import SINGLE_PROCESS, Communicator
 from distrecon.numerics.simd import LANES
@@ -63,7 +63,7 @@ class Passband:
     @functools.cached_property
     def frequencies(self) -> Floats:
         """The frequencies as NAs: (tile, along rows or columns, lane)."""
-        return np.ascontiguousarray(self._half_plane()[:, self.starts // LANES].swapaxes(0, 1))
+        return np.ascontiguousarray(self._half_plane()[:, self._tiles].swapaxes(0, 1))
 
     def _half_plane(self) -> Floats:
         flat = self.transform.cycles()
@@ -92,27 +92,32 @@ class Passband:
         self.transform.fill_planes(volume.numpy(), fill, self._limits([self.max_na] * self.slices))
         return volume
 
-    def new_spectra(self, frames: int) -> Floats:
+    def new_spectra(self, frames: int, device: torch.device) -> Tensor:
         """Return an empty array for frames' spectra: (tile, frame, real or imaginary, lane)."""
-        return arrays.empty((len(self.starts), frames, 2, LANES)).numpy()
+        return arrays.empty((len(self.starts), frames, 2, LANES), device)
 
-    def to_spectra(self, frames: Tensor, reaches: Sequence[float]) -> Floats:
-        """Return the spectra of frames on the CPU, as (tile, frame, real or imaginary, lane).
+    def to_spectra(self, frames: Tensor, reaches: Sequence[float]) -> Tensor:
+        """Return the spectra of frames, as (tile, frame, real or imaginary, lane).
 
         `reaches` gives the largest NA along x that each frame's LED lets through.
         """
-        spectra, starts = self.new_spectra(len(frames)), self.starts
+        if not frames.is_cpu:
+            return self.pack(self._fft(frames))
+        spectra = self.new_spectra(len(frames), frames.device)
+        starts, target = self.starts, spectra.numpy()
         self.transform.for_each_spectrum(
             frames.numpy()[None],
-            lambda i, spectrum: packing.to_tiles(spectrum, starts, i, spectra),
+            lambda i, spectrum: packing.to_tiles(spectrum, starts, i, target),
             self._limits(reaches),
         )
         return spectra
 
-    def to_frames(self, spectra: Floats, reaches: Sequence[float]) -> Tensor:
+    def to_frames(self, spectra: Tensor, reaches: Sequence[float]) -> Tensor:
         """Return the frames (frame, row, column) of spectra laid out as `to_spectra` gives them."""
+        if not spectra.is_cpu:
+            return self._ifft(self.unpack(spectra))
         frames = arrays.empty((spectra.shape[1], *self.transform.plane_shape))
-        fill = functools.partial(packing.from_tiles, spectra, self.starts)
+        fill = functools.partial(packing.from_tiles, spectra.numpy(), self.starts)
         self.transform.fill_planes(frames.numpy()[None], fill, self._limits(reaches))
         return frames
 
@@ -121,34 +126,48 @@ class Passband:
 
     def analyse_with_torch(self, volume: Tensor) -> Tensor:
         """Return a volume's coefficients, as `analyse` does, on any device."""
-        delta_n, kappa = self.fft(volume)
-        return self.pack(torch.stack([1j * delta_n - kappa, -1j * delta_n - kappa]) / math.sqrt(2))
+        coefficients = arrays.empty(self.shape, volume.device)
+        for z in self._batches():
+            delta_n, kappa = self._fft(volume[:, z]).mul_(-math.sqrt(0.5))
+            coefficients[:, :, z] = self.pack(
+                torch.stack([kappa - 1j * delta_n, kappa + 1j * delta_n])
+            )
+        return coefficients
 
     def synthesise_with_torch(self, coefficients: Tensor) -> Tensor:
         """Return the volume of these coefficients, as `synthesise` does, on any device."""
-        plus, minus = self.unpack(coefficients)
-        return self.ifft(torch.stack([1j * (minus - plus), -(plus + minus)]) / math.sqrt(2))
+        volume = arrays.empty((2, self.slices, *self.transform.plane_shape), coefficients.device)
+        for z in self._batches():
+            plus, minus = self.unpack(coefficients[:, :, z]).mul_(-math.sqrt(0.5))
+            volume[:, z] = self._ifft(torch.stack([1j * (plus - minus), plus + minus]))
+        return volume
 
-    def fft(self, planes: Tensor) -> Tensor:
+    def _batches(self) -> list[slice]:
+        """Return the slices that are transformed together, which are the same on every shard."""
+        return batches.split(self.slices, 40 * self.rows * self.columns / self.communicator.size)
+
+    def _fft(self, planes: Tensor) -> Tensor:
         """Return the complex spectra (..., frequency) of real planes (..., row, column)."""
-        return self.transform.fft(planes)[..., self._positions(planes.device)]
+        tiles = self.transform.fft(planes).unflatten(-1, (-1, LANES))
+        return tiles.index_select(-2, devices.resident(self._tiles, planes.device)).flatten(-2)
 
-    def ifft(self, spectra: Tensor) -> Tensor:
+    def _ifft(self, spectra: Tensor) -> Tensor:
         """Return the real planes (..., row, column) of complex spectra (..., frequency)."""
-        flat = spectra.new_zeros((*spectra.shape[:-1], self.transform.length))
-        flat[..., self._positions(spectra.device)] = spectra
-        return self.transform.ifft(flat)
+        tiles = spectra.new_zeros((*spectra.shape[:-1], self.transform.length // LANES, LANES))
+        places = devices.resident(self._tiles, spectra.device)
+        tiles.index_copy_(-2, places, spectra.unflatten(-1, (-1, LANES)))
+        return self.transform.ifft(tiles.flatten(-2))
 
-    def _positions(self, device: torch.device) -> Tensor:
-        return torch.as_tensor((self.starts[:, None] + np.arange(LANES)).ravel(), device=device)
-
-    @staticmethod
-    def unpack(coefficients: Tensor) -> Tensor:
-        """Return coefficients as a complex tensor (side, slice, frequency)."""
-        return torch.complex(*coefficients.unbind(3)).permute(1, 2, 0, 3).flatten(2)
+    @functools.cached_property
+    def _tiles(self) -> NDArray[np.int64]:
+        return self.starts // LANES
 
     @staticmethod
-    def pack(sides: Tensor) -> Tensor:
-        """Return a complex tensor (side, slice, frequency) as coefficients in tiles."""
-        parts = torch.view_as_real(sides.unflatten(2, (-1, LANES)))
-        return parts.permute(2, 0, 1, 4, 3).contiguous()
+    def unpack(tiles: Tensor) -> Tensor:
+        """Return (tile, …, real or imaginary part, lane) as a complex tensor (…, frequency)."""
+        return torch.complex(*tiles.unbind(-2)).movedim(0, -2).flatten(-2)
+
+    @staticmethod
+    def pack(values: Tensor) -> Tensor:
+        """Return a complex tensor (…, frequency) in tiles, which undoes `unpack`."""
+        return torch.view_as_real(values.unflatten(-1, (-1, LANES))).mT.movedim(-3, 0).contiguous()

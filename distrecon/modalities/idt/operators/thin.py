@@ -16,7 +16,7 @@ from torch import Tensor
 from distrecon.modalities.common.multislice.layers import transmit, transmit_back
 from distrecon.modalities.common.multislice.propagator import camera_transfer
 from distrecon.modalities.idt.operators.intensity import Back, IntensityModel, IntensityOperator
-from distrecon.numerics import arrays
+from distrecon.numerics import arrays, devices
 from distrecon.operators.protocols import Comparison
 
 _BRIGHTEST = 2.0  # an intensity, over the background
@@ -80,7 +80,7 @@ class ThinOperator(IntensityOperator):
             starts = (side // 2 - np.ceil(tilts / step) - (size // 2 - 1)).clip(0, side - size)
             spans.append([slice(start, start + size) for start in starts.astype(int).tolist()])
             na = (starts[:, None] - side // 2 + np.arange(size)) * step
-            frequencies.append(torch.tensor(na, dtype=torch.float32, device=self._device))
+            frequencies.append(devices.constant(na, self._device, np.float32))
         return list(zip(*spans, strict=True)), camera_transfer(optics, self._tilts, *frequencies)
 
 

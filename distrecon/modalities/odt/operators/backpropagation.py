@@ -4,11 +4,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import ClassVar
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from distrecon.modalities.odt.operators.ewald import EwaldOperator
+from distrecon.numerics import devices
 
 
 @dataclass(frozen=True)
@@ -27,8 +27,9 @@ class Backpropagation:
 
     def add_share(self, operator: EwaldOperator, frames: Tensor, total: Tensor) -> None:
         cap, spectra = operator.cap, operator.to_spectra(frames, fill=True)
-        spectra *= cap.spacing * (cap.cosines / cap.phase_per_voxel) ** 2
-        spectra *= np.array([self.arcs_rad[frame] for frame in operator.own_frames])[:, None, None]
+        spectra *= devices.resident(cap.inverse_gains, total.device)
+        arcs = [self.arcs_rad[frame] for frame in operator.own_frames]
+        spectra *= total.new_tensor(arcs)[:, None, None]
         operator.add_spectra(spectra, total)
 
     def from_beyond(self, unexplained: Tensor) -> Tensor:

@@ -14,6 +14,7 @@ from distrecon.modalities.odt.operators.ewald import STEEPEST, EwaldOperator
 from distrecon.modalities.odt.operators.field_operator import FieldOperator
 from distrecon.modalities.odt.operators.rotated_layers import RotatedLayers
 from distrecon.modalities.odt.operators.rytov_model import RytovModel
+from distrecon.numerics import devices
 
 
 class RotatedFieldOperator(FieldOperator):
@@ -38,7 +39,7 @@ class RotatedFieldOperator(FieldOperator):
             RotatedLayers,
             communicator=communicator,
             slices=shardings.volume,
-            angles_rad=torch.tensor(self._linear.angles_rad, dtype=torch.float32, device=device),
+            angles_rad=devices.constant(self._linear.angles_rad, device, "f"),
             across=torch.arange(shape[1], device=device) - (first + rytov.centre),
         )
         self.small_change = SMALL_PHASE / (math.tau * voxel * side)

@@ -32,6 +32,10 @@ class RotatedLayers(Layers):
     def depths(self) -> Sharding:  # type: ignore[override]
         return Sharding.even(-4, self.x.shape[-1], self.communicator.size)
 
+    @property
+    def pixel_bytes(self) -> int:
+        return 24 * self.x.shape[-1] // self.communicator.size  # with their gradient, and a copy
+
     def fetch(self, groups: Round) -> list[Tensor]:
         sends: list[list[Message]] = [[] for _ in range(max(map(len, groups)))]
 

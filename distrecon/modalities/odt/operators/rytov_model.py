@@ -15,7 +15,12 @@ from distrecon.modalities.common.rotation import shares_rad
 from distrecon.modalities.common.rotation_model import RotationModel
 from distrecon.modalities.odt.geometry import OdtGeometry
 from distrecon.modalities.odt.operators.backpropagation import Backpropagation
-from distrecon.modalities.odt.operators.ewald import STEEPEST, EwaldCap, EwaldOperator
+from distrecon.modalities.odt.operators.ewald import (
+    STEEPEST,
+    EwaldCap,
+    EwaldOperator,
+    FinufftOperator,
+)
 from distrecon.modalities.odt.operators.limits import BORN, RYTOV, PhaseLimit
 from distrecon.modalities.odt.operators.spectra import AxialSpectra
 from distrecon.numerics.arrays import Floats
@@ -98,8 +103,8 @@ class RytovModel(RotationModel):
 
     def operator(self, frames: Sequence[int], device: torch.device) -> EwaldOperator:
         angles = np.radians(self.geometry.angles_of(frames))
-        columns = self.frame_columns
-        return EwaldOperator(self.cap, tuple(frames), angles, self.centre, self.rows, columns)
+        kind = FinufftOperator if device.type == "cpu" else EwaldOperator
+        return kind(self.cap, tuple(frames), angles, self.centre, self.rows, self.frame_columns)
 
     def inverse(self, frames: Sequence[int]) -> Backpropagation:
         # Opposite views see different things, so each counts for half.

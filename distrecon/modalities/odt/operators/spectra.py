@@ -8,6 +8,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from distrecon.numerics import devices
 from distrecon.numerics.communicator import SINGLE_PROCESS, Communicator
 from distrecon.numerics.sharding import ROWS, SLICES, Sharding, as_slice
 
@@ -39,6 +40,10 @@ class AxialSpectra:
     def shape(self) -> tuple[int, ...]:
         return len(self.own), self.side, self.side, 2
 
+    def kept_on(self, device: torch.device) -> Tensor:
+        """Return `kept` on this device."""
+        return devices.constant(self.kept, device)
+
     def by_frequency(self, axis: int) -> Sharding:
         """Return how the workers share the kept frequencies, if those lie along this axis."""
         return Sharding.even(axis, len(self.kept), self.communicator.size)
@@ -46,14 +51,14 @@ class AxialSpectra:
     def analyse(self, volume: Tensor) -> Tensor:
         reshard, (by_slice, by_row) = self.communicator.reshard, self._shardings
         spectra = reshard(torch.complex(*volume), by_slice, by_row)
-        spectra = torch.fft.fft(spectra, dim=0, norm="ortho")[self.kept]
+        spectra = torch.fft.fft(spectra, dim=0, norm="ortho")[self.kept_on(volume.device)]
         return torch.view_as_real(reshard(spectra, by_row, self.by_frequency(SLICES)).contiguous())
 
     def synthesise(self, coefficients: Tensor) -> Tensor:
         reshard, (by_slice, by_row) = self.communicator.reshard, self._shardings
         kept = reshard(torch.view_as_complex(coefficients), self.by_frequency(SLICES), by_row)
         index = kept.new_zeros((self.slices, *kept.shape[1:]))
-        index[self.kept] = kept
+        index[self.kept_on(kept.device)] = kept
         del kept
         index = reshard(torch.fft.ifft(index, dim=0, norm="ortho"), by_row, by_slice)
         return torch.view_as_real(index).movedim(-1, 0).contiguous()

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from distrecon.modalities.odt.scanned.operator import ScannedOperator
 from distrecon.modalities.odt.scanned.transfer import Transfer, phasors, polynomial, power_sums
+from distrecon.numerics import devices
 from distrecon.numerics.row_filters import without_gaps
 
 
@@ -30,7 +31,7 @@ class CapAverage:
 
     def add_share(self, operator: ScannedOperator, frames: Tensor, total: Tensor) -> None:
         spectra = operator.to_spectra(faded_out(frames, operator))
-        tilts, slices = torch.from_numpy(self.tilts).to(frames.device), operator.slab.slices
+        tilts, slices = devices.resident(self.tilts, frames.device), operator.slab.slices
         lags = torch.arange(slices, device=frames.device)[:, None]
         taper = (slices - lags) / slices * (1 + (lags > 0))
 
@@ -54,6 +55,11 @@ def _phase_sums(transfer: Transfer) -> Tensor:
 
 def faded_out(frames: Tensor, operator: ScannedOperator) -> Tensor:
     """Bridge the bad pixels, and let the frames' edges fall to zero across the margins."""
-    spans = zip(operator.visible, operator.basis.sides, strict=True)
-    margins = [(0, 0), *((seen.start, side - seen.stop) for seen, side in spans)]
-    return torch.from_numpy(np.pad(without_gaps(frames), margins, "linear_ramp")).to(frames.device)
+    frames = without_gaps(frames)
+    for axis, seen, side in zip((1, 2), operator.visible, operator.basis.sides, strict=True):
+        ramp = np.interp(np.arange(side), [0, seen.start, seen.stop - 1, side - 1], [0, 1, 1, 0])
+        ramp[seen] = 1
+        nearest = np.arange(-seen.start, side - seen.start).clip(0, frames.shape[axis] - 1)
+        frames = frames.index_select(axis, devices.constant(nearest, frames.device))
+        frames.movedim(axis, -1).mul_(devices.constant(ramp, frames.device, np.float32))
+    return frames

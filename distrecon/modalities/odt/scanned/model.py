@@ -21,6 +21,7 @@ from distrecon.modalities.odt.scanned.operator import ScannedOperator
 from distrecon.modalities.odt.scanned.options import ScannedOptions
 from distrecon.modalities.odt.scanned.spectra import LateralSpectra
 from distrecon.modalities.odt.scanned.transfer import Slab
+from distrecon.numerics import devices
 from distrecon.numerics.sharding import ROWS, Sharding, Shardings
 from distrecon.operators.factors import Factors
 from distrecon.operators.grid import Grid
@@ -106,7 +107,7 @@ class ScannedModel(Model):
         return Shardings(rows, rows.within(self.finished_box[1]), rows, rows)
 
     def operator(self, frames: Sequence[int], device: torch.device) -> ScannedOperator:
-        tilts = torch.from_numpy(self.geometry.tilts(frames)).to(device)
+        tilts = devices.constant(self.geometry.tilts(frames), device)
         return ScannedOperator(self.basis, self.slab, tilts, self.finished_box[1:])
 
     def inverse(self, frames: Sequence[int]) -> CapAverage:

@@ -8,11 +8,10 @@ from torch import Tensor
 
 from distrecon.modalities.odt.scanned.spectra import LateralSpectra
 from distrecon.modalities.odt.scanned.transfer import Slab, Transfer
-from distrecon.numerics import arrays, threads
+from distrecon.numerics import arrays, batches, devices
 from distrecon.operators.protocols import ClosedFormOperator, Window
 
 _PIECE = 2**14  # frames times frequencies; so many stay in a processor's cache
-_GPU_PIECE = 2**20
 
 
 @dataclass(frozen=True)
@@ -70,16 +69,19 @@ class ScannedOperator(ClosedFormOperator):
 
     def transfer(self, piece: slice, tilts: Tensor) -> Transfer:
         """Return the matrices of a range of the frequencies, for light from these directions."""
-        return Transfer.at(self.slab, self.basis.frequencies[:, piece].to(tilts.device), tilts)
+        frequencies = devices.resident(self.basis.frequencies, tilts.device)
+        return Transfer.at(self.slab, frequencies[:, piece], tilts)
 
     def for_pieces(self, work: Callable[[slice, Transfer], object]) -> None:
-        """Call work(a range of the frequencies, their matrices) for all, on several threads."""
-        size = max((_PIECE if self.tilts.is_cpu else _GPU_PIECE) // len(self.tilts), 1)
-
-        def run(start: int) -> None:
-            work(piece := slice(start, start + size), self.transfer(piece, self.tilts))
-
-        threads.for_each(run, range(0, self.basis.shape[1], size))
+        """Call work(a range of the frequencies, their matrices) for all."""
+        frames = len(self.tilts)
+        batches.for_each(
+            lambda piece: work(piece, self.transfer(piece, self.tilts)),
+            self.basis.shape[1],
+            32 * frames * (frames + 4) + 8 * self.slab.slices,
+            self.tilts.device,
+            on_cpu=max(_PIECE // frames, 1),
+        )
 
     def _to_frames(self, spectra: Tensor) -> Tensor:
         frames = arrays.empty(self.frames_shape, spectra.device)

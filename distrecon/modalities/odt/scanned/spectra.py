@@ -1,12 +1,15 @@
 """The basis in which the linear models act on each lateral frequency alone."""
 
 import functools
+import math
 from dataclasses import dataclass
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
-from distrecon.numerics import arrays, threads
+from distrecon.numerics import arrays, batches, devices
 
 
 @dataclass(frozen=True)
@@ -27,9 +30,9 @@ class LateralSpectra:
         return self.slices, len(self._kept), 2
 
     @functools.cached_property
-    def frequencies(self) -> Tensor:
+    def frequencies(self) -> NDArray[np.float64]:
         """The kept frequencies as numerical apertures, with the axes (row or column, frequency)."""
-        return self._every_frequency()[:, self._kept]
+        return self._every_frequency().numpy()[:, self._kept]
 
     def analyse(self, volume: Tensor) -> Tensor:
         return torch.view_as_real(self.of_planes(volume[0], volume[1]))
@@ -41,31 +44,31 @@ class LateralSpectra:
 
     def of_planes(self, real: Tensor, imaginary: Tensor) -> Tensor:
         """Return the kept part (plane, frequency) of the spectra of complex planes."""
-        kept = self._kept.to(real.device)
+        kept = devices.resident(self._kept, real.device)
         spectra = torch.view_as_complex(arrays.empty((len(real), len(kept), 2), real.device))
 
-        def transform(plane: int) -> None:
-            whole = torch.fft.fft2(torch.complex(real[plane], imaginary[plane]), norm="ortho")
-            spectra[plane] = whole.flatten()[kept]
+        def transform(some: slice) -> None:
+            whole = torch.fft.fft2(torch.complex(real[some], imaginary[some]), norm="ortho")
+            spectra[some] = whole.flatten(1)[:, kept]
 
-        threads.for_each(transform, range(len(real)))
+        batches.for_each(transform, len(real), 24 * math.prod(self.sides), real.device)
         return spectra
 
     def to_planes(self, spectra: Tensor, real: Tensor, imaginary: Tensor) -> None:
         """Write the two parts of the planes that have these spectra, and no other frequency."""
-        kept = self._kept.to(spectra.device)
+        kept = devices.resident(self._kept, spectra.device)
 
-        def transform(plane: int) -> None:
-            whole = spectra.new_zeros(self.sides)
-            whole.flatten()[kept] = spectra[plane]
+        def transform(some: slice) -> None:
+            whole = spectra.new_zeros((len(spectra[some]), *self.sides))
+            whole.flatten(1)[:, kept] = spectra[some]
             values = torch.fft.ifft2(whole, norm="ortho")
-            real[plane], imaginary[plane] = values.real, values.imag
+            real[some], imaginary[some] = values.real, values.imag
 
-        threads.for_each(transform, range(len(spectra)))
+        batches.for_each(transform, len(real), 24 * math.prod(self.sides), real.device)
 
     @functools.cached_property
-    def _kept(self) -> Tensor:
-        return (self._every_frequency().square().sum(0) <= self.most_na**2).nonzero()[:, 0]
+    def _kept(self) -> NDArray[np.intp]:
+        return np.flatnonzero(self._every_frequency().square().sum(0) <= self.most_na**2)
 
     def _every_frequency(self) -> Tensor:
         axes = (torch.fft.fftfreq(side, self.pixel, dtype=torch.float64) for side in self.sides)

@@ -64,15 +64,15 @@ class Transfer:
         halves, gains = self.turns.T / 2, self.gains.T
         above, below = _sines_of_differences(self.slices * halves), _sines_of_differences(halves)
         # Where two rows are parallel, the kernel is ±slices, by l'Hôpital's rule.
-        apart = (halves[:, :, None] - halves[:, None])[is_parallel := below.abs() < 1e-7]
-        gram = above.div_(below)
-        gram[is_parallel] = self.slices * (self.slices * apart).cos() / apart.cos()
+        waves = torch.stack([halves.cos(), halves.sin()], 2)
+        limit = self.slices if self.slices % 2 else (waves @ waves.mT).sign_().mul_(self.slices)
+        gram = torch.where(below.abs() < 1e-7, limit, above.div_(below))
         gram.mul_(gains[:, :, None]).mul_(gains[:, None])
         diagonal = gram.diagonal(dim1=1, dim2=2)
         diagonal += (_ROUNDING * diagonal).clamp(min=ridge)
         middles = phasors(self.first_phases + (self.slices - 1) / 2 * self.turns, self.gains > 0)
         right = torch.view_as_real((spectra * middles.conj()).T).double()
-        solution = torch.linalg.solve(gram, right).float().contiguous()
+        solution = torch.linalg.solve_ex(gram, right)[0].float().contiguous()
         return torch.view_as_complex(solution).T * middles
 
 

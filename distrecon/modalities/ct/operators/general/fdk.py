@@ -16,6 +16,7 @@ from distrecon.modalities.ct.operators import fbp
 from distrecon.modalities.ct.operators.general.projector import GeneralProjector, in_order
 from distrecon.modalities.ct.operators.general.redundancy import Orbit
 from distrecon.modalities.ct.operators.general.upright import UprightProjector, projector_for
+from distrecon.numerics import devices
 from distrecon.numerics.row_filters import without_gaps
 
 _VALUES_AT_ONCE = 2**23  # of the frames
@@ -57,16 +58,19 @@ class Fdk:
         middles = matrices.levels_seen(operator.matrices, (rows - 1) / 2, self.axis)
         with in_order(total, order := matrices.with_last(self.axis)) as volume:
             for views in (usable[first : first + size] for first in range(0, len(usable), size)):
-                part, some = operator.part(views, self.axis), torch.from_numpy(seen[views])
+                part, some = (
+                    operator.part(views, self.axis),
+                    seen[devices.constant(views, seen.device)],
+                )
                 some = part.virtual.from_real(some) if part.virtual else some
                 arcs = np.array([self.arcs_rad[operator.frames[view]] for view in views])
                 lines, onto = self._filtered(some, part.matrices, angles[views], arcs, place.side)
                 gains = self.orbit.slice_weights(angles[views], levels - middles[views, None])
                 onto = matrices.from_corner(onto, place.corner[order])
-                _back_project(lines.to(total.device), onto, gains, volume, rows)
+                _back_project(lines, onto, gains, volume, rows)
 
     def from_beyond(self, unexplained: Tensor) -> Tensor:
-        return fbp.smooth_along_rows(without_gaps(unexplained)).to(unexplained.device)
+        return fbp.smooth_along_rows(without_gaps(unexplained))
 
     def _filtered(
         self, frames: Tensor, upright: Matrices, angles: Doubles, arcs: Doubles, side: int
@@ -77,7 +81,7 @@ class Fdk:
         depths = (upright[:, DEPTH] @ corners).clip(0.25)
         reach = float(abs(upright[:, COLUMN] @ corners / depths - centres[:, None]).max())
         rows = fbp.ExtendedRows.of(
-            frames.numpy(), float(centres.mean()), reach + np.ptp(centres) + 2, self.truncated
+            frames, float(centres.mean()), reach + np.ptp(centres) + 2, self.truncated
         )
         wider = matrices.moved(upright, 0, -rows.columns.start)
         normals, lengths = UprightProjector(wider, *rows.values.shape[1:]).rays(frames.device)
@@ -89,9 +93,9 @@ class Fdk:
         else:
             weights = self.orbit.ray_weights(angles, np.angle(turned, deg=True))
         weights = weights * turned.real * (arcs / upright[:, ROW, Z])[:, None]
-        torch.from_numpy(rows.values).mul_(lengths.new_tensor(weights)[:, None]).div_(lengths)
+        rows.values.mul_(lengths.new_tensor(weights)[:, None]).div_(lengths)
         # A voxel's shadow has the area max|normal|·g/d², where g is the matrix's rise along z.
-        lines = rows.filtered(self.filter, frames.device)
+        lines = rows.filtered(self.filter)
         lines /= lines.new_tensor(abs(normals[:, rows.kept]).max(2))[:, None]
         return lines, matrices.moved(upright, 0, -rows.reached.start)
 

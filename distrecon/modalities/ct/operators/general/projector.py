@@ -23,7 +23,7 @@ from distrecon.modalities.ct.operators.general.virtual_detector import (
     are_upright,
 )
 from distrecon.modalities.ct.operators.preconditioner import RampPreconditioned
-from distrecon.numerics import arrays
+from distrecon.numerics import arrays, devices
 from distrecon.numerics.communicator import Communicator
 from distrecon.numerics.sharding import Sharding
 
@@ -121,13 +121,15 @@ class GeneralProjector(RampPreconditioned):
             pieces.append(part.virtual.onto_real(seen) if part.virtual else seen)
         if len(pieces) > 1:
             order = np.concatenate([part.views for part in self._parts]).argsort()
-            pieces = [torch.cat(pieces)[order]]
+            pieces = [torch.cat(pieces)[devices.constant(order, x.device)]]
         return place.communicator.summed(pieces[0], place.crossed, place.held)
 
     def add_adjoint(self, frames: Tensor, total: Tensor) -> None:
         frames = self.placement.gathered(frames)
         for part in self._parts:
-            seen = frames[part.views] if len(self._parts) > 1 else frames
+            seen = frames
+            if len(self._parts) > 1:
+                seen = frames[devices.constant(part.views, frames.device)]
             seen = part.virtual.transposed(seen) if part.virtual else seen
             with in_order(total, part.order) as volume:
                 part.projector(volume, self.placement.corner).add_adjoint(seen, volume)

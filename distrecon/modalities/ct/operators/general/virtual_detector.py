@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from distrecon.modalities.ct.matrices import COLUMN, DEPTH, ROW, Doubles, Matrices, Z, moved
+from distrecon.numerics import devices
 
 _LEVEL = 1e-9
 _WIDEST = 4  # times the real detector's longer side
@@ -108,7 +109,7 @@ def _places(
 ) -> Tensor:
     """Return where the warps take the pixels of `shape`, as `grid_sample` counts in `sampled`."""
     scaled = moved(warps, 0.5, 0.5) * np.array([2 / sampled[0], 2 / sampled[1], 1])[:, None]
-    parts = torch.from_numpy(moved(scaled, -1, -1)[:, [COLUMN, ROW, DEPTH]]).to(device).float()
+    parts = devices.constant(moved(scaled, -1, -1)[:, [COLUMN, ROW, DEPTH]], device, np.float32)
     rows, columns = (torch.arange(size, device=device)[:, None] for size in shape)
     by_row = rows * parts[:, None, :, ROW] + parts[:, None, :, DEPTH]
     mapped = by_row[:, :, None] + (columns * parts[:, None, :, COLUMN])[:, None]

@@ -1,0 +1,98 @@
+"""The non-uniform FFT of square planes in plain torch, so that it stays on a GPU.
+
+It interpolates on a grid that is twice as fine, with the kernel of Barnett, Magland and
+af Klinteberg, "A Parallel Nonuniform Fast Fourier Transform Library Based on an 'Exponential of
+Semicircle' Kernel".
+"""
+
+import functools
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import embedding_bag
+
+from distrecon.modalities.common.optics import fast_length
+from distrecon.numerics import batches, devices
+from distrecon.numerics.arrays import Floats
+
+_WIDTH = 6  # cells of the fine grid, for an error of about 1e-5
+_STEEPNESS = 2.3 * _WIDTH
+
+
+def plane_bytes(side: int, points: int) -> int:
+    """Return the size of a plane's share in a batch. The other half goes to batches of points."""
+    return 2 * (16 * _fine_side(side) ** 2 + 48 * points)
+
+
+class Gridding:
+    """The sums Σ f[m, n]·exp(−i·(m·y + n·x)), where m and n count from the voxel side // 2.
+
+    The frequencies y and x are in radians a voxel, with the axes (set, point). Planes are complex
+    (set, channel, m, n), and samples (set, channel, point).
+    """
+
+    def __init__(self, side: int, y: Tensor, x: Tensor) -> None:
+        self._fine, self._y, self._x = _fine_side(side), y, x
+        places = (torch.arange(side, device=y.device) - side // 2) % self._fine
+        self._corners = ..., places[:, None], places
+        self._correction = devices.resident(_correction(side), y.device)
+
+    def forward(self, planes: Tensor) -> Tensor:
+        """Return the samples of planes."""
+        sets, channels = planes.shape[:2]
+        grid = planes.new_zeros((sets, channels, self._fine, self._fine))
+        grid[self._corners] = planes * self._correction
+        grid = torch.fft.fft2(grid)
+        grid = torch.view_as_real(grid).movedim(1, 3).reshape(-1, 2 * channels)
+        samples = planes.new_empty((*self._y.shape, channels))
+        for points in batches.split(samples.shape[1], 2 * sets * (16 * _WIDTH**2 + 8 * channels)):
+            cells, weights = self._stencils(points)
+            sums = embedding_bag(cells, grid, mode="sum", per_sample_weights=weights)
+            samples[:, points] = torch.view_as_complex(sums.view(sets, -1, channels, 2))
+        return samples.mT
+
+    def adjoint(self, samples: Tensor) -> Tensor:
+        """Return the planes that the conjugate transpose of `forward` gives."""
+        sets, channels, count = samples.shape
+        grid = samples.new_zeros((sets, self._fine, self._fine, channels))
+        sums = torch.view_as_real(grid).view(-1, 2 * channels)
+        for points in batches.split(count, 2 * sets * _WIDTH**2 * (40 + 8 * channels)):
+            cells, weights = self._stencils(points)
+            values = torch.view_as_real(samples[..., points].mT).reshape(len(cells), 1, -1)
+            # On a GPU this sorts the cells, and so adds in the same order in every run.
+            sums.index_put_((cells,), values * weights[..., None], accumulate=True)
+        planes: Tensor = torch.fft.ifft2(grid.movedim(3, 1), norm="forward")[self._corners]
+        return planes.mul_(self._correction)
+
+    def _stencils(self, points: slice) -> tuple[Tensor, Tensor]:
+        """Return the cells of all sets' grids that each point takes, and their weights."""
+        (rows, down), (columns, across) = (self._taps(f[:, points]) for f in (self._y, self._x))
+        rows += self._fine * torch.arange(len(rows), device=rows.device)[:, None, None]
+        cells = (self._fine * rows)[..., None] + columns[..., None, :]
+        weights = down[..., None] * across[..., None, :]
+        return cells.reshape(-1, _WIDTH**2), weights.reshape(-1, _WIDTH**2)
+
+    def _taps(self, radians: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the nearest cells along one axis, and their weights."""
+        places = radians[..., None] * (self._fine / math.tau)
+        cells = (places - _WIDTH / 2).ceil() + torch.arange(_WIDTH, device=places.device)
+        return cells.long() % self._fine, _kernel((cells - places).float())
+
+
+def _fine_side(side: int) -> int:
+    return fast_length(2 * max(side, _WIDTH))
+
+
+def _kernel(cells: Tensor) -> Tensor:
+    return (_STEEPNESS * ((1 - (2 * cells / _WIDTH).square()).clamp(min=0).sqrt() - 1)).exp()
+
+
+@functools.lru_cache(maxsize=4)
+def _correction(side: int) -> Floats:
+    """Return 1 over the kernel's Fourier transform, at each voxel of a plane."""
+    nodes, weights = np.multiply(np.polynomial.legendre.leggauss(8 * _WIDTH), _WIDTH / 2)
+    waves = np.cos(np.outer(np.arange(side) - side // 2, nodes) * (math.tau / _fine_side(side)))
+    transform = waves @ (weights * _kernel(torch.from_numpy(nodes)).numpy())
+    return np.asarray(1 / np.outer(transform, transform), np.float32)
