@@ -12,7 +12,7 @@ from distrecon.numerics.arrays import Floats
 from distrecon.operators.grid import Grid
 from distrecon.report.charts import picture
 from distrecon.report.page import TEMPLATES
-from distrecon.report.views import bar_length, shrunk, to_levels
+from distrecon.report.views import Lengths, bar_length, shrunk, to_levels
 from distrecon.verdict import verdict
 
 _MOST_SIDE = 384  # pixels
@@ -33,10 +33,10 @@ class _Figure(NamedTuple):
 def render_volume(title: str, values: Planes, grid: Grid, run: Mapping[str, Any]) -> str:
     """Show each channel's middle slice, and read no other. `run` is a summary, or is empty."""
     z, (_, height, width) = values.shape[1] // 2, np.multiply(values.shape[1:], grid.voxel_um)
-    bar = bar_length(width)
+    bar, lengths = bar_length(width), Lengths.of(grid, values.shape[3])
     figures = [
-        _figure(f"{name} at z = {grid.place(0, z)}", values[c, z], width / height)._replace(
-            bar=(bar / width, f"{bar:g} {grid.unit}")
+        _figure(f"{name} at z = {lengths.place(0, z)}", values[c, z], width / height)._replace(
+            bar=(bar / width, lengths.label(bar))
         )
         for c, name in enumerate(grid.channels[:_MOST_CHANNELS])
     ]

@@ -12,7 +12,7 @@ from distrecon.io.volume import FittedFrame
 from distrecon.operators.grid import Grid
 from distrecon.report.charts import chart, frame_chart, picture
 from distrecon.report.microscope import microscope_chart
-from distrecon.report.views import View, bar_length, to_levels
+from distrecon.report.views import Lengths, View, bar_length, channel_label, to_levels
 from distrecon.verdict import verdict
 
 _UNOBSERVED = (214, 64, 159)
@@ -49,6 +49,8 @@ def render_report(
         software=software(),
         shape=shape,
         grid=grid,
+        lengths=Lengths.of(grid, shape[3]),
+        labels=[channel_label(name, grid) for name in grid.channels],
         views=views,
         extent={"z": depth, "y": height, "x": width},
         bar=bar_length(width),

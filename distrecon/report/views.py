@@ -10,12 +10,14 @@ from numpy.typing import NDArray
 from distrecon.io.streaming import Map, in_threads
 from distrecon.io.volume import Planes, display_range, halved, sample_of
 from distrecon.numerics.arrays import Floats
+from distrecon.operators.grid import Grid
 
 _MOST_SIDE = 800  # pixels
 _MOST_SLICES = 96
 _MOST_PIXELS = 6 * 10**6  # in the slices of one channel
 _MOST_SECTIONS, _MOST_SECTION_PIXELS = 31, 3 * 10**6
 _BUSIEST = 3
+_MM_FROM_UM, _NM_BELOW_UM = 2000, 2  # the volume's width
 
 
 class View(NamedTuple):
@@ -31,6 +33,33 @@ class View(NamedTuple):
     """The index along y of the row with the most energy."""
     sections: dict[int, NDArray[np.uint8]]
     """Evenly spaced sections (z, x) and that through each channel's `row`, by their index."""
+
+
+class Lengths(NamedTuple):
+    """A volume's lengths, in a unit that keeps the numbers in its pictures short."""
+
+    grid: Grid
+    unit: str
+    unit_um: float
+    """The size of the unit, or 1 if lengths are in pixels."""
+
+    @staticmethod
+    def of(grid: Grid, columns: int) -> "Lengths":
+        """Choose the unit by the width of a volume with so many columns."""
+        width_um = columns * grid.voxel_um[2]
+        if grid.calibrated and width_um >= _MM_FROM_UM:
+            return Lengths(grid, "mm", 1e3)
+        if grid.calibrated and width_um < _NM_BELOW_UM:
+            return Lengths(grid, "nm", 1e-3)
+        return Lengths(grid, grid.unit, 1.0)
+
+    def label(self, length_um: float) -> str:
+        """Write a length with its unit, such as '1.5 mm'."""
+        return f"{round(length_um / self.unit_um, 6):.5g} {self.unit}"
+
+    def place(self, axis: int, index: int) -> str:
+        """Say where the voxels with this index lie along an axis."""
+        return self.label(self.grid.origin_um[axis] + index * self.grid.voxel_um[axis])
 
 
 class _Statistics(NamedTuple):
@@ -66,6 +95,13 @@ def shrunk(plane: Floats, most_side: int = _MOST_SIDE) -> Floats:
     for _ in range(_halvings(plane.shape[:2], most_side)):
         plane = halved(plane)
     return plane
+
+
+def channel_label(name: str, grid: Grid) -> str:
+    """Return a channel's name with the unit of its values, if they have one."""
+    if name != "mu":
+        return name
+    return "mu per mm" if grid.calibrated else "mu per pixel"
 
 
 def bar_length(width: float) -> float:
