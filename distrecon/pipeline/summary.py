@@ -7,6 +7,7 @@ from distrecon.feedback import Notes
 from distrecon.io.dataset import Dataset
 from distrecon.modalities.common.regions.layout import as_crop
 from distrecon.pipeline.check_solution.region import RegionSummary
+from distrecon.pipeline.check_solution.doubts import advice_on_bad_fit
 from distrecon.planning.plan import Plan
 from distrecon.solvers.fit import Fit
 
@@ -19,9 +20,7 @@ def summarise_solve(plan: Plan, regions: Sequence[RegionSummary], notes: Notes) 
     if slowest.stop_reason == "no_signal":
         notes.add("The frames are blank, so the volume is empty.")
     elif (explained or 0) < 0:
-        notes.add(
-            "The volume fits the frames worse than an empty one. Check the geometry and --gamma."
-        )
+        notes.add(f"The volume fits the frames worse than an empty one. {advice_on_bad_fit(plan)}")
     notes.add(*[region.caution for region in regions if region.caution][:1])
     warnings = dict.fromkeys(text for region in regions for text in region.warnings)
     if plan.resources.workers:

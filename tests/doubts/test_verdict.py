@@ -113,3 +113,12 @@ def test_the_lobes_behind_a_cell_that_fills_the_field_are_warned_of(tmp_path):
     run = distrecon.reconstruct(mistakes.as_arrays(scan) | {"background": np.ones((96, 96))})
     assert run.volume["delta_n"][-1, 48, 48] < -0.005
     assert "negative image" in " ".join(run.summary["notes"])
+
+
+def test_a_direct_solution_from_too_few_views_advises_the_default_solver_which_then_fits():
+    scan = discs.scan([(0, 0, 3, 0.1)], 128, [0, 45, 90, 135], rows=1) | {"centre": 63.5}
+    direct = distrecon.reconstruct(scan, solver="direct").summary
+    (doubt,) = direct["doubts"]
+    assert "try the default solver" in doubt["message"]
+    assert "--gamma" not in " ".join(direct["notes"])
+    assert distrecon.reconstruct(scan).summary["fit_explained"] > 0.9

@@ -38,7 +38,7 @@ def judge(
     fit = Fit.of_regions([region.fit for region in regions if region.fit])
     if (fit.explained or 0) < _WORSE_THAN_EMPTY and not notes.doubts:
         message = "The volume predicts the frames far worse than an empty one would."
-        notes.doubt(Doubt("model", f"{message} Check the geometry, the prior and the solver."))
+        notes.doubt(Doubt("model", f"{message} {advice_on_bad_fit(plan)}"))
     spread = math.sqrt(fit.variance)
     if spread and not notes.doubts:  # or else the misfit has its explanation
         doubt = _frames_doubt(misfit, plan, spread, fitted)
@@ -52,6 +52,16 @@ def judge(
             float(f"{by_frame[n]:.3g}") if n in by_frame else None for n in range(count)
         ],
     }
+
+
+def advice_on_bad_fit(plan: Plan) -> str:
+    """Say what to do about a volume that fits the frames worse than an empty one."""
+    if plan.parameters().get("solver") == "direct":
+        return (
+            "A direct solution does that if the views are few, so try the default solver. If "
+            "they are many, check the geometry."
+        )
+    return "Check the geometry, the prior and the solver's options."
 
 
 def _is_close_fit(plan: Plan, regions: Sequence[RegionSummary]) -> bool:
