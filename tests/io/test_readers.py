@@ -14,6 +14,7 @@ import torch
 import zarr
 from PIL import Image
 
+import distrecon
 from tests import scans
 
 
@@ -281,3 +282,14 @@ def test_brackets_in_a_folders_name_are_not_a_pattern(scan):
 @pytest.mark.parametrize("path", ["~nobody-at-all/a.tif", "n" * 300 + ".tif"])
 def test_an_impossible_path_is_refused(scan, key, path):
     scan.set(**{key: path}).assert_refused(path)
+
+
+def test_a_link_to_another_machines_path_is_mended_by_putting_the_file_beside_it(tmp_path):
+    with h5py.File(master := tmp_path / "master.h5", "w") as file:
+        file["exchange/data"] = h5py.ExternalLink(str(tmp_path / "beamline/raw.h5"), "data")
+        file["exchange/theta"] = np.arange(6) * 30.0
+    with pytest.raises(distrecon.InputError, match=r"put raw\.h5 beside master\.h5"):
+        distrecon.info(master)
+    with h5py.File(tmp_path / "raw.h5", "w") as file:
+        file["data"] = np.ones((6, 4, 8), "u2")
+    assert distrecon.info(master)["frames"] == 6

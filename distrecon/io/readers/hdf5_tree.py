@@ -74,12 +74,20 @@ class Hdf5Tree:
                     return None
                 if isinstance(link, h5py.SoftLink) and hops < _MOST_HOPS:
                     self.dataset(str(PurePosixPath(step).parent / link.path), hops + 1)
+                advice = "Put it back."
                 if isinstance(link, h5py.ExternalLink):
                     with contextlib.suppress(OSError):  # to say so if it is still being written
                         open_file(self.path.parent / link.filename).close()
+                    # HDF5 also looks for the bare name beside the file that holds the link.
+                    name = PurePosixPath(link.filename).name
+                    if (
+                        PurePosixPath(link.filename).is_absolute()
+                        and not self.path.with_name(name).exists()
+                    ):
+                        advice = f"Put it back, or put {name} beside {self.path.name}."
                 target = f"{link.filename}:{link.path}" if hasattr(link, "filename") else link.path
                 raise InputError(
-                    f"{self.path}: {step} is a link to {target}, which is missing. Put it back."
+                    f"{self.path}: {step} is a link to {target}, which is missing. {advice}"
                 )
         item = self._file[key]
         return item if isinstance(item, h5py.Dataset) else None
