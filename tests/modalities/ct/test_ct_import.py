@@ -137,6 +137,12 @@ def test_a_tall_scan_is_stored_in_bands_and_a_crop_imports_only_its_rows(tmp_pat
     ("keys", "message"),
     [
         ({"angles_deg": HALF_TURN[1:]}, "59 angles for 60 frames"),
+        ({"angles_deg": np.pad(HALF_TURN, (3, 5), "edge")}, "the first 3 and the last 5 of the"),
+        (
+            {"angles_deg": np.r_[HALF_TURN, HALF_TURN[-1] + [1e-4, 0]]},
+            "remove the last 2 of the angles",
+        ),
+        ({"angles_deg": np.pad(HALF_TURN[1:], 2, "edge")}, r"includes its stop\.$"),
         ({"angles_deg": np.radians(HALF_TURN)}, "look like radians"),
         ({"angles_deg": None}, "angles are missing"),
         ({"angles_rad": [0]}, "both angles_deg and angles_rad"),

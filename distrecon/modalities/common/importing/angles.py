@@ -90,7 +90,7 @@ class RotationKeys(Record):
         frames, rows, columns = shape
         if len(angles) != frames:
             others = [axis for axis in range(3) if axis != self.frame_axis % 3]
-            advice = _ONE_ANGLE_EACH
+            advice = _ONE_ANGLE_EACH + _repeats_at_the_ends(angles, frames)
             if len(angles) in (rows, columns):
                 axis = others[len(angles) != rows]
                 advice += (
@@ -109,6 +109,21 @@ class RotationKeys(Record):
         if self.angles_deg is not None and self.angles_rad is not None:
             raise ValueError("both angles_deg and angles_rad are given; drop one of them")
         return self
+
+
+def _repeats_at_the_ends(angles: Angles, frames: int) -> str:
+    """Name the angles at which the stage stood still, if just those are too many."""
+    steps = abs(np.diff(angles))
+    if not len(moves := np.flatnonzero(steps > _EVEN * steps.sum() / frames)):
+        return ""
+    first, last = int(moves[0]), len(angles) - 2 - int(moves[-1])
+    if len(angles) - first - last != frames:
+        return ""
+    ends = [f"the {end} {count:,}" for end, count in (("first", first), ("last", last)) if count]
+    return (
+        " The stage stands still at an end of the list, as it does for flats and darks, so remove "
+        f"{' and '.join(ends)} of the angles."
+    )
 
 
 def _miscounted(where: str, angles: int, frames: int, advice: str) -> InputError:
