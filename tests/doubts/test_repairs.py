@@ -97,6 +97,8 @@ def test_a_changing_beam_is_measured_in_the_air(beam):
     ratio, notes = outcome(sound() | {"frames": sound()["frames"] * beam[:, None, None]})
     assert ratio < 1.1
     assert "90 views were scaled" in notes
+    said = re.findall(r"[\d.]+(?=%)", re.search(r"had (.*) of the flats", notes)[1])
+    assert list(map(float, said)) == pytest.approx(100 * np.unique([beam.min(), beam.max()]), abs=1)
 
 
 def test_flats_from_after_the_scan_are_used_as_such():

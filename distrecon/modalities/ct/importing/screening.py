@@ -108,14 +108,7 @@ def screen(views: Views, angles: Angles, notes: Notes, progress: Progress) -> Sc
     if levels is not None:
         air[usable] = levels
         views = replace(views, air=air)
-        notes.add(
-            f"The air beside the sample had {np.exp(-levels.max()):.1%} to "
-            f"{np.exp(-levels.min()):.1%} of the flats' light, so {counted(len(usable), 'view')} "
-            "were scaled to make that 100%."
-            if views.correction.beam is not None
-            else f"The air beside the sample read {levels.min():.3g} to {levels.max():.3g}, so "
-            f"that was subtracted from {counted(len(usable), 'view')}."
-        )
+        notes.add(_air_note(levels, has_flats=views.correction.beam is not None))
     means = np.array([totals[index].mean for index in usable]) - air[usable]
     if runs := blocked_runs(means):
         views = replace(views, blocked=_sort_out(runs, usable, angles, left_out, views, notes))
@@ -141,6 +134,19 @@ def screen(views: Views, angles: Angles, notes: Notes, progress: Progress) -> Sc
             averages.append(mean(sector.total, [*sector.totals]))
     changes = Changes(is_total_steady, halves, np.array(middles), flicker, comparisons)
     return Screened(views, averages, left_out, changes)
+
+
+def _air_note(levels: NDArray[np.float64], has_flats: bool) -> str:
+    """Say what the air showed, given its attenuation in each view."""
+    values, style = (np.exp(-levels), ".1%") if has_flats else (levels, ".3g")
+    low, high = format(values.min(), style), format(values.max(), style)
+    span, views = low if low == high else f"{low} to {high}", counted(len(levels), "view")
+    if has_flats:
+        return (
+            f"The air beside the sample had {span} of the flats' light, so {views} were scaled to "
+            "make that 100%."
+        )
+    return f"The air beside the sample read {span}, so that was subtracted from {views}."
 
 
 def _sort_out(
