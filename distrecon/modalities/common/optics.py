@@ -29,7 +29,7 @@ def phase_caution(phase: Tensor, limit: float, model: str, better: str) -> str |
     if not len(sizes := phase.abs().flatten()):  # another worker has gathered the rays
         return None
     largest = float(sizes.kthvalue(math.ceil((1 - _STRAY_SHARE) * len(sizes))).values)
-    if largest <= limit:
+    if round(largest, 1) <= round(limit, 1):  # the limit is no more exact than the message
         return None
     return (
         f"The sample shifts the light's phase by up to {largest:.1f} rad, and the model {model} "

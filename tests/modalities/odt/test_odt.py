@@ -2,8 +2,10 @@
 
 import numpy as np
 import pytest
+import torch
 
 import distrecon
+from distrecon.modalities.common.optics import phase_caution
 from tests import cylinder
 from tests.measured import fdtd, hl60
 from tests.scans import relative_error
@@ -95,3 +97,8 @@ def test_the_measured_cell_has_plausible_indices_and_beats_backpropagation(measu
     low, high = np.quantile(1.335 + ours.volume["delta_n"][25:45, 25:45, 25:45], [0.01, 0.99])
     assert 1.34 < low < high < 1.38
     assert ours.summary["holdout_explained"] > direct.summary["holdout_explained"]
+
+
+def test_the_warning_on_the_phase_never_gives_the_limit_itself_as_too_much():
+    assert phase_caution(torch.full((9,), 0.72), 0.7, "born", "rytov") is None
+    assert "up to 0.8 rad" in phase_caution(torch.full((9,), 0.78), 0.7, "born", "rytov")
