@@ -6,8 +6,8 @@ from typing import Any
 from distrecon.feedback import Notes
 from distrecon.io.dataset import Dataset
 from distrecon.modalities.common.regions.layout import as_crop
-from distrecon.pipeline.check_solution.region import RegionSummary
 from distrecon.pipeline.check_solution.doubts import advice_on_bad_fit
+from distrecon.pipeline.check_solution.region import RegionSummary
 from distrecon.planning.plan import Plan
 from distrecon.solvers.fit import Fit
 

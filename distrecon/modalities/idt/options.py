@@ -70,10 +70,11 @@ def nonlinear_frames(
     dark = [i for i in clear if max(map(abs, g.illumination_na[i])) <= spare]
     if offered:
         near, finer = len(offered) - len(clear), len(clear) - len(dark)
-        share = f"{len(dark) or 'none'} of the {counted(len(offered), 'dark-field frame')}"
+        used = "all" if len(dark) == len(offered) else len(dark) or "none"
+        share = f"{used} of the {counted(len(offered), 'dark-field frame')}"
         notes.add(
             f"This run uses {share}."
-            + (f" The pupil's edge is too near for {near}." if near else "")
+            + (f" It leaves out {near} near the pupil's edge." if near else "")
             + (
                 f" With --upsample {g.upsampling_for(clear)} it could use {finer} more."
                 if finer

@@ -96,6 +96,8 @@ def test_a_grid_that_does_not_suit_the_light_gets_a_clear_answer(cells):
 
     assert "With --upsample 2 it could use" in notes(1)
     assert "--upsample" not in notes(2)
+    near = np.count_nonzero((NA > 1.02 * thin_target.NA) & (NA < 1.1 * thin_target.NA))
+    assert f"leaves out {near} near the pupil's edge" in notes(2)
     assert "cannot support --upsample 3" in notes(3)
     with pytest.raises(distrecon.InputError, match=r"cannot support --upsample 9: .* --upsample 2"):
         notes(9)

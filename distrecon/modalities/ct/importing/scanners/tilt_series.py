@@ -61,7 +61,7 @@ def _angles(path: Path, count: int, notes: Notes) -> Angles:
             f"{file}: it has {counted(len(angles), 'angle')}, but {path.name} has "
             f"{counted(count, 'frame')}. Give one angle for each frame."
         )
-    notes.add(f"The angles are those in {file.name}. Unless the frames are aligned, give --align.")
+    notes.add(f"The angles are those in {file.name}. Frames that are not yet aligned need --align.")
     return angles
 
 
