@@ -6,6 +6,7 @@ import scipy.fft
 import torch
 
 import distrecon
+from distrecon.modalities.idt.importing.background import mask_hot_pixels
 from tests import thin_target
 from tests.measured import blood_smear, pupils_of_the_smear
 from tests.scans import relative_error
@@ -159,3 +160,11 @@ def test_a_sample_with_steps_of_several_radians_does_not_run_away():
 def test_the_upsampled_born_solve_settles(cells):
     run = distrecon.reconstruct(cells[0], upsample=2, model="born", iterations=50, tolerance=0)
     assert run.summary["history"][-1]["change"] < 0.005
+
+
+def test_a_dark_patch_in_a_dark_field_frame_is_not_taken_for_hot_pixels():
+    frame = np.random.default_rng(0).normal(100, 5, (64, 64))
+    frame[10:20, 10:20] = 2
+    frame[15, 15] = frame[40, 40] = 1000
+    assert mask_hot_pixels(frame, level=1000) == 2
+    assert np.argwhere(np.isnan(frame)).tolist() == [[15, 15], [40, 40]]

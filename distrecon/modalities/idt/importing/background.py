@@ -47,7 +47,7 @@ def mask_hot_pixels(frame: Intensity, level: float) -> int:
     if plane.max() - usual <= height:
         return 0
     around = scipy.ndimage.maximum_filter(plane, footprint=_NEIGHBOURS, mode="mirror")
-    frame[is_hot := plane - usual > height + _HOT * (around - usual)] = np.nan
+    frame[is_hot := plane - usual > height + _HOT * np.maximum(around - usual, 0)] = np.nan
     return int(is_hot.sum())
 
 
