@@ -32,6 +32,7 @@ nav:
       - export.md
       - batches.md
       - memory.md
+      - gpus.md
       - ray.md
       - troubleshooting.md
   - Your own algorithms: [gallery.md, operators.md, own-solvers.md, own-denoisers.md, own-operators.md]

@@ -24,6 +24,8 @@ from benchmarks import (
     faults,
     first_release_race,
     fused_fft,
+    gpu_kernels,
+    gpu_memory,
     icnn_paper,
     idt_operator,
     ipa_paper,
@@ -78,7 +80,7 @@ BENCHMARKS = {
             wide_ct,
         ),
         *(cone_projector, cone_race, cone_memory, measured_geometry),
-        *(calibration, upsampling, first_release_race),
+        *(calibration, upsampling, first_release_race, gpu_kernels, gpu_memory),
         *(real_volumes, learned_prior, svmbir_real),
         *(
             scattering,

@@ -73,7 +73,9 @@ def run() -> Iterator[Figure]:
             "ours": lambda: operator.add_adjoint(operator.forward(x), total),
             "plain": lambda: [plain(h, spectra, peer_total) for h in stored],
             "tuned": lambda: [tuned(h, spectra, peer_total) for h in stored],
-            "ffts": lambda: model.basis.to_frames(model.basis.to_spectra(frames)),
+            "ffts": lambda: model.basis.to_frames(
+                model.basis.to_spectra(frames, operator.reaches), operator.reaches
+            ),
             "gradient": lambda: term.add_gradient(x, total),
             "prox": lambda: term.proximal_map(x).add_step(x, 1e-4, total),
         }

@@ -13,7 +13,7 @@ from benchmarks.harness import Figure, command, race
 from benchmarks.real_volumes import simulated
 from distrecon.priors import PRIORS, PriorOptions
 from distrecon.priors.experts import energy
-from distrecon.priors.experts.prior import gradient_of
+from distrecon.priors.experts.gradient import Gradient, gradient_of
 from distrecon.priors.experts.weights import ExpertWeights
 from distrecon.priors.patches import PatchedDenoiser
 
@@ -82,7 +82,7 @@ def kernel() -> Iterator[Figure]:
     seconds = race(
         {
             "the kernel": lambda: add_gradient(x, 1.0, total),
-            "autograd": lambda: energy.gradient(levels, x),
+            "plain torch": lambda: Gradient(levels, x)(x, 1.0, total),
         },
         rounds=3,
     )

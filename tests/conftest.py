@@ -29,6 +29,7 @@ def pytest_configure(config):
     os.environ[loopback_guard.LOG] = log.name
     os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(GUARD), os.getenv("PYTHONPATH")]))
     loopback_guard.install()
+    os.environ["TRITON_INTERPRET"] = "1"  # Triton reads it when it is imported
     os.environ["RAY_worker_niceness"] = "0"  # noqa: SIM112  (or other tests starve the workers)
 
 

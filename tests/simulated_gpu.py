@@ -8,18 +8,20 @@ that the host would wait for it, and the bytes that are in use. They say nothing
 import collections
 import contextlib
 import ctypes
+import os
 import threading
 import traceback
 import weakref
 from pathlib import Path
 from types import SimpleNamespace
+from unittest import mock
 
 import pytest
 import torch
 from torch.utils import _pytree as pytree
 
 import distrecon
-from distrecon.numerics import devices
+from distrecon.numerics import batches, devices, kernels
 
 aten = torch.ops.aten
 CUDA = torch.device("cuda", 0)
@@ -254,3 +256,15 @@ def simulated_gpu(memory=2**33):
             yield gpu
         finally:
             devices.forget_tables()
+
+
+def planned_over_held(source, **options):
+    """Return the planned peak over that of three iterations, with batches as small as the scans."""
+    with (
+        mock.patch.dict(os.environ, {kernels.SWITCH: "0"}),
+        mock.patch.object(batches, "USUAL_BYTES", 2 * 10**6),
+        simulated_gpu() as gpu,
+    ):
+        limits = {} if options.get("solver") == "direct" else {"iterations": 3, "tolerance": 0}
+        result = distrecon.reconstruct(source, **limits, **options)
+        return result.summary["gpu_memory_bytes"] / gpu.peak

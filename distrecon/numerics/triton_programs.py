@@ -16,7 +16,7 @@ from torch import Tensor
 Floats: TypeAlias = tl.pointer_type(tl.float32)  # type: ignore[valid-type]
 Size: TypeAlias = tl.int64
 Real: TypeAlias = tl.float32
-Block: TypeAlias = Any
+Block: TypeAlias = tl.tensor
 """A number or an array of numbers within a program."""
 
 
@@ -26,9 +26,9 @@ class Program:
     So the machine code that passes the check on a small case is the code that does the work.
     """
 
-    def __init__(self, function: Callable[..., None], warps: int) -> None:
+    def __init__(self, function: Callable[..., None], warps: int, registers: int | None) -> None:
         names = list(inspect.signature(function).parameters)
-        self.name, self.warps = function.__name__, warps
+        self.options = {"num_warps": warps, "enable_fp_fusion": True, "maxnreg": registers}
         self.function = triton.jit(
             function, do_not_specialize=names, do_not_specialize_on_alignment=names
         )
@@ -42,12 +42,15 @@ class Program:
 
     def launch(self, count: int, arguments: tuple[Any, ...], device: torch.device) -> None:
         with torch.cuda.device(device):
-            self.function[(count,)](*arguments, num_warps=self.warps)
+            self.function[(count,)](*arguments, **self.options)
 
 
-def program(warps: int) -> Callable[[Callable[..., None]], Program]:
-    """Return the decorator of a kernel whose programs each have so many times 32 threads."""
-    return lambda function: Program(function, warps)
+def program(warps: int, registers: int | None = None) -> Callable[[Callable[..., None]], Program]:
+    """Return the decorator of a kernel whose programs each have so many times 32 threads.
+
+    `registers` is the most that a thread may use, where the compiler's own choice would spill.
+    """
+    return lambda function: Program(function, warps, registers)
 
 
 @triton.jit

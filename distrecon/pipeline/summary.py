@@ -37,6 +37,8 @@ def summarise_solve(plan: Plan, regions: Sequence[RegionSummary], notes: Notes) 
     facts["traffic_bytes"] = sum(sent for region in regions for sent in region.sent_bytes)
     if len(fits) < len(regions):
         facts["checked_share"] = len(fits) / len(regions)
+    if plan.memory.gpu:
+        facts["gpu_memory_bytes"] = plan.memory.gpu.peak
     if plan.is_sharded:
         facts["shard_traffic_bytes"] = list(slowest.sent_bytes)
     if holdouts := [region.holdout for region in regions if region.holdout]:

@@ -187,6 +187,15 @@ def test_a_node_with_another_version_is_refused(cluster, beads, monkeypatch):
         distrecon.submit(beads, "v.zarr", cluster=cluster.url)
 
 
+def test_the_doctor_tests_every_node_and_the_exchange_between_them(cluster):
+    report = distrecon.doctor(cluster=cluster.address, workers=2)
+    assert (report["problems"], len(report["workers"])) == ([], 2)
+    for worker in report["workers"]:
+        assert worker["exchange"]["is_right"]
+        assert worker["exchange"]["bytes_per_second"] > 0
+        assert [kernel["problem"] for kernel in worker["devices"][0]["kernels"]] == [None] * 5
+
+
 def test_a_node_that_fails_its_check_is_named(cluster, monkeypatch):
     def failing(node):
         return on_node(node[::-1] if next(calls) == 0 else node)

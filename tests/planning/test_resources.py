@@ -72,14 +72,14 @@ def test_patches_go_to_other_nodes_by_their_cores_and_to_every_gpu():
 def test_recovery_gives_up_only_when_the_checkpoint_stands_still(advances):
     losses = []
 
-    def attempt():
+    def attempt(plan):
         if len(losses) < 20:
             losses.append(None)
             raise WorkerLostError("A worker was lost.")
         return "done"
 
     if advances:
-        assert with_recovery(attempt, Notes(), lambda: advances * len(losses)) == ("done", 20)
+        assert with_recovery(attempt, None, Notes(), lambda: advances * len(losses)) == ("done", 20)
     else:
         with pytest.raises(distrecon.RunError, match="5 times in a row"):
-            with_recovery(attempt, Notes(), lambda: advances * len(losses))
+            with_recovery(attempt, None, Notes(), lambda: advances * len(losses))

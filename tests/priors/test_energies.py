@@ -66,7 +66,9 @@ def test_the_numba_prox_equals_torch_from_a_warm_start(name, shape):
     prior, x = ENERGIES[name]((3.0, 1.0, 1.0)), torch.randn(shape)
     fast, plain = prior.warm_start(x), prior.warm_start(x)
     for _ in range(2):
-        assert relative_error(prior(x, 0.6, fast), prior.prox_with_torch(x, 0.36, plain)) < 1e-5
+        assert (
+            relative_error(prior(x, 0.6, fast), prior.plain_steps(x).prox(x, 0.36, plain, 4)) < 1e-5
+        )
     assert relative_error(fast, plain) < 1e-5
 
 

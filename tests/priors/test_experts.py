@@ -7,15 +7,21 @@ import tifffile
 import torch
 
 import distrecon
-from distrecon.numerics import krylov
+from distrecon.numerics import batches, krylov
 from distrecon.priors.experts import energy
-from distrecon.priors.experts.prior import FieldOfExperts, gradient_of, scale_faces
+from distrecon.priors.experts.gradient import Gradient, gradient_of
+from distrecon.priors.experts.prior import FieldOfExperts, scale_faces
 from distrecon.priors.experts.weights import ExpertWeights
 from tests.scans import relative_error
 
 SHIPPED = ExpertWeights.read()
 shapes = pytest.mark.parametrize("shape", [(7, 13, 70), (1, 9, 9), (2, 1, 5), (3, 16, 16)])
 voxels = pytest.mark.parametrize("voxel_um", [(1, 1, 1), (2.5, 1, 1)])
+
+
+def by_autograd(levels, x):
+    point = x.detach().requires_grad_()
+    return torch.autograd.grad(energy.value(levels, point), point)[0]
 
 
 def on_the_cpu(levels, x):
@@ -57,7 +63,10 @@ def test_the_value_is_that_of_the_formula():
 @voxels
 def test_the_kernel_gives_the_gradient_that_autograd_does(shape, voxel_um):
     levels, x = energy.fitted_levels(SHIPPED.state, voxel_um), 10 * torch.randn(shape)
-    assert relative_error(on_the_cpu(levels, x), energy.gradient(levels, x)) < 1e-5
+    assert relative_error(on_the_cpu(levels, x), by_autograd(levels, x)) < 1e-5
+    with batches.limited_to(10**5):
+        Gradient(levels, x)(x, 1.0, plain := torch.zeros_like(x))
+    assert relative_error(plain, by_autograd(levels, x)) < 1e-5
     direction = torch.randn(shape)
     along = float((on_the_cpu(levels, x) * direction).sum())
     assert float(energy.slope(levels, x, direction)) == pytest.approx(along, rel=1e-3, abs=1e-3)
@@ -81,7 +90,7 @@ def test_repeated_calls_end_where_the_proximal_problem_is_stationary(weight):
     for _ in range(150):
         x = prior(noisy, weight**0.5, state)
     levels = energy.fitted_levels(SHIPPED.state, (1, 1, 1))
-    pull = torch.stack([energy.gradient(levels, channel) for channel in x])
+    pull = torch.stack([by_autograd(levels, channel) for channel in x])
     assert relative_error(weight * pull, noisy - x) < 0.01
 
 

@@ -90,7 +90,7 @@ def test_numba_equals_torch(form, shape):
     network, x = convex.random_weights(**form).network(CPU), torch.randn(3, 1, 1, *shape)
     fast, plain = (Epigraph(network, step_sizes(network)) for _ in range(2))
     plain._step_layer = plain.step_layer_with_torch
-    first, second = torch.empty(2, fast.size(x.shape))
+    first, second = torch.empty(2, 1, fast.size(x.shape))
     fast.start(x[0], first)
     second.copy_(first)
     for picture in x[1:]:

@@ -81,7 +81,7 @@ class Icnn(Liftable):
     @property
     def gpu_use(self) -> GpuUse:
         pictures = 2 * self._weights.architecture.filter_slices
-        return GpuUse(self._variables + 2, 3 + pictures, pictures, stacks=True)
+        return GpuUse(self._variables + 2, self._variables + pictures, pictures, stacks=True)
 
     def value(self, x: Tensor) -> float:
         network, values = self._epigraph(x.device).network, x.new_empty(x.shape[0] * x.shape[1])

@@ -62,7 +62,7 @@ class FieldOfExperts(NonconvexPrior):
 
     @property
     def gpu_use(self) -> GpuUse:
-        return GpuUse(kept=1, working=7, stacks=True)
+        return GpuUse(kept=1, working=6, stacks=True)
 
     def warm_start(self, x: Tensor) -> Tensor:
         """Return ∇h = 0, as the estimate of the gradient at the result."""

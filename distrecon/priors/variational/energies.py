@@ -66,7 +66,7 @@ class Energy(Differentiable):
 
     @property
     def gpu_use(self) -> GpuUse:
-        return GpuUse(kept=3, working=11, formula=8, stacks=True)
+        return GpuUse(kept=3, working=10, formula=7, stacks=True)
 
     def warm_start(self, x: Tensor) -> Tensor:
         """Return p = 0, with the axes (c, component, z, y, x)."""

@@ -1,5 +1,7 @@
 """Cone beams, helices and laminography, against exact projections of spheres."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -75,8 +77,7 @@ def test_the_adjoint_is_exact_and_torch_equals_numba(keys, shape, monkeypatch):
     x, y = torch.rand(a.volume_shape), torch.rand(a.frames_shape)
     fast = a(x), a.adjoint(y)
     assert float((fast[0] * y).sum()) == pytest.approx(float((fast[1] * x).sum()), rel=1e-5)
-    for name in ("NumbaProjector", "FanProjector"):
-        monkeypatch.setattr(upright, name, upright.UprightProjector)
+    monkeypatch.setattr(upright, "KERNEL", replace(upright.KERNEL, on_cpu=upright.UprightProjector))
     torch.testing.assert_close((a(x), a.adjoint(y)), fast, rtol=1e-4, atol=1e-5)
 
 

@@ -104,7 +104,7 @@ def _weighted_sums(table: Tensor, places: Tensor, weights: Tensor) -> Tensor:
     sums = embedding_bag(
         places.flatten(0, 1), table, mode="sum", per_sample_weights=weights.flatten(0, 1)
     )
-    return sums.unflatten(0, places.shape[:2])
+    return sums.view(*places.shape[:2], -1)
 
 
 class NumbaProjector(Projector):

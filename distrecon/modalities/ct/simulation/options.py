@@ -21,6 +21,7 @@ _CONE_DEG = 20.0
 _MAGNIFICATION = 2.0
 _DETECTOR_PIXEL_UM = 100.0
 _LARGE_OFFSET = 1 / 6  # of the detector's width
+_FEW_COLUMNS = 18  # with fewer of the usual pixels, the detector would be implausibly near
 _STEEPEST_PITCH = 10  # in heights of the detector for each turn
 _CONE_OPTIONS = ("source_to_axis_mm", "source_to_detector_mm", "detector_pixel_um", "centre_row")
 
@@ -161,7 +162,7 @@ class CtSimulation(SampleOptions):
         to_axis, pixel = self.source_to_axis_mm, self.detector_pixel_um
         to_detector = self.source_to_detector_mm or (to_axis and _MAGNIFICATION * to_axis)
         if not to_detector:
-            pixel = pixel or _DETECTOR_PIXEL_UM
+            pixel = pixel or _DETECTOR_PIXEL_UM * math.ceil(_FEW_COLUMNS / self.size)
             to_detector = _rounded(pixel * mm_per_um)
         pixel = pixel or _rounded(to_detector / mm_per_um)
         return Cone(to_axis or to_detector / _MAGNIFICATION, to_detector, pixel)

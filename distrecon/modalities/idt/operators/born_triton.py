@@ -34,7 +34,8 @@ class TritonMatrices(Matrices):
         count = LANES * len(frequencies)
         self._frames, self._slices = len(leds), slices
         self._blocks = triton.cdiv(count, _FREQUENCIES.value)
-        self._model = frequencies, *tables, count, len(leds), slices, len(c.aberration)
+        sizes = count, len(leds), slices, len(c.aberration)
+        self._model: list[Tensor | int] = [frequencies, *tables, *sizes]
 
     @staticmethod
     def frequency_bytes(frames: int, unknowns: int) -> int:
@@ -194,7 +195,7 @@ def _geometric_sum(size: Block, start: Block, step: Block, slices: Block) -> Blo
     return _phasor(start + step * (0.5 * (terms - 1)), size * dirichlet)
 
 
-@program(_WARPS)
+@program(_WARPS, registers=128)
 def born_gram_of_frames(
     frequencies: Floats, leds: Floats, optics: Floats, count: Size, frames: Size, slices: Size,
     order: Size, gram: Floats,

@@ -148,7 +148,7 @@ class Passband:
 
     def _fft(self, planes: Tensor) -> Tensor:
         """Return the complex spectra (..., frequency) of real planes (..., row, column)."""
-        tiles = self.transform.fft(planes).unflatten(-1, (-1, LANES))
+        tiles: Tensor = self.transform.fft(planes).unflatten(-1, (-1, LANES))
         return tiles.index_select(-2, devices.resident(self._tiles, planes.device)).flatten(-2)
 
     def _ifft(self, spectra: Tensor) -> Tensor:
@@ -170,4 +170,5 @@ class Passband:
     @staticmethod
     def pack(values: Tensor) -> Tensor:
         """Return a complex tensor (…, frequency) in tiles, which undoes `unpack`."""
-        return torch.view_as_real(values.unflatten(-1, (-1, LANES))).mT.movedim(-3, 0).contiguous()
+        parts = torch.view_as_real(values.unflatten(-1, (-1, LANES)))
+        return parts.mT.movedim(-3, 0).contiguous()

@@ -146,7 +146,7 @@ class EwaldOperator(PreconditionedOperator):
         if fill:
             fields[:, : self.rows.start, : self.columns] = seen[:, :1].clone()
             fields[:, self.rows.stop :, : self.columns] = seen[:, -1:].clone()
-        return torch.fft.fft2(fields, norm="ortho") if len(fields) else fields  # type: ignore[no-any-return]
+        return torch.fft.fft2(fields, norm="ortho") if len(fields) else fields
 
     def _to_frames(self, spectra: Tensor) -> Tensor:
         fields = torch.fft.ifft2(spectra, norm="ortho") if len(spectra) else spectra

@@ -67,7 +67,7 @@ class UprightProjector:
         line_bytes = max(volume.shape[:Z]) * taps * (_TERM_BYTES * self.rows + _SHADOW_BYTES)
         for some in batches.split(len(lines), line_bytes):
             lines[some] = self._summed_lines(volume, some, reach, taps, heights)
-        return lines.unflatten(0, (-1, self.columns)).mT.contiguous()
+        return lines.view(-1, self.columns, self.rows).mT.contiguous()
 
     def add_overlaps(self, frames: Tensor, total: Tensor, gains: Doubles | None = None) -> None:
         """Add the transpose of `shadows` to `total`, times any gains for each (view, z)."""
