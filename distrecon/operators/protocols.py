@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from distrecon.feedback import Doubt
+from distrecon.numerics import arrays
 from distrecon.numerics.communicator import SINGLE_PROCESS, Communicator
 from distrecon.numerics.sharding import ROWS, SLICES, Sharding, Shardings
 from distrecon.operators.factors import Factors
@@ -120,6 +121,13 @@ class ClosedFormOperator(Operator):
     def add_prox_step(self, v: Tensor, frames: Tensor, gamma: float, total: Tensor) -> None:
         """Add z − v to `total`. A subclass may save the cost of B·z."""
         self.fit(v, frames, gamma, total)
+
+    def shrunk(self, frames: Tensor, gamma: float, basis: Basis) -> Tensor:
+        """Return (I + γBBᵀ)⁻¹·frames as a new tensor. Frames without margins get zeros there."""
+        seen = (..., *self.visible) if frames.shape != self.frames_shape else (...,)
+        whole, zero = (arrays.zeros(s, frames.device) for s in (self.frames_shape, basis.shape))
+        whole[seen] = frames
+        return frames - self.fit(zero, whole, gamma, None)[seen]
 
 
 class PreconditionedOperator(Operator):

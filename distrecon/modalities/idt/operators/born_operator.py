@@ -14,7 +14,7 @@ from torch import Tensor
 from distrecon.modalities.idt.operators import born_kernels as kernels
 from distrecon.modalities.idt.operators.born_matrices import Matrices, TorchMatrices
 from distrecon.modalities.idt.operators.passband import Passband
-from distrecon.numerics import arrays, batches, devices, threads
+from distrecon.numerics import batches, devices, threads
 from distrecon.numerics.arrays import Floats
 from distrecon.numerics.kernels import Case, Kernel, added_to, random_inputs
 from distrecon.numerics.sharding import ROWS, Sharding, as_slice, overlap, shifted
@@ -73,11 +73,6 @@ class BornOperator(ClosedFormOperator):
     def fit(self, v: Tensor, frames: Tensor, gamma: float, total: Tensor | None) -> Tensor:
         self._step(v, spectra := self.passband.to_spectra(frames, self.reaches), gamma, total)
         return self.passband.to_frames(spectra, self.reaches)
-
-    def shrunk(self, frames: Tensor, gamma: float) -> Tensor:
-        """Return (I + γBBᵀ)⁻¹·frames, as a new tensor."""
-        zero = arrays.zeros(self.passband.shape, frames.device)
-        return self.fit(zero, frames, gamma, None).neg_().add_(frames)
 
     def add_shrinkage(self, v: Tensor, gamma: float, total: Tensor) -> None:
         """Add (I + γBᵀB)⁻¹·v − v to `total`: the proximal step for blank frames."""

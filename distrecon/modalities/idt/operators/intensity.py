@@ -101,11 +101,7 @@ class IntensityOperator(ABC):
         if not self._is_dark.all():
             operator = born.operator(self._frames[~self._is_dark].tolist(), self._device)
             bright = devices.constant(np.flatnonzero(~self._is_dark), frames.device)
-            padded = frames.new_zeros(operator.frames_shape)
-            padded[..., *operator.visible] = frames[bright]
-            result[bright] = (
-                operator.shrunk(padded, gamma / damping)[..., *operator.visible] / damping
-            )
+            result[bright] = operator.shrunk(frames[bright], gamma / damping, born.basis) / damping
         return result
 
     def _as_frames(self, intensity: Tensor) -> Tensor:

@@ -87,7 +87,10 @@ class SampledOperator(PreconditionedOperator):
     def precondition(self, frames: Tensor, gamma: float) -> Tensor:
         # The damping stands for the aliased frequencies, which the coarse operator lacks.
         damping = 1 + _DAMPING * gamma * self.gain
-        return self.coarse.shrunk(frames, gamma / (damping * self.step**2)).div_(damping)
+        return (
+            self.coarse.shrunk(frames, gamma / (damping * self.step**2), self.coarse.passband)
+            / damping
+        )
 
     def _samples(self, fine: Tensor) -> Tensor:
         return fine[:, :: self.step, :: self.step]

@@ -44,8 +44,5 @@ class ScannedFieldOperator(FieldOperator):
 
     def precondition(self, frames: Tensor, gamma: float) -> Tensor:
         """Apply Rytov's (I + γBBᵀ)⁻¹, damped to allow for multiple scattering."""
-        linear, damping = self._linear, 1 + gamma * _DAMPING * self._gain
-        whole = frames.new_zeros(linear.frames_shape)
-        whole[..., *linear.visible] = frames
-        fitted = linear.fit(frames.new_zeros(self._basis.shape), whole, gamma / damping, None)
-        return (frames - fitted[..., *linear.visible]) / damping
+        damping = 1 + gamma * _DAMPING * self._gain
+        return self._linear.shrunk(frames, gamma / damping, self._basis) / damping
