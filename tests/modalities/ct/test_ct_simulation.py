@@ -11,8 +11,9 @@ import tifffile
 import distrecon
 from distrecon import CtSimulation
 from distrecon.io.volume import open_volume
-from distrecon.modalities.ct.simulation.chords import exact_frames
+from distrecon.modalities.ct.simulation.chords import shape_integrals
 from distrecon.modalities.ct.simulation.phantom import Ellipsoid, line_integrals
+from distrecon.modalities.ct.simulation.rays import rays_of_views
 from distrecon.modalities.ct.simulation.truth import true_volume
 from tests.processes import as_json
 
@@ -40,6 +41,14 @@ GEOMETRIES = {
 }
 ANGLES = np.array([10.0, 75, 160, 290])
 ROWS, COLUMNS = 48, 56
+
+
+def exact_frames(shapes, simulation, angles_deg=None, shifts=0.0):
+    """Return the line integrals without noise or jitter, each moved by (rows, columns)."""
+    angles = simulation.angles_deg if angles_deg is None else np.asarray(angles_deg, float)
+    moves = np.broadcast_to(np.asarray(shifts, float), (len(angles), 2))
+    views = (shape_integrals(shapes, rays) for rays in rays_of_views(simulation, angles, moves))
+    return np.array([view.T if simulation.axis == "horizontal" else view for view in views])
 
 
 def shadow_of(point, degrees, options):

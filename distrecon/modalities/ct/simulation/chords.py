@@ -4,33 +4,14 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from distrecon.modalities.ct.simulation.options import CtSimulation
 from distrecon.modalities.ct.simulation.phantom import Doubles, Ellipsoid
-from distrecon.modalities.ct.simulation.rays import Rays, rays_of_views
+from distrecon.modalities.ct.simulation.rays import Rays
 from distrecon.numerics.arrays import Floats
 
 _SAMPLES = 4  # rays along each side of a pixel
 _BAND_PIXELS = 2048  # so that the rays of a band of rows stay in the cache
 _LEAST_ROUNDNESS = 1e-9
-
-
-def exact_frames(
-    shapes: Sequence[Ellipsoid],
-    simulation: CtSimulation,
-    angles_deg: ArrayLike | None = None,
-    shifts: ArrayLike = 0.0,
-) -> Floats:
-    """Return the line integrals (view, row, column) without noise, as the frames are stored.
-
-    The angles default to the simulation's. `shifts` (view, 2) moves each upright picture by rows
-    and columns; the option `jitter` is not applied.
-    """
-    angles = simulation.angles_deg if angles_deg is None else np.asarray(angles_deg, float)
-    moves = np.broadcast_to(np.asarray(shifts, float), (len(angles), 2))
-    views = (shape_integrals(shapes, rays) for rays in rays_of_views(simulation, angles, moves))
-    return np.array([view.T if simulation.axis == "horizontal" else view for view in views])
 
 
 def shape_integrals(shapes: Sequence[Ellipsoid], rays: Rays) -> Floats:
