@@ -63,14 +63,16 @@ def _judgement(run: Mapping[str, Any], ratio: float) -> str:
     if ratio < _NEAR_THE_NOISE:
         return ", which is good"
     if _is_direct(run):
-        return ", which is ordinary for a direct solution. The default solver fits more closely"
+        return ". A direct solution does not seek the closest fit, and the default solver does"
+    if "strength_search" in run:
+        return ". The closer fit of a lower strength did not predict the held-out frames better"
     if ratio < _ABOVE_THE_NOISE:
         return ", which is fair. A lower --strength would fit more closely"
     if run["stop_reason"] == "iterations":
         return ", which is high. More --iterations may lower it"
     return (
-        ", which is high. With little noise, the limits of the model and the prior show. If you "
-        "can see the sample in the report's misfit, lower --strength"
+        ". That is usual for frames with little noise, in which the limits of the model show. "
+        "Lower --strength only if you can see the sample in the report's misfit"
     )
 
 

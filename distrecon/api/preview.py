@@ -12,6 +12,7 @@ from distrecon.io.outputs.output import Output
 from distrecon.modalities.sources import Location, Source, name_of, open_source
 from distrecon.pipeline.preview import run_preview
 from distrecon.report.sheet import render_sheet
+from distrecon.report.views import Lengths
 from distrecon.settings import Settings
 from distrecon.settings.file import with_settings_file
 from distrecon.settings.preview import PreviewSettings
@@ -50,7 +51,8 @@ def preview(
         scan = open_source(source, notes)
     with target.writing(inputs):
         slices, grid, facts = run_preview(scan, checked, shown, notes, progress)
-        title = f"Row {facts['row']}, z = {grid.place(0, 0).replace('µ', 'u')}"
+        place = Lengths.of(grid, slices[0].shape[1]).place(0, 0)
+        title = f"Row {facts['row']}, z = {place.replace('µ', 'u')}"
         title += "" if facts["centre"] is None else f", centre {facts['centre']:g}"
         sheet = render_sheet(slices, grid, title, facts["centres"], facts["centre"])
         Path(target.staged).write_bytes(sheet)

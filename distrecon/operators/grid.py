@@ -19,10 +19,6 @@ class Grid:
     def unit(self) -> str:
         return "µm" if self.calibrated else "px"
 
-    def place(self, axis: int, index: int) -> str:
-        """Say where the voxels with this index lie along an axis, such as '1.5 µm'."""
-        return f"{round(self.origin_um[axis] + index * self.voxel_um[axis], 6):.5g} {self.unit}"
-
     def starting_at(self, first: Sequence[int]) -> "Grid":
         """Return the grid of a part that begins with the voxel (z, y, x)."""
         z, y, x = (self.origin_um[axis] + n * self.voxel_um[axis] for axis, n in enumerate(first))

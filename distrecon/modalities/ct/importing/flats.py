@@ -108,8 +108,8 @@ def estimate_beam(lit: Sequence[Floats], where: str, notes: Notes) -> FlatField:
     if brighter.max() < peak / 2:
         raise InputError(
             f"{where}: there are no flats, and the frames' edges are darker than their middle, so "
-            'they show no air. Give flats in a scan.toml, or values = "attenuation" if that is '
-            "what the frames hold."
+            "they show no air. Give flats in a scan.toml, as frames or as the one value that the "
+            'open beam has. If the frames hold line integrals, give values = "attenuation".'
         )
     notes.add(
         "There are no usable flats, so the beam is estimated from the air at each row's ends. "
