@@ -128,6 +128,12 @@ def test_the_sample_of_a_cone_stays_within_the_view(tmp_path, options):
     assert max(frames[:, [0, -1]].max(), frames[..., [0, -1]].max()) < 0.01
 
 
+@pytest.mark.parametrize("size", [8, 16])
+def test_a_cone_of_few_columns_has_distances_that_the_import_accepts(tmp_path, size):
+    made = distrecon.simulate_ct(tmp_path / "s", geometry="cone", size=size, frames=6)
+    assert distrecon.import_scan(made["scan"], tmp_path / "d.zarr")["frames"] == 6
+
+
 def test_a_large_offset_gets_a_sample_that_only_the_longer_side_sees_whole(tmp_path):
     made = distrecon.simulate_ct(tmp_path / "s", geometry="fan", size=32, frames=8, offset=10)
     frames = attenuation(made)
