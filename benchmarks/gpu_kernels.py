@@ -27,6 +27,9 @@ COSTS = {
     "parallel beam adjoint": (8, 4 * _VIEWS),
     "cone beam forward": (4, 32 * _VIEWS),
     "cone beam adjoint": (8, 32 * _VIEWS),
+    # With as many views as columns, a voxel has 2 cells of the fine grid and 0.75 points.
+    "gridding forward": (16 + 0.75 * 24, 0.75 * (5 * 36 + 12 * 8)),
+    "gridding adjoint": (16 + 0.75 * 32, 0.75 * 4 * (4 * 16**2 + 32 * 8)),
     "foe gradient": (4 * (2 * 27 + 14) * _LEVELS, (4 * 32 * (32 + 16) + 250) * _LEVELS),
     "tv proximal map": (4 * (7 + 4 * 18), 11 + 4 * 59),
 }

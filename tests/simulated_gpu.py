@@ -212,10 +212,10 @@ def _device_guard():
 
 
 @contextlib.contextmanager
-def simulated_gpu(memory=2**33):
+def simulated_gpu(memory=2**34):
     """Give this process one CUDA device with so many bytes."""
     gpu = SimulatedGpu.active = SimulatedGpu(memory)
-    stream = SimpleNamespace(synchronize=lambda: None)
+    stream = SimpleNamespace(synchronize=lambda: None, record_event=lambda: stream)
     properties = SimpleNamespace(name="Simulated GPU", total_memory=memory, major=8, minor=0)
     answers = {
         "_lazy_init": lambda: None,
@@ -255,7 +255,7 @@ def simulated_gpu(memory=2**33):
         try:
             yield gpu
         finally:
-            devices.forget_tables()
+            devices.release_memory()
 
 
 def planned_over_held(source, **options):

@@ -47,7 +47,7 @@ class LocalEngine:
         recall: Recall = recall_nothing,
     ) -> None:
         self.device = str(device)
-        self._plan, self._device = plan, device
+        self._plan, self._device = plan, devices.numbered(device)
         self._cache: dict[int, _Frames] = {}
         self._closing, on_gpu = contextlib.ExitStack(), CacheBudget()
         if (gpu := plan.memory.gpu) and device.type == "cuda":
@@ -119,19 +119,22 @@ class LocalEngine:
         return recall
 
     def _prefetched(self, upcoming: Future[_Frames], rest: Sequence[int]) -> Iterator[_Frames]:
-        """Yield each block's frames, on the device, and fetch the next while they are in use."""
+        """Yield each block's frames, on the device, and fetch the next while they are in use.
+
+        A copy waits until the GPU has done all blocks but the last, or they would pile up there.
+        """
         for block in rest:
             frames = upcoming.result()
-            upcoming = self._reader.submit(self._read, block)
+            upcoming = self._reader.submit(self._read, block, devices.work_so_far(self._device))
             yield frames
         yield upcoming.result()
 
-    def _read(self, block: int) -> _Frames:
+    def _read(self, block: int, wait: Callable[[], None] = lambda: None) -> _Frames:
         if block in self._cache:
-            return self._on_device(self._cache[block])
+            return self._on_device(self._cache[block], wait)
         plan = self._plan
         values = torch.from_numpy(plan.frames.read(plan.blocks[block], plan.own_window))
-        moved = self._on_device(frames := _Frames(values, math.isnan(values.numpy().sum())))
+        moved = self._on_device(frames := _Frames(values, math.isnan(values.numpy().sum())), wait)
         if values.nbytes <= self._gpu_room:
             self._cache[block] = moved
             self._gpu_room -= values.nbytes
@@ -140,9 +143,10 @@ class LocalEngine:
             self._cache_room -= values.nbytes
         return moved
 
-    def _on_device(self, frames: _Frames) -> _Frames:
+    def _on_device(self, frames: _Frames, wait: Callable[[], None]) -> _Frames:
         if not frames.values.is_cpu:
             return frames
+        wait()
         return frames._replace(values=devices.upload(frames.values, self._device))
 
 

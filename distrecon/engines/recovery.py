@@ -8,10 +8,9 @@ import gc
 from collections.abc import Callable
 from typing import TypeVar
 
-import torch
-
 from distrecon.errors import RunError, WorkerLostError
 from distrecon.feedback import Notes
+from distrecon.numerics import devices
 from distrecon.planning.plan import Plan
 
 Result = TypeVar("Result")
@@ -34,14 +33,6 @@ def with_recovery(
     while True:
         try:
             return attempt(plan), losses
-        except torch.OutOfMemoryError:
-            if (smaller := plan.with_less_gpu_memory()) is None:
-                raise
-            plan = smaller
-            notes.add(
-                "A GPU ran out of memory. Going on in smaller batches, from the "
-                f"{'last checkpoint' if reached() else 'start'}."
-            )
         except WorkerLostError as error:
             losses, now = losses + 1, reached()
             fruitless, before = 1 if now > before else fruitless + 1, now
@@ -51,4 +42,13 @@ def with_recovery(
                     "If they run out of memory, give a lower --memory."
                 ) from error
             notes.add(f"{error} Going on from the {'last checkpoint' if now else 'start'}.")
+        except RuntimeError as error:
+            if not (devices.is_out_of_memory(error) and (smaller := plan.with_less_gpu_memory())):
+                raise
+            plan = smaller
+            notes.add(
+                "A GPU ran out of memory. Going on in smaller batches, from the "
+                f"{'last checkpoint' if reached() else 'start'}."
+            )
         gc.collect()  # the traceback may still hold the arrays of the failed attempt
+        devices.release_memory()

@@ -100,7 +100,8 @@ class ScanOperator(nn.Module):
         """Return the operator of some of these frames, given by their indices or by a mask."""
         count, chosen = self.frames_shape[0], np.empty(0, int)
         with contextlib.suppress(IndexError, TypeError, ValueError):
-            key = indices if isinstance(indices, slice) else np.atleast_1d(np.asarray(indices))
+            key: Any = indices.cpu() if isinstance(indices, Tensor) else indices
+            key = key if isinstance(key, slice) else np.atleast_1d(np.asarray(key))
             chosen = np.array(self._modelled.indices)[key]
         if chosen.ndim != 1 or not chosen.size:
             raise InputError(
@@ -175,7 +176,9 @@ class ScanOperator(nn.Module):
             f"{self._anchor.device}. It was given"
         )
         try:
-            values = given if isinstance(given, Tensor) else _as_tensor(given)
+            values = (
+                given if isinstance(given, Tensor) else _as_tensor(given).to(self._anchor.device)
+            )
         except (TypeError, ValueError):
             raise InputError(f"{expected} a {type(given).__name__}.") from None
         is_numeric = values.is_floating_point() or (is_complex and values.is_complex())

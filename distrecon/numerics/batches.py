@@ -13,23 +13,22 @@ from distrecon.numerics import threads
 
 USUAL_BYTES = 512 * 2**20
 
-_bytes = USUAL_BYTES
+_limits: list[int] = []  # threads may end theirs in any order
 
 
 @contextlib.contextmanager
 def limited_to(size: int) -> Iterator[None]:
     """Let the temporary arrays of a batch take so many bytes, in all threads of this process."""
-    global _bytes
-    before, _bytes = _bytes, size
+    _limits.append(size)
     try:
         yield
     finally:
-        _bytes = before
+        _limits.remove(size)
 
 
 def size(item_bytes: float) -> int:
     """Return how many items a batch has, if each needs so many bytes. It has at least one."""
-    return max(int(_bytes // max(item_bytes, 1)), 1)
+    return max(int(min(_limits, default=USUAL_BYTES) // max(item_bytes, 1)), 1)
 
 
 def split(count: int, item_bytes: float) -> list[slice]:

@@ -6,10 +6,11 @@ copied once, frames by a thread of their own, and numbers are read back together
 
 import contextlib
 import functools
+import re
 import sys
 import threading
 import weakref
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,9 @@ from torch import Tensor
 from distrecon.numerics import arrays
 
 _CONSTANT_BYTES = 64 * 2**20
+_PINNED_BYTES = 64 * 2**20  # for one piece of a copy; torch keeps all that it has once pinned
+# CUDA's libraries allocate for themselves, and torch passes their failures on as plain errors.
+_NO_MEMORY = re.compile(r"(?i)cuda.*out of memory|CU\w+_ALLOC_FAILED|CUFFT_INTERNAL_ERROR")
 
 _lock = threading.RLock()
 _residents: dict[tuple[int, torch.device], Tensor] = {}
@@ -62,21 +66,32 @@ def resident(values: NDArray[Any], device: torch.device) -> Tensor:
         return _residents[key]
 
 
-def forget_tables() -> None:
-    """Free all copies that `constant` and `resident` have made."""
+def release_memory() -> None:
+    """Free the copies that `constant` and `resident` have made, and what torch keeps for reuse."""
     with _lock:
         _residents.clear()
         _constants.clear()
         _constants.size = 0
+    torch.cuda.empty_cache()
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """Return whether this error says that a GPU's memory has run out."""
+    is_plain = isinstance(error, RuntimeError) and _NO_MEMORY.search(str(error)) is not None
+    return is_plain or isinstance(error, torch.OutOfMemoryError)
 
 
 def upload(values: Tensor, device: torch.device) -> Tensor:
     """Copy to the device through pinned memory. Only the calling thread waits, not the GPU."""
     if device.type != "cuda":
         return values.to(device)
-    stream = _copy_stream(device)
-    with torch.cuda.stream(stream):
-        moved = values.pin_memory().to(device, non_blocking=True)
+    stream, most = _copy_stream(device), _PINNED_BYTES // values.itemsize
+    # In a new thread, the stream alone would also start a context on the first GPU.
+    with torch.cuda.device(device), torch.cuda.stream(stream):
+        moved = torch.empty(values.shape, dtype=values.dtype, device=device)
+        pieces = (each.flatten().split(most) for each in (moved, values))
+        for there, here in zip(*pieces, strict=True):
+            there.copy_(here.pin_memory(), non_blocking=True)
     stream.synchronize()
     moved.record_stream(torch.cuda.default_stream(device))  # or its memory could be reused too soon
     return moved
@@ -98,6 +113,23 @@ def wait_for(device: torch.device) -> None:
         torch.cuda.synchronize(device)
 
 
+def work_so_far(device: torch.device) -> Callable[[], None]:
+    """Return a function that waits for what the device has been given until now, and no more."""
+    if device.type != "cuda":
+        return lambda: None
+    return torch.cuda.default_stream(device).record_event().synchronize  # type: ignore[no-any-return]
+
+
+def gpu_count() -> int:
+    """Return how many GPUs torch can use. It also counts those whose driver is too old for it."""
+    return count if (count := torch.cuda.device_count()) and torch.cuda.is_available() else 0
+
+
+def numbered(device: torch.device) -> torch.device:
+    """Return a GPU with its number. Without one, each thread may mean another."""
+    return torch.empty(0, device=device).device if device.index is None else device
+
+
 def chosen(name: str | None) -> torch.device:
     """Return the device of this name, or by default a GPU if there is one."""
     return torch.device(name or ("cuda" if torch.cuda.is_available() else "cpu"))
@@ -106,7 +138,7 @@ def chosen(name: str | None) -> torch.device:
 def smallest_gpu() -> int:
     """Return the memory of this machine's smallest GPU, without taking any of it for a context."""
     with contextlib.suppress(AssertionError, RuntimeError, ValueError):  # it has none that works
-        numbers = range(torch.cuda.device_count())
+        numbers = range(gpu_count())
         return int(min(torch.cuda.get_device_properties(n).total_memory for n in numbers))
     return sys.maxsize
 
@@ -117,6 +149,12 @@ def gpu_memory(device: torch.device) -> int:
         return torch.cuda.mem_get_info(device)[0] + torch.cuda.memory_reserved(device)
     except (AssertionError, RuntimeError):  # torch has no CUDA, or the driver fails
         return sys.maxsize
+
+
+def free_gpu_memory(device: torch.device) -> int:
+    """Return the same without the tensors that this process has there now."""
+    memory = gpu_memory(device)
+    return memory if memory == sys.maxsize else memory - torch.cuda.memory_allocated(device)
 
 
 @contextlib.contextmanager

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from distrecon.feedback import logger
+from distrecon.numerics import devices
 from distrecon.numerics.reductions import seeded_generator
 
 Implementation = TypeVar("Implementation")
@@ -47,7 +48,8 @@ class Kernel(Generic[Implementation]):
 
     name: str
     reference: Implementation
-    on_cpu: Implementation
+    on_cpu: Implementation | None
+    """None if a CPU does this work in another way."""
     import_for_gpus: Callable[[], Implementation]
     case: Callable[[Implementation, torch.device, bool], Case]
     """case(implementation, device, is_large). A small one has odd sizes, and takes every path."""
@@ -56,10 +58,10 @@ class Kernel(Generic[Implementation]):
     def on(self, device: torch.device) -> Implementation:
         """Return the fastest implementation that is known to be right on this device."""
         if device.type == "cpu":
-            return self.on_cpu
+            return self.fastest(device)
         if device.type != "cuda" or is_switched_off():
             return self.reference
-        device = torch.empty(0, device=device).device if device.index is None else device
+        device = devices.numbered(device)
         with _lock:
             if device not in self._chosen:
                 self._chosen[device] = self._checked(device)
@@ -67,7 +69,7 @@ class Kernel(Generic[Implementation]):
 
     def fastest(self, device: torch.device) -> Implementation:
         """Return the device's own implementation, unchecked."""
-        return self.on_cpu if device.type == "cpu" else self.import_for_gpus()
+        return (self.on_cpu or self.reference) if device.type == "cpu" else self.import_for_gpus()
 
     def check(self, device: torch.device) -> Check:
         """Compare the device's own implementation with the reference, on the small case."""
@@ -75,9 +77,9 @@ class Kernel(Generic[Implementation]):
         try:
             found = self._results(self.fastest(device), device)
             errors = {name: _difference(found[name], each) for name, each in expected.items()}
-        except torch.OutOfMemoryError:
-            raise
         except Exception as error:  # a compiler, a driver or a library may raise anything
+            if devices.is_out_of_memory(error):
+                raise
             if isinstance(error, ModuleNotFoundError) and error.name == "triton":
                 return Check(problem='needs Triton, which `pip install "distrecon[gpu]"` adds')
             cause = str(error).strip().rpartition("\n")[2]

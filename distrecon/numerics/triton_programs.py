@@ -14,10 +14,13 @@ import triton.language as tl
 from torch import Tensor
 
 Floats: TypeAlias = tl.pointer_type(tl.float32)  # type: ignore[valid-type]
+Indices: TypeAlias = tl.pointer_type(tl.int64)  # type: ignore[valid-type]
 Size: TypeAlias = tl.int64
 Real: TypeAlias = tl.float32
 Block: TypeAlias = tl.tensor
 """A number or an array of numbers within a program."""
+
+_DTYPES = torch.float32, torch.int64
 
 
 class Program:
@@ -36,7 +39,7 @@ class Program:
     def __call__(self, count: int, *arguments: Tensor | float) -> None:
         """Start so many programs. The first argument is a tensor, whose device runs them."""
         tensors = [each for each in arguments if isinstance(each, Tensor)]
-        assert all(each.is_contiguous() and each.dtype == torch.float32 for each in tensors)
+        assert all(each.is_contiguous() and each.dtype in _DTYPES for each in tensors)
         if count:
             self.launch(count, arguments, tensors[0].device)
 

@@ -128,10 +128,12 @@ class _Planner:
             )
         windows = [layout.window(number) for number in range(math.prod(layout.counts))]
         if len(windows) > 1 and not exact:
+            needs = "more memory, more machines, or fewer workers on each"
+            if self.resources.gpu:
+                needs = "more or larger GPUs, or --device cpu and enough memory on the host"
             notes.add(
                 f"The volume is solved in {len(windows)} separate regions, which is an "
-                "approximation. One exact solve needs more memory, more machines, or fewer workers "
-                "on each."
+                f"approximation. One exact solve needs {needs}."
             )
         if 1 < len(windows) < self.resources.workers:
             notes.add(f"There are {len(windows)} regions, so some workers will stay idle.")

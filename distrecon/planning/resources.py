@@ -62,7 +62,7 @@ class ClusterResources(NamedTuple):
     driver_memory: int = sys.maxsize
     """The memory of the driver's machine, if that has no worker."""
     gpu_memory: int = sys.maxsize
-    """The free memory of the smallest GPU, if that is known."""
+    """The memory of the smallest GPU, if that is known. In process, it is what is free."""
 
     @property
     def has_several_nodes(self) -> bool:
@@ -75,7 +75,7 @@ class ClusterResources(NamedTuple):
         here = ClusterResources(0, 1, torch.get_num_threads(), False, available_memory())
         if chosen.type == "cpu":
             return here
-        return here._replace(gpu=True, gpu_memory=devices.gpu_memory(chosen))
+        return here._replace(gpu=True, gpu_memory=devices.free_gpu_memory(chosen))
 
     @staticmethod
     def on(nodes: Sequence[Node], settings: RunSettings, notes: Notes) -> "ClusterResources":
@@ -136,7 +136,7 @@ def _place(
 
 def this_machine(workers: int | None) -> Node:
     """Return the node of a private Ray. It starts any number of workers, even on one core."""
-    gpus = torch.cuda.device_count()
+    gpus = devices.gpu_count()
     cores = max(workers or gpus, torch.get_num_threads())
     return Node("", cores, gpus, available_memory(), free_shared_memory(), devices.smallest_gpu())
 
@@ -170,10 +170,13 @@ def computing() -> Iterator[None]:
     try:
         with own_cores(), devices.full_precision():
             yield
-    except torch.OutOfMemoryError as error:
+    except RuntimeError as error:
+        if isinstance(error, RunError) or not devices.is_out_of_memory(error):
+            raise
+        cause = str(error).partition("\n")[0].partition(". GPU")[0].rstrip(".")
         explained = RunError(
-            "A GPU ran out of memory. Other programs may be using it. End those, add GPUs, or use "
-            "--device cpu."
+            f"A GPU ran out of memory ({cause}). Other programs may be using it. End those, add "
+            "GPUs, or use --device cpu."
         )
         for note in getattr(error, "__notes__", ()):
             explained.add_note(note)

@@ -10,6 +10,9 @@ import torch
 from torch import Tensor, nn
 
 from distrecon.errors import InputError
+from distrecon.feedback import logger
+from distrecon.numerics.arrays import CPU
+from distrecon.numerics.devices import is_out_of_memory
 from distrecon.priors.gaussian import GaussianDenoiser
 from distrecon.priors.networks.tensor_files import fingerprint
 from distrecon.priors.protocols import UNLIMITED, Box, Tiling
@@ -30,7 +33,7 @@ class CustomPrior(GaussianDenoiser):
     - With a `value_range`, −1..1 is mapped onto that range, and σ is scaled likewise. The caller
       divides by the `full_scale` first. Whatever lies beyond ±1 bypasses the denoiser.
 
-    A module is moved to the volume's device. A function that fails on a GPU's tensor, as one
+    A module is moved to the volume's device. A denoiser that fails on a GPU's tensor, as one
     written in NumPy does, gets tensors on the CPU from then on.
     """
 
@@ -81,8 +84,6 @@ class CustomPrior(GaussianDenoiser):
 
     def _apply(self, x: Tensor, sigma: float) -> Tensor:
         arguments = [sigma] * self._takes_sigma
-        if isinstance(self._function, nn.Module):
-            self._function.to(x.device)
         if self._ndim is None:
             return self._call(x, arguments)
         parts = x.flatten(0, 1) if self._ndim == 2 else x
@@ -108,14 +109,17 @@ class CustomPrior(GaussianDenoiser):
     def _call_where_it_works(self, x: Tensor, arguments: list[float]) -> Any:
         if not (self._needs_cpu or x.is_cpu):
             try:
-                return self._function(x.clone(), *arguments)
+                return self._on(x.device)(x.clone(), *arguments)
             except Exception as error:
-                if isinstance(error, torch.OutOfMemoryError) or isinstance(
-                    self._function, nn.Module
-                ):
+                if is_out_of_memory(error):
                     raise
                 self._needs_cpu = True
-        return self._function(x.to("cpu", copy=True), *arguments)
+                logger.warning("The denoiser failed on the GPU (%r), so it gets the CPU.", error)
+        return self._on(CPU)(x.to(CPU, copy=True), *arguments)
+
+    def _on(self, device: torch.device) -> Callable[..., Any]:
+        function = self._function
+        return function.to(device) if isinstance(function, nn.Module) else function
 
 
 def _ndim_of(denoise: Callable[..., Any]) -> int | None:

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from distrecon.errors import InputError
 from distrecon.feedback import Notes, counted
 from distrecon.io.images import Image
+from distrecon.numerics import devices
 from distrecon.numerics.arrays import Floats
 from distrecon.restore.channels import Channel, Channels
 from distrecon.restore.noise import estimate_noise
@@ -42,7 +43,8 @@ def restore_image(
     should_converge = settings.prior_traits.is_convex and not settings.denoises_once
     facts = _facts(results, notes, warn=should_converge and settings.iterations is None)
     sigma = math.hypot(*noises) / math.sqrt(len(noises)) if estimated else settings.sigma
-    parameters = {**settings.model_dump(mode="json"), **facts["parameters"], "sigma": sigma}
+    chosen = {"sigma": sigma, "device": str(devices.chosen(settings.device))}
+    parameters = settings.model_dump(mode="json") | facts["parameters"] | chosen
     return restored, {**facts, "sigma_estimated": estimated, "parameters": parameters}
 
 

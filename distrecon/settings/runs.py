@@ -4,7 +4,6 @@ from collections.abc import Collection, Mapping
 from typing import Annotated, Any, ClassVar, Self
 
 import pydantic
-import torch
 from pydantic import ConfigDict, Field, model_validator
 
 from distrecon.errors import InputError
@@ -14,6 +13,7 @@ from distrecon.losses import LOSSES
 from distrecon.modalities import all_models, modality_of
 from distrecon.modalities.common.options import ModelOptions
 from distrecon.modalities.protocols import ModelKind
+from distrecon.numerics.devices import gpu_count
 from distrecon.operators.protocols import Window
 from distrecon.priors import NO_PRIOR, traits_of
 from distrecon.priors.convex.weights import Purpose
@@ -81,7 +81,7 @@ class RunSettings(SolverSettings):
     @property
     def on_ray(self) -> bool:
         """Whether the work runs on Ray."""
-        if self.workers is None and self.device in (None, "cuda") and torch.cuda.device_count() > 1:
+        if self.workers is None and self.device in (None, "cuda") and gpu_count() > 1:
             return True
         return bool(self.workers or self.cluster)
 

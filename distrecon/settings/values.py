@@ -11,6 +11,7 @@ import torch
 from pydantic import BeforeValidator, Field, PlainSerializer, PlainValidator
 
 from distrecon.io import stores
+from distrecon.numerics.devices import gpu_count
 from distrecon.priors import PRIORS
 from distrecon.solvers import SOLVERS
 from distrecon.solvers.pde import Damping
@@ -132,8 +133,12 @@ RowsAndColumns = Annotated[tuple[Count, Count], BeforeValidator(_parse_regions)]
 
 def local_device(name: str | None) -> str | None:
     """Return the name of a device, after checking that this machine has it."""
-    gpus = [f"cuda:{index}" for index in range(torch.cuda.device_count())]
+    gpus = [f"cuda:{index}" for index in range(gpu_count())]
     devices = ["cpu", *(["cuda", *gpus] if gpus else [])]
     if name not in (None, *devices):
-        raise ValueError(f"this machine has no device {name!r}; choose from {', '.join(devices)}")
+        lacks_cuda = str(name).startswith("cuda") and not torch.backends.cuda.is_built()
+        why = ", or install a build of torch for CUDA" if lacks_cuda and not gpus else ""
+        raise ValueError(
+            f"this machine has no device {name!r}; choose from {', '.join(devices)}{why}"
+        )
     return name

@@ -1,5 +1,6 @@
 """The check of each kernel before its first use, and `distrecon doctor`."""
 
+import contextvars
 import json
 import sys
 
@@ -10,6 +11,8 @@ from typer.testing import CliRunner
 
 import distrecon
 from distrecon.cli import app
+from distrecon.errors import WorkerLostError
+from distrecon.modalities.common import gridding
 from distrecon.modalities.ct.operators import projector
 from distrecon.numerics import kernels
 from distrecon.pipeline.doctor.machine import all_kernels
@@ -87,6 +90,27 @@ def test_a_run_on_the_triton_kernels_equals_the_cpus(gpu, interpreter, dataset):
     assert relative_error(result.volume.values, on_cpu.volume.values) < 1e-5
 
 
+@pytest.mark.parametrize(("name", "options"), [("ct", {"projector": "fourier"}), ("odt", {})])
+def test_the_gridding_kernel_gives_the_volume_of_its_reference(
+    gpu, interpreter, dataset, monkeypatch, name, options
+):
+    options = options | {"solver": "direct", "crop": "0:1,8:16"}
+    result = distrecon.reconstruct(dataset(name), **options)
+    assert {CUDA: gridding.KERNEL.import_for_gpus()} == gridding.KERNEL._chosen
+    monkeypatch.setenv(kernels.SWITCH, "0")
+    expected = distrecon.reconstruct(dataset(name), **options)
+    assert relative_error(result.volume.values, expected.volume.values) < 1e-5
+
+
+def test_gpus_whose_driver_is_too_old_count_as_none(dataset, monkeypatch):
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    used = distrecon.reconstruct(dataset("ct"), **OPTIONS).summary["parameters"]
+    assert (used["workers"], used["device"]) == (0, "cpu")
+    with pytest.raises(distrecon.InputError, match="no device 'cuda'"):
+        distrecon.reconstruct(dataset("ct"), device="cuda")
+
+
 def test_without_triton_the_warning_names_the_extra(gpu, interpreter, monkeypatch, caplog):
     monkeypatch.setitem(sys.modules, "triton", None)
     monkeypatch.delitem(sys.modules, "distrecon.modalities.ct.operators.projector_triton", False)
@@ -121,3 +145,17 @@ def test_the_doctor_names_a_faulty_kernel_and_fails(gpu, interpreter, small_case
     assert "cuda:0, Simulated GPU, capability 8.0" in run.stdout
     assert "Problem: On cuda:0 of this machine, the kernel parallel beam differs" in run.stdout
     assert "The reference, on 17 × 33 × 33 voxels" in run.stdout
+
+
+def test_a_batchs_worker_counts_as_lost_once_a_fault_has_ruined_its_gpu(gpu, monkeypatch):
+    from distrecon.engines.on_ray import scan_pool
+
+    def fault(device):
+        raise RuntimeError("CUDA error: an illegal memory access was encountered\nAdvice follows.")
+
+    monkeypatch.setattr(scan_pool, "set_up_process", lambda worker: CUDA)
+    actor = scan_pool.ScanActor(None)
+    assert contextvars.Context().run(actor.work, lambda progress: "done") == "done"
+    monkeypatch.setattr(torch.cuda, "synchronize", fault)
+    with pytest.raises(WorkerLostError, match=r"its GPU \(CUDA error: an illegal .* encountered\)"):
+        contextvars.Context().run(actor.work, lambda progress: "failed")

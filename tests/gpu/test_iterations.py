@@ -226,6 +226,7 @@ def test_an_image_is_restored_on_the_device_that_is_named(gpu, task, options):
         results[device] = getattr(distrecon, task)(image, device=device, **options)
         assert bool(gpu.operations) == (device == "cuda")
     assert relative_error(results["cuda"].values, results["cpu"].values) < 1e-4
+    assert [each.summary["parameters"]["device"] for each in results.values()] == list(results)
     assert results["cuda"].summary["iterations"] == results["cpu"].summary["iterations"]
 
 
@@ -257,3 +258,33 @@ def test_tf32_is_off_during_a_run_and_as_before_after_it(allowed):
 
     distrecon.denoise(np.eye(8), prior=denoiser, sigma=0.1)
     assert (seen, (cudnn.allow_tf32, matmul.allow_tf32)) == ({False}, allowed)
+
+
+def test_a_module_that_fails_on_the_gpu_gets_the_cpu_with_a_warning(gpu, dataset, caplog):
+    class Blur(torch.nn.Module):
+        kernel = torch.ones(1, 1, 3, 3) / 9  # `to` does not move this
+
+        def forward(self, x):
+            return torch.nn.functional.conv2d(x, self.kernel, padding=1)
+
+    volumes = [
+        distrecon.reconstruct(
+            dataset("ct"), prior=Blur(), device=device, iterations=2
+        ).volume.values
+        for device in ("cuda", "cpu")
+    ]
+    assert relative_error(*volumes) < 1e-5
+    assert "so it gets the CPU" in caplog.text
+
+
+def test_a_scans_operator_takes_arrays_and_indices_on_a_gpu_and_is_copied_to_it(gpu, dataset):
+    a = distrecon.operator(dataset("ct"))
+    x, options = np.random.default_rng(0).random(a.volume_shape, np.float32), {"iterations": 2}
+    found = [
+        distrecon.solve(a, a.frames, a.volume_shape, device=device, prior="tv", **options).values
+        for device in ("cuda", "cpu")
+    ]
+    assert relative_error(*found) < 1e-4
+    expected = a(x)[[0, 2]]
+    some = a.to("cuda").subset(torch.tensor([0, 2], device="cuda"))
+    assert relative_error(some(x).cpu(), expected) < 1e-5

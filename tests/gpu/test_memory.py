@@ -7,12 +7,12 @@ import torch
 import distrecon
 from distrecon.feedback import Notes
 from distrecon.modalities.sources import open_source
-from distrecon.numerics import batches
+from distrecon.numerics import batches, devices
 from distrecon.planning.planner import make_plan
 from distrecon.planning.resources import ClusterResources
 from distrecon.priors.variational.energies import TotalVariation
 from tests.scans import in_memory, relative_error, ring
-from tests.simulated_gpu import planned_over_held
+from tests.simulated_gpu import CUDA, planned_over_held
 
 GB = 10**9
 OPTIONS = {"prior": "tv", "iterations": 4, "tolerance": 0, "checkpoint_every": 1}
@@ -28,14 +28,14 @@ def planned(gigabytes, workers=0, frames=80, **options):
     )
 
 
-def fail_in_the_denoiser(monkeypatch, fails):
+def fail_in_the_denoiser(monkeypatch, fails, error=None):
     """Run out of memory whenever fails(the number of the call) is true."""
     sound, sizes = TotalVariation.__call__, []
 
     def denoise(*arguments):
         sizes.append(batches.size(1))
         if fails(len(sizes)):
-            raise torch.OutOfMemoryError("CUDA out of memory.")
+            raise error or torch.OutOfMemoryError("CUDA out of memory.")
         return sound(*arguments)
 
     monkeypatch.setattr(TotalVariation, "__call__", denoise)
@@ -69,7 +69,8 @@ def test_a_gpu_keeps_all_frames_and_states_that_fit_and_the_host_the_rest():
 
 
 def test_a_volume_too_large_for_one_gpu_is_cut_into_regions_or_shards_or_refused():
-    assert len(planned(8).regions) > 1
+    assert len((cut := planned(8)).regions) > 1
+    assert "larger GPUs, or --device cpu" in str(cut.notes)
     sharded = planned(8, workers=4)
     assert (sharded.is_sharded, len(sharded.regions)) == (True, 1)
     with pytest.raises(
@@ -90,11 +91,12 @@ def test_a_run_fits_a_gpu_that_is_as_small_as_its_plan_allows(gpu, dataset):
     assert relative_error(result.volume.values, expected.volume.values) < 1e-5
 
 
+@pytest.mark.parametrize("error", [None, RuntimeError("cuFFT error: CUFFT_ALLOC_FAILED")], ids=str)
 def test_a_run_that_runs_out_goes_on_from_its_checkpoint_in_smaller_batches(
-    gpu, dataset, tmp_path, monkeypatch
+    gpu, dataset, tmp_path, monkeypatch, error
 ):
     expected = distrecon.reconstruct(dataset("ct"), **OPTIONS)
-    sizes = fail_in_the_denoiser(monkeypatch, lambda call: call == 3)
+    sizes = fail_in_the_denoiser(monkeypatch, lambda call: call == 3, error)
     result = distrecon.reconstruct(dataset("ct"), tmp_path / "v.zarr", **OPTIONS)
     assert sizes == [batches.USUAL_BYTES] * 3 + [batches.USUAL_BYTES // 4] * 2
     assert "Going on in smaller batches, from the last checkpoint" in str(result.summary["notes"])
@@ -113,3 +115,23 @@ def test_a_run_that_keeps_running_out_says_so_and_keeps_its_checkpoint(
     )
     assert result.summary["resumed_from"] == 2
     assert relative_error(result.volume.values, expected.volume.values) < 1e-5
+
+
+def test_other_faults_of_a_gpu_are_not_taken_for_a_lack_of_memory(gpu, dataset, monkeypatch):
+    error = RuntimeError("CUDA error: an illegal memory access was encountered")
+    sizes = fail_in_the_denoiser(monkeypatch, lambda call: True, error)
+    with pytest.raises(RuntimeError, match="illegal memory access"):
+        distrecon.reconstruct(dataset("ct"), **OPTIONS)
+    assert len(sizes) == 1
+
+
+def test_the_plan_leaves_out_what_the_callers_own_tensors_hold(gpu):
+    own = torch.empty(10**6, device="cuda")
+    assert ClusterResources.in_process().gpu_memory == gpu.memory - own.nbytes
+
+
+def test_frames_are_pinned_a_piece_at_a_time(gpu, monkeypatch):
+    monkeypatch.setattr(devices, "_PINNED_BYTES", 100)
+    frames = torch.randn(3, 5, 7).mT
+    assert torch.equal(devices.upload(frames, CUDA).cpu(), frames)
+    assert gpu.pinned_uploads == 5

@@ -12,6 +12,7 @@ import pytest
 import torch
 
 import distrecon
+from distrecon.modalities.common import gridding
 from distrecon.modalities.ct.operators import projector
 from distrecon.modalities.ct.operators.general import upright
 from distrecon.modalities.ct.operators.memory_layout import LaneLayout
@@ -57,7 +58,8 @@ def assert_adjoint(x, y, forward, back):
 
 
 @pytest.mark.parametrize(
-    ("shape", "slices", "leds"), [((19, 17), 5, 5), ((13, 9), 1, 7), ((7, 11), 2, 9)]
+    ("shape", "slices", "leds"),
+    [((19, 17), 5, 5), ((13, 9), 1, 7), ((7, 11), 2, 9), ((5, 7), 25, 49)],
 )
 def test_born_equals_the_cpu_kernel_and_has_its_adjoint(shape, slices, leds):
     model = small_model(shape, slices, leds)
@@ -107,6 +109,26 @@ def test_the_cone_beam_equals_the_cpu_kernel_and_has_its_adjoint(keys, shape, mo
     monkeypatch.setitem(vars(upright.KERNEL), "on_cpu", upright.KERNEL.import_for_gpus())
     assert_equal(found := (a(x), a.adjoint(y)), expected)
     assert_adjoint(x, y, *found)
+
+
+@pytest.mark.parametrize(("sets", "channels", "side", "points"), [(2, 1, 9, 131), (1, 2, 4, 300)])
+def test_the_gridding_equals_its_reference_and_the_exact_sums(sets, channels, side, points):
+    y, x = (2 * torch.rand(2, sets, points, dtype=torch.float64) - 1) * 3.5
+    y[:, :40] = x[:, :40] = 0  # lines through the centre crowd there, across the grid's corners
+    planes = torch.randn(sets, channels, side, side, dtype=torch.complex64)
+    samples = torch.randn(sets, channels, points, dtype=torch.complex64)
+    results = []
+    for kind in (gridding.KERNEL.import_for_gpus(), gridding.KERNEL.reference):
+        transform = kind(side, y, x)
+        found = transform.forward(planes), transform.adjoint(samples)
+        results.append([torch.view_as_real(each) for each in found])
+    assert_equal(*results)
+    assert_adjoint(torch.view_as_real(planes), torch.view_as_real(samples), *results[0])
+    down, across = (
+        torch.exp(-1j * f[..., None] * (torch.arange(side) - side // 2)) for f in (y, x)
+    )
+    exact = torch.einsum("scmn,spm,spn->scp", planes.cdouble(), down, across)
+    assert relative_error(results[0][0], torch.view_as_real(exact)) < 3e-5
 
 
 @pytest.mark.parametrize("kind", [TotalVariation, Beltrami, Quadratic])

@@ -7,7 +7,6 @@ from collections.abc import Iterator
 from typing import Any
 
 import ray
-import torch
 from ray import exceptions
 
 from distrecon.engines.interrupts import StoppedError
@@ -19,6 +18,7 @@ from distrecon.engines.on_ray.session import (
 )
 from distrecon.errors import InputError, RunError, WorkerLostError
 from distrecon.feedback import counted, logger
+from distrecon.numerics.devices import is_out_of_memory
 from distrecon.planning.plan import Plan
 from distrecon.planning.resources import ClusterResources, WorkerResources
 
@@ -30,7 +30,7 @@ _ONE_HEAP = {"MALLOC_ARENA_MAX": "1"}
 # them, it saves the page faults, which are a quarter of an iteration.
 _KEPT_HEAP = {**_ONE_HEAP, "MALLOC_MMAP_MAX_": "0", "MALLOC_TRIM_THRESHOLD_": str(2**62)}
 _COLOUR = re.compile("\x1b\\[[0-9;]*m")  # Ray puts these into its tracebacks
-_OURS = (InputError, RunError, StoppedError, MemoryError, torch.OutOfMemoryError, OSError)
+_OURS = (InputError, RunError, StoppedError, MemoryError, OSError)
 _LOSSES = {
     exceptions.OutOfMemoryError: "A worker was ended because its node ran out of memory.",
     exceptions.RayActorError: "A worker was lost.",
@@ -120,7 +120,7 @@ def translated_errors() -> Iterator[None]:
         cause: BaseException = error
         while isinstance(cause, exceptions.RayTaskError):  # the denoiser calls other actors
             cause = cause.cause
-        if isinstance(cause, _OURS):
+        if isinstance(cause, _OURS) or is_out_of_memory(cause):
             raise cause from None
         if not getattr(cause, "actor_init_failed", False):
             for kind, message in _LOSSES.items():

@@ -19,7 +19,7 @@ import torch.distributed as distributed
 from torch import Tensor
 
 from distrecon.errors import RunError, WorkerLostError
-from distrecon.numerics import arrays
+from distrecon.numerics import arrays, devices
 from distrecon.numerics.communicator import Communicator, Message, Operation
 
 # A worker may wait this long for a slow one. The driver hears of a lost one from Ray.
@@ -41,7 +41,8 @@ class TorchCommunicator(Communicator):
             distributed.init_process_group(
                 backend, timeout=_PATIENCE, world_size=size, rank=rank, store=self._store
             )
-            distributed.all_reduce(torch.zeros(1, device=device))  # NCCL must first meet as a whole
+            distributed.all_reduce(met := torch.zeros(1, device=device))  # NCCL needs all at first
+            met.item()  # a link that hangs must do so now, while the driver still counts the time
         except RuntimeError as error:
             raise unconnected(str(error)) from error
         self._threads = int(self.all_gather(torch.tensor(torch.get_num_threads())).min())
@@ -119,7 +120,8 @@ def unconnected(cause: str) -> RunError:
     """Return the error for workers that cannot reach each other."""
     return RunError(
         f"The workers could not connect to each other ({cause}). Shards need all ports between the "
-        "nodes to be open. Check the firewall and GLOO_SOCKET_IFNAME, or use --distribute blocks."
+        "nodes to be open. Check the firewall and GLOO_SOCKET_IFNAME, or use --distribute blocks. "
+        "Between GPUs, NCCL_P2P_DISABLE=1 may help, and --device cuda:0 uses only one."
     )
 
 
@@ -128,10 +130,12 @@ def _losses() -> Iterator[None]:
     """Take a failure of the connection for the loss of the worker at its other end."""
     try:
         yield
-    except torch.OutOfMemoryError:
-        raise
     except RuntimeError as error:
-        raise WorkerLostError("A worker was lost, or the connection to it.") from error
+        if devices.is_out_of_memory(error):
+            raise
+        cause = str(error).partition("\n")[0]
+        said = f" ({cause})" if "CUDA" in cause or "NCCL" in cause else ""
+        raise WorkerLostError(f"A worker was lost, or the connection to it{said}.") from error
 
 
 def _bind_to(address: str) -> None:

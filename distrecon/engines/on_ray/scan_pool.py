@@ -12,6 +12,7 @@ from distrecon.engines.on_ray.actor_group import ActorGroup, translated_errors
 from distrecon.engines.on_ray.actors import set_up_process
 from distrecon.errors import RunError, WorkerLostError
 from distrecon.feedback import Progress, logger
+from distrecon.numerics import devices
 from distrecon.planning.resources import WorkerResources
 
 ScanTask = Callable[[Progress], Any]
@@ -31,9 +32,15 @@ class ScanActor:
         return str(set_up_process(self._worker))
 
     def work(self, task: ScanTask) -> Any:
-        set_up_process(self._worker)
+        device = set_up_process(self._worker)
         SCAN_STOP.set(self._stop)
-        return task(self._end_if_asked)
+        result = task(self._end_if_asked)
+        try:
+            devices.wait_for(device)
+        except RuntimeError as error:  # every later scan in this process would fail too
+            cause = str(error).partition("\n")[0]
+            raise WorkerLostError(f"A worker was lost to a fault of its GPU ({cause}).") from error
+        return result
 
     def stop(self) -> None:
         self._stop.requested = True

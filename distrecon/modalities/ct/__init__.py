@@ -5,6 +5,7 @@ turns counts into attenuation, and calibration/ measures the geometry from the f
 holds the projectors and filtered back-projection. simulation/ writes synthetic scans.
 """
 
+from distrecon.modalities.common import gridding
 from distrecon.modalities.common.regions.slabs import Slabs
 from distrecon.modalities.ct.checks import check_ct_frames
 from distrecon.modalities.ct.geometry import CtGeometry
@@ -57,5 +58,5 @@ CT = Modality(
     preview_size=(1, None),
     weight_factors={"tv": 2 / 3, "foe": 0.7},
     open_geometry=open_ct_geometry,
-    kernels=[projector.KERNEL, upright.KERNEL],
+    kernels=[projector.KERNEL, upright.KERNEL, gridding.KERNEL],
 )

@@ -8,6 +8,7 @@ Müller, Schürmann and Guck, "The Theory of Diffraction Tomography". docs/odt.m
 and their conventions. A frame is two planes in a row: its real part, and its imaginary part.
 """
 
+from distrecon.modalities.common import gridding
 from distrecon.modalities.common.multislice.model import MultisliceModel
 from distrecon.modalities.common.regions.slabs import Slabs
 from distrecon.modalities.common.rotation import RotationOptions
@@ -96,4 +97,5 @@ ODT = Modality(
     preview_size=(32, None),
     open_geometry=open_odt_geometry,
     variants=[_SCANNED],
+    kernels=[gridding.KERNEL],
 )

@@ -1,19 +1,36 @@
 """Find the way to call a user's operator in which its result matches its measurements."""
 
 import contextlib
+import copy
 from collections.abc import Iterator
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from distrecon.errors import InputError, RunError
+from distrecon.numerics.devices import is_out_of_memory
 from distrecon.operators.user.function import RealFunction, as_tensor
 from distrecon.operators.user.kinds import ways_to_call
 from distrecon.operators.user.methods import Methods
 
 
 def bind(given: object, x: Tensor, measured: Tensor) -> RealFunction:
-    """Return the operator as a function of unknowns like x, after one call at x."""
+    """Return the operator as a function of unknowns like x, after one call at x.
+
+    If a module fails and lies on another device, a copy of it on x's device takes its place.
+    """
+    try:
+        return _bind_in_any_way(given, x, measured)
+    except InputError:
+        own = [*given.parameters(), *given.buffers()] if isinstance(given, nn.Module) else []
+        if all(each.device == x.device for each in own):
+            raise
+    with calling(f"it could not be copied to {x.device}", "Move it there yourself."):
+        moved = copy.deepcopy(given).to(x.device)  # type: ignore[attr-defined]
+    return _bind_in_any_way(moved, x, measured)
+
+
+def _bind_in_any_way(given: object, x: Tensor, measured: Tensor) -> RealFunction:
     refusals = []
     with calling("it cannot be used as an operator", "Check its type and its device."):
         ways = ways_to_call(given, tuple(x.shape))
@@ -32,9 +49,11 @@ def calling(problem: str, advice: str) -> Iterator[None]:
     """Turn an error of the user's code into an `InputError` that quotes it."""
     try:
         yield
-    except (InputError, RunError, MemoryError, torch.OutOfMemoryError):
+    except (InputError, RunError, MemoryError):
         raise
     except Exception as error:
+        if is_out_of_memory(error):
+            raise
         raise InputError(f"{problem} ({type(error).__name__}: {error}). {advice}") from error
 
 

@@ -1,5 +1,6 @@
 """One process's software, limits and devices, with each kernel's check and speed."""
 
+import contextlib
 import importlib.metadata
 import os
 import platform
@@ -26,6 +27,7 @@ _VARIABLES = (
     "OMP_NUM_THREADS",
     "GLOO_SOCKET_IFNAME",
     "NCCL_SOCKET_IFNAME",
+    "NCCL_P2P_DISABLE",
     "PYTORCH_CUDA_ALLOC_CONF",
 )
 _MOST_REPEATS, _ENOUGH_SECONDS = 10, 0.5
@@ -33,7 +35,8 @@ _MOST_REPEATS, _ENOUGH_SECONDS = 10, 0.5
 
 def all_kernels() -> list[Kernel[Any]]:
     """Return the hot operators of all modalities and priors."""
-    return [*(kernel for each in MODALITIES.values() for kernel in each.kernels), *KERNELS]
+    of_modalities = (kernel for each in MODALITIES.values() for kernel in each.kernels)
+    return [*dict.fromkeys(of_modalities), *KERNELS]
 
 
 def describe_process() -> dict[str, Any]:
@@ -59,7 +62,7 @@ def describe_process() -> dict[str, Any]:
 
 def local_devices() -> list[torch.device]:
     """Return the CPU, and each GPU that this process sees."""
-    gpus = (torch.device("cuda", number) for number in range(torch.cuda.device_count()))
+    gpus = (torch.device("cuda", number) for number in range(devices.gpu_count()))
     return [torch.device("cpu"), *gpus]
 
 
@@ -68,7 +71,8 @@ def examine(device: torch.device, progress: Progress) -> dict[str, Any]:
     facts: dict[str, Any] = {"device": str(device), "name": None, "problem": None, "kernels": []}
     try:
         facts |= _describe(device)
-        for done, kernel in enumerate(known := all_kernels()):
+        known = [each for each in all_kernels() if each.on_cpu or device.type != "cpu"]
+        for done, kernel in enumerate(known):
             progress(f"Testing the kernels on {device}", done, len(known))
             facts["kernels"].append(_examine_kernel(kernel, device))
         progress(f"Testing the kernels on {device}", len(known), len(known))
@@ -97,7 +101,7 @@ def _describe(device: torch.device) -> dict[str, Any]:
         "name": properties.name,
         "capability": f"{properties.major}.{properties.minor}",
         "memory_bytes": properties.total_memory,
-        "free_bytes": devices.gpu_memory(device),
+        "free_bytes": devices.free_gpu_memory(device),
     }
 
 
@@ -111,8 +115,9 @@ def _examine_kernel(kernel: Kernel[Any], device: torch.device) -> dict[str, Any]
     for key, implementation in timed.items():
         facts[key] = {}
         if implementation is not None:
-            facts["case"], operations = kernel.case(implementation, device, True)
-            facts[key] = {name: _seconds(each, device) for name, each in operations.items()}
+            with contextlib.suppress(torch.OutOfMemoryError):  # the check is still of use
+                facts["case"], operations = kernel.case(implementation, device, True)
+                facts[key] = {name: _seconds(each, device) for name, each in operations.items()}
     return facts
 
 

@@ -75,7 +75,7 @@ class FourierProjector(ParallelProjector):
         turns = math.tau * devices.constant(self._lines.frequencies, device)
         y, x = ((part * turns).view(1, -1) for part in (-angles.sin(), angles.cos()))
         gains = devices.resident(self._lines.gains, device) * devices.constant(self._shift, device)
-        return gridding.Gridding(self.basis.side, y, x), gains
+        return gridding.KERNEL.on(device)(self.basis.side, y, x), gains
 
     @property
     def _is_real(self) -> bool:

@@ -22,6 +22,8 @@ from distrecon.numerics.simd import LANES
 from distrecon.operators.protocols import ClosedFormOperator, Margins, Window
 
 _ROOM = 1 + 1e-5
+# Triton gives each system one thread, and a batch holds too few larger ones to fill a GPU.
+_LARGEST_SYSTEM = 48
 
 
 @dataclass(frozen=True)
@@ -162,16 +164,21 @@ class TorchOperator(BornOperator):
             if total is not None:
                 total[tiles] += step
 
-        self._for_batches(v, by_unknowns if self._fewer_unknowns_than_frames else by_frames)
+        is_large = min(len(self.leds), 2 * self.passband.slices) > _LARGEST_SYSTEM
+        work = by_unknowns if self._fewer_unknowns_than_frames else by_frames
+        self._for_batches(v, work, TorchMatrices if is_large else None)
 
-    def _for_batches(self, like: Tensor, work: Callable[[slice, Matrices], object]) -> None:
-        frequencies, slices = (
-            devices.resident(self.passband.frequencies, like.device),
-            like.shape[2],
-        )
-        tile_bytes = LANES * self.matrices.frequency_bytes(len(self.leds), 2 * slices)
+    def _for_batches(
+        self,
+        like: Tensor,
+        work: Callable[[slice, Matrices], object],
+        matrices: type[Matrices] | None = None,
+    ) -> None:
+        matrices, slices = matrices or self.matrices, like.shape[2]
+        frequencies = devices.resident(self.passband.frequencies, like.device)
+        tile_bytes = LANES * matrices.frequency_bytes(len(self.leds), 2 * slices)
         for tiles in batches.split(len(frequencies), tile_bytes):
-            work(tiles, self.matrices(frequencies[tiles], self.leds, self.constants, slices))
+            work(tiles, matrices(frequencies[tiles], self.leds, self.constants, slices))
 
 
 @functools.cache

@@ -176,7 +176,7 @@ class EwaldOperator(PreconditionedOperator):
     def _gridding(self, planes: slice, device: torch.device) -> tuple[gridding.Gridding, Tensor]:
         rows = devices.constant(self.cap.basis.own, device)[planes]
         y, x, factors = self._points(device, rows[:, None], slice(None))
-        return gridding.Gridding(self.cap.basis.side, y.flatten(1), x.flatten(1)), factors
+        return gridding.KERNEL.on(device)(self.cap.basis.side, y.flatten(1), x.flatten(1)), factors
 
     def _points(
         self, device: torch.device, rows: Tensor | int, columns: slice | Tensor
