@@ -41,6 +41,7 @@ def gpu(monkeypatch):
     monkeypatch.setenv(kernels.SWITCH, "0")
     with simulated_gpu() as device:
         yield device
+        monkeypatch.undo()  # or it would put the simulation's functions back afterwards
 
 
 @pytest.fixture

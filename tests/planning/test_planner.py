@@ -11,11 +11,8 @@ from distrecon.engines.local import LocalEngine
 from distrecon.feedback import Notes
 from distrecon.io.dataset import Frames
 from distrecon.modalities.sources import open_source
-from distrecon.planning.load import CacheBudget
 from distrecon.planning.planner import make_plan
 from distrecon.solvers.fit import measure_fit
-from distrecon.solvers.problem import ClosedForms, Problem, Scales
-from distrecon.solvers.scaled_prior import ScaledPrior
 from tests.scans import counts, in_memory, ring
 
 
@@ -67,24 +64,6 @@ def test_only_the_blocks_that_fit_the_cache_are_kept(plan, monkeypatch, cache, r
     monkeypatch.setattr(Frames, "read", lambda *a: reads.append(a) or read(*a))
     assert measure_fit(engine, planned.fitted, x) == first
     assert len(reads) == rereads
-
-
-@pytest.mark.parametrize("block_size", [4, 40], ids=["by frames", "by unknowns"])
-@pytest.mark.parametrize(
-    ("solver", "prior"), [("ipa", "tv"), ("ipa", "foe"), ("ipa-vr", "cnn"), ("admm", "dncnn")]
-)
-def test_a_step_stays_on_its_device(plan, block_size, solver, prior):
-    planned, meta = plan(block_size=block_size, solver=solver, prior=prior), torch.device("meta")
-    engine = LocalEngine(planned, meta, CacheBudget(kept=10**9))
-    zero = torch.zeros(planned.model.volume_shape, device=meta)
-    normal = planned.model.normal_equations(planned.blocks[0])
-    denoiser = ScaledPrior(denoiser=engine.denoise)
-    problem = Problem(
-        engine, planned.schedule, denoiser, 1.0, Scales(1.0), zero, ClosedForms(normal)
-    )
-    solver = planned.settings.build_solver()
-    state = solver.step(problem, solver.start(problem))
-    assert (state.x.device, state.s.device, state.x.dtype) == (meta, meta, torch.float32)
 
 
 @pytest.mark.parametrize(

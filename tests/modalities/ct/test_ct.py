@@ -210,7 +210,7 @@ def test_options_that_do_not_suit_ct_are_refused(options, message):
         distrecon.reconstruct(scan(phantom(16), 16), **options)
 
 
-@pytest.mark.parametrize("options", [{"bin": 2}, {"nonnegative": True}, {"loss": "poisson"}])
+@pytest.mark.parametrize("options", [{"bin": 2}, {"rings": "strong"}, {"loss": "poisson"}])
 def test_options_of_ct_are_refused_for_idt(beads, options):
     with pytest.raises(distrecon.InputError, match="idt"):
         distrecon.reconstruct(beads, **options)
