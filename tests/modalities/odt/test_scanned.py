@@ -161,7 +161,7 @@ def test_a_turned_table_raises_a_doubt_whose_advice_restores_it(scan):
     turned = scan["illumination"][:, ::-1] * (1, -1)
     (doubt,) = direct(scan | {"illumination": turned}).summary["doubts"]
     assert doubt["kind"] == "illumination"
-    assert doubt["message"].endswith("swap na_row with na_col, and then negate na_row.")
+    assert doubt["message"].endswith("swap na_row and na_col, and then negate na_row.")
 
 
 def test_conjugated_fields_raise_a_doubt(scan):

@@ -4,13 +4,14 @@ import functools
 import math
 from collections.abc import Sequence
 from operator import itemgetter
-from typing import NamedTuple, cast
+from typing import cast
 
 import numpy as np
 import torch
 
 from distrecon.feedback import Doubt
 from distrecon.modalities.common.consistency.protocols import Findings, FramesInUse
+from distrecon.modalities.common.consistency.table_turns import Turn
 from distrecon.modalities.common.depths import DepthRange
 from distrecon.modalities.common.importing.orders import text_orders
 from distrecon.modalities.common.pupil import Doubles
@@ -29,30 +30,8 @@ _ROTATIONS_DEG = -45, -22, 22, 45
 _SIGNAL = 4.0  # times the noise's power
 
 
-class _Turn(NamedTuple):
-    """One of the eight ways to swap and negate the table's two columns."""
-
-    is_swapped: bool
-    row_sign: int
-    column_sign: int
-
-    def of(self, leds: Doubles) -> Doubles:
-        return np.asarray(leds[:, :: -1 if self.is_swapped else 1] * self[1:])
-
-    @property
-    def negated(self) -> "_Turn":
-        return _Turn(self.is_swapped, -self.row_sign, -self.column_sign)
-
-    def __str__(self) -> str:
-        names = " and ".join(
-            n for n, sign in zip(("na_row", "na_col"), self[1:], strict=True) if sign < 0
-        )
-        steps = ["swap na_row and na_col"] * self.is_swapped + [f"negate {names}"] * bool(names)
-        return ", and then ".join(steps)
-
-
 # Negating both columns mirrors the sample in depth, and fits as well. So four stand for all eight.
-_TURNS = _Turn(False, -1, 1), _Turn(True, 1, 1), _Turn(True, -1, 1)
+_TURNS = Turn(False, -1, 1), Turn(True, 1, 1), Turn(True, -1, 1)
 
 
 def check_idt_frames(frames: FramesInUse) -> Findings:
@@ -136,7 +115,7 @@ def _skewness(values: Floats, geometry: IdtGeometry, leds: Doubles) -> float:
     return float(volume[0].double().pow(3).sum())
 
 
-def _turned_doubt(turn: _Turn) -> Doubt:
+def _turned_doubt(turn: Turn) -> Doubt:
     return Doubt(
         "illumination",
         f"The table of LEDs is {'swapped' if turn.is_swapped else 'mirrored'}: the frames fit far "

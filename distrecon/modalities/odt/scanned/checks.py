@@ -2,15 +2,15 @@
 
 import itertools
 import math
-from typing import NamedTuple, cast
+from typing import cast
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from distrecon.feedback import Doubt
 from distrecon.io.frame_sources import as_modelled
 from distrecon.modalities.common.consistency.protocols import Findings, FramesInUse
+from distrecon.modalities.common.consistency.table_turns import Turn
 from distrecon.modalities.odt.checks import FAINT_PHASE
 from distrecon.modalities.odt.scanned.geometry import ScannedGeometry, usual_depths
 from distrecon.modalities.odt.scanned.inverse import faded_out
@@ -21,26 +21,6 @@ _FRAMES, _LEAST_FRAMES = 12, 6
 _SIDE = 96  # pixels, after binning
 _RIDGE = 0.01  # of a frame's gain on one frequency
 _CLEARLY_BETTER = 0.7
-
-
-class _Reading(NamedTuple):
-    """One of the eight ways to read a table's two columns."""
-
-    is_swapped: bool
-    row_sign: int
-    column_sign: int
-
-    def of(self, geometry: ScannedGeometry) -> ScannedGeometry:
-        tilts = np.array(geometry.illumination_na)[:, :: -1 if self.is_swapped else 1] * self[1:]
-        return geometry.model_copy(update={"illumination_na": tilts.tolist()})
-
-    def __str__(self) -> str:
-        signs = zip(("na_row", "na_col"), self[1:], strict=True)
-        negated = " and ".join(name for name, sign in signs if sign < 0)
-        steps = ["swap na_row with na_col"] * self.is_swapped + [f"negate {negated}"] * bool(
-            negated
-        )
-        return ", and then ".join(steps)
 
 
 def check_scanned_frames(frames: FramesInUse) -> Findings:
@@ -82,12 +62,14 @@ def _table_doubt(model: ScannedModel, frames: list[int], planes: Tensor) -> Doub
     measured = faded_out(planes, model.operator(frames, arrays.CPU))
     gamma = 1 / (_RIDGE * model.slab.slices * (math.tau * model.slab.thickness) ** 2)
 
-    def cost(reading: _Reading) -> float:
-        other = ScannedModel(reading.of(model.geometry), model.region, model.binning)
+    def cost(reading: Turn) -> float:
+        tilts = reading.of(model.geometry.illumination_na).tolist()
+        geometry = model.geometry.model_copy(update={"illumination_na": tilts})
+        other = ScannedModel(geometry, model.region, model.binning)
         operator, zero = other.operator(frames, arrays.CPU), arrays.zeros(other.basis.shape)
         return float(((measured - operator.fit(zero, measured, gamma, None)) * measured).sum())
 
-    readings = itertools.starmap(_Reading, itertools.product((False, True), (1, -1), (1, -1)))
+    readings = itertools.starmap(Turn, itertools.product((False, True), (1, -1), (1, -1)))
     costs = {reading: cost(reading) for reading in readings}
     best, given = min(costs, key=costs.__getitem__), next(iter(costs.values()))
     if not costs[best] < _CLEARLY_BETTER * given:
