@@ -112,7 +112,7 @@ def gridding_forward(
     tl.store(samples + 2 * (plane * count + n) + 1, imag, n < count)
 
 
-@program(warps=4)
+@program(warps=4, registers=224)
 def gridding_adjoint(
     grid: Floats, samples: Floats, points: Floats, order: Indices, starts: Indices, count: Size,
     channels: Size, tiles: Size,

@@ -219,7 +219,7 @@ def born_gram_of_frames(
         _store(own + (i * (i + 1) // 2 + j) * _PAIR, a + c, b + d, (f < count) & (j <= i))
 
 
-@program(_WARPS)
+@program(_WARPS, registers=128)
 def born_gram_of_unknowns(
     frequencies: Floats, leds: Floats, optics: Floats, count: Size, frames: Size, slices: Size,
     order: Size, gram: Floats,
