@@ -35,7 +35,7 @@ class PartialFourier:
         return self._samples(torch.fft.fft2(x, norm="ortho"))
 
     def adjoint(self, y: Tensor) -> Tensor:
-        samples = torch.view_as_complex(y.contiguous())
+        samples = torch.complex(*y.unbind(-1))
         spectrum = samples.new_zeros(*samples.shape[:-1], self._shape.numel())
         spectrum.index_copy_(-1, self._places.to(y.device), samples)
         picture: Tensor = torch.fft.ifft2(spectrum.unflatten(-1, self._shape), norm="ortho")

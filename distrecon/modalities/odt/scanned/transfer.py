@@ -72,8 +72,8 @@ class Transfer:
         diagonal += (_ROUNDING * diagonal).clamp(min=ridge)
         middles = phasors(self.first_phases + (self.slices - 1) / 2 * self.turns, self.gains > 0)
         right = torch.view_as_real((spectra * middles.conj()).T).double()
-        solution = torch.linalg.solve_ex(gram, right)[0].float().contiguous()
-        return torch.view_as_complex(solution).T * middles
+        solution = torch.linalg.solve_ex(gram, right)[0].float()
+        return torch.complex(*solution.unbind(-1)).T * middles
 
 
 def phasors(phases: Tensor, sizes: Tensor | float = 1.0) -> Tensor:
