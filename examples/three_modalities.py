@@ -19,7 +19,7 @@ scans = {
     "IDT": (distrecon.simulate_idt, {"slices": 7, "frames": 24}),
     "ODT": (distrecon.simulate_odt, {"frames": 30, "photons": 300, "contrast": 0.015}),
 }
-figure = Figure((12, 2.3), layout="constrained")
+figure = Figure((12, 2.301), layout="constrained")  # older Matplotlib makes 229 pixels of 2.3
 panels = figure.subplots(1, 2 * len(scans))
 for (name, (simulate, options)), left, right in zip(
     scans.items(), panels[::2], panels[1::2], strict=True

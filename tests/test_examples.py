@@ -5,7 +5,6 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
-import pytest
 from PIL import Image
 
 import distrecon
@@ -69,4 +68,4 @@ def test_the_time_lapse_follows_its_bubble(tmp_path, monkeypatch, capsys):
 
 def test_three_modalities_draws_its_picture(tmp_path, monkeypatch, capsys):
     run_example("three_modalities.py", monkeypatch, capsys, tmp_path / "p.png", 24)
-    assert Image.open(tmp_path / "p.png").size == pytest.approx((1200, 230), abs=1)
+    assert Image.open(tmp_path / "p.png").size == (1200, 230)
