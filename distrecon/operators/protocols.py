@@ -123,11 +123,14 @@ class ClosedFormOperator(Operator):
         self.fit(v, frames, gamma, total)
 
     def shrunk(self, frames: Tensor, gamma: float, basis: Basis) -> Tensor:
-        """Return (I + γBBᵀ)⁻¹·frames as a new tensor. Frames without margins get zeros there."""
-        seen = (..., *self.visible) if frames.shape != self.frames_shape else (...,)
-        whole, zero = (arrays.zeros(s, frames.device) for s in (self.frames_shape, basis.shape))
-        whole[seen] = frames
-        return frames - self.fit(zero, whole, gamma, None)[seen]
+        """Return (I + γBBᵀ)⁻¹·frames, as a new tensor."""
+        return frames - self.fit(arrays.zeros(basis.shape, frames.device), frames, gamma, None)
+
+    def shrunk_visible(self, frames: Tensor, gamma: float, basis: Basis) -> Tensor:
+        """Return the same for the visible part of frames whose margins are zero."""
+        whole = arrays.zeros(self.frames_shape, frames.device)
+        whole[..., *self.visible] = frames
+        return self.shrunk(whole, gamma, basis)[..., *self.visible]
 
 
 class PreconditionedOperator(Operator):

@@ -101,7 +101,8 @@ class IntensityOperator(ABC):
         if not self._is_dark.all():
             operator = born.operator(self._frames[~self._is_dark].tolist(), self._device)
             bright = devices.constant(np.flatnonzero(~self._is_dark), frames.device)
-            result[bright] = operator.shrunk(frames[bright], gamma / damping, born.basis) / damping
+            shrunk = operator.shrunk_visible(frames[bright], gamma / damping, born.basis)
+            result[bright] = shrunk / damping
         return result
 
     def _as_frames(self, intensity: Tensor) -> Tensor:

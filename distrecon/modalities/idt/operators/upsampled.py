@@ -87,10 +87,8 @@ class SampledOperator(PreconditionedOperator):
     def precondition(self, frames: Tensor, gamma: float) -> Tensor:
         # The damping stands for the aliased frequencies, which the coarse operator lacks.
         damping = 1 + _DAMPING * gamma * self.gain
-        return (
-            self.coarse.shrunk(frames, gamma / (damping * self.step**2), self.coarse.passband)
-            / damping
-        )
+        shrunk = self.coarse.shrunk(frames, gamma / (damping * self.step**2), self.coarse.passband)
+        return shrunk.div_(damping)
 
     def _samples(self, fine: Tensor) -> Tensor:
         return fine[:, :: self.step, :: self.step]

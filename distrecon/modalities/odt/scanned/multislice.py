@@ -45,4 +45,4 @@ class ScannedFieldOperator(FieldOperator):
     def precondition(self, frames: Tensor, gamma: float) -> Tensor:
         """Apply Rytov's (I + γBBᵀ)⁻¹, damped to allow for multiple scattering."""
         damping = 1 + gamma * _DAMPING * self._gain
-        return self._linear.shrunk(frames, gamma / damping, self._basis) / damping
+        return self._linear.shrunk_visible(frames, gamma / damping, self._basis) / damping
