@@ -18,3 +18,8 @@ class DivergedError(RunError):
 
 class WorkerLostError(RunError):
     """A worker or its node is gone. The others can go on from the last checkpoint."""
+
+
+def first_line(error: BaseException) -> str:
+    """Return what a library's error says, without the advice and the traces that follow."""
+    return str(error).strip().partition("\n")[0]

@@ -121,7 +121,7 @@ def work_so_far(device: torch.device) -> Callable[[], None]:
 
 
 def gpu_count() -> int:
-    """Return how many GPUs torch can use. It also counts those whose driver is too old for it."""
+    """Return how many GPUs torch can use. Its own count includes those with too old a driver."""
     return count if (count := torch.cuda.device_count()) and torch.cuda.is_available() else 0
 
 

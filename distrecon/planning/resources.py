@@ -11,7 +11,7 @@ from typing import NamedTuple
 import psutil
 import torch
 
-from distrecon.errors import InputError, RunError
+from distrecon.errors import InputError, RunError, first_line
 from distrecon.feedback import Notes, counted
 from distrecon.numerics import devices
 from distrecon.planning.limits import available_memory, core_quota, free_shared_memory
@@ -173,7 +173,7 @@ def computing() -> Iterator[None]:
     except RuntimeError as error:
         if isinstance(error, RunError) or not devices.is_out_of_memory(error):
             raise
-        cause = str(error).partition("\n")[0].partition(". GPU")[0].rstrip(".")
+        cause = first_line(error).partition(". GPU")[0].rstrip(".")
         explained = RunError(
             f"A GPU ran out of memory ({cause}). Other programs may be using it. End those, add "
             "GPUs, or use --device cpu."

@@ -18,7 +18,7 @@ import torch
 import torch.distributed as distributed
 from torch import Tensor
 
-from distrecon.errors import RunError, WorkerLostError
+from distrecon.errors import RunError, WorkerLostError, first_line
 from distrecon.numerics import arrays, devices
 from distrecon.numerics.communicator import Communicator, Message, Operation
 
@@ -133,7 +133,7 @@ def _losses() -> Iterator[None]:
     except RuntimeError as error:
         if devices.is_out_of_memory(error):
             raise
-        cause = str(error).partition("\n")[0]
+        cause = first_line(error)
         said = f" ({cause})" if "CUDA" in cause or "NCCL" in cause else ""
         raise WorkerLostError(f"A worker was lost, or the connection to it{said}.") from error
 

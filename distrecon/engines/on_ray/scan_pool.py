@@ -10,7 +10,7 @@ import ray
 from distrecon.engines.interrupts import SCAN_STOP, Stop, StoppedError
 from distrecon.engines.on_ray.actor_group import ActorGroup, translated_errors
 from distrecon.engines.on_ray.actors import set_up_process
-from distrecon.errors import RunError, WorkerLostError
+from distrecon.errors import RunError, WorkerLostError, first_line
 from distrecon.feedback import Progress, logger
 from distrecon.numerics import devices
 from distrecon.planning.resources import WorkerResources
@@ -38,7 +38,7 @@ class ScanActor:
         try:
             devices.wait_for(device)
         except RuntimeError as error:  # every later scan in this process would fail too
-            cause = str(error).partition("\n")[0]
+            cause = first_line(error)
             raise WorkerLostError(f"A worker was lost to a fault of its GPU ({cause}).") from error
         return result
 

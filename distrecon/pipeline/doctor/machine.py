@@ -13,6 +13,7 @@ from typing import Any
 
 import torch
 
+from distrecon.errors import first_line
 from distrecon.feedback import Progress
 from distrecon.modalities import MODALITIES
 from distrecon.numerics import devices, kernels
@@ -77,7 +78,7 @@ def examine(device: torch.device, progress: Progress) -> dict[str, Any]:
             facts["kernels"].append(_examine_kernel(kernel, device))
         progress(f"Testing the kernels on {device}", len(known), len(known))
     except RuntimeError as error:  # a fault of the driver, or no memory; the rest is still of use
-        facts["problem"] = str(error).strip().partition("\n")[0]
+        facts["problem"] = first_line(error)
     return facts
 
 
